@@ -1,0 +1,3 @@
+"""Continuous threshold (bent-line) expectile regression."""
+
+__version__ = "0.1.0"

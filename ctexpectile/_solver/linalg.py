@@ -1,0 +1,90 @@
+"""Weighted Gram matrices, and whitening that survives rank deficiency."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from ctexpectile._typing import Array
+
+# A block of this many numbers stays in the processor's cache.
+BLOCK_SIZE = 40_000
+# Cholesky is trusted while each variable keeps this share of its sum of squares
+# after the earlier ones are projected out.
+_SAFE_PIVOT = 1e-8
+_SINGULAR_VALUE_CUT = 1e-8
+
+
+def weigh(values: Array, weights: Array | None) -> Array:
+    """Multiply by the weights, where ``None`` stands for all ones."""
+    return values if weights is None else values * weights
+
+
+def weighted_gram(variables: Array, weights: Array | None) -> Array:
+    """Return the matrix of weighted inner products."""
+    size, n = variables.shape
+    step = max(BLOCK_SIZE // size, 1024)
+    if n <= step:
+        return weigh(variables, weights) @ variables.T
+    gram = np.zeros((size, size))
+    for start in range(0, n, step):
+        rows = slice(start, start + step)
+        block = variables[:, rows]
+        # BLAS's symmetric product is slow on thin blocks, and a copy avoids it.
+        scaled = block.copy() if weights is None else block * weights[rows]
+        gram += scaled @ block.T
+    return gram
+
+
+@dataclass(frozen=True)
+class Whitener:
+    """A map that makes variables orthonormal under their weights.
+
+    ``transform.T @ transform`` is a generalised inverse of the Gram matrix.
+    """
+
+    transform: Array  # (rank, n_variables)
+    null_space: Array  # (n_variables - rank, n_variables): combinations that vanish
+    least_pivot: float  # 0 where Cholesky was not safe
+
+    def solve(self, right_side: Array) -> Array:
+        """Return the minimum-norm solution of the normal equations."""
+        return self.transform.T @ (self.transform @ right_side)
+
+
+def whitener(
+    variables: Array, weights: Array | None, gram: Array | None = None
+) -> Whitener:
+    """Factor the Gram matrix by Cholesky, or the rows by SVD if that is unsafe."""
+    if gram is None:
+        gram = weighted_gram(variables, weights)
+    factor, failed = dpotrf(gram, lower=1)
+    if not failed:
+        pivot = (factor.diagonal() ** 2 / gram.diagonal()).min()
+        if pivot > _SAFE_PIVOT:
+            return Whitener(dtrtri(factor, lower=1)[0], gram[:0], pivot)
+    triangle = weighted_triangle(variables, weights)
+    norms = np.linalg.norm(triangle, axis=0)
+    norms[norms == 0] = 1.0
+    _, singular, directions = np.linalg.svd(triangle / norms)
+    rank = np.count_nonzero(singular > _SINGULAR_VALUE_CUT * singular[0])
+    directions /= norms
+    return Whitener(directions[:rank] / singular[:rank, None], directions[rank:], 0.0)
+
+
+def weighted_triangle(variables: Array, weights: Array | None) -> Array:
+    """Return R of the weighted data's QR factorisation, one variable a column."""
+    root = None if weights is None else np.sqrt(weights)
+    return np.linalg.qr(weigh(variables, root).T, mode="r")
+
+
+def orthonormalise(variables: Array, weights: Array | None) -> tuple[Array, Whitener]:
+    """Return a basis that is orthonormal to rounding, and the map that made it."""
+    first = whitener(variables, weights)
+    basis = first.transform @ variables
+    if first.least_pivot > 1e-2:
+        return basis, first
+    # One pass loses digits in proportion to the Gram matrix's condition number.
+    second = whitener(basis, weights).transform
+    both = Whitener(second @ first.transform, first.null_space, first.least_pivot)
+    return second @ basis, both

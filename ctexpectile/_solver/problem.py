@@ -1,0 +1,139 @@
+"""What is minimised, and its solution at given thresholds."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctexpectile._solver.als import expectile_weights, fit_als
+from ctexpectile._solver.design import build_design, slope_changes
+from ctexpectile._solver.linalg import whitener
+from ctexpectile._solver.sample import Sample
+from ctexpectile._typing import Array
+
+NO_THRESHOLDS = np.empty(0)
+# Losses that differ by less than this share are tied, and the earlier fit wins.
+TIE = 1e-12
+_PILOT_ROWS = 8192
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The best coefficients for one set of thresholds, at each level."""
+
+    thresholds: Array
+    coef: Array  # (n_levels, n_variables)
+    residuals: tuple[Array, ...]
+    losses: Array  # (n_levels,)
+    loss: float  # the levels' weighted sum
+    n_iter: int
+    converged: bool
+
+    def beats(self, other: "Fit | None") -> bool:
+        return other is None or self.loss < other.loss * (1 - TIE)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A weighted sum of expectile losses whose levels share their thresholds.
+
+    Most problems have one level.
+    """
+
+    sample: Sample
+    taus: tuple[float, ...]
+    flat: str | None = None
+    tol: float = 1e-10
+    max_iter: int = 100
+    level_weights: tuple[float, ...] = (1.0,)
+
+    def level(self, index: int) -> "Problem":
+        """Return one level's own problem."""
+        return replace(self, taus=(self.taus[index],), level_weights=(1.0,))
+
+    def is_perfect(self, fit: Fit) -> bool:
+        return bool(fit.losses.max() <= self.sample.loss_floor)
+
+    def design(self, thresholds: Array, steps: Array | tuple[float, ...] = ()) -> Array:
+        sample = self.sample
+        return build_design(
+            sample.x, sample.z, thresholds, self.flat, sample.origin, steps
+        )
+
+    def solve(self, thresholds: Array, start: Fit | None = None) -> Fit:
+        """Fit every level at these thresholds, warm-started from a nearby fit."""
+        sample, design = self.sample, self.design(thresholds)
+        guesses = self._guesses(thresholds, design) if start is None else start.residuals
+        results = [
+            fit_als(
+                design,
+                sample.y,
+                sample.weights,
+                tau,
+                start=guesses[min(level, len(guesses) - 1)],
+                floor=sample.loss_floor,
+                tol=self.tol,
+                max_iter=self.max_iter,
+            )
+            for level, tau in enumerate(self.taus)
+        ]
+        losses = np.array([result.loss for result in results])
+        return Fit(
+            thresholds,
+            np.array([result.coef for result in results]),
+            tuple(result.residuals for result in results),
+            losses,
+            float(losses @ self.level_weights),
+            max(result.n_iter for result in results),
+            all(result.converged for result in results),
+        )
+
+    def _guesses(self, thresholds: Array, design: Array) -> tuple[Array | None, ...]:
+        """Return rough residuals, from a few thousand rows of a large sample."""
+        if self.taus == (0.5,):
+            return (self.sample.y,)  # The signs do not matter at the mean.
+        if self.sample.x.size < 4 * _PILOT_ROWS:
+            return (None,)
+        pilot = replace(self, sample=self.sample.thinned(_PILOT_ROWS))
+        return tuple(self.sample.y - pilot.solve(thresholds).coef @ design)
+
+    def evaluate(self, thresholds: Array, coef: Array) -> Fit:
+        """Rebuild a fit from its coefficients."""
+        residuals = tuple(self.sample.y - coef @ self.design(thresholds))
+        losses = np.array(
+            [
+                (weights * each) @ each
+                for weights, each in zip(self.weights(residuals), residuals, strict=True)
+            ]
+        )
+        loss = float(losses @ self.level_weights)
+        return Fit(thresholds, coef, residuals, losses, loss, 0, True)
+
+    def weights(self, residuals: tuple[Array, ...]) -> list[Array]:
+        """Return each level's expectile weights times the sample weights."""
+        return [
+            expectile_weights(each, tau, self.sample.weights)
+            for each, tau in zip(residuals, self.taus, strict=True)
+        ]
+
+    def newton_step(self, fit: Fit, free: Array) -> Array:
+        """Return the Gauss-Newton step of the free thresholds, moved jointly."""
+        n_thresholds, n_free = fit.thresholds.size, np.count_nonzero(free)
+        jacobian = self.design(fit.thresholds, fit.thresholds[free])
+        curvature, gradient = np.zeros((n_free, n_free)), np.zeros(n_free)
+        for share, weights, residuals, changes in zip(
+            self.level_weights,
+            self.weights(fit.residuals),
+            fit.residuals,
+            slope_changes(fit.coef, n_thresholds, self.flat)[:, free],
+            strict=True,
+        ):
+            factor = whitener(jacobian, weights)
+            if factor.null_space.size:
+                return np.zeros(n_thresholds)
+            steps = factor.transform[:, -n_free:]
+            information = np.linalg.inv(steps.T @ steps)
+            curvature += share * information * np.outer(changes, changes)
+            gradient += share * changes * (jacobian[-n_free:] @ (weights * residuals))
+        step = np.zeros(n_thresholds)
+        step[free] = -np.linalg.lstsq(curvature, gradient, rcond=None)[0]
+        return step

@@ -1,0 +1,179 @@
+"""What is known so far about one threshold's profile loss.
+
+The range is cut at knots into cells. A cell with no x strictly inside is a gap,
+and can be solved exactly. Wider cells are split only while they still matter.
+"""
+
+from dataclasses import replace
+from math import isqrt
+
+import numpy as np
+
+from ctexpectile._solver.design import segment_slopes, sloped_segments
+from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._solver.sample import distinct
+from ctexpectile._solver.scan import Curve, Scan
+from ctexpectile._typing import Array
+
+# Up to this many rows, every distinct x is a knot from the start.
+_FINE_ROWS = 1024
+# A solution this close to a gap's end, as a share of its width, is that end.
+_SNAP = 1e-9
+
+
+class Profile:
+    """Bounds on the least loss with one more threshold, tightened fit by fit.
+
+    ``knots`` lie within one segment of the fixed thresholds ``others``.
+    """
+
+    def __init__(
+        self, problem: Problem, others: Array, knots: Array, *, two_sided: bool = False
+    ) -> None:
+        self.problem, self.others, self.knots = problem, others, knots
+        self.position = int(others.searchsorted(knots[0]))
+        self.scan = Scan(problem, others, knots)
+        self.two_sided = two_sided
+        self.knot_lower, self.knot_upper = np.zeros(knots.size), np.full(knots.size, np.inf)
+        self.cell_lower, self.cell_upper = self.knot_lower[1:].copy(), self.knot_upper[1:].copy()
+        self.losses: dict[float, float] = {}
+        self.latest: Fit | None = None
+        self.n_solves = 0
+        self.all_converged = True
+        self._exact: Curve | None = None
+
+    @property
+    def is_wide(self) -> Array:
+        return self.scan.hinges.n_inside > 0
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether the work has reached its cap."""
+        return self.n_solves >= 30 * self.problem.max_iter
+
+    def tighten(self, fit: Fit | None) -> Curve:
+        """Add the bounds that touch this fit, and return the lower one."""
+        if self._exact is not None:
+            return self._exact
+        lower = self.scan.curve(fit, "lower")
+        np.maximum(self.knot_lower, lower.at_knots, out=self.knot_lower)
+        np.maximum(self.cell_lower, lower.in_cells, out=self.cell_lower)
+        if self.two_sided:
+            upper = self.scan.curve(fit, "upper")
+            np.minimum(self.knot_upper, upper.at_knots, out=self.knot_upper)
+            np.minimum(self.cell_upper, upper.in_cells, out=self.cell_upper)
+        if self.problem.taus == (0.5,):  # No fit can improve on the first scan.
+            self._exact = lower
+        return lower
+
+    def _with(self, *thresholds: float) -> Array:
+        before, after = self.others[: self.position], self.others[self.position :]
+        return np.concatenate([before, thresholds, after])
+
+    def _solve(self, *thresholds: float) -> Fit:
+        self.latest = fit = self.problem.solve(self._with(*thresholds), self.latest)
+        self.n_solves += 1
+        self.all_converged &= fit.converged
+        return fit
+
+    def solve_at(self, threshold: float) -> Fit:
+        """Solve with the threshold at one point."""
+        fit = self._solve(threshold)
+        self.record(fit)
+        return fit
+
+    def record(self, fit: Fit) -> None:
+        """Note the profile's exact value at this fit's threshold."""
+        threshold = float(fit.thresholds[self.position])
+        self.losses[threshold] = fit.loss
+        index = self.knots.searchsorted(threshold)
+        if index < self.knots.size and self.knots[index] == threshold:
+            self.knot_lower[index] = self.knot_upper[index] = fit.loss
+
+    def solve_gap(self, cell: int, offset: float) -> Fit | None:
+        """Return the best fit strictly inside a gap, or ``None`` if an end is best.
+
+        Two lines that need not meet are a convex problem. If they do meet in the
+        gap, that is its optimum. If not, the gap has no minimum of its own.
+        """
+        low, high = self.knots[cell : cell + 2]
+        if len(self.problem.taus) > 1:
+            return self._descend_in_gap(low, high, offset)
+        fit, k, flat = self._solve(low, high), self.position, self.problem.flat
+        n_knots = self.others.size + 2
+        left, middle, right = segment_slopes(fit.coef[0], n_knots, flat)[k : k + 3]
+        share = (middle - right) / (left - right) if left != right else 0.0
+        threshold = low + share * (high - low)
+        if not (_SNAP < share < 1 - _SNAP and low < threshold < high):
+            self.cell_lower[cell] = np.inf
+            return None
+        self.cell_lower[cell] = fit.loss
+        coef = np.delete(fit.coef, 2 + k - sloped_segments(n_knots, flat).start, axis=1)
+        if k == 0:
+            coef[0, 0] += left * (threshold - low)
+        fit = replace(fit, thresholds=self._with(threshold), coef=coef)
+        self.record(fit)
+        return fit
+
+    def _descend_in_gap(self, low: float, high: float, offset: float) -> Fit:
+        """Find a local minimum for several levels, and split the gap around it.
+
+        Their lines would meet at different points, so the bounds must do the proof.
+        """
+        middle = low / 2 + high / 2
+        fit = self.solve_at(low + offset if low < low + offset < high else middle)
+        free = np.arange(fit.thresholds.size) == self.position
+        for _ in range(self.problem.max_iter):
+            moved = fit.thresholds + self.problem.newton_step(fit, free)
+            trial = self.solve_at(np.clip(moved[self.position], low, high))
+            if not trial.beats(fit):
+                break
+            fit = trial
+        if not low < middle < high:  # No number lies inside.
+            self.cell_lower[self.knots.searchsorted(low)] = np.inf
+        self.add_knots(np.array([middle, fit.thresholds[self.position]]))
+        self.latest = fit
+        return fit
+
+    def is_cheap_to_split(self, cells: Array) -> bool:
+        return bool(self.scan.hinges.n_inside[cells].sum() <= self._row_budget)
+
+    @property
+    def _row_budget(self) -> int:
+        return max(_FINE_ROWS, self.problem.sample.x.size // 32)
+
+    def split(self, cells: Array) -> None:
+        """Split wide cells at their x values, as finely as the budget allows."""
+        hinges = self.scan.hinges
+        starts, counts = hinges.first_inside[cells], hinges.n_inside[cells]
+        stride = -(-int(counts.sum()) // self._row_budget)
+        x = self.problem.sample.x
+        pieces = [
+            x[start + min(stride, count) // 2 : start + count : stride]
+            for start, count in zip(starts, counts, strict=True)
+        ]
+        self.add_knots(np.concatenate(pieces))
+
+    def add_knots(self, extra: Array) -> None:
+        """Add knots, which inherit the bounds of the cells that they split."""
+        old = self.knots
+        self.knots = knots = distinct(np.sort(np.concatenate([old, extra]), kind="stable"))
+        parents = old.searchsorted(knots[:-1], "right") - 1
+        kept = knots.searchsorted(old)
+        self.cell_lower, self.cell_upper = self.cell_lower[parents], self.cell_upper[parents]
+        lower, upper = np.append(self.cell_lower, 0.0), np.append(self.cell_upper, 0.0)
+        lower[kept], upper[kept] = self.knot_lower, self.knot_upper
+        for threshold, loss in self.losses.items():
+            index = knots.searchsorted(threshold)
+            if index < knots.size and knots[index] == threshold:
+                lower[index] = upper[index] = loss
+        self.knot_lower, self.knot_upper = lower, upper
+        self.scan.set_knots(knots)
+        self._exact = None
+
+
+def first_knots(problem: Problem, low: float, high: float) -> Array:
+    """Return the range's ends and the x values inside it, thinned if many."""
+    inside = problem.sample.between(low, high)
+    stride = 1 if inside.size <= _FINE_ROWS else isqrt(inside.size) // 2
+    return distinct(np.concatenate([[low], inside[::stride], [high]]))

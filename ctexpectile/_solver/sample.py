@@ -1,0 +1,182 @@
+"""The training rows, sorted by x and centred."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ctexpectile._solver.linalg import weighted_triangle, whitener
+from ctexpectile._typing import Array
+
+_EPS = float(np.finfo(float).eps)
+# Shares of the total weight are compared with this slack, so that rescaling the
+# weights cannot move a quantile.
+SHARE_SLACK = 1e-11
+_ALIAS_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows in ascending order of x, all with positive weight.
+
+    x keeps its own units: every formula uses differences of x, so a threshold
+    that lies on a data value is that value to the last bit.
+    """
+
+    x: Array
+    z: Array  # (n_covariates, n), centred
+    y: Array  # centred
+    weights: Array | None
+    rounding: float  # residuals this small cannot be told from zero
+    clusters: Array | None = None  # codes from 0 without holes
+    frequency: bool = False  # whether the weights count repeated rows
+
+    @cached_property
+    def total_weight(self) -> float:
+        return float(self.x.size if self.weights is None else self.weights.sum())
+
+    @cached_property
+    def cumulative_weight(self) -> Array:
+        """The weight before each row, and then the total."""
+        if self.weights is None:
+            return np.arange(self.x.size + 1.0)
+        return np.concatenate([[0.0], self.weights.cumsum()])
+
+    @property
+    def loss_floor(self) -> float:
+        """The loss at or below which a fit is perfect."""
+        return self.total_weight * self.rounding**2
+
+    @property
+    def n_observations(self) -> float:
+        return self.total_weight if self.frequency else self.x.size
+
+    @property
+    def n_clusters(self) -> int | None:
+        return None if self.clusters is None else int(self.clusters.max()) + 1
+
+    @property
+    def origin(self) -> float:
+        """The value of x about which a straight line is fitted."""
+        return float(self.x[self.x.size // 2])
+
+    def quantiles(self, shares: Array) -> Array:
+        """Return weighted quantiles of x, by the inverted distribution function."""
+        targets = (shares - SHARE_SLACK) * self.total_weight
+        if self.weights is None:
+            rows = np.ceil(targets).astype(np.intp) - 1
+        else:
+            rows = self.cumulative_weight.searchsorted(targets) - 1
+        return self.x.take(rows, mode="clip")
+
+    def interior(self) -> tuple[float, float]:
+        """Return the second-smallest and second-largest distinct x.
+
+        The first exceeds the second if x has fewer than three distinct values.
+        """
+        x = self.x
+        if x[0] == x[-1]:
+            return np.inf, -np.inf
+        return float(x[x.searchsorted(x[0], "right")]), float(
+            x[x.searchsorted(x[-1]) - 1]
+        )
+
+    def between(self, low: float, high: float) -> Array:
+        """Return the values of x strictly between two points, with repeats."""
+        return self.x[self.x.searchsorted(low, "right") : self.x.searchsorted(high)]
+
+    def thinned(self, n_rows: int) -> "Sample":
+        """Return about ``n_rows`` evenly spaced rows, without cluster labels."""
+        rows = slice(None, None, max(self.x.size // n_rows, 1))
+        return self._select(rows, None if self.weights is None else self.weights[rows])
+
+    def reweighted(self, weights: Array) -> "Sample":
+        """Return the rows whose new weight is positive, without cluster labels."""
+        rows = (weights > 0).nonzero()[0]
+        return self._select(rows, weights[rows])
+
+    def _select(self, rows: slice | Array, weights: Array | None) -> "Sample":
+        x, z, y = self.x[rows], self.z[:, rows], self.y[rows]
+        return replace(self, x=x, z=z, y=y, weights=weights, clusters=None)
+
+
+@dataclass(frozen=True)
+class Centring:
+    """What was taken from y and the covariates to make a ``Sample``."""
+
+    y: float
+    z: Array  # one entry for each covariate that is kept
+    kept: Array  # their positions among all the covariates
+
+
+def distinct(ascending: Array) -> Array:
+    """Drop the repeats from a sorted array."""
+    keep = np.ones(ascending.size, dtype=bool)
+    np.not_equal(ascending[1:], ascending[:-1], out=keep[1:])
+    return ascending[keep]
+
+
+def make_sample(
+    x: Array,
+    z: Array,
+    y: Array,
+    weights: Array | None = None,
+    clusters: Array | None = None,
+    *,
+    frequency: bool = False,
+    x_is_regressor: bool = True,
+) -> tuple[Sample, Centring]:
+    """Sort and centre copies of the rows, and drop aliased covariates.
+
+    ``z`` has one covariate a row. With a flat segment, x itself is not in the
+    model, so a covariate that equals x is not aliased.
+    """
+    order = np.argsort(x)
+    x, z, y = x.take(order), z.take(order, axis=1), y.take(order)
+    weights = None if weights is None else weights.take(order)
+    clusters = None if clusters is None else clusters.take(order)
+    del order
+    y_centre, z_centres = float(_centre(y, weights)), _centre(z, weights)
+    spread = np.sqrt(y @ y / y.size)
+    rounding = _EPS * float(abs(y_centre) + 256 * spread)
+    sample = Sample(x, z, y, weights, rounding, clusters, frequency)
+    kept = independent_covariates(sample, x_is_regressor, _EPS * abs(z_centres))
+    if kept.size < len(z):
+        sample = replace(sample, z=z[kept])
+    return sample, Centring(y_centre, z_centres[kept], kept)
+
+
+def _centre(values: Array, weights: Array | None) -> Array:
+    """Subtract the weighted mean in place, leaving a constant exactly zero."""
+    first = values[..., :1].copy()
+    values -= first
+    mean = values.mean(-1) if weights is None else values @ weights / weights.sum()
+    centre = first + mean[..., None]
+    values -= centre - first
+    return centre[..., 0]
+
+
+def independent_covariates(
+    sample: Sample, x_is_regressor: bool, rounding: Array | float = 0.0
+) -> Array:
+    """Return the covariates that add something to the columns before them."""
+    n_covariates = len(sample.z)
+    if n_covariates == 0:
+        return np.arange(0)
+    leading = [np.ones_like(sample.x), sample.x - sample.origin][: 1 + x_is_regressor]
+    variables = np.vstack([*leading, sample.z])
+    factor = whitener(variables, sample.weights)
+    noise = np.zeros(len(variables))
+    noise[len(leading) :] = 2 * rounding * np.sqrt(sample.total_weight)
+    if factor.least_pivot > 0 and (factor.transform.diagonal() * noise < 1).all():
+        return np.arange(n_covariates)
+    columns = weighted_triangle(variables, sample.weights).T
+    basis, kept = columns[:0], []
+    for position, column in enumerate(columns):
+        rest = column - (basis @ column) @ basis
+        rest -= (basis @ rest) @ basis
+        size = np.linalg.norm(rest)
+        if size > _ALIAS_TOLERANCE * np.linalg.norm(column) + noise[position]:
+            basis = np.vstack([basis, rest / size])
+            kept.append(position - len(leading))
+    return np.array([position for position in kept if position >= 0], dtype=np.intp)

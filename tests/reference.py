@@ -1,0 +1,110 @@
+"""Slow, plain implementations that share no code with the package."""
+
+import itertools
+
+import numpy as np
+
+
+def loss_sum(residuals, tau, weights):
+    return np.sum(weights * np.where(residuals > 0, tau, 1 - tau) * residuals**2)
+
+
+def als(design, y, tau, weights=None):
+    """Return the coefficients and the loss sum, by damped reweighting on lstsq."""
+    weights = np.ones(len(y)) if weights is None else weights
+    scale = np.abs(design).max(axis=0)
+    scale[scale == 0] = 1
+    design = design / scale
+    root = np.sqrt(weights)
+    coef = np.linalg.lstsq(design * root[:, None], y * root, rcond=1e-11)[0]
+    for _ in range(500):
+        residuals = y - design @ coef
+        loss = loss_sum(residuals, tau, weights)
+        root = np.sqrt(weights * np.where(residuals > 0, tau, 1 - tau))
+        step = np.linalg.lstsq(design * root[:, None], residuals * root, rcond=1e-11)[0]
+        if np.sum((root * (design @ step)) ** 2) <= 1e-15 * loss + 1e-28:
+            break
+        for _ in range(40):
+            if loss_sum(y - design @ (coef + step), tau, weights) < loss:
+                break
+            step /= 2
+        else:
+            break
+        coef = coef + step
+    return coef / scale, loss_sum(y - design @ coef, tau, weights)
+
+
+def _fit_lines(x, z, y, tau, weights, points, gaps, flat):
+    """Fit hinges at the points and broken lines at the gaps.
+
+    Returns the loss, or infinity if some pair of lines meets outside its gap.
+    """
+    columns, slope_at_right = [np.ones_like(x), x], [0, 1]
+    for point in points:
+        columns.append(np.maximum(x - point, 0))
+        slope_at_right.append(1)
+    for low, _ in gaps:
+        columns += [(x - low) * (x > low), 1.0 * (x > low)]
+        slope_at_right += [1, 0]
+    design = np.column_stack([*columns, z])
+    rules = []
+    if flat in ("left", "both"):
+        rules.append(np.eye(design.shape[1])[1])
+    if flat in ("right", "both"):
+        rules.append(np.r_[slope_at_right, np.zeros(z.shape[1])])
+    free = np.eye(design.shape[1])
+    if rules:
+        free = np.linalg.svd(np.array(rules, dtype=float))[2][len(rules) :].T
+    coef, loss = als(design @ free, y, tau, weights)
+    coef = (free @ coef)[2 + len(points) :]
+    for k, (low, high) in enumerate(gaps):
+        slope, jump = coef[2 * k : 2 * k + 2]
+        if slope == 0 or not 0 <= -jump / slope <= high - low:
+            return np.inf
+    return loss
+
+
+def loss_at(x, z, y, tau, thresholds, weights=None, flat=None):
+    """Return the least mean loss at fixed thresholds."""
+    weights = np.ones(len(y)) if weights is None else weights
+    return _fit_lines(x, z, y, tau, weights, thresholds, [], flat) / weights.sum()
+
+
+def _places(x, low, high):
+    knots = np.unique(np.r_[low, x[(x > low) & (x < high)], high])
+    return sorted([(t, t) for t in knots] + list(itertools.pairwise(knots)))
+
+
+def holds_segment(x, weights, low, high, trim):
+    rows = (x >= low) & (x <= high)
+    share = weights[rows].sum() / weights.sum()
+    return share >= trim - 1e-10 and np.unique(x[rows]).size >= 2
+
+
+def best_loss(x, z, y, tau, span, weights=None, flat=None, n_thresholds=1, trim=0.05):
+    """Return the least mean loss over every combination of data values and gaps."""
+    weights = np.ones(len(y)) if weights is None else weights
+    best = np.inf
+    for places in itertools.combinations(_places(x, *span), n_thresholds):
+        middles = [np.mean(place) for place in places]
+        pairs = itertools.pairwise(middles)
+        if all(holds_segment(x, weights, a, b, trim) for a, b in pairs):
+            points = [low for low, high in places if low == high]
+            gaps = [(low, high) for low, high in places if low < high]
+            best = min(best, _fit_lines(x, z, y, tau, weights, points, gaps, flat))
+    return best / weights.sum()
+
+
+def awkward_sample(seed, sizes=(12, 60), n_bends=1):
+    """Return x, z, y, weights and tau, mixing ties, weights, covariates and tails."""
+    rng = np.random.default_rng(seed)
+    n = rng.integers(*sizes)
+    x = [rng.uniform(-2, 4, n), rng.lognormal(size=n), rng.integers(0, 12, n) / 2][seed % 3]
+    z = rng.normal(size=(n, rng.integers(3)))
+    y = x + z.sum(axis=1) + rng.standard_t(rng.choice([2, 4, 100]), n)
+    for _ in range(n_bends):
+        bend = np.quantile(x, rng.uniform(0.15, 0.85))
+        y += rng.choice([0, 0.5, -2, 3]) * np.maximum(x - bend, 0)
+    weights = rng.lognormal(size=n) if rng.random() < 0.4 else None
+    tau = rng.choice([0.01, 0.05, 0.2, 0.5, 0.7, 0.9, 0.99])
+    return x, z, y, weights, float(tau)
