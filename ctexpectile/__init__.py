@@ -1,3 +1,17 @@
 """Continuous threshold (bent-line) expectile regression."""
 
+from ctexpectile import datasets, exceptions, metrics
+from ctexpectile.multi_expectile import BentLineMultiExpectileRegressor
+from ctexpectile.regressor import BentLineExpectileRegressor
+from ctexpectile.threshold_test import ThresholdTest
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "BentLineExpectileRegressor",
+    "BentLineMultiExpectileRegressor",
+    "ThresholdTest",
+    "datasets",
+    "exceptions",
+    "metrics",
+]

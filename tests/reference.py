@@ -99,7 +99,9 @@ def awkward_sample(seed, sizes=(12, 60), n_bends=1):
     """Return x, z, y, weights and tau, mixing ties, weights, covariates and tails."""
     rng = np.random.default_rng(seed)
     n = rng.integers(*sizes)
-    x = [rng.uniform(-2, 4, n), rng.lognormal(size=n), rng.integers(0, 12, n) / 2][seed % 3]
+    x = [rng.uniform(-2, 4, n), rng.lognormal(size=n), rng.integers(0, 12, n) / 2][
+        seed % 3
+    ]
     z = rng.normal(size=(n, rng.integers(3)))
     y = x + z.sum(axis=1) + rng.standard_t(rng.choice([2, 4, 100]), n)
     for _ in range(n_bends):

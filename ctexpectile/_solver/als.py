@@ -7,7 +7,7 @@ import numpy as np
 from ctexpectile._solver.linalg import weigh, weighted_gram, whitener
 from ctexpectile._typing import Array
 
-_MAX_HALVINGS = 50
+MAX_HALVINGS = 50
 _ROWS_WORTH_UPDATING = 2000
 
 
@@ -29,7 +29,7 @@ def expectile_weights(
     return weigh(np.array([1.0 - tau, tau]).take(residuals > 0), weights)
 
 
-class _Curvature:
+class Curvature:
     """The weights w and their Gram matrix, kept in step with the residuals' signs."""
 
     def __init__(
@@ -80,7 +80,7 @@ def fit_als(
     """
     if start is None:
         start = y - whitener(design, weights).solve(design @ weigh(y, weights)) @ design
-    curvature = _Curvature(design, weights, tau, start)
+    curvature = Curvature(design, weights, tau, start)
     # A Newton step understates the distance to the minimum by at most this factor.
     asymmetry = max(tau, 1 - tau) / min(tau, 1 - tau)
     coef, residuals, loss = np.zeros(len(design)), y, np.inf
@@ -90,7 +90,7 @@ def fit_als(
         gradient = design @ scores
         step = factor.solve(gradient)
         negligible = n_iter > 1 and (step @ gradient) * asymmetry <= 1e-3 * tol * loss
-        for halvings in range(_MAX_HALVINGS):
+        for halvings in range(MAX_HALVINGS):
             trial = (coef + step) @ design
             np.subtract(y, trial, out=trial)
             settled = not curvature.follow(trial) and halvings == 0

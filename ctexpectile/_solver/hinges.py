@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ctexpectile._solver.design import flat_sides
 from ctexpectile._solver.linalg import BLOCK_SIZE, weigh
 from ctexpectile._typing import Array
 
@@ -85,7 +86,9 @@ class Hinges:
         turn = self._turn
         # Where the outer hinge of a pair is positive, the inner one exceeds it by
         # the distance between their knots. Opposed hinges never overlap.
-        reach = squared[:, None] + abs(self.knots[:, None] - self.knots) * plain[:, None]
+        reach = (
+            squared[:, None] + abs(self.knots[:, None] - self.knots) * plain[:, None]
+        )
         half = np.zeros_like(reach)
         half[:turn, :turn] = np.triu(reach[:turn, :turn], 1)
         half[turn:, turn:] = np.tril(reach[turn:, turn:], -1)
@@ -114,6 +117,16 @@ class Hinges:
         slope_squared = np.concatenate([left[1 : turn + 1], right[turn + 1 :]])
         error = abs(first - second)[1:-1] * self.widths**2 / 4 * (self.n_inside > 0)
         return plain[1:-1], squared, cross[:-1], slope_squared[:-1], error
+
+
+def flat_direction(
+    flat: str | None, leftmost: bool = True, rightmost: bool = True
+) -> str | None:
+    """Return the way that hinges must point to keep their segment's end flat."""
+    left, right = flat_sides(flat)
+    if left and leftmost:
+        return "right"
+    return "left" if right and rightmost else None
 
 
 def _suffix_sums(values: Array) -> Array:

@@ -75,7 +75,7 @@ def whitener(
 def weighted_triangle(variables: Array, weights: Array | None) -> Array:
     """Return R of the weighted data's QR factorisation, one variable a column."""
     root = None if weights is None else np.sqrt(weights)
-    return np.linalg.qr(weigh(variables, root).T, mode="r")
+    return np.asarray(np.linalg.qr(weigh(variables, root).T, mode="r"))
 
 
 def orthonormalise(variables: Array, weights: Array | None) -> tuple[Array, Whitener]:

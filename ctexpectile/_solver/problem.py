@@ -62,7 +62,9 @@ class Problem:
     def solve(self, thresholds: Array, start: Fit | None = None) -> Fit:
         """Fit every level at these thresholds, warm-started from a nearby fit."""
         sample, design = self.sample, self.design(thresholds)
-        guesses = self._guesses(thresholds, design) if start is None else start.residuals
+        guesses = (
+            self._guesses(thresholds, design) if start is None else start.residuals
+        )
         results = [
             fit_als(
                 design,
@@ -102,7 +104,9 @@ class Problem:
         losses = np.array(
             [
                 (weights * each) @ each
-                for weights, each in zip(self.weights(residuals), residuals, strict=True)
+                for weights, each in zip(
+                    self.weights(residuals), residuals, strict=True
+                )
             ]
         )
         loss = float(losses @ self.level_weights)
@@ -137,3 +141,9 @@ class Problem:
         step = np.zeros(n_thresholds)
         step[free] = -np.linalg.lstsq(curvature, gradient, rcond=None)[0]
         return step
+
+
+def first_least(losses: Array) -> int:
+    """Return the flat position of the least loss; the first wins a tie."""
+    least = max(float(losses.min()), -1e300)
+    return int((losses <= least + TIE * abs(least)).argmax())

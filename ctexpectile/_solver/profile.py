@@ -34,8 +34,14 @@ class Profile:
         self.position = int(others.searchsorted(knots[0]))
         self.scan = Scan(problem, others, knots)
         self.two_sided = two_sided
-        self.knot_lower, self.knot_upper = np.zeros(knots.size), np.full(knots.size, np.inf)
-        self.cell_lower, self.cell_upper = self.knot_lower[1:].copy(), self.knot_upper[1:].copy()
+        self.knot_lower, self.knot_upper = (
+            np.zeros(knots.size),
+            np.full(knots.size, np.inf),
+        )
+        self.cell_lower, self.cell_upper = (
+            self.knot_lower[1:].copy(),
+            self.knot_upper[1:].copy(),
+        )
         self.losses: dict[float, float] = {}
         self.latest: Fit | None = None
         self.n_solves = 0
@@ -157,10 +163,15 @@ class Profile:
     def add_knots(self, extra: Array) -> None:
         """Add knots, which inherit the bounds of the cells that they split."""
         old = self.knots
-        self.knots = knots = distinct(np.sort(np.concatenate([old, extra]), kind="stable"))
+        self.knots = knots = distinct(
+            np.sort(np.concatenate([old, extra]), kind="stable")
+        )
         parents = old.searchsorted(knots[:-1], "right") - 1
         kept = knots.searchsorted(old)
-        self.cell_lower, self.cell_upper = self.cell_lower[parents], self.cell_upper[parents]
+        self.cell_lower, self.cell_upper = (
+            self.cell_lower[parents],
+            self.cell_upper[parents],
+        )
         lower, upper = np.append(self.cell_lower, 0.0), np.append(self.cell_upper, 0.0)
         lower[kept], upper[kept] = self.knot_lower, self.knot_upper
         for threshold, loss in self.losses.items():

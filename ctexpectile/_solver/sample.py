@@ -1,5 +1,6 @@
 """The training rows, sorted by x and centred."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -46,6 +47,11 @@ class Sample:
     def loss_floor(self) -> float:
         """The loss at or below which a fit is perfect."""
         return self.total_weight * self.rounding**2
+
+    @property
+    def repeats(self) -> Array | None:
+        """How many observations each row stands for, if not one."""
+        return self.weights if self.frequency else None
 
     @property
     def n_observations(self) -> float:
@@ -118,7 +124,7 @@ def distinct(ascending: Array) -> Array:
 
 def make_sample(
     x: Array,
-    z: Array,
+    covariates: Sequence[Array],
     y: Array,
     weights: Array | None = None,
     clusters: Array | None = None,
@@ -128,13 +134,15 @@ def make_sample(
 ) -> tuple[Sample, Centring]:
     """Sort and centre copies of the rows, and drop aliased covariates.
 
-    ``z`` has one covariate a row. With a flat segment, x itself is not in the
-    model, so a covariate that equals x is not aliased.
+    With a flat segment, x itself is not in the model, so a covariate that equals x
+    is not aliased.
     """
     order = np.argsort(x)
-    x, z, y = x.take(order), z.take(order, axis=1), y.take(order)
+    x, y, z = x.take(order), y.take(order), np.empty((len(covariates), x.size))
+    for source, target in zip(covariates, z, strict=True):
+        source.take(order, out=target, mode="clip")
     weights = None if weights is None else weights.take(order)
-    clusters = None if clusters is None else clusters.take(order)
+    clusters = None if clusters is None else _renumber(clusters.take(order))
     del order
     y_centre, z_centres = float(_centre(y, weights)), _centre(z, weights)
     spread = np.sqrt(y @ y / y.size)
@@ -144,6 +152,12 @@ def make_sample(
     if kept.size < len(z):
         sample = replace(sample, z=z[kept])
     return sample, Centring(y_centre, z_centres[kept], kept)
+
+
+def _renumber(codes: Array) -> Array:
+    """Number clusters as they first appear, so that their labels cannot matter."""
+    _, firsts, inverse = np.unique(codes, return_index=True, return_inverse=True)
+    return firsts.argsort().argsort()[inverse]
 
 
 def _centre(values: Array, weights: Array | None) -> Array:

@@ -13,8 +13,7 @@ from typing import Literal
 import numpy as np
 
 from ctexpectile._solver.als import expectile_weights
-from ctexpectile._solver.design import flat_sides
-from ctexpectile._solver.hinges import Hinges
+from ctexpectile._solver.hinges import Hinges, flat_direction
 from ctexpectile._solver.linalg import orthonormalise, weigh
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._typing import Array
@@ -45,12 +44,9 @@ class Scan:
         segment = int(others.searchsorted(knots[0]))
         posts = [sample.x[0], *others, sample.x[-1]]
         self._edges = (posts[segment], posts[segment + 1])
-        left, right = flat_sides(problem.flat)
-        self._points: str | None = None
-        if left and segment == 0:
-            self._points = "right"
-        elif right and segment == others.size:
-            self._points = "left"
+        self._points = flat_direction(
+            problem.flat, segment == 0, segment == others.size
+        )
         self.set_knots(knots)
 
     def set_knots(self, knots: Array) -> None:
@@ -103,7 +99,10 @@ class Scan:
         """Return the profile that touches ``fit``, or that of least squares."""
         problem, hinges = self._problem, self.hinges
         n_levels, n_knots = len(problem.taus), hinges.knots.size
-        values, slopes = np.empty((n_levels, n_knots)), np.empty((n_levels, n_knots - 1))
+        values, slopes = (
+            np.empty((n_levels, n_knots)),
+            np.empty((n_levels, n_knots - 1)),
+        )
         base = size = 0.0
         energy = np.zeros(n_knots - 1)
         for level, tau in enumerate(problem.taus):

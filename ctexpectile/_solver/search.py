@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctexpectile._solver.problem import TIE, Fit, Problem
+from ctexpectile._solver.problem import Fit, Problem, first_least
 from ctexpectile._solver.profile import Profile, first_knots
 from ctexpectile._solver.scan import Curve
 from ctexpectile._typing import Array
@@ -48,7 +48,10 @@ def search_threshold(
     while best is None or not problem.is_perfect(best):
         lower = profile.tighten(guide)
         target = np.inf if best is None else best.loss * (1 - problem.tol)
-        open_knots, open_cells = profile.knot_lower < target, profile.cell_lower < target
+        open_knots, open_cells = (
+            profile.knot_lower < target,
+            profile.cell_lower < target,
+        )
         if best is not None and not (open_knots.any() or open_cells.any()):
             break
         if best is not None and profile.is_exhausted:
@@ -56,7 +59,8 @@ def search_threshold(
         wide = open_cells & profile.is_wide
         open_cells &= ~wide
         if wide.any() and (
-            profile.is_cheap_to_split(wide) or not (open_knots.any() or open_cells.any())
+            profile.is_cheap_to_split(wide)
+            or not (open_knots.any() or open_cells.any())
         ):
             profile.split(wide)
             guide = best or guide
@@ -81,9 +85,7 @@ def _solve_most_promising(
     n_knots = open_knots.size
     ends = np.minimum(guess.at_knots[:-1], guess.at_knots[1:])
     guesses[n_knots:] = np.where(inside, guess.in_cells, ends)
-    guesses = np.maximum(guesses[is_open], np.finfo(float).min / 2)
-    least = guesses.min()
-    choice = is_open[(guesses <= least + TIE * abs(least)).argmax()]
+    choice = is_open[first_least(guesses[is_open])]
     if choice < n_knots:
         return profile.solve_at(profile.knots[choice])
     return profile.solve_gap(choice - n_knots, guess.offsets[choice - n_knots])

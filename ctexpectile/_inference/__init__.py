@@ -1,0 +1,1 @@
+"""Uncertainty, tests and summaries, computed from plain arrays."""

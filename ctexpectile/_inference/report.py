@@ -1,0 +1,86 @@
+"""A report that prints as text, renders in notebooks and converts to a frame."""
+
+from dataclasses import dataclass
+from html import escape
+from textwrap import fill
+from typing import Any
+
+from ctexpectile._optional import require
+
+_WIDTH = 88
+
+
+@dataclass(frozen=True)
+class Table:
+    """Formatted cells. The first column names the rows, and a last one remarks."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+    def text(self) -> str:
+        lines = [[self.title, *self.header, ""], *self.rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return "\n".join(
+            "  ".join(
+                [name.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), remark]
+            ).rstrip()
+            for name, *cells, remark in lines
+        )
+
+    def html(self) -> str:
+        def line(tag: str, cells: list[str]) -> str:
+            sides = ["left", *["right"] * len(self.header), "left"]
+            return "".join(
+                f'<{tag} style="text-align: {side}">{escape(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=True)
+            )
+
+        head = line("th", [self.title, *self.header, ""])
+        body = "".join(f"<tr>{line('td', row)}</tr>" for row in self.rows)
+        return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """What ``summary()`` returns. Print it, display it, or call ``to_frame()``."""
+
+    title: str
+    facts: list[str]
+    tables: list[Table]
+    notes: list[str]
+    records: list[dict[str, Any]]
+    index: list[str]
+
+    def __repr__(self) -> str:
+        facts = [fill(fact, _WIDTH) for fact in self.facts]
+        notes = [
+            fill(f"- {note}", _WIDTH, subsequent_indent="  ") for note in self.notes
+        ]
+        parts = [
+            [self.title, *facts],
+            *([table.text()] for table in self.tables),
+            notes,
+        ]
+        return "\n\n".join("\n".join(part) for part in parts if part)
+
+    def _repr_html_(self) -> str:
+        facts = "<br>".join(map(escape, self.facts))
+        tables = "".join(table.html() for table in self.tables)
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        # The classes stop MathJax from reading dollar signs as mathematics.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p><strong>{escape(self.title)}</strong><br>{facts}</p>{tables}"
+            f"<ul>{notes}</ul></div>"
+        )
+
+    def to_frame(self) -> Any:
+        """Return the main table, unrounded, as a pandas ``DataFrame``."""
+        pandas = require("pandas", "to_frame()", "datasets")
+        return pandas.DataFrame(self.records).set_index(self.index)
+
+
+def number(value: float) -> str:
+    """Format an estimate with enough digits to read, and NaN as such."""
+    return "NaN" if value != value else f"{value + 0.0:.5g}"

@@ -1,0 +1,1 @@
+"""Data frames, dates, weights and parameters become checked arrays."""

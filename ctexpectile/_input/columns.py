@@ -1,0 +1,151 @@
+"""One column of the user's data becomes finite floats, or an error that names it."""
+
+import re
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import Any, NoReturn
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from ctexpectile._input.dates import Axis, axis_of, to_days, to_instant
+from ctexpectile._typing import Array
+
+_DECIMAL_COMMA = re.compile(r"\s*[+-]?[\d. ]*,\d+\s*")
+# Within these bounds, no product of squares overflows or vanishes.
+_LARGEST, _SMALLEST = 1e60, 1e-60
+# Converting to floats may blur a column by this share of its range.
+_BLUR = 3e-6
+
+
+@dataclass(frozen=True)
+class Column:
+    """Finite floats, which may share memory with the user's data."""
+
+    label: str  # how an error refers to it
+    values: Array
+    axis: Axis
+    rounded: bool  # whether becoming floats may have changed the values
+
+    def check_scale(self) -> None:
+        """Refuse training values that floating point cannot do justice to."""
+        low, high = float(self.values.min()), float(self.values.max())
+        size, spread = max(-low, high), high - low
+        if size > _LARGEST or 0 < spread < _SMALLEST:
+            raise ValueError(
+                f"{self.label} runs from {low:g} to {high:g}. Values must stay below "
+                f"{_LARGEST:g} and spread over more than {_SMALLEST:g}. Rescale it."
+            )
+        if self.rounded and 0 < spread * _BLUR < np.spacing(size):
+            raise ValueError(
+                f"{self.label} varies too little for its size to be held in floating "
+                "point. Subtract its first value, and pass the differences as numbers."
+            )
+
+
+def is_missing(value: Any) -> bool:
+    """Recognise None, NaN, NaT and pandas' NA, none of which equals itself."""
+    try:
+        return value is None or value is np.ma.masked or bool(value != value)
+    except TypeError:  # pandas' NA has no truth value.
+        return True
+    except ValueError:  # An array is not one missing value.
+        return False
+
+
+def refuse_missing(label: str, missing: Array) -> None:
+    """Raise if any entry of the mask is set."""
+    if missing.any():
+        raise ValueError(
+            f"{label} has missing values (NaN or null) in {missing.sum()} of "
+            f"{missing.size} rows, first at position {missing.argmax()}. Drop those "
+            "rows, or fill them in, for instance with sklearn.impute.SimpleImputer."
+        )
+
+
+def read_series(series: nw.Series[Any], label: str) -> Column:
+    """Read a column of any data frame library."""
+    dtype = series.dtype
+    if dtype in (nw.Categorical, nw.Enum):
+        raise ValueError(
+            f"{label} is categorical. Encode it as numbers first, for instance with "
+            "sklearn.preprocessing.OneHotEncoder."
+        )
+    if series.null_count():
+        refuse_missing(label, np.asarray(series.is_null().to_numpy(), dtype=bool))
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone and len(series):
+        instants = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        days = read_array(instants.to_numpy(), label).values
+        return Column(label, days, axis_of(series.head(1).to_list()[0]), True)
+    return read_array(series.to_numpy(), label)
+
+
+def read_array(values: Array, label: str) -> Column:
+    """Read a one-dimensional array of any type."""
+    kind = values.dtype.kind
+    if kind == "M":
+        refuse_missing(label, np.isnat(values))
+        return Column(label, to_days(values), Axis(dates=True), True)
+    if kind == "c":
+        raise ValueError(f"Complex data not supported: {label} must hold real numbers.")
+    if kind == "m":
+        _refuse_durations(label)
+    if kind not in "fiub":
+        items = values.tolist()
+        refuse_missing(
+            label, np.array([is_missing(item) for item in items], dtype=bool)
+        )
+        if any(isinstance(item, str | bytes) for item in items):
+            _refuse_text(
+                label, [item for item in items if isinstance(item, str | bytes)]
+            )
+        if any(isinstance(item, timedelta | np.timedelta64) for item in items):
+            _refuse_durations(label)
+        if any(isinstance(item, date | np.datetime64) for item in items):
+            return _read_dates(items, label)
+    try:
+        floats = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{label} must hold numbers or dates: {error}") from error
+    finite = np.isfinite(floats)
+    if not finite.all():
+        refuse_missing(label, np.isnan(floats))
+        raise ValueError(
+            f"{label} has infinity at position {finite.argmin()}. Drop such rows, or "
+            "look for a logarithm of zero or a division by zero."
+        )
+    return Column(
+        label, floats, Axis(), kind in "iu" and bool((abs(floats) > 2**53).any())
+    )
+
+
+def _read_dates(items: list[Any], label: str) -> Column:
+    naive = {getattr(item, "tzinfo", None) is None for item in items}
+    if len(naive) > 1 or not all(isinstance(i, date | np.datetime64) for i in items):
+        raise ValueError(
+            f"{label} mixes dates with other values, or dates that have a time zone "
+            "with dates that have none. Convert them all to one type."
+        )
+    days = to_days(np.array([to_instant(item) for item in items]))
+    return Column(label, days, axis_of(items[0]), True)
+
+
+def _refuse_durations(label: str) -> NoReturn:
+    raise ValueError(
+        f"{label} holds durations. Convert them to numbers in the unit that you want "
+        "slopes in, for instance by dividing by numpy.timedelta64(1, 'D')."
+    )
+
+
+def _refuse_text(label: str, texts: list[Any]) -> NoReturn:
+    for text in texts[:1000]:
+        if isinstance(text, str) and _DECIMAL_COMMA.fullmatch(text):
+            raise ValueError(
+                f"{label} holds numbers as text with decimal commas, such as {text!r}. "
+                "Read the file with decimal=',' (pandas) or decimal_comma=True "
+                "(polars), or replace the commas and convert the column to float."
+            )
+    raise ValueError(
+        f"{label} holds text, such as {texts[0]!r:.60}. Convert it to numbers or "
+        "dates, or encode categories with sklearn.preprocessing.OneHotEncoder."
+    )

@@ -1,0 +1,128 @@
+"""The search for thresholds when the curves must keep their order. It is local."""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ctexpectile._solver.ordered import OrderedCurves, OrderedFit
+from ctexpectile._solver.region import Region
+from ctexpectile._typing import Array
+
+_N_JUMPS = 16
+_MAX_ROUNDS = 4
+_MAX_EVALUATIONS = 60
+_WORTHWHILE = 1e-7
+
+
+def uncross(
+    curves: OrderedCurves, region: Region, starts: list[Array], free_losses: Array
+) -> OrderedFit:
+    """Alternate sliding all thresholds together with jumping one at a time.
+
+    A start has a row of thresholds for each level, or one row for all of them. The
+    first start and ``free_losses`` belong to the unconstrained fit.
+    """
+    search = _Search(curves, region, starts[0], free_losses)
+    best = search.solve(starts[0], None)
+    if region.fixed or starts[0].size == 0:
+        return best
+    fits = [best, *(search.solve(start, best) for start in starts[1:])]
+    best = min(map(search.slide, fits), key=lambda fit: fit.loss)
+    for _ in range(_MAX_ROUNDS):
+        jumped = search.jump(best)
+        if jumped is best:
+            break
+        best = search.slide(jumped)
+    return best
+
+
+class _Search:
+    def __init__(
+        self, curves: OrderedCurves, region: Region, free: Array, free_losses: Array
+    ) -> None:
+        self._curves, self._region, self._free = curves, region, free
+        self._problem = problem = curves.problem
+        self._free_losses = free_losses * problem.level_weights
+        self._excesses: dict[tuple[float, ...], float] = {}
+
+    def solve(self, thresholds: Array, start: OrderedFit | None) -> OrderedFit:
+        repeats = len(self._problem.taus) // len(thresholds)
+        return self._curves.solve(thresholds.repeat(repeats, axis=0), start)
+
+    def _admits(self, thresholds: Array) -> bool:
+        return all(self._region.admits(self._problem.sample, row) for row in thresholds)
+
+    def slide(self, fit: OrderedFit) -> OrderedFit:
+        """Run L-BFGS-B on the constrained loss, and keep the best fit it visits."""
+        region, sample = self._region, self._problem.sample
+        start = fit.thresholds[: len(self._free)]
+        if region.candidates is not None or region.low == region.high or fit.loss == 0:
+            return fit
+        rooms = np.array([region.rooms(sample, row) for row in start])
+        # Neighbours move at once, so each may use only half the room between them.
+        rooms[:, 1:, 0] = (rooms[:, 1:, 0] + start[:, 1:]) / 2
+        rooms[:, :-1, 1] = (rooms[:, :-1, 1] + start[:, :-1]) / 2
+        step = (region.high - region.low) / np.sqrt(sample.total_weight) / 4
+        unit, best = fit.loss / sample.total_weight, fit
+
+        def objective(moves: Array) -> tuple[float, Array]:
+            nonlocal best
+            thresholds = start + step * moves.reshape(start.shape)
+            thresholds = thresholds.clip(rooms[..., 0], rooms[..., 1])
+            trial = self.solve(thresholds, best)
+            if trial.loss < best.loss and self._admits(thresholds):
+                best = trial
+            gradient = trial.gradient.reshape(-1, *start.shape).sum(axis=0)
+            return trial.loss / unit, gradient.ravel() * step / unit
+
+        minimize(
+            objective,
+            np.zeros(start.size),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=((rooms - start[..., None]) / step).reshape(-1, 2),
+            options={"maxfun": _MAX_EVALUATIONS, "maxls": 8, "ftol": 1e-9},
+        )
+        return best
+
+    def jump(self, fit: OrderedFit) -> OrderedFit:
+        """Try far-off thresholds for each level, and those of its neighbours."""
+        for level in range(len(self._free)):
+            for row in self._destinations(fit.thresholds[: len(self._free)], level):
+                price = fit.loss - self._free_losses.sum()
+                if not self._admits(row[None]) or self._excess(level, row) >= price:
+                    continue
+                thresholds = fit.thresholds[: len(self._free)].copy()
+                thresholds[level] = row
+                trial = self.solve(thresholds, fit)
+                if trial.loss < fit.loss * (1 - _WORTHWHILE):
+                    fit = trial
+        return fit
+
+    def _destinations(self, thresholds: Array, level: int) -> list[Array]:
+        region, own = self._region, thresholds[level]
+        rows = [self._free[level], *thresholds[max(level - 1, 0) : level + 2]]
+        for k, threshold in enumerate(own):
+            if region.candidates is None:
+                places = np.linspace(region.low, region.high, _N_JUMPS)
+            else:
+                pool = region.candidates
+                near = pool.take(
+                    pool.searchsorted(threshold) + np.arange(-2, 3), mode="clip"
+                )
+                places = np.union1d(pool[:: -(-pool.size // (4 * _N_JUMPS))], near)
+            rows += [np.sort(np.append(np.delete(own, k), place)) for place in places]
+        return [row for row in rows if (row != own).any()]
+
+    def _excess(self, level: int, row: Array) -> float:
+        """Return what these thresholds cost even without the constraints."""
+        key, problem = (level, *row), self._problem
+        if key not in self._excesses:
+            if len(self._free) == 1:
+                excess = problem.solve(row).loss - self._free_losses.sum()
+            else:
+                loss = (
+                    problem.level(level).solve(row).loss * problem.level_weights[level]
+                )
+                excess = loss - self._free_losses[level]
+            self._excesses[key] = excess
+        return self._excesses[key]

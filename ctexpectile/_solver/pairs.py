@@ -1,0 +1,157 @@
+"""The loss for every pair from a short list of candidates, at fixed weights."""
+
+from itertools import combinations
+
+import numpy as np
+
+from ctexpectile._solver.hinges import Hinges, flat_direction
+from ctexpectile._solver.linalg import orthonormalise
+from ctexpectile._solver.problem import NO_THRESHOLDS, Fit, Problem, first_least
+from ctexpectile._solver.region import Region
+from ctexpectile._typing import Array
+
+_NEGLIGIBLE = 1e-11
+_MOST_FOR_ALL_PAIRS = 6
+
+Choice = tuple[int, ...]  # ascending positions in the list of candidates
+
+
+class PairTable:
+    """Weighted least squares on hinges, reduced to their inner products.
+
+    The expectile weights are those of ``fit``, so a loss from the table is exact
+    at the mean and a close guess elsewhere. After one pass over the rows, no
+    query depends on their number.
+    """
+
+    def __init__(
+        self, problem: Problem, region: Region, candidates: Array, fit: Fit | None
+    ) -> None:
+        sample = problem.sample
+        self.candidates = candidates
+        self._cancelling = problem.flat == "both"
+        edges = (sample.x[0], sample.x[-1])
+        hinges = Hinges(sample.x, candidates, edges, flat_direction(problem.flat))
+        design = problem.design(NO_THRESHOLDS)
+        if fit is None:
+            plain = np.ones_like(sample.y) if sample.weights is None else sample.weights
+            all_weights = [plain / 2]
+        else:
+            all_weights = problem.weights(fit.residuals)
+        self._levels: list[tuple[Array, Array, float, Array]] = []
+        for share, weights in zip(problem.level_weights, all_weights, strict=False):
+            weights = share * weights
+            basis = orthonormalise(design, weights)[0]
+            weighted_basis = basis * weights
+            rest = sample.y - (weighted_basis @ sample.y) @ basis
+            overlap = hinges.sums(weighted_basis)[0]
+            kernel = hinges.kernel(weights)
+            noise = _NEGLIGIBLE * kernel.diagonal()
+            kernel -= overlap.T @ overlap
+            scores = hinges.sums(weights * rest)[0]
+            self._levels.append((kernel, scores, float(weights @ rest**2), noise))
+        self._ordered = region.after(sample, candidates)[:, None] <= candidates
+        self._compatible = self._ordered | self._ordered.T
+
+    def _given(self, others: Choice) -> list[tuple[Array, Array, float, Array]]:
+        """Project the chosen hinges out of each level's inner products."""
+        levels = []
+        for kernel, scores, loss, noise in self._levels:
+            swept = others
+            if self._cancelling and others:
+                # Two flat ends admit only differences of hinges.
+                first, swept = others[0], others[1:]
+                kernel = (
+                    kernel
+                    - kernel[first]
+                    - kernel[:, first, None]
+                    + kernel[first, first]
+                )
+                scores, noise = scores - scores[first], noise + noise[first]
+            for k in swept:
+                if kernel[k, k] > noise[k]:
+                    column = kernel[k] / kernel[k, k]
+                    loss -= scores[k] ** 2 / kernel[k, k]
+                    scores = scores - scores[k] * column
+                    kernel = kernel - column[:, None] * kernel[k]
+            levels.append((kernel, scores, loss, noise))
+        return levels
+
+    def _allowed(self, others: Choice) -> Array:
+        return np.asarray(self._compatible[list(others)].all(axis=0))
+
+    def singles(self, others: Choice) -> Array:
+        """Return the loss with each candidate added to the others."""
+        total = np.zeros(self.candidates.size)
+        for kernel, scores, loss, noise in self._given(others):
+            norms = kernel.diagonal()
+            total += loss - scores**2 / np.where(norms > noise, norms, np.inf)
+        return np.where(self._allowed(others), total, np.inf)
+
+    def pairs(self, others: Choice) -> Array:
+        """Return the loss with each ascending pair added, infinite if not allowed."""
+        allowed = self._allowed(others)
+        total = np.where(self._ordered & allowed & allowed[:, None], 0.0, np.inf)
+        for kernel, scores, loss, noise in self._given(others):
+            norms = kernel.diagonal()
+            if self._cancelling and not others:
+                numerators = scores - scores[:, None]
+                remaining = norms + norms[:, None] - 2 * kernel
+            else:
+                inverse = 1 / np.where(norms > noise, norms, np.inf)
+                total -= (scores**2 * inverse)[:, None]
+                slopes = kernel * inverse[:, None]
+                numerators = scores - slopes * scores[:, None]
+                remaining = norms - slopes * kernel
+            remaining[remaining <= noise] = np.inf
+            total += loss - numerators**2 / remaining
+        return total
+
+    def greedy(self, n_thresholds: int) -> Choice | None:
+        """Take the best pair and add one at a time, if there is room to."""
+        losses = self.pairs(())
+        choice = _with_pair((), losses, first_least(losses))
+        while len(choice) < n_thresholds and np.isfinite(losses.min()):
+            losses = self.singles(choice)
+            choice = tuple(sorted((*choice, first_least(losses))))
+        return choice if np.isfinite(losses.min()) else None
+
+    def exchange(self, choice: Choice) -> Choice:
+        """Remove and reinsert pairs for as long as the loss falls."""
+        seen, improved = {choice}, True
+        while improved:
+            improved = False
+            for others in _without_a_pair(choice):
+                losses = self.pairs(others)
+                better = _with_pair(others, losses, first_least(losses))
+                if better not in seen and np.isfinite(losses.min()):
+                    seen.add(better)
+                    choice, improved = better, len(choice) > 2
+                    break
+        return choice
+
+    def rivals(self, choice: Choice, ceiling: float, most: int) -> list[Array]:
+        """Return the best local minima below ``ceiling`` that move one pair."""
+        found: dict[Choice, float] = {}
+        for others in _without_a_pair(choice):
+            losses = self.pairs(others)
+            padded = np.pad(losses, 1, constant_values=np.inf)
+            rows = np.minimum(np.minimum(padded[:-2], padded[2:]), padded[1:-1])
+            nearby = np.minimum(np.minimum(rows[:, :-2], rows[:, 2:]), rows[:, 1:-1])
+            places = np.flatnonzero((losses <= nearby) & (losses < ceiling))
+            for place in places[losses.flat[places].argsort(kind="stable")[:most]]:
+                found[_with_pair(others, losses, place)] = losses.flat[place]
+        ranked = sorted(found, key=found.__getitem__)[:most]
+        return [self.candidates[list(rival)] for rival in ranked]
+
+
+def _without_a_pair(choice: Choice) -> list[Choice]:
+    return [
+        choice[:i] + choice[i + 1 : j] + choice[j + 1 :]
+        for i, j in combinations(range(len(choice)), 2)
+        if j == i + 1 or len(choice) <= _MOST_FOR_ALL_PAIRS
+    ]
+
+
+def _with_pair(others: Choice, losses: Array, place: int) -> Choice:
+    return tuple(sorted((*others, *divmod(int(place), len(losses)))))

@@ -1,0 +1,112 @@
+"""Where thresholds may lie."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctexpectile._solver.sample import SHARE_SLACK, Sample
+from ctexpectile._typing import Array
+
+
+@dataclass(frozen=True)
+class Region:
+    """A range, perhaps a grid within it, and the rule for inner segments.
+
+    An inner segment, ends included, holds at least a ``trim`` share of the weight
+    and two distinct x values. Counting the ends makes the region closed, so the
+    least loss is attained.
+    """
+
+    low: float
+    high: float
+    trim: float
+    candidates: Array | None = None
+    fixed: bool = False  # whether the candidates are the thresholds themselves
+
+    def within(self, sample: Sample) -> "Region | None":
+        """Return the part in which these rows can place a bend, if there is one."""
+        low, high = sample.interior()
+        if low > high:
+            return None
+        if self.candidates is None:
+            low, high = max(low, self.low), min(high, self.high)
+            return replace(self, low=low, high=high) if low <= high else None
+        inside = self.candidates[
+            (sample.x[0] < self.candidates) & (self.candidates < sample.x[-1])
+        ]
+        if inside.size < (self.candidates.size if self.fixed else 1):
+            return None
+        return replace(
+            self, low=float(inside[0]), high=float(inside[-1]), candidates=inside
+        )
+
+    def _needed(self, sample: Sample) -> float:
+        return (self.trim - SHARE_SLACK) * sample.total_weight
+
+    def after(self, sample: Sample, thresholds: Array) -> Array:
+        """Return the least next threshold that the rule allows, or infinity."""
+        x, cumulative = sample.x, sample.cumulative_weight
+        first = x.searchsorted(thresholds)
+        by_weight = (
+            cumulative.searchsorted(cumulative[first] + self._needed(sample)) - 1
+        )
+        by_count = x.searchsorted(x.take(first, mode="clip"), "right")
+        last = np.maximum(by_weight, by_count)
+        return np.where(last < x.size, x.take(last, mode="clip"), np.inf)
+
+    def before(self, sample: Sample, thresholds: Array) -> Array:
+        """Return the greatest previous threshold allowed, or minus infinity."""
+        x, cumulative = sample.x, sample.cumulative_weight
+        stop = x.searchsorted(thresholds, "right")
+        enough = cumulative[stop] - self._needed(sample)
+        by_weight = cumulative.searchsorted(enough, "right") - 1
+        by_count = x.searchsorted(x.take(stop - 1, mode="clip")) - 1
+        first = np.minimum(by_weight, by_count)
+        return np.where(first >= 0, x.take(first, mode="clip"), -np.inf)
+
+    def admits(self, sample: Sample, thresholds: Array) -> bool:
+        return bool(
+            self.low <= thresholds[0]
+            and thresholds[-1] <= self.high
+            and (self.after(sample, thresholds[:-1]) <= thresholds[1:]).all()
+        )
+
+    def rooms(self, sample: Sample, thresholds: Array) -> Array:
+        """Return the interval open to each threshold while the others stay put."""
+        rooms = np.tile([self.low, self.high], (thresholds.size, 1))
+        if thresholds.size > 1:
+            rooms[1:, 0] = self.after(sample, thresholds[:-1])
+            rooms[:-1, 1] = self.before(sample, thresholds[1:])
+        return rooms
+
+    def packed(self, sample: Sample, most: int) -> Array:
+        """Return as many thresholds as fit, up to ``most``, packed to the left."""
+        thresholds: list[float] = []
+        position = self.low
+        while len(thresholds) < most and position <= self.high:
+            if self.candidates is not None:
+                position = self.candidates[self.candidates.searchsorted(position)]
+            thresholds.append(position)
+            if len(thresholds) < most:
+                position = float(self.after(sample, np.array(position)))
+        return np.array(thresholds)
+
+    def reach(
+        self, sample: Sample, n_thresholds: int, index: int
+    ) -> tuple[float, float]:
+        """Return the interval open to one threshold when the others make way."""
+        low, high = np.array(self.low), np.array(self.high)
+        for _ in range(index):
+            low = self.after(sample, low)
+        for _ in range(n_thresholds - 1 - index):
+            high = self.before(sample, high)
+        return float(low), float(high)
+
+    def made_way(self, sample: Sample, thresholds: Array, index: int) -> Array:
+        """Push the other thresholds just far enough from one to satisfy the rule."""
+        pushed = thresholds.copy()
+        for k in range(index + 1, pushed.size):
+            pushed[k] = max(pushed[k], float(self.after(sample, pushed[k - 1])))
+        for k in range(index - 1, -1, -1):
+            pushed[k] = min(pushed[k], float(self.before(sample, pushed[k + 1])))
+        return pushed

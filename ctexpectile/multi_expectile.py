@@ -1,0 +1,152 @@
+"""Bent-line regression at many expectile levels at once."""
+
+from typing import Any
+
+import numpy as np
+
+from ctexpectile._estimator import warn
+from ctexpectile._inference.equality import EqualThresholdsResult, equal_thresholds
+from ctexpectile._inference.model import Model, Settings, central_level
+from ctexpectile._input.parameters import check_flag, check_jobs, check_levels
+from ctexpectile._regression import BentLineRegression
+from ctexpectile._typing import Array
+
+__all__ = ["BentLineMultiExpectileRegressor"]
+
+
+class BentLineMultiExpectileRegressor(BentLineRegression):
+    """Bent lines for several expectile levels, which need not cross.
+
+    The parameters and attributes not listed here are those of
+    ``BentLineExpectileRegressor``. Estimates, ``loss_``, ``optimality_gap_`` and the
+    results of methods gain a leading axis, in the order of ``taus_``.
+
+    Parameters
+    ----------
+    taus : sequence of float, default=(0.1, 0.25, 0.5, 0.75, 0.9)
+        Distinct levels, each strictly between 0 and 1.
+    shared_thresholds : bool, default=False
+        Whether all levels bend at the same places. Each level's loss is then divided
+        by its own least value, so that the tails count as much as the centre.
+    non_crossing : bool, default=True
+        Whether the summed loss is minimised subject to the curves keeping their
+        order, over the training range of x and of each covariate. Where that
+        constraint binds, standard errors, profile intervals and bands ignore it,
+        and the bootstrap does not.
+
+    Attributes
+    ----------
+    taus_ : ndarray of shape (n_taus,)
+        The levels, in ascending order.
+    level_weights_ : ndarray of shape (n_taus,)
+        Each level's weight in the summed loss. Their mean is 1.
+    binding_ : ndarray of bool, of shape (n_taus - 1,)
+        Whether the constraint between each level and the next binds.
+
+    Examples
+    --------
+    >>> from ctexpectile import BentLineMultiExpectileRegressor
+    >>> from ctexpectile.datasets import make_bent_line
+    >>> X, y = make_bent_line(5000, random_state=0)
+    >>> model = BentLineMultiExpectileRegressor((0.1, 0.5, 0.9), shared_thresholds=True)
+    >>> model.fit(X, y).threshold_.round(1)
+    array([1.5, 1.5, 1.5])
+    >>> model.predict_expectiles(X).shape
+    (5000, 3)
+    """
+
+    _many_levels = True
+
+    def __init__(
+        self,
+        taus: Any = (0.1, 0.25, 0.5, 0.75, 0.9),
+        *,
+        shared_thresholds: bool = False,
+        non_crossing: bool = True,
+        threshold_feature: int | str = 0,
+        n_thresholds: int | str = 1,
+        max_thresholds: int = 5,
+        threshold_range: Any = None,
+        trim: float = 0.05,
+        grid: Any = None,
+        flat: str | None = None,
+        cov_type: str = "hc3",
+        weight_type: str = "sampling",
+        keep_data: bool = True,
+        max_iter: int = 100,
+        tol: float = 1e-10,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.taus = taus
+        self.shared_thresholds = shared_thresholds
+        self.non_crossing = non_crossing
+        self.threshold_feature = threshold_feature
+        self.n_thresholds = n_thresholds
+        self.max_thresholds = max_thresholds
+        self.threshold_range = threshold_range
+        self.trim = trim
+        self.grid = grid
+        self.flat = flat
+        self.cov_type = cov_type
+        self.weight_type = weight_type
+        self.keep_data = keep_data
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_jobs = n_jobs
+
+    def _fit_settings(self) -> Settings:
+        return self._settings(
+            check_levels(self.taus, "taus"),
+            shared=check_flag(self.shared_thresholds, "shared_thresholds"),
+            non_crossing=check_flag(self.non_crossing, "non_crossing"),
+        )
+
+    def _set_attributes(self, model: Model, total_weight: float) -> None:
+        super()._set_attributes(model, total_weight)
+        self.taus_ = np.array(model.settings.taus)
+        self.level_weights_ = model.solution.level_weights.copy()
+        self.binding_ = model.solution.binding.copy()
+
+    def predict_expectiles(self, X: Any) -> Array:
+        """Return every level's curve at each row of X, of shape (n_samples, n_taus).
+
+        With ``non_crossing=True`` each row is sorted. That changes nothing within
+        the training range, and keeps the order beyond it, where lines may cross.
+        """
+        curves = self._curves(X).T
+        return (
+            np.sort(curves, axis=1) if self._model().settings.non_crossing else curves
+        )
+
+    def predict(self, X: Any) -> Array:
+        """Return the curve of the level nearest 0.5; the lower level wins a tie."""
+        curves = self.predict_expectiles(X)
+        return curves[:, central_level(self.taus_)]
+
+    def test_equal_thresholds(self) -> EqualThresholdsResult:
+        """Test whether every level bends at the same places.
+
+        This is a score test at the fit with shared thresholds, so its result does
+        not depend on ``shared_thresholds`` or ``non_crossing``. It presumes that
+        every level does bend.
+
+        Returns
+        -------
+        result
+            An object with ``statistic``, ``pvalue`` and ``df``.
+        """
+        model = self._model("test_equal_thresholds()")
+        if model.n_levels < 2 or model.n_steps == 0:
+            raise ValueError(
+                "There are no thresholds to compare. Fit at least two levels, with at "
+                "least one threshold that is not fixed by grid."
+            )
+        result = equal_thresholds(model, check_jobs(self.n_jobs))
+        warn(self._cautions(model))
+        if np.isnan(result.pvalue):
+            warn(
+                [
+                    "The data do not identify the shared thresholds, so the p-value is NaN."
+                ]
+            )
+        return result

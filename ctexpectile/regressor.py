@@ -1,0 +1,145 @@
+"""Bent-line regression at one expectile level."""
+
+from typing import Any
+
+from ctexpectile._inference.model import Settings
+from ctexpectile._input.parameters import check_share
+from ctexpectile._regression import BentLineRegression
+from ctexpectile._typing import Array
+
+__all__ = ["BentLineExpectileRegressor"]
+
+
+class BentLineExpectileRegressor(BentLineRegression):
+    """Continuous threshold (bent-line) expectile regression.
+
+    The tau-expectile of y is a line in x whose slope changes at each threshold,
+    plus a linear term in the other columns. With one threshold, the fit is the
+    proven global minimum over every real threshold in the range.
+
+    Parameters
+    ----------
+    tau : float, default=0.5
+        The expectile level, strictly between 0 and 1. At 0.5 it is the mean.
+    threshold_feature : int or str, default=0
+        The column x that bends, by position or name.
+    n_thresholds : int or "bic", default=1
+        The number of thresholds, from 0. ``"bic"`` chooses it by a scaled BIC.
+    max_thresholds : int, default=5
+        The most thresholds that ``"bic"`` tries.
+    threshold_range : (low, high), default=None
+        Where thresholds may lie, in x's units. An end that is ``None`` follows
+        ``trim``. Any range is clipped to the second-smallest and second-largest
+        distinct x.
+    trim : float, default=0.05
+        The default range runs between the ``trim`` and ``1 - trim`` weighted
+        quantiles of x. A segment between two thresholds holds at least this share
+        of the weight.
+    grid : int or array-like, default=None
+        ``None`` searches every real threshold. An int tries that many evenly spaced
+        candidates, and an array those candidates, whatever the range. An array of
+        exactly ``n_thresholds`` values fixes the thresholds.
+    flat : {"left", "right", "both"}, default=None
+        The outer segments whose slope is held at 0.
+    cov_type : {"hc3", "hc0"}, default="hc3"
+        The sandwich covariance. ``"hc0"`` is the paper's; ``"hc3"`` corrects for
+        leverage and uses Student quantiles.
+    weight_type : {"sampling", "frequency"}, default="sampling"
+        Whether inference reads ``sample_weight`` as survey or precision weights,
+        whose scale does not matter, or as counts of repeated rows.
+    keep_data : bool, default=True
+        ``False`` stores no training rows, which leaves prediction and Wald inference.
+    max_iter : int, default=100
+        The most Newton steps in one solve. A search makes at most 30 times as many
+        solves.
+    tol : float, default=1e-10
+        The relative excess loss at which a search may stop.
+    n_jobs : int, default=None
+        joblib workers for grids, profiles and the bootstrap. No result depends on it.
+
+    Attributes
+    ----------
+    thresholds_, slope_changes_ : ndarray of shape (n_thresholds,)
+        In ascending order of threshold. Thresholds are dates if x is.
+    threshold_ : float or date
+        The threshold, if there is exactly one.
+    slopes_ : ndarray of shape (n_thresholds + 1,)
+        Each segment's slope, from left to right.
+    intercept_ : float
+    coef_ : ndarray of shape (n_features,)
+        x's entry is the leftmost slope. An aliased covariate's is 0.
+    params_ : ndarray of shape (n_params,)
+        Intercept, leftmost slope, slope changes, covariates and thresholds.
+    param_names_ : list of str
+    loss_ : float
+        The weighted mean of ``abs(tau - (r <= 0)) * r**2``.
+    optimality_gap_ : float
+        A proven bound on how far ``loss_`` is above the least, relative to ``loss_``.
+        NaN where nothing is proven.
+    threshold_range_ : tuple
+        The range that was searched.
+    n_thresholds_ : int
+    bic_ : ndarray of shape (max_thresholds + 1,)
+        With ``"bic"``, the criterion for each number of thresholds, relative to
+        none. NaN for a number that was not fitted.
+    n_iter_ : int
+        The Newton steps in the final solve.
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+    format_version_ : int
+        The format in which the fitted estimator is saved.
+
+    Examples
+    --------
+    >>> from ctexpectile import BentLineExpectileRegressor
+    >>> from ctexpectile.datasets import make_bent_line
+    >>> X, y = make_bent_line(5000, tau=0.8, random_state=0)
+    >>> model = BentLineExpectileRegressor(tau=0.8).fit(X, y)
+    >>> print(model.threshold_.round(1), model.slopes_.round(1))
+    1.5 [3. 1.]
+    """
+
+    def __init__(
+        self,
+        tau: float = 0.5,
+        *,
+        threshold_feature: int | str = 0,
+        n_thresholds: int | str = 1,
+        max_thresholds: int = 5,
+        threshold_range: Any = None,
+        trim: float = 0.05,
+        grid: Any = None,
+        flat: str | None = None,
+        cov_type: str = "hc3",
+        weight_type: str = "sampling",
+        keep_data: bool = True,
+        max_iter: int = 100,
+        tol: float = 1e-10,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.tau = tau
+        self.threshold_feature = threshold_feature
+        self.n_thresholds = n_thresholds
+        self.max_thresholds = max_thresholds
+        self.threshold_range = threshold_range
+        self.trim = trim
+        self.grid = grid
+        self.flat = flat
+        self.cov_type = cov_type
+        self.weight_type = weight_type
+        self.keep_data = keep_data
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_jobs = n_jobs
+
+    def _fit_settings(self) -> Settings:
+        if isinstance(self.tau, list | tuple):
+            raise ValueError(
+                f"tau must be one number, got {self.tau!r}. For several levels, use "
+                "BentLineMultiExpectileRegressor."
+            )
+        return self._settings((check_share(self.tau, "tau"),))
+
+    def predict(self, X: Any) -> Array:
+        """Return the fitted expectile at each row of X, of shape (n_samples,)."""
+        return self._curves(X)[0]

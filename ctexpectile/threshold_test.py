@@ -1,0 +1,272 @@
+"""The test for a bend, as a transformer."""
+
+from dataclasses import replace
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from ctexpectile._estimator import (
+    BentLineEstimator,
+    Training,
+    warn,
+    warn_unless_converged,
+)
+from ctexpectile._inference import diagnostics
+from ctexpectile._inference.cusum import cusum, default_candidates, pvalues
+from ctexpectile._inference.model import Model
+from ctexpectile._inference.report import Summary
+from ctexpectile._inference.verdict import summarise_test
+from ctexpectile._input import parameters as check
+from ctexpectile._input.region import apply_grid, check_room, read_grid
+from ctexpectile._input.table import as_frame, as_matrix
+from ctexpectile._typing import Array
+
+__all__ = ["ThresholdTest"]
+
+
+class ThresholdTest(TransformerMixin, BentLineEstimator):
+    """The weighted CUSUM test for a bend, with its multiplier bootstrap.
+
+    Only the null model is fitted. ``transform`` passes X through, so the test can
+    sit in a pipeline, and can append the fitted hinge for a later linear model.
+
+    The parameters not listed here are those of ``BentLineExpectileRegressor``.
+
+    Parameters
+    ----------
+    tau : float or sequence of float, default=0.5
+        The expectile level. A sequence gives one joint test: is there a bend at
+        any of these levels?
+    n_thresholds : int, default=0
+        The number of thresholds in the null model. The alternative has more.
+    grid : int or array-like, default=None
+        The candidates for the supremum, and for any threshold that is fitted.
+        ``None`` uses the x values in the range, thinned to weighted quantiles past
+        a few hundred.
+    n_resamples : int, default=1000
+    cov_type : {"hc0", "hc3"}, default="hc0"
+        ``"hc0"`` is the paper's. ``"hc3"`` corrects the draws' residuals for
+        leverage, which holds the size better at extreme levels.
+    append_hinge : bool or "if_significant", default=False
+        Whether ``transform`` appends ``(x - t)+`` for each threshold of the model
+        with one more bend. If ``"if_significant"`` and the test does not reject,
+        only the null model's hinges are appended.
+    significance : float, default=0.05
+    random_state : int, Generator, RandomState or None, default=None
+    progress : bool, default=False
+        Whether the draws show a tqdm bar.
+
+    Attributes
+    ----------
+    statistic_ : float
+        The greatest absolute value of the process. In a joint test, each level's
+        process is first divided by its greatest standard deviation.
+    pvalue_ : float
+        ``(1 + exceedances) / (1 + n_resamples)``.
+    null_distribution_ : ndarray of shape (n_resamples,)
+    candidates_ : ndarray of shape (n_candidates,)
+    process_ : ndarray of shape (n_candidates,) or (n_taus, n_candidates)
+        The paper's R_n at the candidates, with a row for each level of a joint test.
+    taus_, statistics_, pvalues_ : ndarray of shape (n_taus,)
+        The ascending levels, with each one's statistic on the scale of
+        ``statistic_`` and its p-value adjusted for the other levels.
+    thresholds_ : ndarray
+        With ``append_hinge``, the thresholds of the model with one more bend, at the
+        level with the greatest statistic. ``threshold_`` is the scalar if it has one.
+    threshold_range_, n_iter_, n_features_in_, feature_names_in_, format_version_
+        As on the regressor.
+
+    Examples
+    --------
+    >>> from ctexpectile import ThresholdTest
+    >>> from ctexpectile.datasets import make_bent_line
+    >>> X, y = make_bent_line(random_state=0)
+    >>> test = ThresholdTest(append_hinge="if_significant", random_state=0).fit(X, y)
+    >>> round(test.pvalue_, 3)
+    0.001
+    >>> test.get_feature_names_out().tolist()
+    ['x0', 'x1', 'x0_hinge']
+    """
+
+    def __init__(
+        self,
+        tau: Any = 0.5,
+        *,
+        threshold_feature: int | str = 0,
+        n_thresholds: int = 0,
+        threshold_range: Any = None,
+        trim: float = 0.05,
+        grid: Any = None,
+        flat: str | None = None,
+        n_resamples: int = 1000,
+        cov_type: str = "hc0",
+        weight_type: str = "sampling",
+        append_hinge: bool | str = False,
+        significance: float = 0.05,
+        max_iter: int = 100,
+        tol: float = 1e-10,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        progress: bool = False,
+    ) -> None:
+        self.tau = tau
+        self.threshold_feature = threshold_feature
+        self.n_thresholds = n_thresholds
+        self.threshold_range = threshold_range
+        self.trim = trim
+        self.grid = grid
+        self.flat = flat
+        self.n_resamples = n_resamples
+        self.cov_type = cov_type
+        self.weight_type = weight_type
+        self.append_hinge = append_hinge
+        self.significance = significance
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.progress = progress
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, clusters: Any) -> None:
+        settings = self._settings(check.check_levels(self.tau, "tau"))
+        count = check.check_count(self.n_thresholds, "n_thresholds", 0)
+        n_resamples = check.check_count(
+            self.n_resamples, "n_resamples", 1, check.MOST_RESAMPLES
+        )
+        significance = check.check_share(self.significance, "significance")
+        append = check.check_option(
+            self.append_hinge, "append_hinge", False, True, "if_significant"
+        )
+        progress = check.check_flag(self.progress, "progress")
+        training = self._read_training(X, y, sample_weight, clusters)
+        region = apply_grid(
+            training.region, training.sample, self._axis(), self.grid, count
+        )
+        check_room(region, training.sample, count, settings.flat)
+        candidates = self._candidates(training, region.fixed, len(settings.taus))
+        null = training.model(settings, region, count)
+        seed = check.check_seed(self.random_state)
+        result = cusum(null, candidates, n_resamples, seed, training.n_jobs, progress)
+        joint = np.iterable(self.tau)
+        units = np.where(joint & (result.scales > 0), result.scales, 1.0)
+        self.taus_ = np.array(settings.taus)
+        self.statistics_ = abs(result.process).max(axis=1) / units
+        self.null_distribution_ = (result.draws / units[:, None]).max(axis=0)
+        self.pvalues_ = pvalues(self.statistics_, self.null_distribution_)
+        self.statistic_ = float(self.statistics_.max())
+        self.pvalue_ = float(self.pvalues_.min())
+        self.process_ = result.process if joint else result.process[0]
+        self.candidates_ = self._axis().restore(candidates)
+        self._set_range(candidates[0], candidates[-1])
+        self.n_iter_ = null.solution.n_iter
+        problems = list(diagnostics.problems_of_test(null, result.scales))
+        self._state: dict[str, Any] = {
+            "data": training.describe(),
+            "problems": problems,
+            "n_thresholds": count,
+            "flat": settings.flat,
+            "significance": significance,
+            "candidates": candidates,
+            "units": units,
+            "hinges": np.empty(0),
+        }
+        warn_unless_converged(null)
+        warn(problems)
+        if append:
+            self._fit_hinges(
+                training, null, append is True or self.pvalue_ <= significance
+            )
+
+    def _candidates(self, training: Training, fixed: bool, n_levels: int) -> Array:
+        candidates = (
+            None if fixed else read_grid(self.grid, training.region, self._axis())
+        )
+        if candidates is None:
+            return default_candidates(training.sample, training.region, n_levels)
+        if candidates.size * n_levels > check.MOST_TEST_CANDIDATES:
+            raise ValueError(
+                f"grid has {candidates.size:,} candidates at each of {n_levels} levels, "
+                f"but the test's limit is {check.MOST_TEST_CANDIDATES:,} in all. A few "
+                "hundred lose nothing, and grid=None chooses them."
+            )
+        return candidates
+
+    def _fit_hinges(self, training: Training, null: Model, bent: bool) -> None:
+        """Fit the model with one more bend, at the level with the most evidence."""
+        level, flat = int(self.statistics_.argmax()), null.settings.flat
+        count = max(null.n_thresholds + 1, 2 if flat == "both" else 1)
+        region = training.region if null.region.fixed else null.region
+        check_room(region, training.sample, count, flat)
+        settings = replace(null.settings, taus=(null.settings.taus[level],))
+        model = training.model(settings, region, count)
+        thresholds = model.solution.thresholds[0]
+        self._set_thresholds(thresholds)
+        self._state["hinges"] = thresholds if bent else null.solution.thresholds[level]
+        warn_unless_converged(model)
+        if bent:
+            warn(diagnostics.threshold_problems(model, self._axis().show))
+
+    def transform(self, X: Any) -> Any:
+        """Return X, with any hinges appended as its last columns.
+
+        A data frame with column names stays a data frame, so that later steps can
+        use the names.
+        """
+        x = self._read_new(X)[0]
+        hinges = np.maximum(x - self._state["hinges"][:, None], 0.0)
+        frame = as_frame(X) if hasattr(self, "feature_names_in_") else None
+        if frame is None:
+            matrix = as_matrix(X)
+            if not len(hinges):
+                return matrix.copy()
+            if matrix.dtype.kind == "M":  # NumPy cannot mix its dates with numbers.
+                matrix = matrix.astype("M8[us]").astype(object)
+            return np.hstack([matrix, hinges.T])
+        names = self.get_feature_names_out()[self.n_features_in_ :]
+        backend = nw.get_native_namespace(frame)
+        added = [
+            nw.new_series(n, h, backend=backend)
+            for n, h in zip(names, hinges, strict=True)
+        ]
+        return (frame.with_columns(*added) if added else frame.clone()).to_native()
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return the input's names, followed by one for each appended hinge."""
+        # The mixin's method checks the names given against those seen in fit.
+        names = OneToOneFeatureMixin.get_feature_names_out(
+            self, input_features
+        ).tolist()
+        stem = f"{names[self._position]}_hinge"
+        options = [
+            stem,
+            *(f"{stem}_{k}" for k in range(2, 2 + len(names) + check.MOST_THRESHOLDS)),
+        ]
+        unused = [name for name in options if name not in names]
+        return np.array(names + unused[: self._state["hinges"].size], dtype=object)
+
+    def summary(self) -> Summary:
+        """Return the hypotheses and the result in words, with a row for each level.
+
+        The result prints as a table, renders in notebooks and has ``to_frame()``.
+        """
+        check_is_fitted(self)
+        state = self._state
+        return summarise_test(
+            self._labels(),
+            np.column_stack([self.taus_, self.statistics_, self.pvalues_]),
+            data=state["data"],
+            n_thresholds=state["n_thresholds"],
+            flat=state["flat"],
+            candidates=state["candidates"],
+            n_resamples=self.null_distribution_.size,
+            significance=state["significance"],
+            notes=state["problems"],
+        )
