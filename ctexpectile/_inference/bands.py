@@ -6,11 +6,19 @@ an allowance of the least. For a held threshold that range has a closed form, an
 the band is the envelope over the thresholds that the allowance admits.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from ctexpectile._inference.model import Model
-from ctexpectile._inference.profile import confidence_set, held_fit
+from ctexpectile._inference.profile import (
+    ConfidenceSet,
+    confidence_set,
+    confidence_sets,
+    held_fit,
+)
 from ctexpectile._inference.sandwich import Sandwich, sharing_map, stack_blocks
 from ctexpectile._solver.design import slope_changes
 from ctexpectile._solver.linalg import whitener
@@ -32,21 +40,59 @@ def confidence_bands(
 ) -> Array:
     """Return bands of shape (n_levels, n, 2); simultaneous ones if given a seed."""
     bands = []
+    sets = confidence_sets(model, estimate, level, range(model.n_steps))
     for first, (problem, fit) in enumerate(model.groups()):
         jacobian = model.design(x, z, fit.thresholds, fit.thresholds[: model.n_steps]).T
+        nearness = np.reshape(
+            [_nearness(x, each) for each in sets[first]], (-1, x.size)
+        )
+        sides = [jacobian, *_other_sides(jacobian, nearness)]
         allowances = []
         for own in range(first, first + len(problem.taus)):
-            pointwise = level
-            if seed is not None:
-                pointwise = _pointwise_level(
-                    estimate, own, jacobian[x.argsort()], level, seed
-                )
-            dof = estimate.step_dof[own].min(initial=np.inf)
-            allowances.append(
-                estimate.quantile(pointwise, dof) ** 2 * estimate.scales(jacobian, own)
+            levels = level + (_level_at_bend(level) - level) * nearness.max(
+                0, initial=0
             )
+            if seed is not None:
+                levels = np.maximum(
+                    levels, _joint_level(estimate, own, sides, x, level, seed)
+                )
+            quantiles = estimate.quantile(
+                levels, estimate.step_dof[own].min(initial=np.inf)
+            )
+            scales = np.max([estimate.scales(rows, own) for rows in sides], axis=0)
+            allowances.append(quantiles**2 * scales)
         bands.append(_envelope(model, problem, fit, x, z, np.array(allowances)))
     return np.concatenate(bands) + model.centring.y
+
+
+def _nearness(x: Array, found: ConfidenceSet) -> Array:
+    """Return 1 within a threshold's interval, fading to 0 outside it."""
+    low, high = found.hull
+    fade = (high - low) / 2
+    return np.interp(x, [low - fade, low, high, high + fade], [0.0, 1.0, 1.0, 0.0])
+
+
+def _level_at_bend(level: float) -> float:
+    """Return the nominal level that gives ``level`` where two lines meet.
+
+    There the curve is the lesser (or greater) of two estimates, so its loss drop is
+    a mixture of chi-squares on one and two degrees of freedom. The weights are those
+    for independent lines; shared covariates only make this cautious.
+    """
+
+    def excess(q: float) -> float:
+        return float(np.exp(-q * q / 2) / 4 + ndtr(-q) + ndtr(-q) ** 2 - (1 - level))
+
+    return max(level, float(2 * ndtr(brentq(excess, 0.0, 40.0)) - 1))
+
+
+def _other_sides(jacobian: Array, nearness: Array) -> Iterator[Array]:
+    """Yield the rows as they would be if a nearby threshold moved past them."""
+    for step, near in enumerate(nearness, -len(nearness)):
+        for side in (0.0, 0.5, 1.0):
+            rows = jacobian.copy()
+            rows[:, step] += near * (side - rows[:, step])
+            yield rows
 
 
 def _envelope(
@@ -110,10 +156,14 @@ def _breads(problem: Problem, fit: Fit, free: Array) -> list[Array]:
     return [joint[k : k + size, k : k + size] for k in range(0, len(joint), size)]
 
 
-def _pointwise_level(
-    estimate: Sandwich, own: int, jacobian: Array, level: float, seed: int
+def _joint_level(
+    estimate: Sandwich, own: int, sides: list[Array], x: Array, level: float, seed: int
 ) -> float:
     """Return the level at each row that makes all rows hold together at ``level``."""
+    # Neighbouring rows are almost perfectly correlated, so thinning loses little.
+    ranks = np.linspace(0, x.size - 1, min(x.size, _MOST_ROWS_FOR_MAXIMUM))
+    kept = x.argsort()[ranks.astype(int)]
+    jacobian = np.unique(np.vstack([rows[kept] for rows in sides]), axis=0)
     size = jacobian.shape[1]
     block = slice(own * size, (own + 1) * size)
     sizes = estimate.sizes[block]
@@ -121,11 +171,7 @@ def _pointwise_level(
         estimate.matrix[block, block] * np.outer(sizes, sizes)
     )
     root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
-    # Neighbouring rows are almost perfectly correlated, so thinning loses nothing.
-    thinned = np.linspace(
-        0, len(jacobian) - 1, min(len(jacobian), _MOST_ROWS_FOR_MAXIMUM)
-    )
-    directions = jacobian[thinned.astype(int)] / sizes @ root
+    directions = jacobian / sizes @ root
     directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
     draws = np.random.default_rng(seed).standard_normal((_N_DRAWS, size))
     maxima = [abs(part @ directions.T).max(axis=1) for part in np.split(draws, 20)]

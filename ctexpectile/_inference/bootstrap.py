@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from ctexpectile._inference.model import Model
 from ctexpectile._parallel import Batch, run_batches
@@ -43,8 +44,9 @@ def bootstrap_intervals(
         if failures.total() > len(replicates):
             raise ValueError(f"{report} Use method='profile', or a simpler model.")
         problems.append(f"{report} The intervals rest on the other {len(replicates)}.")
-    tails = [(1 - level) / 2, (1 + level) / 2]
-    if (len(replicates) + 1) * tails[0] < 1 - 1e-9:
+    tail = _expanded_tail(model, level)
+    tails = [tail, 1 - tail]
+    if (len(replicates) + 1) * (1 - level) / 2 < 1 - 1e-9:
         problems.append(
             f"{len(replicates)} replicates are too few for level={level:g}, so the "
             "intervals are too short. Raise n_resamples."
@@ -56,6 +58,16 @@ def bootstrap_intervals(
     if model.n_steps:
         intervals[:, model.threshold_rows][model.slope_changes == 0] = np.nan
     return intervals, problems
+
+
+def _expanded_tail(model: Model, level: float) -> float:
+    """Widen the percentiles as Student's t would: replicates vary too little."""
+    sample = model.sample
+    assert sample is not None
+    units = sample.n_clusters or sample.n_observations
+    spent = 1 if sample.n_clusters else model.solution.coef.shape[1] + model.n_steps
+    dof = max(units - spent, 1)
+    return float(ndtr(np.sqrt(units / dof) * stdtrit(dof, (1 - level) / 2)))
 
 
 def _refit_batch(batch: Batch, model: Model) -> list[Array | str]:

@@ -22,6 +22,7 @@ class EqualThresholdsResult:
     pvalue : float
         Small values are evidence that the thresholds differ between levels.
     df : float
+        Satterthwaite's degrees of freedom, which need not be a whole number.
     """
 
     statistic: float
@@ -62,8 +63,12 @@ def equal_thresholds(model: Model, n_jobs: int | None) -> EqualThresholdsResult:
     sizes = np.sqrt(covariance.diagonal())
     contrasts = step_contrasts(changes / sizes.reshape(changes.shape)) / sizes
     differences, covariance = contrasts @ wishes, contrasts @ covariance @ contrasts.T
-    values, vectors = np.linalg.eigh(covariance)
-    statistic = float(((differences @ vectors) ** 2 / values).sum())
+    # Neighbouring levels are so alike that inverting this covariance would magnify
+    # its noise. The plain sum of squares is matched to a chi-squared instead.
+    total, squares = covariance.trace(), (covariance**2).sum()
+    if not squares > 0:
+        return EqualThresholdsResult(np.nan, np.nan, np.nan)
+    df, statistic = total**2 / squares, differences @ differences * total / squares
     return EqualThresholdsResult(
-        statistic, float(chdtrc(values.size, statistic)), values.size
+        float(statistic), float(chdtrc(df, statistic)), float(df)
     )

@@ -1,6 +1,7 @@
 """The sandwich covariance, jointly over all levels, in local coordinates."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -54,10 +55,10 @@ class Sandwich:
         ratios = np.maximum(variances, 0.0) / np.where(usable, breads, 1.0)
         return np.where(usable, ratios, self.pooled_scales[level])
 
-    def quantile(self, level: float, dof: float = np.inf) -> float:
-        """Return the two-sided critical value, on at most ``dof`` degrees of freedom."""
+    def quantile(self, level: float | Array, dof: float = np.inf) -> Any:
+        """Return two-sided critical values, on at most ``dof`` degrees of freedom."""
         dof, share = min(self.dof, dof), (1 + level) / 2
-        return float(ndtri(share) if dof == np.inf else stdtrit(dof, share))
+        return ndtri(share) if dof == np.inf else stdtrit(dof, share)
 
 
 def sandwich(

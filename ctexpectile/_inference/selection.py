@@ -37,15 +37,15 @@ def select_model(models: Iterable[Model], most: int) -> tuple[Model, Array]:
 
 
 def _scales(model: Model) -> Array:
-    """Return each level's mean ratio over its thresholds and slope changes."""
+    """Return each level's median ratio over its thresholds and slope changes.
+
+    One outlier near one bend would inflate a mean, and hide the other bends.
+    """
     estimate = sandwich(model.groups(), model.n_steps, "hc3")
     count, size = model.n_thresholds, model.solution.coef.shape[1]
-    steps = np.eye(size + count)[size:]
-    scales = [
-        estimate.scales(
-            np.vstack([model.linear_map(level)[2 : 2 + count], steps]), level
-        ).mean()
-        for level in range(model.n_levels)
-    ]
+    steps, scales = np.eye(size + count)[size:], np.empty(model.n_levels)
+    for level in range(model.n_levels):
+        rows = np.vstack([model.linear_map(level)[2 : 2 + count], steps])
+        scales[level] = np.median(estimate.scales(rows, level))
     assert model.sample is not None
     return np.maximum(scales / model.solution.level_weights, model.sample.rounding**2)

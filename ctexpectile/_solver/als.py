@@ -102,8 +102,11 @@ def fit_als(
         else:  # Only rounding can stop a descent direction from descending.
             return ALSResult(coef, residuals, loss, n_iter, True)
         coef, residuals, loss = coef + step, trial, trial_loss
-        # On an ill-conditioned design a second step recovers the lost digits.
-        accurate = factor.least_pivot > 1e-3 or n_iter > 1
+        # On an ill-conditioned design, or where the fit is nearly perfect, a second
+        # step recovers the digits that the first one lost.
+        accurate = n_iter > 1 or (
+            factor.least_pivot > 1e-3 and loss > 1e-12 * (step @ gradient)
+        )
         if negligible or (accurate and (settled or loss <= floor)):
             return ALSResult(coef, residuals, loss, n_iter, True)
     return ALSResult(coef, residuals, loss, max_iter, False)

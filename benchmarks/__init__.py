@@ -1,0 +1,1 @@
+"""Simulation studies and timings. Run them from the top of a clone."""

@@ -1,0 +1,1 @@
+"""The simulation studies, each a function that returns Markdown."""

@@ -1,0 +1,102 @@
+"""Tables 1 to 3 of Zhang and Li (arXiv:1611.02609), beside their printed values."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.report import table
+from benchmarks.studies.designs import PARAMETERS, TRUTH, Design, covers, paper_designs
+from benchmarks.studies.runner import Runner
+from ctexpectile import BentLineExpectileRegressor, ThresholdTest
+
+WINDOW = (0.5, 2.5)
+N_SAMPLES = 1000
+SLOPE_CHANGES = (-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0)
+
+
+def _printed(name: str) -> dict[Design, list[dict[str, str]]]:
+    rows: dict[Design, list[dict[str, str]]] = {}
+    with (Path(__file__).parents[1] / "paper" / f"{name}.csv").open() as file:
+        for row in csv.DictReader(file):
+            design = Design(
+                row["scenario"], row["error"], float(row["tau"]), int(row["n"])
+            )
+            rows.setdefault(design, []).append(row)
+    return rows
+
+
+def _beside(ours: float, printed: float, spread: float, count: int) -> str:
+    """Mark a difference beyond three standard errors. ``spread`` is one sample's."""
+    error = spread * np.sqrt(1 / count + 1 / N_SAMPLES)
+    text = f"{ours:.3f} ({printed:.3f})"
+    return f"**{text}**" if abs(ours - printed) > 3 * error + 0.0005 else text
+
+
+def _shares(hits: np.ndarray, printed: float) -> str:
+    pooled = (hits.sum() + printed * N_SAMPLES) / (hits.size + N_SAMPLES)
+    return _beside(hits.mean(), printed, np.sqrt(pooled * (1 - pooled)), hits.size)
+
+
+def _tally(rows: list[list], columns: dict[str, slice]) -> str:
+    counts = []
+    for name, part in columns.items():
+        cells = [cell for row in rows for cell in row[part]]
+        counts.append(
+            f"{name} {sum(c.startswith('**') for c in cells)} of {len(cells)}"
+        )
+    return f"Cells in bold: {', '.join(counts)}."
+
+
+def _estimate(rng: np.random.Generator, *design: object) -> list[np.ndarray]:
+    cell = Design(*design)
+    model = BentLineExpectileRegressor(cell.tau, threshold_range=WINDOW, cov_type="hc0")
+    model.fit(*cell.draw(rng))
+    covered = covers(model.conf_int(method="wald"), TRUTH)
+    return [model.params_ - TRUTH, model.standard_errors(), covered]
+
+
+def estimation(runner: Runner) -> str:
+    designs, printed, rows = paper_designs(), _printed("estimation"), []
+    for design, result in zip(
+        designs, runner.run(_estimate, designs, N_SAMPLES), strict=True
+    ):
+        for row in printed[design]:
+            errors, standard, covered = result[
+                ..., PARAMETERS.index(row["parameter"])
+            ].T
+            sd, count = errors.std(ddof=1), errors.size
+            spread_of_sd = np.std((errors - errors.mean()) ** 2) / (2 * sd)
+            cells = [
+                _beside(errors.mean(), float(row["bias"]), sd, count),
+                _beside(sd, float(row["sd"]), spread_of_sd, count),
+                _beside(
+                    np.nanmean(standard), float(row["ese"]), np.nanstd(standard), count
+                ),
+                _shares(covered, float(row["cp"])),
+            ]
+            rows.append([*map(str, design), row["parameter"], *cells])
+    names = ["bias", "SD", "ESE", "CP"]
+    tally = _tally(rows, {name: slice(5 + k, 6 + k) for k, name in enumerate(names)})
+    return f"{tally}\n\n{table([*Design._fields, 'parameter', *names], rows)}"
+
+
+def _reject(rng: np.random.Generator, design: Design, slope_change: float) -> bool:
+    test = ThresholdTest(design.tau, threshold_range=WINDOW, random_state=rng)
+    return test.fit(*design.draw(rng, slope_change=slope_change)).pvalue_ <= 0.05
+
+
+def power(runner: Runner) -> str:
+    designs, printed, rows = paper_designs(sizes=(200,)), _printed("power"), []
+    cells = [(design, change) for design in designs for change in SLOPE_CHANGES]
+    results = dict(zip(cells, runner.run(_reject, cells, N_SAMPLES), strict=True))
+    for design in designs:
+        rates = {
+            float(row["beta2"]): float(row["rejection_rate"]) for row in printed[design]
+        }
+        shares = [_shares(results[design, each], rates[each]) for each in SLOPE_CHANGES]
+        rows.append([*map(str, design[:3]), *shares])
+    header = [*Design._fields[:3], *(f"beta2 = {each:g}" for each in SLOPE_CHANGES)]
+    return (
+        f"{_tally(rows, {'rejection rate': slice(3, None)})}\n\n{table(header, rows)}"
+    )

@@ -1,0 +1,81 @@
+"""Choosing the number of thresholds, testing for one more, and covering two."""
+
+from itertools import product
+
+import numpy as np
+
+from benchmarks.report import table, verdict
+from benchmarks.studies.designs import Design, covers
+from benchmarks.studies.runner import Runner
+from ctexpectile import BentLineExpectileRegressor, ThresholdTest
+
+_KINDS = [("iid", "normal"), ("heteroscedastic", "t4")]
+
+
+def zigzag(count: int, size: float) -> dict[str, np.ndarray]:
+    """Return evenly spaced thresholds, with slope changes that alternate in sign."""
+    return {
+        "threshold": np.linspace(-2, 4, count + 2)[1:-1],
+        "slope_change": -size * (-1.0) ** np.arange(count),
+    }
+
+
+def _designs(n: int, taus: tuple[float, ...] = (0.1, 0.5, 0.9)) -> list[Design]:
+    return [Design(*kind, tau, n) for kind in _KINDS for tau in taus]
+
+
+def _bic_trial(
+    rng: np.random.Generator, design: Design, count: int, size: float
+) -> bool:
+    X, y = design.draw(rng, **zigzag(count, size))
+    model = BentLineExpectileRegressor(design.tau, n_thresholds="bic").fit(X, y)
+    return model.n_thresholds_ == count
+
+
+def bic(runner: Runner) -> str:
+    designs, truths = _designs(500), [(0, 6.0), (1, 6.0), (2, 6.0), (3, 6.0), (3, 4.0)]
+    cells = [(design, *truth) for design, truth in product(designs, truths)]
+    right = runner.run(_bic_trial, cells, 200).mean(axis=1).reshape(len(designs), -1)
+    rows = [
+        [*map(str, d[:3]), *shares] for d, shares in zip(designs, right, strict=True)
+    ]
+    header = [*Design._fields[:3], *(f"K = {k}" for k in range(4)), "K = 3, weaker"]
+    met = verdict(right[:, :4].min() >= 0.9)
+    return f"Target: at least 0.9 for clear bends, {met}.\n\n{table(header, rows)}"
+
+
+def _further_trial(rng: np.random.Generator, *design: object) -> list[bool]:
+    cell = Design(*design)
+    test = ThresholdTest(cell.tau, n_thresholds=1, random_state=rng)
+    samples = cell.draw(rng), cell.draw(rng, **zigzag(2, 2.0))
+    return [test.fit(*sample).pvalue_ <= 0.05 for sample in samples]
+
+
+def further_bend(runner: Runner) -> str:
+    designs = _designs(400, (0.3, 0.5, 0.8))
+    shares = runner.run(_further_trial, designs, 2000).mean(axis=1)
+    rows = [
+        [*map(str, design), *row] for design, row in zip(designs, shares, strict=True)
+    ]
+    met = verdict(0.03 <= shares[:, 0].min() <= shares[:, 0].max() <= 0.075)
+    header = [*Design._fields, "size", "power"]
+    return f"Target: a size from 0.03 to 0.075, {met}.\n\n{table(header, rows)}"
+
+
+def _two_trial(rng: np.random.Generator, *design: object) -> list[np.ndarray]:
+    cell, bends = Design(*design), zigzag(2, 3.0)
+    model = BentLineExpectileRegressor(cell.tau, n_thresholds=2)
+    intervals = model.fit(*cell.draw(rng, **bends)).conf_int()[-2:]
+    return [covers(intervals, bends["threshold"]), np.ptp(intervals, axis=1)]
+
+
+def two_thresholds(runner: Runner) -> str:
+    designs = _designs(400, (0.3, 0.5, 0.8))
+    results = runner.run(_two_trial, designs, 1000)
+    shares, widths = results[:, :, 0].mean(axis=1), np.median(results[:, :, 1], axis=1)
+    rows = [
+        [*map(str, d), *s, *w] for d, s, w in zip(designs, shares, widths, strict=True)
+    ]
+    header = [*Design._fields, "t1", "t2", "median width, t1", "median width, t2"]
+    met = verdict(shares.min() >= 0.92)
+    return f"Target: coverage at least 0.92, {met}.\n\n{table(header, rows)}"
