@@ -158,7 +158,9 @@ class BentLineEstimator(BaseEstimator):
         names = (
             list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
         )
-        self._position = find_column(self.threshold_feature, names, len(columns))
+        self._position = find_column(
+            self.threshold_feature, names, len(columns), "threshold_feature"
+        )
         self._axes = [(column.axis.dates, column.axis.zone) for column in columns]
         frequency = weight_type == "frequency"
         rows = read_rows(columns, y, sample_weight, clusters, frequency)

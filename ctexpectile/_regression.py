@@ -260,12 +260,16 @@ class BentLineRegression(RegressorMixin, BentLineEstimator):
         -------
         ndarray of shape (n_values,) or (n_taus, n_values)
         """
-        model, index = self._model("profile()"), self._check_index(index)
+        check_is_fitted(self)
         values = self._axis().positions(thresholds, "thresholds")
-        losses = profile_losses(
-            model, values.ravel(), index, check.check_jobs(self.n_jobs)
+        losses = self._profile(values.ravel(), index)
+        return self._shaped(losses.reshape(len(losses), *values.shape))
+
+    def _profile(self, values: Array, index: int, group: int | None = None) -> Array:
+        model, index = self._model("profile()"), self._check_index(index)
+        return profile_losses(
+            model, values, index, check.check_jobs(self.n_jobs), group
         )
-        return self._shaped(losses.reshape(model.n_levels, *values.shape))
 
     def predict_band(
         self,

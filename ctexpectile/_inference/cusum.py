@@ -183,6 +183,14 @@ def _draw_batch(batch: Batch, root: Array, n_levels: int) -> Array:
     return abs(paths).reshape(n_levels, -1, len(batch)).max(axis=1)
 
 
+def critical_value(null_distribution: Array, significance: float) -> float:
+    """Return the value that a statistic must exceed to have at most this p-value."""
+    descending = np.sort(null_distribution)[::-1]
+    attainable = np.arange(1, descending.size + 1) / (1 + descending.size)
+    count = np.count_nonzero(attainable <= significance)
+    return float(descending[count - 1]) if count else np.inf
+
+
 def pvalues(statistics: Array, null_distribution: Array) -> Array:
     """Return (1 + exceedances) / (1 + draws), which is never 0."""
     exceedances = (null_distribution >= statistics[:, None]).sum(axis=1)

@@ -54,11 +54,14 @@ def held_fit(
 
 
 def profile_losses(
-    model: Model, values: Array, index: int, n_jobs: int | None
+    model: Model, values: Array, index: int, n_jobs: int | None, group: int | None
 ) -> Array:
-    """Return each level's least mean loss with one threshold held at each value."""
-    curves = []
-    for problem, fit in model.groups():
+    """Return each level's least mean loss with one threshold held at each value.
+
+    ``group`` confines the result to one of ``model.groups()``.
+    """
+    curves, groups = [], model.groups()
+    for problem, fit in groups if group is None else [groups[group]]:
         sample = problem.sample
         # Beyond the data a hinge is a straight line, as it is at their end.
         inside = values.clip(sample.x[0], sample.x[-1])

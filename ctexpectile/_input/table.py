@@ -137,8 +137,10 @@ def _cluster_codes(clusters: Any, n_rows: int) -> Array:
         ) from error
 
 
-def find_column(feature: Any, names: list[str] | None, n_columns: int) -> int:
-    """Return the position of ``threshold_feature``."""
+def find_column(
+    feature: Any, names: list[str] | None, n_columns: int, role: str
+) -> int:
+    """Return the position of a column that is given by position or by name."""
     if isinstance(feature, Integral) and not isinstance(feature, bool):
         if -n_columns <= int(feature) < n_columns:
             return int(feature) % n_columns
@@ -152,7 +154,7 @@ def find_column(feature: Any, names: list[str] | None, n_columns: int) -> int:
             ", or pass a data frame, since X has no column names. In a pipeline, "
             "set_output(transform='pandas') keeps them"
         )
-    raise ValueError(f"threshold_feature={feature!r} is not a column of X. {remedy}.")
+    raise ValueError(f"{role} is {feature!r}, which is not a column of X. {remedy}.")
 
 
 @dataclass(frozen=True)

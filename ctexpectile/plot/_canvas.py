@@ -1,0 +1,84 @@
+"""What all displays share: axes, colours, date ticks and text that stays text."""
+
+from datetime import tzinfo
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from ctexpectile._input.dates import to_instants
+from ctexpectile._optional import require
+from ctexpectile._typing import Array
+
+# Keywords that stop matplotlib from reading a user's text as mathematics.
+AS_TYPED = {"parse_math": False, "usetex": False}
+MAIN_COLOUR = "#0b5394"
+ACCENT_COLOUR = "#c55a11"
+
+
+def library(name: str = "pyplot") -> Any:
+    return require(f"matplotlib.{name}", "Plotting", "plot")
+
+
+def check_estimator(estimator: Any, kind: type, description: str) -> None:
+    """Refuse anything but a fitted estimator of this kind."""
+    if not isinstance(estimator, kind):
+        raise TypeError(
+            f"This display needs {description}, got {type(estimator).__name__}. From a "
+            "pipeline, pass that step; from a search, pass its best_estimator_."
+        )
+    check_is_fitted(estimator)
+
+
+def one_axes(ax: Any) -> Any:
+    """Return the given axes, or those of a new figure."""
+    if ax is None:
+        ax = library().subplots(figsize=(7, 4.4), layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def level_colours(n_levels: int) -> list[Any]:
+    """Return colours whose order survives greyscale and colour blindness."""
+    if n_levels == 1:
+        return [MAIN_COLOUR]
+    return list(library().get_cmap("viridis")(np.linspace(0.0, 0.8, n_levels)))
+
+
+def level_label(tau: float) -> str:
+    return f"\N{GREEK SMALL LETTER TAU} = {tau:g}"
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def coordinates(positions: Array, dates: bool) -> Array:
+    """Turn positions on x into matplotlib's numbers, whose epoch is a setting."""
+    if not dates:
+        return np.asarray(positions)
+    epoch = library("dates").date2num(to_instants(np.array(0.0)))
+    return np.asarray(positions + epoch)
+
+
+def date_ticks(axis: Any, zone: tzinfo | None) -> None:
+    dates = library("dates")
+    locator = dates.AutoDateLocator(tz=zone, minticks=3, maxticks=8)
+    axis.axis_date(zone)
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
+
+
+def side_legend(ax: Any, handles: list[Any] | None = None) -> None:
+    """Put the legend beside the axes, where it can hide nothing."""
+    if handles is None:
+        handles = ax.get_legend_handles_labels()[0]
+    ax.legend(
+        handles=handles,
+        loc="upper left",
+        bbox_to_anchor=(1.01, 1.0),
+        borderaxespad=0.0,
+        frameon=False,
+        fontsize="small",
+        ncols=1 + len(handles) // 22,
+    )
