@@ -23,7 +23,7 @@ def verdict(met: bool) -> str:
 
 
 def publish(name: str, text: str) -> None:
-    """Replace what stands between the markers ``<!-- name -->`` and ``<!-- end -->``."""
+    """Replace what stands between ``<!-- name -->`` and ``<!-- end -->`` in docs/."""
     block = re.compile(rf"(<!-- {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
     for page in DOCS.glob("*.md"):
         content = page.read_text(encoding="utf-8")

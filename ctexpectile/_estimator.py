@@ -83,8 +83,8 @@ def warn_unless_converged(model: Model) -> None:
         gap = model.solution.gaps.max()
         left = "" if np.isnan(gap) else f" The loss is within {gap:.2g} of the least."
         message = (
-            f"The solver stopped at its cap, max_iter={model.settings.max_iter}, before "
-            f"it had finished.{left} Raise max_iter."
+            f"The solver stopped at its cap, max_iter={model.settings.max_iter}, "
+            f"before it had finished.{left} Raise max_iter."
         )
         warn([message], ConvergenceWarning)
 

@@ -166,7 +166,7 @@ class BentLineRegression(RegressorMixin, BentLineEstimator):
         return full[np.ix_(kept, kept)]
 
     def standard_errors(self) -> Array:
-        """Return the standard errors, shaped like ``params_``; NaN where none exists."""
+        """Return standard errors, shaped like ``params_``; NaN where none exists."""
         variances = np.maximum(self.covariance().diagonal(), 0.0)
         return np.sqrt(variances).reshape(self.params_.shape)
 

@@ -41,7 +41,8 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
     level_weights_ : ndarray of shape (n_taus,)
         Each level's weight in the summed loss. Their mean is 1.
     binding_ : ndarray of bool, of shape (n_taus - 1,)
-        Whether the constraint between each level and the next binds.
+        Whether the constraint between each level and the next binds: it holds with
+        equality, or the unconstrained fit of either level would break it.
 
     Examples
     --------
@@ -144,9 +145,9 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         result = equal_thresholds(model, check_jobs(self.n_jobs))
         warn(self._cautions(model))
         if np.isnan(result.pvalue):
-            warn(
-                [
-                    "The data do not identify the shared thresholds, so the p-value is NaN."
-                ]
+            message = (
+                "The data do not identify the shared thresholds, so the p-value is "
+                "NaN. Check for a bend with ThresholdTest, or use fewer thresholds."
             )
+            warn([message])
         return result

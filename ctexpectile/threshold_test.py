@@ -193,9 +193,9 @@ class ThresholdTest(TransformerMixin, BentLineEstimator):
             return default_candidates(training.sample, training.region, n_levels)
         if candidates.size * n_levels > check.MOST_TEST_CANDIDATES:
             raise ValueError(
-                f"grid has {candidates.size:,} candidates at each of {n_levels} levels, "
-                f"but the test's limit is {check.MOST_TEST_CANDIDATES:,} in all. A few "
-                "hundred lose nothing, and grid=None chooses them."
+                f"grid has {candidates.size:,} candidates at each of {n_levels} "
+                f"levels, but the test's limit is {check.MOST_TEST_CANDIDATES:,} in "
+                "all. A few hundred lose nothing, and grid=None chooses them."
             )
         return candidates
 

@@ -59,11 +59,12 @@ def coverage(runner: Runner) -> str:
     ]
     for name, reduce in (("lowest", np.min), ("mean", np.mean), ("highest", np.max)):
         rows.append([f"**{name}**", "", "", "", *reduce(averages, axis=0)])
-    own = averages[:, 0]
+    own, rest = averages[:, 0], averages[:, 4:]
+    within = 0.925 <= own.min() <= own.max() <= 0.97
     return (
         f"Targets: a mean of at least 0.94 for t, {verdict(own.mean() >= 0.94)}; every "
-        f"cell for t from 0.925 to 0.97, {verdict(0.925 <= own.min() <= own.max() <= 0.97)}; "
-        f"every other parameter at least 0.92, {verdict(averages[:, 4:].min() >= 0.92)}."
+        f"cell for t from 0.925 to 0.97, {verdict(within)}; "
+        f"every other parameter at least 0.92, {verdict(rest.min() >= 0.92)}."
         f"\n\n{table([*Design._fields, *_COLUMNS], rows)}"
     )
 
@@ -187,8 +188,8 @@ def clusters(runner: Runner) -> str:
         for (tau, _, declared), row in zip(cells, shares, strict=True)
     ]
     return (
-        f"Targets: coverage at least 0.92, {verdict(shares[::2, 1:].min() >= 0.92)}; size "
-        f"at most 0.075, {verdict(shares[::2, 0].max() <= 0.075)}.\n\n"
+        f"Targets: coverage at least 0.92, {verdict(shares[::2, 1:].min() >= 0.92)}; "
+        f"size at most 0.075, {verdict(shares[::2, 0].max() <= 0.075)}.\n\n"
         f"{table(['tau', 'clusters', *CLUSTER_COLUMNS], rows)}"
     )
 

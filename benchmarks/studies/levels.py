@@ -47,7 +47,8 @@ def size(runner: Runner) -> str:
         "equal thresholds",
         "a Wald test instead",
     ]
-    return f"Target: a size from 0.025 to 0.075, {met}.\n\n{table(header, _rows(_DESIGNS, shares))}"
+    target = f"Target: a size from 0.025 to 0.075, {met}."
+    return f"{target}\n\n{table(header, _rows(_DESIGNS, shares))}"
 
 
 def _joint_trial(
@@ -80,7 +81,8 @@ def joint_power(runner: Runner) -> str:
         "tau 0.5 alone",
         "tau 0.9 alone",
     ]
-    return f"Target: in the upper tail, more power than at tau 0.5, {met}.\n\n{table(header, rows)}"
+    target = f"Target: in the upper tail, more power than at tau 0.5, {met}."
+    return f"{target}\n\n{table(header, rows)}"
 
 
 def _equality_trial(rng: np.random.Generator, design: Design, shift: float) -> bool:

@@ -40,8 +40,9 @@ def bootstrap_intervals(
     problems = []
     if failures:
         reasons = "; ".join(f"{count} because {why}" for why, count in failures.items())
-        report = f"{failures.total()} of {n_resamples} bootstrap replicates failed: {reasons}."
-        if failures.total() > len(replicates):
+        n_failed = failures.total()
+        report = f"{n_failed} of {n_resamples} bootstrap replicates failed: {reasons}."
+        if n_failed > len(replicates):
             raise ValueError(f"{report} Use method='profile', or a simpler model.")
         problems.append(f"{report} The intervals rest on the other {len(replicates)}.")
     tail = _expanded_tail(model, level)

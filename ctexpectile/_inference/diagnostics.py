@@ -54,23 +54,25 @@ def threshold_problems(model: Model, show: Show) -> Iterator[str]:
         for threshold in thresholds[at_edge]:
             if threshold in (region.low, region.high):
                 yield (
-                    f"{prefix} threshold {show(threshold)} is at the edge of its range, "
-                    f"{show(region.low)} to {show(region.high)}, so the data do not "
-                    "identify a bend inside it. Check for a bend with ThresholdTest, or "
-                    "widen the range (threshold_range, trim or grid) if x has more values."
+                    f"{prefix} threshold {show(threshold)} is at the edge of its "
+                    f"range, {show(region.low)} to {show(region.high)}, so the data do "
+                    "not identify a bend inside it. Check for a bend with "
+                    "ThresholdTest, or widen the range (threshold_range, trim or grid) "
+                    "if x has more values."
                 )
             else:
                 yield (
-                    f"{prefix} threshold {show(threshold)} is at the edge of its range: "
-                    "as close to its neighbour as trim allows. That suggests a jump or "
-                    "too many thresholds. Lower n_thresholds or trim."
+                    f"{prefix} threshold {show(threshold)} is at the edge of its "
+                    "range: as close to its neighbour as trim allows. That suggests a "
+                    "jump or too many thresholds. Lower n_thresholds or trim."
                 )
         if not at_edge.any() and not _is_identified(model, sample, level):
             yield (
                 f"{prefix} data do not identify the threshold at "
-                f"{', '.join(map(show, thresholds))}: the slope does not change there, a "
-                "segment has too few distinct x values, or the covariates can imitate "
-                "the bend. Use fewer thresholds, or drop covariates derived from x."
+                f"{', '.join(map(show, thresholds))}: the slope does not change "
+                "there, a segment has too few distinct x values, or the covariates can "
+                "imitate the bend. Use fewer thresholds, or drop covariates derived "
+                "from x."
             )
 
 

@@ -106,7 +106,7 @@ def confidence_sets(
 def profile_intervals(
     model: Model, estimate: Sandwich, level: float
 ) -> tuple[Array, list[list[ConfidenceSet]]]:
-    """Return Wald intervals with the thresholds' replaced by the hulls of their sets."""
+    """Return Wald intervals, with each threshold's replaced by its set's hull."""
     intervals = wald_intervals(model, estimate, level)
     sets = confidence_sets(model, estimate, level, range(model.n_thresholds))
     hulls = [[found.hull for found in own] for own in sets]
@@ -140,7 +140,7 @@ def confidence_set(
 def _perfect_set(
     problem: Problem, region: Region, fit: Fit, index: int, reach: tuple[float, float]
 ) -> ConfidenceSet:
-    """On noise-free data, return the estimate, widened to where the fit stays perfect."""
+    """On noise-free data, widen the estimate to where the fit stays perfect."""
     x, threshold = problem.sample.x, fit.thresholds[index]
     below = x.take(x.searchsorted(threshold) - 1, mode="clip")
     above = x.take(x.searchsorted(threshold, "right"), mode="clip")

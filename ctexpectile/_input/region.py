@@ -44,8 +44,8 @@ def read_range(sample: Sample, axis: Axis, name: str, given: Any, trim: Any) -> 
     if low > high:
         raise ValueError(
             f"threshold_range={given!r} misses the data: a threshold can lie from "
-            f"{axis.show(first)} to {axis.show(last)}. Give the range in the units that "
-            "x has when it reaches this estimator, after any scaler."
+            f"{axis.show(first)} to {axis.show(last)}. Give the range in the units "
+            "that x has when it reaches this estimator, after any scaler."
         )
     return Region(low, high, trim)
 
@@ -119,8 +119,8 @@ def check_room(
     if room < n_thresholds:
         raise ValueError(
             f"n_thresholds={n_thresholds} is too many: the largest number that these "
-            f"data can hold is {room}, and the limit for any data is {MOST_THRESHOLDS}. "
-            "Each inner segment needs two distinct x values and a share "
-            f"trim={region.trim:g} of the weight, within the range or grid. Lower "
-            "n_thresholds or trim."
+            f"data can hold is {room}, and the limit for any data is "
+            f"{MOST_THRESHOLDS}. Each inner segment needs two distinct x values and a "
+            f"share trim={region.trim:g} of the weight, within the range or grid. "
+            "Lower n_thresholds or trim."
         )

@@ -118,19 +118,27 @@ def fit_levels(
     if not non_crossing or n_levels == 1:
         return solution
     curves = OrderedCurves(problem)
-    if not curves.cross(solution.thresholds, solution.coef):
+    binding = curves.crossings(solution.thresholds, solution.coef)
+    if not binding.any():
         return solution
     starts = [np.array([fit.thresholds for fit in fits])]
     if not shared and n_thresholds and not region.fixed:
         common = optimise(problem, region, n_thresholds, n_jobs=n_jobs).fit.thresholds
         starts.append(np.tile(common, (n_levels, 1)))
     ordered = uncross(curves, region, starts, solution.losses)
+    # A constraint can drive a threshold to another local minimum and be slack there.
+    for level in range(n_levels):
+        freed = np.arange(n_levels)[:, None] == level
+        binding |= curves.crossings(
+            np.where(freed, solution.thresholds, ordered.thresholds),
+            np.where(freed, solution.coef, ordered.coef),
+        )
     return replace(
         solution,
         thresholds=ordered.thresholds,
         coef=ordered.coef,
         losses=ordered.losses,
         gaps=np.full(n_levels, np.nan),
-        binding=ordered.binding,
+        binding=binding | ordered.binding,
         converged=solution.converged and ordered.converged,
     )

@@ -73,9 +73,9 @@ class OrderedCurves:
             for corner in corners
         }
 
-    def cross(self, thresholds: Array, coef: Array) -> bool:
-        """Say whether any two curves cross by more than rounding."""
-        return min(self._worst(thresholds, coef).values()) < -self._slack
+    def crossings(self, thresholds: Array, coef: Array) -> Array:
+        """Say which neighbouring curves cross by more than rounding."""
+        return np.array(list(self._worst(thresholds, coef).values())) < -self._slack
 
     def solve(self, thresholds: Array, start: OrderedFit | None = None) -> OrderedFit:
         """Take Newton steps, each projected onto the constraints."""

@@ -102,7 +102,8 @@ class BentLineDisplay:
             np.linspace(min(ends), max(ends), _N_POSITIONS), thresholds
         )
         z = held[:, None].repeat(positions.size, axis=1)
-        bands = band and estimator._bands(positions, z, level, band == "simultaneous")
+        together = band == "simultaneous"
+        bands = estimator._bands(positions, z, level, together) if band else None
         method = "profile" if kept_rows else "wald"
         intervals = estimator.conf_int(level, method=method).reshape(
             model.n_levels, -1, 2
@@ -131,7 +132,7 @@ class BentLineDisplay:
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on the given axes, or on a new figure."""
-        ax = canvas.one_axes(ax)
+        ax = canvas.one_axes(ax, self.dates, self.zone)
         colours = canvas.level_colours(self.taus.size)
         positions = canvas.coordinates(self.positions, self.dates)
         extras = self._draw_points(ax)
@@ -158,8 +159,6 @@ class BentLineDisplay:
         if self.caption:
             caption = fill(self.caption, 75)
             ax.set_title(caption, loc="left", fontsize="small", **canvas.AS_TYPED)
-        if self.dates:
-            canvas.date_ticks(ax.xaxis, self.zone)
         canvas.side_legend(ax, self.lines_[::-1] + extras)
         self.ax_, self.figure_ = ax, ax.figure
         return self
@@ -184,7 +183,7 @@ class BentLineDisplay:
         bottom, top = ax.get_ylim()
         spacing = (top - bottom) * min(0.03, 0.25 / len(colours))
         for row, colour in enumerate(colours):
-            height = bottom - spacing * (len(colours) - 1 - row)
+            height = bottom - spacing * (len(colours) - row)
             places = canvas.coordinates(self.thresholds[row], self.dates)
             bends = np.interp(self.thresholds[row], self.positions, self.curves[row])
             # A Wald interval may run far beyond the data.
@@ -194,7 +193,9 @@ class BentLineDisplay:
             ax.plot(np.tile(places, 2), np.r_[heights, bends], "o", c=colour, ms=4)
             if len(colours) == 1:
                 ax.vlines(places, heights, bends, color=colour, lw=0.8, ls=":")
-        ax.set_ylim(bottom - spacing * len(colours), top)
+        ax.axhline(bottom, c="0.85", lw=0.8)
+        ax.set_yticks([tick for tick in ax.get_yticks() if bottom <= tick <= top])
+        ax.set_ylim(bottom - spacing * (len(colours) + 1), top)
 
 
 def _held_covariates(

@@ -30,11 +30,13 @@ def check_estimator(estimator: Any, kind: type, description: str) -> None:
     check_is_fitted(estimator)
 
 
-def one_axes(ax: Any) -> Any:
+def one_axes(ax: Any, dates: bool, zone: tzinfo | None) -> Any:
     """Return the given axes, or those of a new figure."""
     if ax is None:
         ax = library().subplots(figsize=(7, 4.4), layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
+    if dates:
+        date_ticks(ax.xaxis, zone)
     return ax
 
 
@@ -62,11 +64,15 @@ def coordinates(positions: Array, dates: bool) -> Array:
 
 
 def date_ticks(axis: Any, zone: tzinfo | None) -> None:
+    """Label an axis with dates. This resets its limits, so call it before drawing."""
     dates = library("dates")
     locator = dates.AutoDateLocator(tz=zone, minticks=3, maxticks=8)
     axis.axis_date(zone)
     axis.set_major_locator(locator)
-    axis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
+    # Only the horizontal axis lacks the room for whole dates.
+    across = axis.axis_name == "x"
+    formatter = dates.ConciseDateFormatter if across else dates.AutoDateFormatter
+    axis.set_major_formatter(formatter(locator, tz=zone))
 
 
 def side_legend(ax: Any, handles: list[Any] | None = None) -> None:

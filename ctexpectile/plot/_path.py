@@ -72,7 +72,7 @@ class ExpectilePathDisplay:
         if parameters is None:
             rows = np.delete(everything, model.aliased_rows)
         else:
-            wanted = [parameters] if isinstance(parameters, str) else list(parameters)
+            wanted: list[Any] = np.ravel(parameters).tolist()
             rows = np.array(
                 [
                     names.index(check_option(each, "parameters", *names))
@@ -102,6 +102,8 @@ class ExpectilePathDisplay:
                 "for each, or choose parameters to match."
             )
         for k, panel in enumerate(axes):
+            if self.dates[k]:
+                canvas.date_ticks(panel.yaxis, self.zone)
             estimates = canvas.coordinates(self.estimates[k], self.dates[k])
             ends = canvas.coordinates(self.intervals[k], self.dates[k])
             panel.vlines(self.taus, *ends.T, color=canvas.MAIN_COLOUR, alpha=0.45, lw=2)
@@ -109,8 +111,6 @@ class ExpectilePathDisplay:
             panel.set_xlim(-0.02, 1.02)
             panel.set_xlabel("expectile level \N{GREEK SMALL LETTER TAU}")
             panel.set_ylabel(self.names[k], **canvas.AS_TYPED)
-            if self.dates[k]:
-                canvas.date_ticks(panel.yaxis, self.zone)
         caption = f"Estimates and {canvas.percent(self.level)} intervals"
         axes[0].set_title(caption, loc="left", fontsize="small")
         self.axes_, self.figure_ = axes, axes[0].figure

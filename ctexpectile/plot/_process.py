@@ -76,7 +76,10 @@ class ThresholdTestDisplay:
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on the given axes, or on a new figure."""
-        ax, colours = canvas.one_axes(ax), canvas.level_colours(self.taus.size)
+        ax, colours = (
+            canvas.one_axes(ax, self.dates, self.zone),
+            canvas.level_colours(self.taus.size),
+        )
         places = canvas.coordinates(self.candidates, self.dates)
         marker = "o" if places.size == 1 else ""
         self.lines_ = [
@@ -96,8 +99,6 @@ class ThresholdTestDisplay:
         ax.set_xlabel(f"candidate threshold in {self.x_name}", **canvas.AS_TYPED)
         ax.set_ylabel("scaled " * (self.taus.size > 1) + "CUSUM process")
         ax.set_title(f"p = {self.pvalue:.2g}", loc="left", fontsize="small")
-        if self.dates:
-            canvas.date_ticks(ax.xaxis, self.zone)
         canvas.side_legend(ax, handles)
         self.ax_, self.figure_ = ax, ax.figure
         return self

@@ -16,7 +16,7 @@ from ctexpectile.plot import _canvas as canvas
 _N_POSITIONS = 160
 _N_PER_PIECE = 25
 # A dip is a rival if it is this deep, as a share of the cutoff's height.
-_PROMINENCE = 0.25
+_PROMINENCE = 0.1
 _MOST_RIVALS = 5
 
 
@@ -94,6 +94,9 @@ class ProfileDisplay:
         losses = shares @ by_level / shares.sum() if shared else by_level[0]
         cutoff = found.cutoff / model.problem().sample.total_weight / shares.sum()
         axis, which = estimator._axis(), f" {index + 1}" * (model.n_thresholds > 1)
+        caption = "All levels" if shared else canvas.level_label(taus[own])
+        if model.solution.binding.any():
+            caption += ". The profile ignores the non-crossing constraint."
         return cls(
             positions=positions,
             losses=losses,
@@ -103,14 +106,17 @@ class ProfileDisplay:
             rivals=_rivals(positions, losses, threshold, cutoff, found.pieces),
             level=level,
             x_name=f"threshold{which} in {estimator._labels().x}",
-            caption="All levels" if shared else canvas.level_label(taus[own]),
+            caption=caption,
             dates=axis.dates,
             zone=axis.tzinfo,
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on the given axes, or on a new figure."""
-        ax, share = canvas.one_axes(ax), canvas.percent(self.level)
+        ax, share = (
+            canvas.one_axes(ax, self.dates, self.zone),
+            canvas.percent(self.level),
+        )
         least, colour = self.losses.min(), canvas.MAIN_COLOUR
         excess, allowance = self.losses - least, self.cutoff - least
         places = canvas.coordinates(self.positions, self.dates)
@@ -129,15 +135,17 @@ class ProfileDisplay:
                 ax.plot(places[at], excess[at], ls="", clip_on=False, **style)
         label = "mean loss above its minimum"
         # On a linear scale, a steep profile would press the cutoff onto the axis.
-        if 0 < 20 * allowance < excess[np.isfinite(excess)].max():
-            ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(allowance)))
+        highest = excess[np.isfinite(excess)].max()
+        if 0 < 20 * allowance < highest:
+            ax.set_yscale("asinh", linear_width=allowance)
+            least_power = np.floor(np.log10(allowance))
+            ax.set_yticks([0, *10 ** np.arange(least_power + 1, np.log10(highest))])
+            ax.minorticks_off()
             label += "\n(linear near 0, then logarithmic)"
         ax.set_ylim(bottom=0)
         ax.set_ylabel(label)
         ax.set_xlabel(self.x_name, **canvas.AS_TYPED)
         ax.set_title(self.caption, loc="left", fontsize="small")
-        if self.dates:
-            canvas.date_ticks(ax.xaxis, self.zone)
         canvas.side_legend(ax)
         self.ax_, self.figure_ = ax, ax.figure
         return self
@@ -145,7 +153,7 @@ class ProfileDisplay:
 
 def _positions(pieces: Array, reach: tuple[float, float], threshold: float) -> Array:
     """Cover the range evenly, and each piece of the set and its flanks finely."""
-    spread = [np.linspace(*reach, _N_POSITIONS), pieces.ravel(), [threshold]]
+    spread = [np.linspace(*reach, _N_POSITIONS), np.append(pieces, threshold)]
     for low, high in pieces:
         spread.append(np.linspace(2 * low - high, 2 * high - low, _N_PER_PIECE))
     return np.unique(np.clip(np.concatenate(spread), *reach))
@@ -155,11 +163,17 @@ def _rivals(
     positions: Array, losses: Array, threshold: float, cutoff: float, pieces: Array
 ) -> Array:
     """Return the lowest point of each other piece, and any other clear dip."""
-    depth = _PROMINENCE * (cutoff - losses.min())
+    depth = _PROMINENCE * (min(cutoff, losses.max()) - losses.min())
     dips = set(find_peaks(-losses, prominence=depth)[0].tolist())
     for low, high in pieces:
         inside = np.flatnonzero((low <= positions) & (positions <= high))
         if not low <= threshold <= high:
             dips.add(int(inside[losses[inside].argmin()]))
-    dips -= {int(positions.searchsorted(threshold)), int(losses.argmin())}
+    # The dip in which the estimate lies is no rival.
+    own = int(positions.searchsorted(threshold))
+    dips = {
+        k
+        for k in dips
+        if losses[min(k, own) : max(k, own) + 1].max() > max(losses[[k, own]])
+    }
     return positions[sorted(dips, key=losses.__getitem__)[:_MOST_RIVALS]]

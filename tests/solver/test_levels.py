@@ -1,0 +1,141 @@
+"""Many levels: separate, shared and ordered."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import minimize, minimize_scalar
+
+from ctexpectile.datasets import make_bent_line
+from tests import reference
+from tests.helpers import Multi, Regressor, ordering_margin, quiet
+
+pytestmark = quiet
+TAUS = (0.05, 0.2, 0.5, 0.8, 0.95)
+PITCHER_TAUS = (0.01, 0.02, 0.05, *np.arange(1, 10) / 10, 0.95, 0.98, 0.99)
+
+
+@pytest.mark.parametrize("options", [{}, {"flat": "right"}, {"n_thresholds": 2}])
+def test_unconstrained_levels_are_the_separate_fits(data, options):
+    weights = np.random.default_rng(0).random(300)
+    model = Multi(TAUS[::-1], non_crossing=False, **options).fit(*data, weights)
+    assert_array_equal(model.taus_, TAUS)
+    for k, tau in enumerate(TAUS):
+        own = Regressor(tau, **options).fit(*data, weights)
+        assert_allclose(model.params_[k], own.params_, rtol=1e-7)
+        assert_allclose(model.standard_errors()[k], own.standard_errors(), rtol=1e-6)
+        assert_allclose(model.predict_expectiles(data[0])[:, k], own.predict(data[0]))
+
+
+def test_separate_fits_that_do_not_cross_are_the_answer():
+    X, y = make_bent_line(2000, random_state=0)
+    model = Multi().fit(X, y)
+    assert_array_equal(model.params_, Multi(non_crossing=False).fit(X, y).params_)
+    assert not model.binding_.any()
+    assert (model.optimality_gap_ <= 1e-9).all()
+    assert_array_equal(model.predict(X), model.predict_expectiles(X)[:, 2])
+
+
+def constrained_loss(X, y, weights, model):
+    """Minimise at the model's thresholds by SLSQP, with every corner constrained."""
+    weights = np.ones(y.size) if weights is None else weights
+    places = np.union1d(model.thresholds_, [X[:, 0].min(), X[:, 0].max()])
+    box = np.array(list(product(places, *((c.min(), c.max()) for c in X.T[1:]))))
+
+    def design(rows):
+        hinges = np.maximum(rows[:, :1] - model.thresholds_[:, None], 0)
+        line = rows[:, 1:] if model.flat == "left" else rows
+        return np.array(
+            [np.column_stack([np.ones(len(rows)), line, h]) for h in hinges]
+        )
+
+    at_data, at_box = design(X), design(box)
+    shape, taus = at_data.shape[::2], model.taus_[:, None]
+
+    def objective(coef):
+        r = y - np.einsum("lnp,lp->ln", at_data, coef.reshape(shape))
+        w = np.where(r > 0, taus, 1 - taus) * weights / weights.sum()
+        w *= model.level_weights_[:, None]
+        return np.sum(w * r**2), -2 * np.einsum("lnp,ln->lp", at_data, w * r).ravel()
+
+    def distances(coef):
+        return np.diff(np.einsum("lnp,lp->ln", at_box, coef.reshape(shape)), axis=0)
+
+    rows = np.array([distances(unit).ravel() for unit in np.eye(np.prod(shape))]).T
+    result = minimize(
+        objective,
+        np.zeros(np.prod(shape)),
+        jac=True,
+        method="SLSQP",
+        constraints={"type": "ineq", "fun": rows.__matmul__, "jac": lambda _: rows},
+        options={"ftol": 1e-14, "maxiter": 2000},
+    )
+    assert (rows @ result.x).min() > -1e-7
+    return result.fun
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"shared_thresholds": True}, {"flat": "left"}, {"n_thresholds": 2}]
+)
+def test_ordered_curves_match_a_general_constrained_optimiser(options):
+    n_crossing = 0
+    for seed in range(14):
+        x, z, y, weights, _ = reference.awkward_sample(seed, (20, 35))
+        X = np.column_stack([x, z])
+        free = Multi(TAUS, non_crossing=False, **options).fit(X, y, weights)
+        if ordering_margin(free, X) > -1e-6:
+            continue
+        n_crossing += 1
+        model = Multi(TAUS, **options).fit(X, y, weights)
+        assert ordering_margin(model, X) > -1e-9
+        total = model.loss_ @ model.level_weights_
+        assert_allclose(total, constrained_loss(X, y, weights, model), rtol=1e-6)
+        assert total <= constrained_loss(X, y, weights, free) * (1 + 1e-6)
+        assert np.isnan(model.optimality_gap_).all()
+        assert "constraint binds" in str(model.summary())
+    assert n_crossing >= 5
+
+
+def test_the_pitchers_fifteen_levels_do_not_cross(pitchers):
+    X, y = pitchers
+    assert ordering_margin(Multi(PITCHER_TAUS, non_crossing=False).fit(X, y), X) < -0.01
+    assert ordering_margin(Multi(PITCHER_TAUS).fit(X, y), X) > -1e-9
+
+
+def test_a_constraint_that_drives_a_threshold_to_another_minimum_binds(boys):
+    model = Multi((0.05, 0.15, 0.25, 0.3, 0.4, 0.5, 0.8, 0.9)).fit(*boys)
+    assert model.threshold_[0] > 4 > Regressor(0.05).fit(*boys).threshold_
+    assert ordering_margin(model, boys[0]) > 0.01
+    assert model.binding_[0]
+    assert not model.binding_[-1]
+
+
+def test_predictions_beyond_the_training_range_are_ordered(data):
+    far = np.array([[-1e3, 1.0], [1e3, 1.0], [0.0, 1e3], [0.0, -1e3]])
+    free = Multi(non_crossing=False).fit(*data).predict_expectiles(far)
+    assert np.diff(free).min() < 0
+    assert np.diff(Multi().fit(*data).predict_expectiles(far)).min() >= 0
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_shared_threshold_matches_brute_force(seed):
+    x, z, y, weights, _ = reference.awkward_sample(seed, (15, 25))
+    taus, flat = (0.1, 0.5, 0.95), [None, "left", None, "right"][seed % 4]
+    model = Multi(taus, shared_thresholds=True, non_crossing=False, flat=flat)
+    low, high = model.fit(np.column_stack([x, z]), y, weights).threshold_range_
+    least = [reference.best_loss(x, z, y, t, (low, high), weights, flat) for t in taus]
+
+    def total(t):
+        losses = [reference.loss_at(x, z, y, tau, [t], weights, flat) for tau in taus]
+        return np.sum(np.divide(losses, least))
+
+    knots = np.unique(x.clip(low, high))
+    in_gaps = [
+        minimize_scalar(total, bounds=gap, options={"xatol": 1e-7}).fun
+        for gap in zip(knots[:-1], knots[1:], strict=True)
+    ]
+    best = min(*in_gaps, *map(total, knots))
+    assert np.ptp(model.threshold_) == 0
+    assert_allclose(np.sum(model.loss_ / least), best, rtol=1e-8)
+    assert (model.optimality_gap_ <= 1e-8).all()
