@@ -23,6 +23,7 @@ Result = TypeVar("Result")
 
 # Starting worker processes takes about a second, so shorter jobs stay here.
 _SECONDS_WORTH_WORKERS = 2.0
+_SECONDS_TO_MEASURE = 0.05
 # The data travel once per task, so a worker gets few tasks however long the job.
 _TASKS_PER_WORKER = 8
 
@@ -85,7 +86,8 @@ def _results(
         done += 1
         elapsed = perf_counter() - began
         remaining = elapsed / done * (len(batches) - done)
-        if n_workers > 1 and elapsed > 0.05 and remaining > _SECONDS_WORTH_WORKERS:
+        measured = elapsed > _SECONDS_TO_MEASURE
+        if n_workers > 1 and measured and remaining > _SECONDS_WORTH_WORKERS:
             break
     if done == len(batches):
         return

@@ -198,6 +198,7 @@ class BentLineRegression(RegressorMixin, BentLineEstimator):
         ndarray of shape (n_params, 2) or (n_taus, n_params, 2)
             If x holds dates, thresholds are in days since 1970, as in ``params_``.
         """
+        check_is_fitted(self)
         level = check.check_share(level, "level")
         check.check_option(method, "method", "profile", "wald", "bootstrap")
         n_resamples = check.check_count(

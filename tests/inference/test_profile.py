@@ -1,0 +1,113 @@
+"""Profile confidence sets, against a dense profile."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from ctexpectile._solver.problem import Problem
+from ctexpectile.datasets import make_bent_line
+from ctexpectile.exceptions import ThresholdWarning
+from tests import reference
+from tests.helpers import Multi, Regressor, quiet
+from tests.inference.test_sandwich import influence, ingredients
+
+
+def cutoff_of(model, X, y, weights=None, index=0):
+    """Apply the documented rule, with Satterthwaite's degrees of freedom."""
+    weights = np.ones(y.size) if weights is None else weights
+    row = index - model.n_thresholds_
+    parts = influence(model, X, y, weights)
+    squares = parts[row] ** 2
+    dof = min(y.size - len(parts), 3 * squares.sum() ** 2 / (squares @ squares))
+    bread = np.linalg.inv(ingredients(model, X, y, weights)[3])[row, row]
+    allowance = stats.t.ppf(0.975, dof) ** 2 * squares.sum() / bread
+    return model.loss_ + allowance / weights.sum()
+
+
+def assert_is_sublevel_set(pieces, places, losses, cutoff, tolerance=1e-7):
+    inside = ((pieces[:, :1] <= places) & (places <= pieces[:, 1:])).any(axis=0)
+    clear = abs(losses / cutoff - 1) > tolerance
+    assert_array_equal(inside[clear], (losses <= cutoff)[clear])
+    assert (np.diff(pieces.ravel()) >= 0).all()
+
+
+@quiet
+def test_the_set_is_where_the_profile_is_below_the_cutoff():
+    n_split = 0
+    for seed in range(60):
+        x, z, y, weights, tau = reference.awkward_sample(seed, (60, 100))
+        if seed % 2:  # One bend fitted to an S has two rival places.
+            x = x * np.resize([1, -1], x.size)
+            y = y + 3 * x.clip(-1, 1)
+        X = np.column_stack([x, z])
+        model = Regressor(min(max(tau, 0.1), 0.9)).fit(X, y, weights)
+        if np.isnan(model.standard_errors()).any():
+            continue
+        low, high = model.threshold_range_
+        pieces, cutoff = (
+            model.threshold_confidence_set(),
+            cutoff_of(model, X, y, weights),
+        )
+        places = np.union1d(np.linspace(low, high, 200), x.clip(low, high))
+        assert_is_sublevel_set(pieces, places, model.profile(places), cutoff)
+        for end in pieces[(low < pieces) & (pieces < high)]:
+            loss = reference.loss_at(x, z, y, model.tau, [end], weights)
+            assert_allclose(loss, cutoff, rtol=1e-6)
+        assert_array_equal(model.conf_int()[-1], pieces[[0, -1], [0, 1]])
+        n_split += len(pieces) > 1
+        assert (len(pieces) > 1) == (" pieces " in " ".join(model.summary().notes))
+    assert n_split >= 3
+
+
+def test_a_large_samples_set_is_right_and_takes_few_solves(monkeypatch):
+    X, y = make_bent_line(100_000, tau=0.8, random_state=0)
+    model, solves, solve = Regressor(0.8).fit(X, y), [], Problem.solve
+    with monkeypatch.context() as patch:
+        patch.setattr(Problem, "solve", lambda *a: solves.append(1) or solve(*a))
+        interval = model.conf_int()[-1]
+    assert_allclose(model.profile(interval), cutoff_of(model, X, y), rtol=1e-9)
+    assert (
+        np.sum((interval[0] < X[:, 0]) & (X[:, 0] < interval[1])) > 10 * len(solves) > 0
+    )
+
+
+@pytest.mark.parametrize("index", [0, 1])
+def test_one_of_two_thresholds_is_profiled_over_the_other(index):
+    X, y = make_bent_line(150, threshold=[0, 2], slope_change=[-4, 4], random_state=0)
+    model = Regressor(0.6, n_thresholds=2).fit(X, y)
+    cutoff, other = cutoff_of(model, X, y, index=index), model.thresholds_[1 - index]
+    interval = model.threshold_confidence_set(index=index)[[0, -1], [0, 1]]
+    assert_array_equal(model.conf_int()[index - 2], interval)
+    for end in interval:
+        least = min(
+            reference.loss_at(X[:, 0], X[:, 1:], y, 0.6, [end, t])
+            for t in other + np.linspace(-0.4, 0.4, 161)
+        )
+        assert_allclose([least, *model.profile([end], index=index)], cutoff, rtol=1e-4)
+
+
+def test_a_shared_thresholds_set_follows_the_weighted_profile(data):
+    model = Multi((0.2, 0.5, 0.8), shared_thresholds=True, non_crossing=False).fit(
+        *data
+    )
+    pieces = model.threshold_confidence_set()[0]
+    cutoff, *others = model.level_weights_ @ model.profile(pieces.ravel())
+    assert_allclose(others, cutoff, rtol=1e-7)
+    places = np.linspace(0.5, 2.5, 200)
+    losses = model.level_weights_ @ model.profile(places)
+    assert_is_sublevel_set(pieces, places, losses, cutoff)
+
+
+def test_only_thresholds_get_profile_intervals_and_levels_nest(data):
+    model = Regressor(0.7).fit(*data)
+    assert_array_equal(model.conf_int()[:-1], model.conf_int(method="wald")[:-1])
+    lows, highs = np.array([model.conf_int(level)[-1] for level in (0.99, 0.9, 0.5)]).T
+    assert (np.diff([*lows, model.threshold_, *highs[::-1]]) > 0).all()
+
+
+def test_a_set_that_fills_the_range_is_flagged(data):
+    model = Regressor(0.7, threshold_range=(1.3, 1.45)).fit(*data)
+    with pytest.warns(ThresholdWarning, match="reaches both ends"):
+        assert_array_equal(model.conf_int()[-1], [1.3, 1.45])
+    assert "reaches both ends of the range" in " ".join(model.summary().notes)

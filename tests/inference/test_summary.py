@@ -1,0 +1,92 @@
+"""Summaries, and the warnings that they repeat."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from ctexpectile._inference.diagnostics import FEWEST_CLUSTERS
+from ctexpectile.datasets import make_bent_line
+from ctexpectile.exceptions import ThresholdWarning
+from tests.helpers import Multi, Regressor, ThresholdTest, estimators, regressors
+
+
+def test_the_table_gives_each_segments_slope_with_its_interval(data):
+    X, y = data
+    model = Regressor(0.7).fit(pd.DataFrame(X, columns=["dose", "age"]), y)
+    summary = model.summary(0.9)
+    frame = summary.to_frame()
+    listed = frame.loc[model.param_names_]
+    assert_array_equal(listed.estimate, model.params_)
+    assert_allclose(listed[["lower", "upper"]], model.conf_int(0.9))
+    # Mirroring x makes the second slope the first.
+    mirrored = Regressor(0.7).fit(X * [-1, 1], y)
+    second = frame.loc["dose: slope 2", ["upper", "lower"]].astype(float)
+    assert_allclose(-second, mirrored.conf_int(0.9)[1])
+    for text in (str(summary), summary._repr_html_()):
+        assert f"{model.slopes_[1]:.5g}" in text
+        assert "proven best" in text
+        assert "lower 90%" in text
+
+
+def test_many_levels_get_a_table_each(data):
+    model = Multi((0.3, 0.7)).fit(*data)
+    frame = model.summary().to_frame()
+    assert_array_equal(
+        frame.xs("x0: threshold 1", level="parameter").estimate, model.threshold_
+    )
+    assert "tau = 0.3" in str(model.summary())
+
+
+@pytest.mark.parametrize(
+    ("change", "words"), [(-2, "0.05, reject"), (0, "do not reject")]
+)
+def test_the_tests_summary_is_in_words(change, words):
+    test = ThresholdTest(random_state=0).fit(
+        *make_bent_line(slope_change=change, random_state=0)
+    )
+    text = " ".join(str(test.summary()).split())
+    assert "Null hypothesis: the 0.5 expectile of y is a straight line in x0." in text
+    assert words in text
+    assert test.summary().to_frame().pvalue[0.5] == test.pvalue_
+
+
+@estimators
+def test_a_threshold_at_the_edge_warns(make, data):
+    with pytest.warns(ThresholdWarning, match="edge of its range.*widen") as caught:
+        model = make(threshold_range=(-1, 0.5)).fit(*data)
+    assert_array_equal(model.threshold_, 0.5)
+    assert caught[0].filename == __file__
+
+
+@regressors
+def test_a_bend_that_a_covariate_imitates_has_no_standard_error(make):
+    rng = np.random.default_rng(0)
+    x = np.arange(6.0).repeat(30)
+    X = np.column_stack([x, x[:, None] == np.arange(1, 5)])
+    with pytest.warns(ThresholdWarning, match="do not identify"):
+        model = make().fit(X, abs(x - 2.5) + rng.normal(size=180))
+    assert np.isnan(model.standard_errors()[..., -1]).all()
+    assert "NaN where the data cannot estimate it" in str(model.summary())
+
+
+@estimators
+def test_few_clusters_warn(make, data):
+    make().fit(*data, clusters=np.arange(300) % FEWEST_CLUSTERS)
+    with pytest.warns(ThresholdWarning, match=f"only {FEWEST_CLUSTERS - 1} clusters"):
+        make().fit(*data, clusters=np.arange(300) % (FEWEST_CLUSTERS - 1))
+
+
+@pytest.mark.parametrize("tau", [0.01, 0.99])
+def test_a_thin_side_warns_in_the_test_and_the_intervals(tau):
+    X, y = make_bent_line(200, noise=0.2, random_state=0)
+    model = Regressor(tau).fit(X, y)
+    count = np.sum((y > model.predict(X)) == (tau > 0.5))
+    for work in (model.conf_int, model.threshold_confidence_set):
+        with pytest.warns(ThresholdWarning, match=f"thin side of the fit: {count} at"):
+            work()
+    with pytest.warns(ThresholdWarning, match="thin side"):
+        ThresholdTest(tau).fit(X, y)
+    assert "thin side" in str(model.summary())
+    X, y = make_bent_line(5000, random_state=0)
+    assert "thin side" not in str(Regressor(tau).fit(X, y).summary())

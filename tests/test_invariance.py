@@ -1,0 +1,107 @@
+"""Changes to the data that must change the results only as they should."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from ctexpectile.datasets import make_bent_line
+from tests import reference
+from tests.helpers import (
+    Multi,
+    Regressor,
+    ThresholdTest,
+    assert_same,
+    estimators,
+    findings,
+    quiet,
+)
+
+pytestmark = quiet
+seeds = st.integers(0, 10**6)
+units = st.integers(-20, 20).map(lambda power: 10.0**power)
+shifts = st.floats(-1e4, 1e4)
+
+
+@st.composite
+def samples(draw):
+    """Draw the paper's design with a clear bend, perhaps with ties and weights."""
+    rng = np.random.default_rng(draw(seeds))
+    X, y = make_bent_line(draw(st.integers(80, 200)), noise=0.5, random_state=rng)
+    X[:, 0] = X[:, 0].round(draw(st.sampled_from([1, 12])))
+    return X, y, rng.uniform(0.2, 3, y.size) if draw(st.booleans()) else None
+
+
+@estimators
+@given(samples(), units, shifts, units, shifts)
+def test_shifting_and_scaling(make, sample, x_unit, x_shift, y_unit, y_shift):
+    X, y, weights = sample
+    moved = make().fit(
+        (X + [x_shift, 0]) * [x_unit, 1], (y + y_shift) * y_unit, weights
+    )
+    found = findings(moved, x_unit, x_shift * x_unit, y_unit)
+    assert_same(found, findings(make().fit(X, y, weights)), 1e-4)
+
+
+@estimators
+@given(samples(), seeds, units)
+def test_reordering_rows_and_rescaling_weights(make, sample, seed, unit):
+    X, y, weights = sample
+    order = np.random.default_rng(seed).permutation(y.size)
+    scaled = unit * (np.ones(y.size) if weights is None else weights[order])
+    expected = findings(make().fit(X, y, weights))
+    assert_same(findings(make().fit(X[order], y[order], scaled)), expected, 1e-4)
+
+
+@given(samples(), st.floats(0.02, 0.98))
+def test_negating_y_mirrors_the_level(sample, tau):
+    X, y, weights = sample
+    model, mirror = (
+        Regressor(tau).fit(X, y, weights),
+        Regressor(1 - tau).fit(X, -y, weights),
+    )
+    assert_allclose(mirror.params_, model.params_ * [-1, -1, -1, -1, 1], rtol=1e-6)
+    assert_allclose(mirror.standard_errors(), model.standard_errors(), rtol=1e-6)
+    assert_allclose(mirror.conf_int()[-1], model.conf_int()[-1], rtol=1e-6)
+    test = ThresholdTest(tau, random_state=0).fit(X, y, weights)
+    mirror = ThresholdTest(1 - tau, random_state=0).fit(X, -y, weights)
+    assert_allclose(mirror.process_, -test.process_, atol=1e-9)
+    assert mirror.pvalue_ == test.pvalue_
+
+
+@given(samples())
+def test_negating_y_reverses_shared_levels(sample):
+    X, y, weights = sample
+    model = Multi(shared_thresholds=True, non_crossing=False)
+    curves = model.fit(X, y, weights).predict_expectiles(X)
+    assert_allclose(
+        -model.fit(X, -y, weights).predict_expectiles(X)[:, ::-1], curves, atol=1e-4
+    )
+
+
+@given(seeds, st.sampled_from([(None, None), ("left", "right")]))
+def test_negating_x_mirrors_the_fit(seed, flats):
+    x, z, y, weights, tau = reference.awkward_sample(seed)
+    losses = [
+        Regressor(tau, trim=0, flat=flat)
+        .fit(np.column_stack([sign * x, z]), y, weights)
+        .loss_
+        for sign, flat in zip((1, -1), flats, strict=True)
+    ]
+    assert_allclose(*losses, rtol=1e-8)
+
+
+@pytest.mark.parametrize("flat", [None, "left"])
+@given(
+    st.lists(st.tuples(*[st.integers(0, 5)] * 3), min_size=3, max_size=12),
+    st.floats(0.01, 0.99),
+)
+def test_tiny_tied_samples_reach_the_least_loss(flat, rows, tau):
+    x, y, weights = np.array([*rows, (0, 0, 1), (2, 1, 1), (5, 1, 1)], dtype=float).T
+    model = Regressor(tau, flat=flat).fit(x[:, None], y, weights)
+    x, y, weights = x[weights > 0], y[weights > 0], weights[weights > 0]
+    z = np.empty((x.size, 0))
+    best = reference.best_loss(x, z, y, tau, model.threshold_range_, weights, flat)
+    assert_allclose(model.loss_, best, rtol=1e-8, atol=1e-20)
+    assert not np.isnan(model.conf_int()[-1]).any()

@@ -1,0 +1,87 @@
+import io
+import pickle
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import clone
+
+from ctexpectile.datasets import make_bent_line
+from tests.helpers import DATA, estimators, regressors
+from tests.saved_models import ESTIMATORS, answers, fit
+
+models = pytest.mark.parametrize("name", ESTIMATORS)
+
+
+@models
+# The files keep the scikit-learn and NumPy versions with which they were made.
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.filterwarnings("ignore:numpy.core:DeprecationWarning")
+def test_format_1_opens_whole(name):
+    model, expected = pickle.loads((DATA / "format_1" / f"{name}.pickle").read_bytes())
+    found = answers(model)
+    for method, value in expected.items():
+        assert_allclose(found[method], value, rtol=1e-5, err_msg=method)
+    assert clone(model).get_params() == ESTIMATORS[name].get_params()
+
+
+@models
+def test_every_method_survives_pickle_and_joblib(name, tmp_path):
+    model = fit(clone(ESTIMATORS[name]))
+    joblib.dump(model, tmp_path / "model")
+    expected = answers(model)
+    mapped = joblib.load(tmp_path / "model", mmap_mode="r")
+    for copy in (pickle.loads(pickle.dumps(model)), mapped):
+        for method, value in answers(copy).items():
+            assert_allclose(value, expected[method], rtol=1e-9, err_msg=method)
+
+
+@estimators
+def test_a_pickle_names_no_private_module(make, data):
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    days = pd.Timestamp("2020", tz="Europe/Oslo") + pd.to_timedelta(data[0][:, 0], "D")
+    model, modules = make().fit(pd.DataFrame({"day": days}), data[1]), set()
+    copy = Recorder(io.BytesIO(pickle.dumps(model))).load()
+    assert {m for m in modules if m.startswith(("ctexpectile", "pandas"))} == {
+        type(model).__module__
+    }
+    assert "._" not in type(model).__module__
+    assert str(copy.summary()) == str(model.summary())
+
+
+@estimators
+def test_a_newer_format_is_refused(make, data):
+    model = make().fit(*data)
+    assert model.format_version_ == 1
+    model.format_version_ = 2
+    with pytest.raises(ValueError, match=r"saved in format 2.*Upgrade"):
+        pickle.loads(pickle.dumps(model))
+
+
+@regressors
+def test_without_its_rows_a_model_is_small_and_says_what_it_cannot_do(make):
+    X, y = make_bent_line(20_000, random_state=0)
+    options = {
+        "sample_weight": np.linspace(1, 2, y.size),
+        "clusters": np.arange(y.size) // 2,
+    }
+    lean, full = (make(keep_data=keep).fit(X, y, **options) for keep in (False, True))
+    assert len(pickle.dumps(lean)) < 8000
+    assert_array_equal(lean.predict(X), full.predict(X))
+    assert_array_equal(lean.conf_int(method="wald"), full.conf_int(method="wald"))
+    assert "keep_data=False" in str(lean.summary())
+    for work in (
+        lean.conf_int,
+        lean.threshold_confidence_set,
+        lambda: lean.conf_int(method="bootstrap"),
+        lambda: lean.profile([1.0]),
+        lambda: lean.predict_band(X),
+    ):
+        with pytest.raises(ValueError, match="Refit with keep_data=True"):
+            work()
