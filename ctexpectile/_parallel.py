@@ -6,7 +6,7 @@ each runs on one BLAS thread. So no result depends on ``n_jobs`` or the backend.
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from functools import cache
 from time import perf_counter
 from typing import Any, TypeVar
@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 # Starting worker processes takes about a second, so shorter jobs stay here.
 _SECONDS_WORTH_WORKERS = 2.0
 _SECONDS_TO_MEASURE = 0.05
-# The data travel once per task, so a worker gets few tasks however long the job.
+# Some backends send the data with each task, so tasks are few however long the job.
 _TASKS_PER_WORKER = 8
 
 
@@ -43,6 +43,22 @@ class Batch:
         """Return the random stream that belongs to this batch alone."""
         stream = np.random.SeedSequence(self.seed, spawn_key=(self.start,))
         return np.random.default_rng(stream)
+
+
+@dataclass(frozen=True, eq=False)
+class _Cargo:
+    """The arguments of every task. Dask sends a large object to each worker once."""
+
+    arguments: tuple[Any, ...]
+
+    def __sizeof__(self) -> int:
+        return sum(map(_n_bytes, self.arguments))
+
+
+def _n_bytes(value: Any) -> int:
+    if is_dataclass(value):
+        return sum(map(_n_bytes, vars(value).values()))
+    return getattr(value, "nbytes", 0)
 
 
 def run_batches(
@@ -95,18 +111,19 @@ def _results(
     cuts = np.linspace(done, len(batches), n_tasks + 1).astype(int)
     streams = getattr(backend, "supports_return_generator", False)
     parallel = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
+    cargo = _Cargo(arguments)
     for results in parallel(
-        delayed(_run_task)(work, batches[cuts[i] : cuts[i + 1]], *arguments)
+        delayed(_run_task)(work, batches[cuts[i] : cuts[i + 1]], cargo)
         for i in range(n_tasks)
     ):
         yield from results
 
 
 def _run_task(
-    work: Callable[..., Result], batches: Sequence[Batch], *arguments: Any
+    work: Callable[..., Result], batches: Sequence[Batch], cargo: _Cargo
 ) -> list[Result]:
     with _one_blas_thread():
-        return [work(batch, *arguments) for batch in batches]
+        return [work(batch, *cargo.arguments) for batch in batches]
 
 
 @cache

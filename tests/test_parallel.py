@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from distributed.comm import tcp
 from joblib import parallel_config
 from numpy.testing import assert_array_equal, assert_equal
 from sklearn.model_selection import GridSearchCV
@@ -105,8 +106,6 @@ def test_a_dask_cluster_gives_the_serial_results(client):
 
 
 def test_the_data_do_not_travel_once_per_replicate(client, monkeypatch):
-    from distributed.comm import tcp
-
     sent, to_frames = [], tcp.to_frames
 
     async def counting(*args, **options):
@@ -121,5 +120,4 @@ def test_the_data_do_not_travel_once_per_replicate(client, monkeypatch):
     with parallel_config("dask"):
         model.conf_int(method="bootstrap", n_resamples=400, random_state=0)
     copies = sum(sent) / (big_X.nbytes + big_y.nbytes)
-    print(copies)
-    assert 1 <= copies < 10
+    assert 1 <= copies < 5

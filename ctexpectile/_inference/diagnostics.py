@@ -103,7 +103,7 @@ def cluster_problems(sample: Sample) -> Iterator[str]:
         )
 
 
-def inference_problems(model: Model) -> Iterator[str]:
+def inference_problems(model: Model, remedy: str = "") -> Iterator[str]:
     """Yield why intervals and p-values may not hold their level."""
     sample = model.sample
     assert sample is not None
@@ -122,7 +122,7 @@ def inference_problems(model: Model) -> Iterator[str]:
         yield (
             f"Few rows lie on the thin side of the fit: {', '.join(thin)}. With fewer "
             f"than {FEWEST_THIN_ROWS}, intervals tend to be too short and p-values too "
-            "small. Use a tau nearer 0.5, or more data."
+            f"small. Use a tau nearer 0.5, or more data.{remedy}"
         )
 
 
@@ -134,7 +134,8 @@ def problems_of_test(null: Model, scales: Array) -> Iterator[str]:
             "exactly, as with a constant y or a perfectly straight line, or its "
             "covariates can imitate every bend. The p-value is 1."
         )
-    yield from inference_problems(null)
+    remedy = ' For this test, cov_type="hc3" holds the size far better.'
+    yield from inference_problems(null, remedy * (null.settings.cov_type == "hc0"))
 
 
 def set_remarks(found: ConfidenceSet, name: str, show: Show) -> Iterator[str]:

@@ -39,7 +39,7 @@ def test_the_set_is_where_the_profile_is_below_the_cutoff():
         x, z, y, weights, tau = reference.awkward_sample(seed, (60, 100))
         if seed % 2:  # One bend fitted to an S has two rival places.
             x = x * np.resize([1, -1], x.size)
-            y = y + 3 * x.clip(-1, 1)
+            y = 3 * x.clip(-1, 1) + np.random.default_rng(seed).normal(size=x.size)
         X = np.column_stack([x, z])
         model = Regressor(min(max(tau, 0.1), 0.9)).fit(X, y, weights)
         if np.isnan(model.standard_errors()).any():
