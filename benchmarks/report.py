@@ -1,8 +1,11 @@
-"""Markdown tables, and their places in the manual."""
+"""The command line, Markdown tables, and their places in the manual."""
 
+import argparse
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from time import perf_counter
+from typing import Any
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -32,3 +35,24 @@ def publish(name: str, text: str) -> None:
             page.write_text(content, encoding="utf-8")
             return
     raise LookupError(f"No page in {DOCS} has the marker <!-- {name} -->.")
+
+
+def run_command(
+    description: str,
+    parts: Sequence[Callable[[Any], str]],
+    setting: Callable[[bool], Any],
+) -> None:
+    """Run the parts that the command line names, each with ``setting(is_full)``."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("mode", choices=["quick", "full"])
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(named)}")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(named):
+        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
+    for name in options.parts or named:
+        began = perf_counter()
+        text = named[name](setting(options.mode == "full"))
+        print(f"## {name} ({perf_counter() - began:.0f} s)\n\n{text}\n", flush=True)
+        if options.mode == "full":
+            publish(name, text)

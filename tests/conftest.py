@@ -32,7 +32,7 @@ def _close_figures():
 
 @pytest.fixture(scope="session")
 def data_home():
-    """The folder with the paper's two data sets, whose licences keep them out of here."""
+    """The folder with the paper's data sets, whose licences keep them out of here."""
     folder = Path(
         os.environ.get("CTEXPECTILE_DATA", "~/scikit_learn_data")
     ).expanduser()

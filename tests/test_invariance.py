@@ -38,7 +38,7 @@ def samples(draw):
 def test_shifting_and_scaling(make, sample, x_unit, x_shift, y_unit, y_shift):
     X, y, weights = sample
     moved = make().fit(
-        (X + [x_shift, 0]) * [x_unit, 1], (y + y_shift) * y_unit, weights
+        np.add(X, [x_shift, 0]) * [x_unit, 1], (y + y_shift) * y_unit, weights
     )
     found = findings(moved, x_unit, x_shift * x_unit, y_unit)
     assert_same(found, findings(make().fit(X, y, weights)), 1e-4)

@@ -12,6 +12,7 @@ from ctexpectile import BentLineExpectileRegressor, ThresholdTest
 
 WINDOW = (0.5, 2.5)
 N_SAMPLES = 1000
+N_REPEATS = 30
 SLOPE_CHANGES = (-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0)
 
 
@@ -58,6 +59,7 @@ def _estimate(rng: np.random.Generator, *design: object) -> list[np.ndarray]:
 
 def estimation(runner: Runner) -> str:
     designs, printed, rows = paper_designs(), _printed("estimation"), []
+    names, doubtful = ["bias", "SD", "ESE", "CP"], []
     for design, result in zip(
         designs, runner.run(_estimate, designs, N_SAMPLES), strict=True
     ):
@@ -76,9 +78,48 @@ def estimation(runner: Runner) -> str:
                 _shares(covered, float(row["cp"])),
             ]
             rows.append([*map(str, design), row["parameter"], *cells])
-    names = ["bias", "SD", "ESE", "CP"]
+            doubtful += [
+                (design, row["parameter"], name, row[name.lower()])
+                for name, cell in zip(names, cells, strict=True)
+                if cell.startswith("**")
+            ]
     tally = _tally(rows, {name: slice(5 + k, 6 + k) for k, name in enumerate(names)})
-    return f"{tally}\n\n{table([*Design._fields, 'parameter', *names], rows)}"
+    cells = table([*Design._fields, "parameter", *names], rows)
+    return f"{tally}\n\n{_second_look(runner, doubtful)}\n\n{cells}"
+
+
+def _repeat_study(rng: np.random.Generator, *design: object) -> list[np.ndarray]:
+    """As ``_estimate``, under a name that gives it seeds of its own."""
+    return _estimate(rng, *design)
+
+
+def _second_look(runner: Runner, doubtful: list[tuple[Design, str, str, str]]) -> str:
+    """Repeat the whole study for the cells in bold, to show how far it can vary."""
+    designs = list(dict.fromkeys(design for design, *_ in doubtful))
+    if not (designs and runner.full):
+        return ""
+    results = runner.run(_repeat_study, designs, N_REPEATS * N_SAMPLES)
+    results = results.reshape(len(designs), N_REPEATS, N_SAMPLES, 3, -1)
+    rows = []
+    for design, parameter, name, printed in doubtful:
+        own = results[designs.index(design), ..., PARAMETERS.index(parameter)]
+        values = {
+            "bias": own[..., 0].mean(axis=1),
+            "SD": own[..., 0].std(axis=1, ddof=1),
+            "ESE": np.nanmean(own[..., 1], axis=1),
+            "CP": own[..., 2].mean(axis=1),
+        }[name]
+        spread = np.quantile(values, [0, 0.5, 1])
+        rows.append([*map(str, design), parameter, name, float(printed), *spread])
+    header = [
+        "parameter",
+        "figure",
+        "printed",
+        f"least of {N_REPEATS}",
+        "median",
+        "greatest",
+    ]
+    return table([*Design._fields, *header], rows)
 
 
 def _reject(rng: np.random.Generator, design: Design, slope_change: float) -> bool:

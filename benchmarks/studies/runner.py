@@ -17,16 +17,15 @@ _CHUNK = 50
 
 @dataclass(frozen=True)
 class Runner:
-    share: float  # of the full number of samples
-    n_jobs: int
+    full: bool  # whether to draw all the samples, or a fiftieth of them
 
     def run(self, trial: Trial, cells: Sequence[tuple], n_samples: int) -> np.ndarray:
         """Return ``trial(rng, *cell)``, with axes for the cell and the sample.
 
         A sample's seed follows from the trial's name, the cell and its number.
         """
-        count = max(round(n_samples * self.share), 4)
-        chunks = Parallel(n_jobs=self.n_jobs)(
+        count = n_samples if self.full else max(n_samples // 50, 4)
+        chunks = Parallel(n_jobs=-1)(
             delayed(_repeat)(trial, cell, range(start, min(start + _CHUNK, count)))
             for cell in cells
             for start in range(0, count, _CHUNK)

@@ -97,7 +97,7 @@ def test_the_shared_thresholds_covariance_stacks_the_levels_equations(data):
     hessian, scores = np.zeros((9, 9)), np.zeros((9, 300))
     for k, own in enumerate(([0, 1, 2, 3, 8], [4, 5, 6, 7, 8])):
         level = Regressor(model.taus_[k], grid=model.thresholds_[k]).fit(X, y)
-        jacobian, r, w, part = ingredients(level, X, y, model.level_weights_[k])
+        part = ingredients(level, X, y, model.level_weights_[k])[3]
         hessian[np.ix_(own, own)] += part
         scores[own] += part @ influence(level, X, y)
     parts = np.linalg.solve(hessian, scores)[[0, 1, 2, 3, 8, 4, 5, 6, 7, 8]]

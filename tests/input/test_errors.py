@@ -195,5 +195,5 @@ def test_a_fit_owes_nothing_to_later_changes(make):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "tqdm.auto", None)
-    with pytest.raises(ImportError, match="needs tqdm.*'progress' extra"):
+    with pytest.raises(ImportError, match=r"needs tqdm.*'progress' extra"):
         ThresholdTest(progress=True).fit(X, Y)

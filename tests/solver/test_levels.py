@@ -1,6 +1,6 @@
 """Many levels: separate, shared and ordered."""
 
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
@@ -133,7 +133,7 @@ def test_the_shared_threshold_matches_brute_force(seed):
     knots = np.unique(x.clip(low, high))
     in_gaps = [
         minimize_scalar(total, bounds=gap, options={"xatol": 1e-7}).fun
-        for gap in zip(knots[:-1], knots[1:], strict=True)
+        for gap in pairwise(knots)
     ]
     best = min(*in_gaps, *map(total, knots))
     assert np.ptp(model.threshold_) == 0

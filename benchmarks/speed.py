@@ -1,0 +1,16 @@
+"""Measure speed, memory and accuracy: python -m benchmarks.speed quick|full [part ...]
+
+The quick mode uses small sizes and only prints. The full mode wants an idle machine,
+and also writes its tables and its plot into docs/.
+"""
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks.report import run_command
+from benchmarks.timing.accuracy import accuracy, several
+from benchmarks.timing.race import race
+from benchmarks.timing.scaling import scaling, workers
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        run_command(__doc__, [race, scaling, workers, accuracy, several], bool)

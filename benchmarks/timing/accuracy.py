@@ -1,0 +1,85 @@
+"""How often each package stops above the best loss, at the mean and with x alone."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from benchmarks.report import table, verdict
+from benchmarks.studies.runner import Runner
+from benchmarks.studies.several import zigzag
+from benchmarks.timing import peers
+from benchmarks.timing.measure import paper_task, typical_seconds
+from benchmarks.timing.peers import Task
+
+_TRIM = 0.05
+
+
+def _contestants() -> dict[str, peers.Peer]:
+    everyone = peers.available(0.5)
+    return {
+        k: peer for k, peer in everyone.items() if k not in (peers.FLOOR, peers.PYGAM)
+    }
+
+
+def _admissible_loss(task: Task, peer: peers.Peer) -> float:
+    """Return the peer's loss, or NaN if it breaks our range or segment rule."""
+    outcome, x, (low, high) = peer(task), task.X[:, 0], task.span
+    places = outcome.thresholds
+    shares = [np.mean((a <= x) & (x <= b)) for a, b in pairwise(places)]
+    inside = low - 1e-9 <= places[0] and places[-1] <= high + 1e-9
+    return outcome.loss if inside and min(shares, default=1) >= _TRIM else np.nan
+
+
+def _weak_trial(rng: np.random.Generator) -> list[float]:
+    task = paper_task(200, 0.5, rng, slope_change=-0.3).without_covariates()
+    return [
+        _admissible_loss(replace(task, trim=_TRIM), p) for p in _contestants().values()
+    ]
+
+
+def accuracy(full: bool) -> str:
+    losses = Runner(full).run(_weak_trial, [()], 200)[0]
+    excess = losses / np.nanmin(losses, axis=1, keepdims=True) - 1
+    rows = [
+        [name, np.sum(own > 1e-6), np.sum(own > 1e-3), np.isnan(own).sum()]
+        for name, own in zip(_contestants(), excess.T, strict=True)
+    ]
+    header = [
+        f"of {len(losses)} samples",
+        "above the best by a millionth",
+        "by a thousandth",
+    ]
+    return table([*header, "no answer in the range"], rows)
+
+
+def _zigzag_task(n: int, count: int, size: float, seed: object) -> Task:
+    task = paper_task(n, 0.5, seed, **zigzag(count, size))
+    return replace(task.without_covariates(), n_thresholds=count)
+
+
+def _several_trial(rng: np.random.Generator, count: int) -> list[float]:
+    task = _zigzag_task(300, count, rng.choice([0.5, 1.5, 4.0]), rng)
+    return [peers.ours(task).loss, _admissible_loss(task, peers.with_pwlf)]
+
+
+def several(full: bool) -> str:
+    counts, rows, met = (2, 3, 4), [], True
+    runner, n = Runner(full), 20_000 if full else 2000
+    results = runner.run(_several_trial, [(count,) for count in counts], 300)
+    for count, losses in zip(counts, results, strict=True):
+        own, theirs = losses[~np.isnan(losses[:, 1])].T
+        no_worse, better = (
+            np.mean(own <= theirs * (1 + 1e-8)),
+            np.mean(own < theirs * (1 - 1e-6)),
+        )
+        draw = partial(_zigzag_task, n, count, 4.0)
+        fast, slow = (typical_seconds(p, draw) for p in (peers.ours, peers.with_pwlf))
+        met &= no_worse >= 0.98 and slow / fast >= 20
+        times = [f"{1000 * fast:.0f}", f"{1000 * slow:,.0f}", f"{slow / fast:.0f}"]
+        rows.append([count, f"{own.size} of {len(losses)}", no_worse, better, *times])
+    header = ["K", "pwlf meets the rule", "ours no worse", "ours better"]
+    header += [f"ms at n = {n:,}", "pwlf's ms", "times faster"]
+    target = f"Targets: no worse on 98% and 20 times faster, {verdict(met)}."
+    return f"{target}\n\n{table(header, rows)}"

@@ -1,0 +1,89 @@
+"""Every peer on the paper's design, at growing sizes."""
+
+from functools import partial
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from benchmarks.report import DOCS, table, verdict
+from benchmarks.timing import peers
+from benchmarks.timing.measure import machine, paper_task, traced, typical_seconds
+
+# A peer that needs longer than this is not run at the next size.
+_PATIENCE_SECONDS = 12.0
+Times = dict[tuple[float, str], dict[int, float]]
+
+
+def race(full: bool) -> str:
+    sizes = (200, 2000, 20_000, 200_000, 1_000_000) if full else (200, 2000)
+    times: Times = {}
+    rows = []
+    for tau in (0.5, 0.8):
+        for n in sizes:
+            for name, peer in peers.available(tau).items():
+                own = times.setdefault((tau, name), {})
+                if max(own.values(), default=0) > _PATIENCE_SECONDS:
+                    continue
+                outcome, peak = traced(partial(peer, paper_task(n, tau)))
+                if np.isnan(outcome.loss):
+                    raise RuntimeError(f"{name} gave no answer at n = {n}.")
+                own[n] = typical_seconds(peer, partial(paper_task, n, tau))
+                cells = [
+                    f"{1000 * own[n]:,.{2 if own[n] < 0.1 else 0}f}",
+                    f"{own[n] / times[tau, peers.OURS][n]:,.2f}",
+                    f"{(outcome.peak_bytes or peak) / 1e6:,.2f}",
+                    f"{outcome.loss:.7f}",
+                ]
+                rows.append([str(tau), f"{n:,}", name, *cells])
+    if full:
+        _draw(times)
+    header = ["tau", "n", "package", "ms", "times ours", "peak MB", "mean loss"]
+    return f"{machine()}\n\n{_targets(times)}\n\n{table(header, rows)}"
+
+
+def _targets(times: Times) -> str:
+    def lead(names: list[str]) -> float:
+        return min(
+            each / times[0.5, peers.OURS][n]
+            for name in names
+            for n, each in times[0.5, name].items()
+            if n >= 2000
+        )
+
+    others = [
+        name for name in peers.available(0.5) if name not in (peers.OURS, peers.FLOOR)
+    ]
+    leads = [("tau 0.5, n from 2,000: every peer", lead(others), 1)]
+    leads += [
+        (f"tau 0.5, n from 2,000: {name}", lead([name]), 20)
+        for name in ("pwlf", "segmented")
+        if name in others
+    ]
+    small = times[0.5, "pwlf"][200] / times[0.8, peers.OURS][200]
+    leads.append(("tau 0.8, n = 200: pwlf at the mean", small, 10))
+    rows = [
+        [name, f"{x:.1f}", f"{least}, {verdict(x >= least)}"]
+        for name, x, least in leads
+    ]
+    return table(["against", "times faster, at the least", "target"], rows)
+
+
+def _draw(times: Times) -> None:
+    figure, axes = plt.subplots(
+        1, 2, figsize=(9, 3.8), sharey=True, layout="constrained"
+    )
+    names = list(peers.available(0.5))
+    for (tau, name), own in times.items():
+        ax, k = axes[int(tau != 0.5)], names.index(name)
+        style = {peers.OURS: {"lw": 2.5}, peers.FLOOR: {"c": "0.5", "ls": "--"}}
+        options = {"c": f"C{k}", "lw": 1.2, "marker": "o.s^vDPX"[k], "ms": 4}
+        ax.loglog(
+            *np.transpose(list(own.items())),
+            label=name,
+            **options | style.get(name, {}),
+        )
+        ax.set(title=f"\N{GREEK SMALL LETTER TAU} = {tau}", xlabel="rows")
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[0].set_ylabel("seconds for one fit")
+    figure.legend(handles=axes[0].lines, loc="outside right upper", frameon=False)
+    figure.savefig(DOCS / "images" / "speed.png", dpi=120)

@@ -1,0 +1,136 @@
+"""Large fits against the least-squares floor, and the gain from a second worker."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from joblib.externals.loky import get_reusable_executor
+
+from benchmarks.report import table, verdict
+from benchmarks.timing import peers
+from benchmarks.timing.measure import paper_task, seconds, traced
+from benchmarks.timing.peers import Task
+from ctexpectile import BentLineExpectileRegressor, ThresholdTest
+
+_N_SAMPLES = 5
+
+
+def _fit(task: Task, **options: object) -> BentLineExpectileRegressor:
+    return BentLineExpectileRegressor(task.tau, **options).fit(task.X, task.y)
+
+
+def _test(task: Task) -> ThresholdTest:
+    return ThresholdTest(task.tau, random_state=0).fit(task.X, task.y)
+
+
+def _in_floors(
+    task: Task, work: Callable[[Task], object] = _fit
+) -> tuple[float, float]:
+    floor = min(peers.floor(task).seconds for _ in range(3))
+    taken = seconds(partial(work, task))
+    return taken, taken / floor
+
+
+def _in_fits(task: Task) -> tuple[float, float]:
+    taken = seconds(_fit(task).conf_int)
+    return taken, taken / seconds(partial(_fit, task))
+
+
+def _tenfold(n: int, seed: int) -> tuple[float, float]:
+    small, large = (
+        seconds(partial(_fit, paper_task(k * n, 0.8, seed))) for k in (1, 10)
+    )
+    return large, large / small
+
+
+def _memory(task: Task) -> tuple[float, float]:
+    return np.nan, traced(partial(_fit, task))[1] / (task.X.nbytes + task.y.nbytes)
+
+
+def _wide(n: int, seed: int) -> Task:
+    task = paper_task(n, 0.8, seed)
+    extra = np.random.default_rng([seed, 1]).normal(size=(n, 49))
+    return replace(task, X=np.hstack([task.X, extra]), y=task.y + extra.sum(axis=1))
+
+
+def scaling(full: bool) -> str:
+    n = 1_000_000 if full else 50_000
+    draw, straight = partial(paper_task, n), partial(paper_task, n, 0.8, slope_change=0)
+    cases = [
+        ("fit, tau 0.8", "floors", 8, lambda k: _in_floors(draw(0.8, k))),
+        ("fit, tau 0.5", "floors", 5, lambda k: _in_floors(draw(0.5, k))),
+        ("fit, tau 0.98", "floors", 16, lambda k: _in_floors(draw(0.98, k))),
+        ("fit, tau 0.8, no bend", "floors", 16, lambda k: _in_floors(straight(k))),
+        (
+            "test, tau 0.8, 1,000 draws",
+            "floors",
+            8,
+            lambda k: _in_floors(draw(0.8, k), _test),
+        ),
+        ("`conf_int`, tau 0.8", "fits", 3, lambda k: _in_fits(draw(0.8, k))),
+        (f"fit, n = {10 * n:,}", f"fits of {n:,}", 13, partial(_tenfold, n)),
+        (
+            "its peak extra memory",
+            "X and y",
+            8,
+            lambda k: _memory(paper_task(10 * n, 0.8, k)),
+        ),
+        (
+            f"fit, 50 covariates, n = {n // 10:,}",
+            "floors",
+            8,
+            lambda k: _in_floors(_wide(n // 10, k)),
+        ),
+    ]
+    rows = []
+    for name, unit, most, measure in cases:
+        times, ratios = np.transpose([measure(seed) for seed in range(_N_SAMPLES)])
+        taken = "" if np.isnan(times[0]) else f"{1000 * np.median(times):,.0f}"
+        ratio = np.median(ratios)
+        cells = [
+            f"{ratio:.1f}",
+            f"{ratios.max():.1f}",
+            f"{most}, {verdict(ratio <= most)}",
+        ]
+        rows.append([name, taken, unit, *cells])
+    header = [
+        f"work, at n = {n:,} unless stated",
+        "ms",
+        "measured in",
+        "median",
+        "worst",
+    ]
+    return table([*header, "target, at most"], rows)
+
+
+def _bootstrap(n: int, n_resamples: int, n_jobs: int) -> None:
+    model = _fit(paper_task(n, 0.8), n_jobs=n_jobs)
+    model.conf_int(method="bootstrap", n_resamples=n_resamples, random_state=0)
+
+
+def _grid(n: int, size: int, n_jobs: int) -> None:
+    _fit(paper_task(n, 0.8), grid=size, n_jobs=n_jobs)
+
+
+def workers(full: bool) -> str:
+    length = 1 if full else 20
+    jobs = [
+        ("bootstrap", _bootstrap, 20_000, 9999 // length, 1.6),
+        ("grid", _grid, 100_000, 20_000 // length, 1.6),
+        ("bootstrap", _bootstrap, 200, 999, 0.8),
+        ("bootstrap", _bootstrap, 200, 2999, 0.8),
+        ("grid", _grid, 200, 100, 0.8),
+    ]
+    rows = []
+    for name, work, n, count, least in jobs:
+        # Each job pays for starting its workers, as a user's first one does.
+        get_reusable_executor().shutdown()
+        repeats = 1 if n * count > 10**5 else 20
+        one, two = (seconds(partial(work, n, count, k), repeats) for k in (1, 2))
+        target = f"{least}, {verdict(one / two >= least)}"
+        rows.append(
+            [name, f"{n:,}", f"{count:,}", one, two, f"{one / two:.2f}", target]
+        )
+    header = ["job", "n", "replicates or points", "seconds, `n_jobs=1`", "`n_jobs=2`"]
+    return table([*header, "times faster", "target, at least"], rows)

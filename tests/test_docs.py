@@ -1,0 +1,92 @@
+"""The code in the README, the manual and the examples runs, and prints what they show."""
+
+import inspect
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+import ctexpectile
+from ctexpectile import datasets, metrics, plot
+from tests.helpers import ROOT, Multi, Regressor, ThresholdTest
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M
+    )
+
+
+def run(folder, *arguments):
+    result = subprocess.run(
+        [sys.executable, "-W", "error::UserWarning", *arguments],
+        cwd=folder,
+        env=os.environ | {"MPLBACKEND": "Agg"},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if blocks(page, "python")],
+    ids=lambda page: page.name,
+)
+def test_a_pages_code_prints_what_the_page_shows(page, tmp_path):
+    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), "utf-8")
+    printed = run(tmp_path, "page.py")
+    for shown in blocks(page, "text"):
+        assert shown in printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_tables_are_filled(page):
+    text = page.read_text("utf-8")
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.M)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
+            ]
+    assert not re.search(r"<!-- \w+ -->\n<!-- end -->", text)
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    names = [*ctexpectile.__all__, *datasets.__all__, *metrics.__all__, *plot.__all__]
+    for kind in (Regressor, Multi, ThresholdTest):
+        names += inspect.signature(kind).parameters
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+def test_the_quickstart(tmp_path):
+    printed = run(tmp_path, ROOT / "docs/examples/quickstart.py", "mammals.png")
+    assert "There is evidence of a bend." in printed
+    assert "At tau 0.5, the bend is at 55 kg" in printed
+    assert (tmp_path / "mammals.png").exists()
+
+
+def test_the_boys_thresholds_differ_in_the_papers_model_but_not_among_teenagers(
+    data_home, tmp_path
+):
+    printed = run(tmp_path, ROOT / "docs/examples/dutch_boys.py", data_home.resolve())
+    in_window, among_teenagers = map(
+        float, re.findall(r"every level: p = (.*)", printed)
+    )
+    assert in_window < 0.001 < 0.05 < among_teenagers
+
+
+def test_the_pitchers_example(data_home, tmp_path):
+    printed = run(
+        tmp_path, ROOT / "docs/examples/pitcher_salaries.py", data_home.resolve()
+    )
+    assert "it is at 9.9 years" in printed
