@@ -1,4 +1,4 @@
-"""The code in the README, the manual and the examples runs, and prints what they show."""
+"""The code in the README, the manual and the examples runs and prints as shown."""
 
 import inspect
 import os
