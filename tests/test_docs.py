@@ -23,9 +23,14 @@ def blocks(page, language):
 
 def run(folder, *arguments):
     result = subprocess.run(
-        [sys.executable, "-W", "error::UserWarning", *arguments],
+        [
+            sys.executable,
+            "-Werror::UserWarning",
+            "-Wignore::DeprecationWarning",
+            *arguments,
+        ],
         cwd=folder,
-        env=os.environ | {"MPLBACKEND": "Agg"},
+        env=os.environ | {"MPLBACKEND": "Agg", "PYTHONPATH": str(ROOT)},
         capture_output=True,
         text=True,
         timeout=300,
