@@ -26,7 +26,12 @@ def expectile_weights(
     residuals: Array, tau: float, weights: Array | None = None
 ) -> Array:
     """Return w (tau for positive residuals, else 1 - tau) times the weights."""
-    return weigh(np.array([1.0 - tau, tau]).take(residuals > 0), weights)
+    # Adding to the lesser weight keeps its digits when tau is extreme.
+    result = np.multiply(
+        residuals > 0 if tau > 0.5 else residuals <= 0, abs(2 * tau - 1)
+    )
+    result += min(tau, 1 - tau)
+    return result if weights is None else np.multiply(result, weights, out=result)
 
 
 class Curvature:
@@ -85,13 +90,15 @@ def fit_als(
     asymmetry = max(tau, 1 - tau) / min(tau, 1 - tau)
     coef, residuals, loss = np.zeros(len(design)), y, np.inf
     scores = curvature.weights * y
+    # Two buffers take turns, since fresh memory is dear on large samples.
+    buffers = np.empty_like(y), np.empty_like(y)
     for n_iter in range(1, max_iter + 1):
         factor = whitener(design, curvature.weights, curvature.gram)
         gradient = design @ scores
         step = factor.solve(gradient)
         negligible = n_iter > 1 and (step @ gradient) * asymmetry <= 1e-3 * tol * loss
         for halvings in range(MAX_HALVINGS):
-            trial = (coef + step) @ design
+            trial = np.matmul(coef + step, design, out=buffers[n_iter % 2])
             np.subtract(y, trial, out=trial)
             settled = not curvature.follow(trial) and halvings == 0
             np.multiply(curvature.weights, trial, out=scores)

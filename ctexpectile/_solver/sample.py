@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ctexpectile._solver.linalg import weighted_triangle, whitener
+from ctexpectile._solver.sorting import ascending_order, gather
 from ctexpectile._typing import Array
 
 _EPS = float(np.finfo(float).eps)
@@ -137,10 +138,9 @@ def make_sample(
     With a flat segment, x itself is not in the model, so a covariate that equals x
     is not aliased.
     """
-    order = np.argsort(x)
-    x, y, z = x.take(order), y.take(order), np.empty((len(covariates), x.size))
-    for source, target in zip(covariates, z, strict=True):
-        source.take(order, out=target, mode="clip")
+    order = ascending_order(x)
+    rows = gather([x, y, *covariates], order)
+    x, y, z = rows[0], rows[1], rows[2:]
     weights = None if weights is None else weights.take(order)
     clusters = None if clusters is None else _renumber(clusters.take(order))
     del order
