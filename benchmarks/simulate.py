@@ -13,6 +13,7 @@ STUDIES = [
     paper.power,
     intervals.coverage,
     intervals.hard_designs,
+    intervals.hardest_designs,
     intervals.bootstrap,
     intervals.bands,
     intervals.clusters,

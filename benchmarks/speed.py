@@ -4,13 +4,18 @@ The quick mode uses small sizes and only prints. The full mode wants an idle mac
 and also writes its tables and its plot into docs/.
 """
 
+import warnings
+
 from threadpoolctl import threadpool_limits
 
 from benchmarks.report import run_command
 from benchmarks.timing.accuracy import accuracy, several
 from benchmarks.timing.race import race
 from benchmarks.timing.scaling import scaling, workers
+from ctexpectile.exceptions import ThresholdWarning
 
 if __name__ == "__main__":
+    # Samples without a bend draw warnings, and count like any other.
+    warnings.simplefilter("ignore", ThresholdWarning)
     with threadpool_limits(1):
         run_command(__doc__, [race, scaling, workers, accuracy, several], bool)

@@ -69,7 +69,9 @@ def coverage(runner: Runner) -> str:
     )
 
 
-def _hard_trial(rng: np.random.Generator, change: str, design: Design) -> list[float]:
+def _hard_fit(
+    rng: np.random.Generator, change: str, design: Design
+) -> tuple[BentLineExpectileRegressor, np.ndarray]:
     X, y = design.draw(rng)
     errors, truth = y - curve(X), TRUTH.copy()
     if change == "exponential errors":
@@ -81,7 +83,11 @@ def _hard_trial(rng: np.random.Generator, change: str, design: Design) -> list[f
     elif change.startswith("whole x"):
         X[:, 0], truth[4] = rng.integers(-2, 5, design.n), float(change.split()[-1])
     model = BentLineExpectileRegressor(design.tau).fit(X, curve(X, truth[4]) + errors)
-    return _judge(model, truth)
+    return model, truth
+
+
+def _hard_trial(rng: np.random.Generator, change: str, design: Design) -> list[float]:
+    return _judge(*_hard_fit(rng, change, design))
 
 
 def hard_designs(runner: Runner) -> str:
@@ -105,6 +111,29 @@ def hard_designs(runner: Runner) -> str:
         for (name, design), row in zip(cells, averages, strict=True)
     ]
     return table(["design", "tau", "n", *_COLUMNS], rows)
+
+
+def _hardest_trial(rng: np.random.Generator, change: str, design: Design) -> np.ndarray:
+    model, truth = _hard_fit(rng, change, design)
+    resampled = model.conf_int(method="bootstrap", n_resamples=199, random_state=rng)
+    return covers(np.array([model.conf_int(), resampled]), truth)
+
+
+def hardest_designs(runner: Runner) -> str:
+    """Try the bootstrap wherever ``hard_designs`` has a coverage below 0.92."""
+    cells = [
+        ("iid normal", Design(tau=0.05)),
+        ("heteroscedastic t4", Design("heteroscedastic", "t4", 0.05)),
+        ("heteroscedastic t4", Design("heteroscedastic", "t4", 0.5, 60)),
+        ("lognormal errors", Design(tau=0.8)),
+    ]
+    results = runner.run(_hardest_trial, cells, 500).mean(axis=1)
+    rows = [
+        [name, str(design.tau), design.n, method, *shares]
+        for (name, design), both in zip(cells, results, strict=True)
+        for method, shares in zip(("default", "bootstrap"), both, strict=True)
+    ]
+    return table(["design", "tau", "n", "intervals", *PARAMETERS], rows)
 
 
 def _bootstrap_trial(rng: np.random.Generator, *design: object) -> list[float]:

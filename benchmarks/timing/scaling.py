@@ -37,10 +37,9 @@ def _in_fits(task: Task) -> tuple[float, float]:
     return taken, taken / seconds(partial(_fit, task))
 
 
-def _tenfold(n: int, seed: int) -> tuple[float, float]:
-    small, large = (
-        seconds(partial(_fit, paper_task(k * n, 0.8, seed))) for k in (1, 10)
-    )
+def _tenfold(n: int, seed: int, clock: peers.Peer = peers.ours) -> tuple[float, float]:
+    tasks = (paper_task(k * n, 0.8, seed) for k in (1, 10))
+    small, large = (min(clock(task).seconds for _ in range(3)) for task in tasks)
     return large, large / small
 
 
@@ -71,7 +70,13 @@ def scaling(full: bool) -> str:
         ("`conf_int`, tau 0.8", "fits", 3, lambda k: _in_fits(draw(0.8, k))),
         (f"fit, n = {10 * n:,}", f"fits of {n:,}", 13, partial(_tenfold, n)),
         (
-            "its peak extra memory",
+            "the floor at that size",
+            f"floors of {n:,}",
+            None,
+            partial(_tenfold, n, clock=peers.floor),
+        ),
+        (
+            "the fit's peak extra memory",
             "X and y",
             8,
             lambda k: _memory(paper_task(10 * n, 0.8, k)),
@@ -88,12 +93,8 @@ def scaling(full: bool) -> str:
         times, ratios = np.transpose([measure(seed) for seed in range(_N_SAMPLES)])
         taken = "" if np.isnan(times[0]) else f"{1000 * np.median(times):,.0f}"
         ratio = np.median(ratios)
-        cells = [
-            f"{ratio:.1f}",
-            f"{ratios.max():.1f}",
-            f"{most}, {verdict(ratio <= most)}",
-        ]
-        rows.append([name, taken, unit, *cells])
+        target = f"{most}, {verdict(ratio <= most)}" if most else ""
+        rows.append([name, taken, unit, f"{ratio:.1f}", f"{ratios.max():.1f}", target])
     header = [
         f"work, at n = {n:,} unless stated",
         "ms",
@@ -124,13 +125,14 @@ def workers(full: bool) -> str:
     ]
     rows = []
     for name, work, n, count, least in jobs:
-        # Each job pays for starting its workers, as a user's first one does.
         get_reusable_executor().shutdown()
         repeats = 1 if n * count > 10**5 else 20
-        one, two = (seconds(partial(work, n, count, k), repeats) for k in (1, 2))
-        target = f"{least}, {verdict(one / two >= least)}"
-        rows.append(
-            [name, f"{n:,}", f"{count:,}", one, two, f"{one / two:.2f}", target]
+        one, first, again = (
+            seconds(partial(work, n, count, k), repeats) for k in (1, 2, 2)
         )
-    header = ["job", "n", "replicates or points", "seconds, `n_jobs=1`", "`n_jobs=2`"]
-    return table([*header, "times faster", "target, at least"], rows)
+        gains = [f"{one / first:.2f}", f"{one / again:.2f}"]
+        target = f"{least}, {verdict(one / first >= least)}"
+        rows.append([name, f"{n:,}", f"{count:,}", one, *gains, target])
+    header = ["job", "n", "replicates or points", "seconds, `n_jobs=1`"]
+    header += ["times faster with 2, first call", "later calls", "target, first call"]
+    return table(header, rows)
