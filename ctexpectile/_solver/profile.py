@@ -103,9 +103,11 @@ class Profile:
         gap, that is its optimum. If not, the gap has no minimum of its own.
         """
         low, high = self.knots[cell : cell + 2]
-        if len(self.problem.taus) > 1:
-            return self._descend_in_gap(low, high, offset)
         fit, k, flat = self._solve(low, high), self.position, self.problem.flat
+        if len(self.problem.taus) > 1:
+            # This settles a gap in which the loss is level, as splitting never would.
+            self.cell_lower[cell] = max(self.cell_lower[cell], fit.loss)
+            return self._descend_in_gap(low, high, offset)
         n_knots = self.others.size + 2
         left, middle, right = segment_slopes(fit.coef[0], n_knots, flat)[k : k + 3]
         share = (middle - right) / (left - right) if left != right else 0.0
