@@ -144,7 +144,7 @@ def test_the_shared_threshold_matches_brute_force(seed):
 def test_a_shared_search_settles_a_gap_in_which_the_loss_is_level():
     # The covariate absorbs the last row, so any bend after 17 fits the one before it.
     x, y = np.arange(20.0), np.random.default_rng(0).normal(size=20)
-    y[18] = 30
+    y[17:19] = -5, 30
     model = Multi((0.2, 0.7), shared_thresholds=True, non_crossing=False, max_iter=10)
     model.set_params(threshold_range=(1, 17.9)).fit(np.column_stack([x, x == 19]), y)
     assert 17 <= model.threshold_[0] <= 17.9
