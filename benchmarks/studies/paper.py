@@ -12,7 +12,7 @@ from ctexpectile import BentLineExpectileRegressor, ThresholdTest
 
 WINDOW = (0.5, 2.5)
 N_SAMPLES = 1000
-N_REPEATS = 30
+N_REPEATS = 20
 SLOPE_CHANGES = (-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0)
 
 

@@ -67,7 +67,7 @@ def _several_trial(rng: np.random.Generator, count: int) -> list[float]:
 def several(full: bool) -> str:
     counts, rows, met = (2, 3, 4), [], True
     runner, n = Runner(full), 20_000 if full else 2000
-    results = runner.run(_several_trial, [(count,) for count in counts], 300)
+    results = runner.run(_several_trial, [(count,) for count in counts], 200)
     for count, losses in zip(counts, results, strict=True):
         own, theirs = losses[~np.isnan(losses[:, 1])].T
         no_worse, better = (

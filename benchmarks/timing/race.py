@@ -10,7 +10,7 @@ from benchmarks.timing import peers
 from benchmarks.timing.measure import machine, paper_task, traced, typical_seconds
 
 # A peer that needs longer than this is not run at the next size.
-_PATIENCE_SECONDS = 12.0
+_PATIENCE_SECONDS = 5.0
 Times = dict[tuple[float, str], dict[int, float]]
 
 
