@@ -75,7 +75,8 @@ def several(full: bool) -> str:
             np.mean(own < theirs * (1 - 1e-6)),
         )
         draw = partial(_zigzag_task, n, count, 4.0)
-        fast, slow = (typical_seconds(p, draw) for p in (peers.ours, peers.with_pwlf))
+        both = {peers.OURS: peers.ours, "pwlf": peers.with_pwlf}
+        fast, slow = typical_seconds(both, draw).values()
         met &= no_worse >= 0.98 and slow / fast >= 20
         times = [f"{1000 * fast:.0f}", f"{1000 * slow:,.0f}", f"{slow / fast:.0f}"]
         rows.append([count, f"{own.size} of {len(losses)}", no_worse, better, *times])

@@ -28,12 +28,20 @@ def seconds(work: Callable[[], object], repeats: int = 3) -> float:
     return min(times)
 
 
-def typical_seconds(peer: Peer, draw: Callable[[int], Task]) -> float:
-    """Return the median over up to 25 fresh samples, stopping after three seconds."""
-    times: list[float] = []
-    while len(times) < 25 and sum(times) < 3:
-        times.append(peer(draw(len(times))).seconds)
-    return float(np.median(times))
+def typical_seconds(
+    peers: dict[str, Peer], draw: Callable[[int], Task]
+) -> dict[str, float]:
+    """Return each peer's median over up to 25 samples, or three seconds of them.
+
+    The peers take turns, so that a slow spell of the machine falls on all alike.
+    """
+    times: dict[str, list[float]] = {name: [] for name in peers}
+    for seed in range(25):
+        task = draw(seed)
+        for name, peer in peers.items():
+            if sum(times[name]) < 3:
+                times[name].append(peer(task).seconds)
+    return {name: float(np.median(own)) for name, own in times.items()}
 
 
 def traced(work: Callable[[], object]) -> tuple[object, int]:

@@ -19,22 +19,23 @@ def race(full: bool) -> str:
     times: Times = {}
     rows = []
     for tau in (0.5, 0.8):
+        running = peers.available(tau)
         for n in sizes:
-            for name, peer in peers.available(tau).items():
-                own = times.setdefault((tau, name), {})
-                if max(own.values(), default=0) > _PATIENCE_SECONDS:
-                    continue
-                outcome, peak = traced(partial(peer, paper_task(n, tau)))
+            medians = typical_seconds(running, partial(paper_task, n, tau))
+            for name, taken in medians.items():
+                times.setdefault((tau, name), {})[n] = taken
+                outcome, peak = traced(partial(running[name], paper_task(n, tau)))
                 if np.isnan(outcome.loss):
                     raise RuntimeError(f"{name} gave no answer at n = {n}.")
-                own[n] = typical_seconds(peer, partial(paper_task, n, tau))
                 cells = [
-                    f"{1000 * own[n]:,.{2 if own[n] < 0.1 else 0}f}",
-                    f"{own[n] / times[tau, peers.OURS][n]:,.2f}",
+                    f"{1000 * taken:,.{2 if taken < 0.1 else 0}f}",
+                    f"{taken / medians[peers.OURS]:,.2f}",
                     f"{(outcome.peak_bytes or peak) / 1e6:,.2f}",
                     f"{outcome.loss:.7f}",
                 ]
                 rows.append([str(tau), f"{n:,}", name, *cells])
+                if taken > _PATIENCE_SECONDS:
+                    del running[name]
     if full:
         _draw(times)
     header = ["tau", "n", "package", "ms", "times ours", "peak MB", "mean loss"]
