@@ -146,7 +146,7 @@ def _bootstrap_trial(rng: np.random.Generator, *design: object) -> list[float]:
 
 def bootstrap(runner: Runner) -> str:
     designs = paper_designs(errors=("normal",))
-    averages = _averages(runner.run(_bootstrap_trial, designs, 1000))
+    averages = _averages(runner.run(_bootstrap_trial, designs, 700))
     rows = [
         [*map(str, design), *row] for design, row in zip(designs, averages, strict=True)
     ]

@@ -76,7 +76,7 @@ def _draw(times: Times) -> None:
     names = list(peers.available(0.5))
     for (tau, name), own in times.items():
         ax, k = axes[int(tau != 0.5)], names.index(name)
-        style = {peers.OURS: {"lw": 2.5}, peers.FLOOR: {"c": "0.5", "ls": "--"}}
+        style = {peers.OURS: {"lw": 2.5}, peers.FLOOR: {"c": "black", "ls": "--"}}
         options = {"c": f"C{k}", "lw": 1.2, "marker": "o.s^vDPX"[k], "ms": 4}
         ax.loglog(
             *np.transpose(list(own.items())),
