@@ -154,7 +154,10 @@ class BentLineEstimator(BaseEstimator):
             self.weight_type, "weight_type", "sampling", "frequency"
         )
         columns = read_columns(X)
-        validate_data(self, X, skip_check_array=True)
+        if type(X) is np.ndarray:  # Looking for names is a cost that small fits feel.
+            self.n_features_in_ = len(columns)
+        else:
+            validate_data(self, X, skip_check_array=True)
         names = (
             list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
         )

@@ -78,7 +78,8 @@ def threshold_problems(model: Model, show: Show) -> Iterator[str]:
 
 def _is_identified(model: Model, sample: Sample, level: int) -> bool:
     thresholds = model.solution.thresholds[level]
-    lengths = np.diff(thresholds, prepend=sample.x[0], append=sample.x[-1])
+    posts = np.concatenate([sample.x[:1], thresholds, sample.x[-1:]])
+    lengths = posts[1:] - posts[:-1]
     bends = abs(model.slope_changes[level]) * np.minimum(lengths[:-1], lengths[1:])
     if (bends <= 100 * sample.rounding).any():
         return False

@@ -1,6 +1,6 @@
 """A fitted model as arrays, and its translation into the paper's parameters."""
 
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -152,9 +152,10 @@ def central_level(taus: Array) -> int:
 
 def to_plain(value: Any) -> Any:
     """Turn nested dataclasses into dictionaries, so that no pickle names them."""
-    if not is_dataclass(value):
+    names = getattr(value, "__dataclass_fields__", None)
+    if names is None:
         return value
-    return {field.name: to_plain(getattr(value, field.name)) for field in fields(value)}
+    return {name: to_plain(getattr(value, name)) for name in names}
 
 
 def model_from_plain(plain: dict[str, Any]) -> Model:

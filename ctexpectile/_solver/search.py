@@ -58,6 +58,9 @@ def search_threshold(
             return Optimum(best, _gap(profile, best), finished=False)
         wide = open_cells & profile.is_wide
         open_cells &= ~wide
+        if best is None and problem.taus == (0.5,):
+            # At the mean the knots' bounds are their losses, which saves a solve.
+            wide &= profile.cell_lower < profile.knot_lower.min()
         if wide.any() and (
             profile.is_cheap_to_split(wide)
             or not (open_knots.any() or open_cells.any())

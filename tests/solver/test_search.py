@@ -46,6 +46,15 @@ def test_the_coarse_to_fine_search_of_large_samples_is_exact(seed, monkeypatch):
     check_against_brute_force(seed, (100, 200))
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_the_coarse_to_fine_search_at_the_mean_is_exact(seed, monkeypatch):
+    monkeypatch.setattr(profile, "_FINE_ROWS", 64)
+    x, z, y, weights, _ = reference.awkward_sample(seed, (150, 250))
+    model = Regressor().fit(np.column_stack([x, z]), y, weights)
+    best = reference.best_loss(x, z, y, 0.5, model.threshold_range_, weights)
+    assert_allclose(model.loss_, best, rtol=1e-8)
+
+
 @pytest.mark.parametrize(("tau", "change"), [(0.5, 0.0), (0.9, 0.0), (0.97, -2.0)])
 def test_no_held_threshold_beats_a_large_fit(tau, change):
     X, y = make_bent_line(40_000, slope_change=change, random_state=0)
