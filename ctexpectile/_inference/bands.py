@@ -62,7 +62,14 @@ def confidence_bands(
             scales = np.max([estimate.scales(rows, own) for rows in sides], axis=0)
             allowances.append(quantiles**2 * scales)
         bands.append(_envelope(model, problem, fit, x, z, np.array(allowances)))
-    return np.concatenate(bands) + model.centring.y
+    result = np.concatenate(bands) + model.centring.y
+    if seed is not None and model.n_steps > 1:
+        # The search over several thresholds is local, so the wider allowance can
+        # miss a fit that the narrower one finds.
+        pointwise = confidence_bands(model, estimate, x, z, level, None)
+        result[..., 0] = np.minimum(result[..., 0], pointwise[..., 0])
+        result[..., 1] = np.maximum(result[..., 1], pointwise[..., 1])
+    return result
 
 
 def _nearness(x: Array, found: ConfidenceSet) -> Array:

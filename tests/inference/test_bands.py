@@ -66,4 +66,7 @@ def test_bands_nest_around_the_curve(make, data, options, clusters):
     inner, outer = (model.predict_band(ROWS, simultaneous=s) for s in (False, True))
     assert inner.shape == (*curves.shape, 2)
     layers = [outer[..., 0], inner[..., 0], curves, inner[..., 1], outer[..., 1]]
-    assert (np.diff(layers, axis=0) > 0).all()
+    steps = np.diff(layers, axis=0)
+    assert (steps >= 0).all()
+    assert (steps[1:3] > 0).all()
+    assert (steps[0] + steps[3] > 0).mean() > 0.9
