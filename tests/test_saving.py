@@ -9,32 +9,56 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import clone
 
 from ctexpectile.datasets import make_bent_line
-from tests.helpers import DATA, estimators, regressors
-from tests.saved_models import ESTIMATORS, answers, fit
+from tests.helpers import DATA, estimators, quiet, regressors
+from tests.saved_models import CASES, answers
 
-models = pytest.mark.parametrize("name", ESTIMATORS)
-
-
-@models
+models = pytest.mark.parametrize("name", CASES)
 # The files keep the scikit-learn and NumPy versions with which they were made.
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.filterwarnings("ignore:numpy.core:DeprecationWarning")
-def test_format_1_opens_whole(name):
-    model, expected = pickle.loads((DATA / "format_1" / f"{name}.pickle").read_bytes())
-    found = answers(model)
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
+    pytest.mark.filterwarnings("ignore:numpy.core:DeprecationWarning"),
+]
+
+
+def saved(name):
+    return pickle.loads((DATA / "format_1" / f"{name}.pickle").read_bytes())
+
+
+def assert_golden(model, name):
+    expected, found = saved(name)[1], answers(model, CASES[name].X)
+    summary = expected.pop("summary", None)
+    assert summary in (None, str(model.summary()))
     for method, value in expected.items():
-        assert_allclose(found[method], value, rtol=1e-5, err_msg=method)
-    assert clone(model).get_params() == ESTIMATORS[name].get_params()
+        assert_allclose(found[method], value, rtol=1e-5, atol=1e-12, err_msg=method)
 
 
 @models
+@quiet
+def test_format_1_opens_whole(name):
+    model = saved(name)[0]
+    assert_golden(model, name)
+    assert clone(model).get_params() == CASES[name].estimator.get_params()
+
+
+@models
+@quiet
+def test_an_unfitted_format_1_estimator_fits_as_it_did(name):
+    model = saved("unfitted")[name]
+    assert repr(model) == repr(CASES[name].estimator)
+    assert_golden(CASES[name].fit(model), name)
+
+
+@models
+@quiet
 def test_every_method_survives_pickle_and_joblib(name, tmp_path):
-    model = fit(clone(ESTIMATORS[name]))
+    case = CASES[name]
+    model = case.fit(clone(case.estimator))
     joblib.dump(model, tmp_path / "model")
-    expected = answers(model)
+    expected = answers(model, case.X)
     mapped = joblib.load(tmp_path / "model", mmap_mode="r")
     for copy in (pickle.loads(pickle.dumps(model)), mapped):
-        for method, value in answers(copy).items():
+        assert str(copy.summary()) == str(model.summary())
+        for method, value in answers(copy, case.X).items():
             assert_allclose(value, expected[method], rtol=1e-9, err_msg=method)
 
 
