@@ -7,9 +7,9 @@ from sklearn.metrics import make_scorer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from ctexpectile._inference.model import central_level
 from ctexpectile._input.parameters import check_share
 from ctexpectile._input.table import read_numbers, read_weights
+from ctexpectile._result import central_level
 from ctexpectile._solver.als import expectile_weights, fit_als
 from ctexpectile._typing import Array
 

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ctexpectile._estimator import warn
+from ctexpectile._base.estimator import result_of
+from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._inference.equality import EqualThresholdsResult, equal_thresholds
-from ctexpectile._inference.model import Model, Settings, central_level
 from ctexpectile._input.parameters import check_flag, check_jobs, check_levels
-from ctexpectile._regression import BentLineRegression
+from ctexpectile._report.cautions import about_inference
+from ctexpectile._result import Result, Settings
 from ctexpectile._typing import Array
+from ctexpectile._warn import warn
 
 __all__ = ["BentLineMultiExpectileRegressor"]
 
@@ -102,11 +104,11 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
             non_crossing=check_flag(self.non_crossing, "non_crossing"),
         )
 
-    def _set_attributes(self, model: Model, total_weight: float) -> None:
-        super()._set_attributes(model, total_weight)
-        self.taus_ = np.array(model.settings.taus)
-        self.level_weights_ = model.solution.level_weights.copy()
-        self.binding_ = model.solution.binding.copy()
+    def _set_attributes(self, result: Result) -> None:
+        super()._set_attributes(result)
+        self.taus_ = np.array(result.settings.taus)
+        self.level_weights_ = result.solution.level_weights.copy()
+        self.binding_ = result.solution.binding.copy()
 
     def predict_expectiles(self, X: Any) -> Array:
         """Return every level's curve at each row of X, of shape (n_samples, n_taus).
@@ -115,14 +117,12 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         the training range, and keeps the order beyond it, where lines may cross.
         """
         curves = self._curves(X).T
-        return (
-            np.sort(curves, axis=1) if self._model().settings.non_crossing else curves
-        )
+        return np.sort(curves, axis=1) if self._result.settings.non_crossing else curves
 
     def predict(self, X: Any) -> Array:
         """Return the curve of the level nearest 0.5; the lower level wins a tie."""
         curves = self.predict_expectiles(X)
-        return curves[:, central_level(self.taus_)]
+        return curves[:, self._result.central_level]
 
     def test_equal_thresholds(self) -> EqualThresholdsResult:
         """Test whether every level bends at the same places.
@@ -136,18 +136,19 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         result
             An object with ``statistic``, ``pvalue`` and ``df``.
         """
-        model = self._model("test_equal_thresholds()")
-        if model.n_levels < 2 or model.n_steps == 0:
+        result = result_of(self)
+        result.rows("test_equal_thresholds()")
+        if result.n_levels < 2 or result.layout.n_steps == 0:
             raise ValueError(
                 "There are no thresholds to compare. Fit at least two levels, with at "
                 "least one threshold that is not fixed by grid."
             )
-        result = equal_thresholds(model, check_jobs(self.n_jobs))
-        warn(self._cautions(model))
-        if np.isnan(result.pvalue):
+        outcome = equal_thresholds(result, check_jobs(self.n_jobs))
+        warn(about_inference(result))
+        if np.isnan(outcome.pvalue):
             message = (
                 "The data do not identify the shared thresholds, so the p-value is "
                 "NaN. Check for a bend with ThresholdTest, or use fewer thresholds."
             )
             warn([message])
-        return result
+        return outcome

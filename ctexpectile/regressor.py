@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ctexpectile._inference.model import Settings
+from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._input.parameters import check_share
-from ctexpectile._regression import BentLineRegression
+from ctexpectile._result import Settings
 from ctexpectile._typing import Array
 
 __all__ = ["BentLineExpectileRegressor"]
@@ -14,8 +14,12 @@ class BentLineExpectileRegressor(BentLineRegression):
     """Continuous threshold (bent-line) expectile regression.
 
     The tau-expectile of y is a line in x whose slope changes at each threshold,
-    plus a linear term in the other columns. With one threshold, the fit is the
-    proven global minimum over every real threshold in the range.
+    plus a linear term in the other columns z. With one threshold t, as in [1]_, it is::
+
+        beta0 + beta1 * x + beta2 * max(x - t, 0) + z @ gamma
+
+    The fit minimises the mean of ``abs(tau - (r <= 0)) * r**2`` over the residuals r.
+    With one threshold, it is the proven global minimum over every real t in the range.
 
     Parameters
     ----------
@@ -88,6 +92,11 @@ class BentLineExpectileRegressor(BentLineRegression):
         As in scikit-learn.
     format_version_ : int
         The format in which the fitted estimator is saved.
+
+    References
+    ----------
+    .. [1] Zhang, F. and Li, Q. "A Continuous Threshold Expectile Model".
+       arXiv:1611.02609, equations 1 and 2.
 
     Examples
     --------

@@ -6,29 +6,31 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted
 
-from ctexpectile._estimator import (
-    BentLineEstimator,
-    Training,
-    warn,
-    warn_unless_converged,
-)
-from ctexpectile._inference import diagnostics
-from ctexpectile._inference.cusum import cusum, default_candidates, pvalues
-from ctexpectile._inference.model import Model
-from ctexpectile._inference.report import Summary
-from ctexpectile._inference.verdict import summarise_test
+from ctexpectile._base.estimator import BentLineEstimator, result_of
+from ctexpectile._base.training import Training
+from ctexpectile._inference.cusum import cusum, default_candidates
 from ctexpectile._input import parameters as check
-from ctexpectile._input.region import apply_grid, check_room, read_grid
+from ctexpectile._input.search_range import apply_grid, read_grid
 from ctexpectile._input.table import as_frame, as_matrix
+from ctexpectile._layout import NO_THRESHOLDS
+from ctexpectile._report import cautions
+from ctexpectile._report.document import Summary
+from ctexpectile._report.verdict import summarise_test
+from ctexpectile._result import Evidence, Result
 from ctexpectile._typing import Array
+from ctexpectile._warn import warn
 
 __all__ = ["ThresholdTest"]
 
 
-class ThresholdTest(TransformerMixin, BentLineEstimator):
+class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
     """The weighted CUSUM test for a bend, with its multiplier bootstrap.
+
+    With the null model's residuals r and w = ``abs(tau - (r <= 0))``, the statistic
+    of [1]_ is the greatest absolute value over t of::
+
+        R_n(t) = sum(w * r * (x - t) * (x <= t)) / sqrt(n)
 
     Only the null model is fitted. ``transform`` passes X through, so the test can
     sit in a pipeline, and can append the fitted hinge for a later linear model.
@@ -78,6 +80,11 @@ class ThresholdTest(TransformerMixin, BentLineEstimator):
         level with the greatest statistic. ``threshold_`` is the scalar if it has one.
     threshold_range_, n_iter_, n_features_in_, feature_names_in_, format_version_
         As on the regressor.
+
+    References
+    ----------
+    .. [1] Zhang, F. and Li, Q. "A Continuous Threshold Expectile Model".
+       arXiv:1611.02609, section 2.4 and Algorithm 1.
 
     Examples
     --------
@@ -135,7 +142,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator):
         tags.target_tags.required = True
         return tags
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, clusters: Any) -> None:
+    def _fit(self, X: Any, y: Any, sample_weight: Any, clusters: Any) -> Evidence:
         settings = self._settings(check.check_levels(self.tau, "tau"))
         count = check.check_count(self.n_thresholds, "n_thresholds", 0)
         n_resamples = check.check_count(
@@ -147,48 +154,51 @@ class ThresholdTest(TransformerMixin, BentLineEstimator):
         )
         progress = check.check_flag(self.progress, "progress")
         training = self._read_training(X, y, sample_weight, clusters)
-        region = apply_grid(
-            training.region, training.sample, self._axis(), self.grid, count
-        )
-        check_room(region, training.sample, count, settings.flat)
+        axis = training.features.axis
+        region = apply_grid(training.region, training.sample, axis, self.grid, count)
         candidates = self._candidates(training, region.fixed, len(settings.taus))
-        null = training.model(settings, region, count)
+        null = training.fit(settings, region, count)
         seed = check.check_seed(self.random_state)
-        result = cusum(null, candidates, n_resamples, seed, training.n_jobs, progress)
+        found = cusum(null, candidates, n_resamples, seed, training.n_jobs, progress)
         joint = np.iterable(self.tau)
-        units = np.where(joint & (result.scales > 0), result.scales, 1.0)
-        self.taus_ = np.array(settings.taus)
-        self.statistics_ = abs(result.process).max(axis=1) / units
-        self.null_distribution_ = (result.draws / units[:, None]).max(axis=0)
-        self.pvalues_ = pvalues(self.statistics_, self.null_distribution_)
+        units = np.where(joint & (found.scales > 0), found.scales, 1.0)[:, None]
+        evidence = Evidence(
+            features=training.features,
+            shape=training.shape,
+            n_thresholds=count,
+            taus=np.array(settings.taus),
+            candidates=candidates,
+            process=found.process / units,
+            null_distribution=(found.draws / units).max(axis=0),
+            significance=significance,
+            description=null.description,
+            remarks=tuple(cautions.about_test(null, found.scales)),
+            hinges=NO_THRESHOLDS,
+        )
+        self._set_attributes(evidence)
+        self.process_ = found.process if joint else found.process[0]
+        self.n_iter_ = null.solution.n_iter
+        cautions.warn_unless_converged(null)
+        warn(evidence.remarks)
+        if not append:
+            return evidence
+        bent = append is True or self.pvalue_ <= significance
+        return replace(evidence, hinges=self._fit_hinges(training, null, bent))
+
+    def _set_attributes(self, evidence: Evidence) -> None:
+        axis, candidates = evidence.features.axis, evidence.candidates
+        self.taus_ = evidence.taus.copy()
+        self.statistics_ = evidence.statistics
+        self.pvalues_ = evidence.pvalues
         self.statistic_ = float(self.statistics_.max())
         self.pvalue_ = float(self.pvalues_.min())
-        self.process_ = result.process if joint else result.process[0]
-        self.candidates_ = self._axis().restore(candidates)
-        self._set_range(candidates[0], candidates[-1])
-        self.n_iter_ = null.solution.n_iter
-        problems = list(diagnostics.problems_of_test(null, result.scales))
-        self._state: dict[str, Any] = {
-            "data": training.describe(),
-            "problems": problems,
-            "n_thresholds": count,
-            "flat": settings.flat,
-            "significance": significance,
-            "candidates": candidates,
-            "units": units,
-            "hinges": np.empty(0),
-        }
-        warn_unless_converged(null)
-        warn(problems)
-        if append:
-            self._fit_hinges(
-                training, null, append is True or self.pvalue_ <= significance
-            )
+        self.null_distribution_ = evidence.null_distribution.copy()
+        self.candidates_ = axis.restore(candidates)
+        self._set_range(axis, candidates[0], candidates[-1])
 
     def _candidates(self, training: Training, fixed: bool, n_levels: int) -> Array:
-        candidates = (
-            None if fixed else read_grid(self.grid, training.region, self._axis())
-        )
+        grid = None if fixed else self.grid
+        candidates = read_grid(grid, training.region, training.features.axis)
         if candidates is None:
             return default_candidates(training.sample, training.region, n_levels)
         if candidates.size * n_levels > check.MOST_TEST_CANDIDATES:
@@ -199,20 +209,22 @@ class ThresholdTest(TransformerMixin, BentLineEstimator):
             )
         return candidates
 
-    def _fit_hinges(self, training: Training, null: Model, bent: bool) -> None:
-        """Fit the model with one more bend, at the level with the most evidence."""
-        level, flat = int(self.statistics_.argmax()), null.settings.flat
-        count = max(null.n_thresholds + 1, 2 if flat == "both" else 1)
+    def _fit_hinges(self, training: Training, null: Result, bent: bool) -> Array:
+        """Fit one more bend at the level with the most evidence; return the hinges."""
+        level = int(self.statistics_.argmax())
+        count = null.layout.n_thresholds + 1
+        if not training.shape.allows(count):
+            count += 1
         region = training.region if null.region.fixed else null.region
-        check_room(region, training.sample, count, flat)
         settings = replace(null.settings, taus=(null.settings.taus[level],))
-        model = training.model(settings, region, count)
-        thresholds = model.solution.thresholds[0]
-        self._set_thresholds(thresholds)
-        self._state["hinges"] = thresholds if bent else null.solution.thresholds[level]
-        warn_unless_converged(model)
-        if bent:
-            warn(diagnostics.threshold_problems(model, self._axis().show))
+        alternative = training.fit(settings, region, count)
+        thresholds = alternative.solution.thresholds[0]
+        self._set_thresholds(training.features.axis, thresholds)
+        cautions.warn_unless_converged(alternative)
+        if not bent:
+            return null.solution.thresholds[level]
+        warn(cautions.about_thresholds(alternative))
+        return thresholds
 
     def transform(self, X: Any) -> Any:
         """Return X, with any hinges appended as its last columns.
@@ -220,8 +232,9 @@ class ThresholdTest(TransformerMixin, BentLineEstimator):
         A data frame with column names stays a data frame, so that later steps can
         use the names.
         """
-        x = self._read_new(X)[0]
-        hinges = np.maximum(x - self._state["hinges"][:, None], 0.0)
+        evidence = result_of(self)
+        x = evidence.features.read(self, X)[0]
+        hinges = np.maximum(x - evidence.hinges[:, None], 0.0)
         frame = as_frame(X) if hasattr(self, "feature_names_in_") else None
         if frame is None:
             matrix = as_matrix(X)
@@ -244,29 +257,18 @@ class ThresholdTest(TransformerMixin, BentLineEstimator):
         names = OneToOneFeatureMixin.get_feature_names_out(
             self, input_features
         ).tolist()
-        stem = f"{names[self._position]}_hinge"
+        evidence = result_of(self)
+        stem = f"{names[evidence.features.position]}_hinge"
         options = [
             stem,
             *(f"{stem}_{k}" for k in range(2, 2 + len(names) + check.MOST_THRESHOLDS)),
         ]
         unused = [name for name in options if name not in names]
-        return np.array(names + unused[: self._state["hinges"].size], dtype=object)
+        return np.array(names + unused[: evidence.hinges.size], dtype=object)
 
     def summary(self) -> Summary:
         """Return the hypotheses and the result in words, with a row for each level.
 
         The result prints as a table, renders in notebooks and has ``to_frame()``.
         """
-        check_is_fitted(self)
-        state = self._state
-        return summarise_test(
-            self._labels(),
-            np.column_stack([self.taus_, self.statistics_, self.pvalues_]),
-            data=state["data"],
-            n_thresholds=state["n_thresholds"],
-            flat=state["flat"],
-            candidates=state["candidates"],
-            n_resamples=self.null_distribution_.size,
-            significance=state["significance"],
-            notes=state["problems"],
-        )
+        return summarise_test(result_of(self))

@@ -95,6 +95,22 @@ def best_loss(x, z, y, tau, span, weights=None, flat=None, n_thresholds=1, trim=
     return best / weights.sum()
 
 
+def ingredients(model, X, y, weights=1.0):
+    """Return the Jacobian, the residuals, their weights and the Hessian."""
+    x, t = X[:, :1], model.thresholds_
+    steps = -model.slope_changes_ * (x > t)
+    jacobian = np.hstack([x**0, x, np.maximum(x - t, 0), X[:, 1:], steps])
+    r = y - model.predict(X)
+    w = np.where(r > 0, model.tau, 1 - model.tau) * weights
+    return jacobian, r, w, jacobian.T * w @ jacobian
+
+
+def influence(model, X, y, weights=1.0):
+    jacobian, r, w, hessian = ingredients(model, X, y, weights)
+    leverage = w * np.sum(jacobian @ np.linalg.inv(hessian) * jacobian, axis=1)
+    return np.linalg.solve(hessian, jacobian.T * w * r / (1 - leverage))
+
+
 def awkward_sample(seed, sizes=(12, 60), n_bends=1):
     """Return x, z, y, weights and tau, mixing ties, weights, covariates and tails."""
     rng = np.random.default_rng(seed)

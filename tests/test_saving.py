@@ -82,10 +82,37 @@ def test_a_pickle_names_no_private_module(make, data):
 @estimators
 def test_a_newer_format_is_refused(make, data):
     model = make().fit(*data)
-    assert model.format_version_ == 1
-    model.format_version_ = 2
-    with pytest.raises(ValueError, match=r"saved in format 2.*Upgrade"):
+    assert model.format_version_ == 2
+    model.format_version_ = 3
+    with pytest.raises(ValueError, match=r"saved in format 3.*Upgrade"):
         pickle.loads(pickle.dumps(model))
+
+
+@estimators
+def test_an_unfitted_estimator_carries_its_format_and_stays_unfitted(make):
+    state = make().__getstate__()
+    assert state["format_version_"] == 2
+    assert vars(pickle.loads(pickle.dumps(make()))) == vars(make())
+    with pytest.raises(ValueError, match="saved in format 3"):
+        make().__setstate__(state | {"format_version_": 3})
+
+
+@pytest.mark.parametrize("name", ["regressor", "multi", "test"])
+def test_a_parameter_that_a_pickle_predates_takes_its_default(name):
+    for model in (saved(name)[0], saved("unfitted")[name]):
+        state, opened = model.__getstate__(), object.__new__(type(model))
+        del state["max_iter"]
+        opened.__setstate__(state)
+        assert opened.get_params() == model.get_params()
+        assert repr(opened) == repr(model)
+
+
+@estimators
+def test_what_is_saved_does_not_depend_on_what_was_asked(make, data):
+    model = make().fit(*data)
+    before = pickle.dumps(model)
+    model.summary()
+    assert pickle.dumps(model) == before
 
 
 @regressors

@@ -1,6 +1,5 @@
 """Coverage of 95% intervals and bands with one threshold."""
 
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -18,26 +17,18 @@ from benchmarks.studies.designs import (
 )
 from benchmarks.studies.runner import Runner
 from ctexpectile import BentLineExpectileRegressor, ThresholdTest
-from ctexpectile._inference.profile import profile_intervals
 
 # x at the bend comes first, then evenly over the range, with z at its mean.
 BAND_ROWS = np.column_stack([np.r_[1.5, np.linspace(-2, 4, 25)], np.ones(26)])
-_COLUMNS = ["t", "median width", "t, fixed dof", "t, Wald", *PARAMETERS[:4]]
+_COLUMNS = ["t", "median width", "t, Wald", *PARAMETERS[:4]]
 
 
 def _judge(model: BentLineExpectileRegressor, truth: np.ndarray = TRUTH) -> list[float]:
     """Return one sample's part in ``_COLUMNS``."""
     intervals = model.conf_int()
-    fitted = model._model()
-    estimate = model._sandwich(fitted)
-    # The same interval on n - 5 degrees of freedom, without Satterthwaite's rule.
-    estimate = replace(estimate, step_dof=np.full((1, 1), np.inf))
-    others = [
-        profile_intervals(fitted, estimate, 0.95)[0][0, 4],
-        model.conf_int(method="wald")[4],
-    ]
+    wald = covers(model.conf_int(method="wald")[4], truth[4])
     *rest, own = covers(intervals, truth)
-    return [own, np.ptp(intervals[4]), *covers(np.array(others), truth[4]), *rest]
+    return [own, np.ptp(intervals[4]), wald, *rest]
 
 
 def _averages(results: np.ndarray) -> np.ndarray:
@@ -59,7 +50,7 @@ def coverage(runner: Runner) -> str:
     ]
     for name, reduce in (("lowest", np.min), ("mean", np.mean), ("highest", np.max)):
         rows.append([f"**{name}**", "", "", "", *reduce(averages, axis=0)])
-    own, rest = averages[:, 0], averages[:, 4:]
+    own, rest = averages[:, 0], averages[:, 3:]
     within = 0.925 <= own.min() <= own.max() <= 0.97
     return (
         f"Targets: a mean of at least 0.94 for t, {verdict(own.mean() >= 0.94)}; every "

@@ -1,1 +1,1 @@
-"""Uncertainty, tests and summaries, computed from plain arrays."""
+"""Uncertainty and tests, computed from a result. Everything here is numbers."""

@@ -12,17 +12,21 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from ctexpectile._inference.model import Model
-from ctexpectile._inference.profile import (
+from ctexpectile._inference.confidence_sets import (
     ConfidenceSet,
     confidence_set,
-    confidence_sets,
-    held_fit,
+    set_within,
 )
-from ctexpectile._inference.sandwich import Sandwich, sharing_map, stack_blocks
-from ctexpectile._solver.design import slope_changes
+from ctexpectile._inference.sandwich import (
+    Sandwich,
+    sandwich,
+    sharing_map,
+    stack_blocks,
+)
+from ctexpectile._result import Result, bundles
 from ctexpectile._solver.linalg import whitener
 from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._solver.several.held import held_fit
 from ctexpectile._typing import Array
 
 _N_PLACES = 24
@@ -31,45 +35,39 @@ _MOST_ROWS_FOR_MAXIMUM = 2000
 
 
 def confidence_bands(
-    model: Model,
-    estimate: Sandwich,
-    x: Array,
-    z: Array,
-    level: float,
-    seed: int | None,
+    result: Result, x: Array, z: Array, confidence: float, seed: int | None
 ) -> Array:
     """Return bands of shape (n_levels, n, 2); simultaneous ones if given a seed."""
-    bands = []
-    sets = confidence_sets(model, estimate, level, range(model.n_steps))
-    for first, (problem, fit) in enumerate(model.groups()):
-        jacobian = model.design(x, z, fit.thresholds, fit.thresholds[: model.n_steps]).T
-        nearness = np.reshape(
-            [_nearness(x, each) for each in sets[first]], (-1, x.size)
-        )
+    layout, estimate = result.layout, sandwich(result)
+    parts = []
+    for levels, problem, fit in bundles(result):
+        steps = fit.thresholds[: layout.n_steps]
+        jacobian = layout.design(x, z, fit.thresholds, steps).T
+        nearness = np.empty((layout.n_steps, x.size))
+        for index in range(layout.n_steps):
+            found = confidence_set(result, levels[0], index, confidence)
+            nearness[index] = _nearness(x, found)
         sides = [jacobian, *_other_sides(jacobian, nearness)]
+        raised = _confidence_at_bend(confidence) - confidence
+        pointwise = confidence + raised * nearness.max(0, initial=0)
         allowances = []
-        for own in range(first, first + len(problem.taus)):
-            levels = level + (_level_at_bend(level) - level) * nearness.max(
-                0, initial=0
-            )
+        for level in levels:
+            nominal = pointwise
             if seed is not None:
-                levels = np.maximum(
-                    levels, _joint_level(estimate, own, sides, x, level, seed)
-                )
-            quantiles = estimate.quantile(
-                levels, estimate.step_dof[own].min(initial=np.inf)
-            )
-            scales = np.max([estimate.scales(rows, own) for rows in sides], axis=0)
-            allowances.append(quantiles**2 * scales)
-        bands.append(_envelope(model, problem, fit, x, z, np.array(allowances)))
-    result = np.concatenate(bands) + model.centring.y
-    if seed is not None and model.n_steps > 1:
+                joint = _joint_confidence(estimate, level, sides, x, confidence, seed)
+                nominal = np.maximum(pointwise, joint)
+            dof = estimate.step_dof[level].min(initial=np.inf)
+            scales = np.max([estimate.scales(rows, level) for rows in sides], axis=0)
+            allowances.append(estimate.quantile(nominal, dof) ** 2 * scales)
+        parts.append(_envelope(result, problem, fit, x, z, np.array(allowances)))
+    bands = np.concatenate(parts) + layout.centring.y
+    if seed is not None and layout.n_steps > 1:
         # The search over several thresholds is local, so the wider allowance can
         # miss a fit that the narrower one finds.
-        pointwise = confidence_bands(model, estimate, x, z, level, None)
-        result[..., 0] = np.minimum(result[..., 0], pointwise[..., 0])
-        result[..., 1] = np.maximum(result[..., 1], pointwise[..., 1])
-    return result
+        inner = confidence_bands(result, x, z, confidence, None)
+        bands[..., 0] = np.minimum(bands[..., 0], inner[..., 0])
+        bands[..., 1] = np.maximum(bands[..., 1], inner[..., 1])
+    return bands
 
 
 def _nearness(x: Array, found: ConfidenceSet) -> Array:
@@ -79,8 +77,8 @@ def _nearness(x: Array, found: ConfidenceSet) -> Array:
     return np.interp(x, [low - fade, low, high, high + fade], [0.0, 1.0, 1.0, 0.0])
 
 
-def _level_at_bend(level: float) -> float:
-    """Return the nominal level that gives ``level`` where two lines meet.
+def _confidence_at_bend(confidence: float) -> float:
+    """Return the nominal confidence that gives this one where two lines meet.
 
     There the curve is the lesser (or greater) of two estimates, so its loss drop is
     a mixture of chi-squares on one and two degrees of freedom. The weights are those
@@ -88,9 +86,11 @@ def _level_at_bend(level: float) -> float:
     """
 
     def excess(q: float) -> float:
-        return float(np.exp(-q * q / 2) / 4 + ndtr(-q) + ndtr(-q) ** 2 - (1 - level))
+        return float(
+            np.exp(-q * q / 2) / 4 + ndtr(-q) + ndtr(-q) ** 2 - (1 - confidence)
+        )
 
-    return max(level, float(2 * ndtr(brentq(excess, 0.0, 40.0)) - 1))
+    return max(confidence, float(2 * ndtr(brentq(excess, 0.0, 40.0)) - 1))
 
 
 def _other_sides(jacobian: Array, nearness: Array) -> Iterator[Array]:
@@ -103,12 +103,12 @@ def _other_sides(jacobian: Array, nearness: Array) -> Iterator[Array]:
 
 
 def _envelope(
-    model: Model, problem: Problem, fit: Fit, x: Array, z: Array, allowances: Array
+    result: Result, problem: Problem, fit: Fit, x: Array, z: Array, allowances: Array
 ) -> Array:
     def band(moved: Fit, held: int | None, allowed: Array) -> Array:
-        free = np.arange(model.n_steps) != held
-        steps = moved.thresholds[: model.n_steps][free]
-        rows = model.design(x, z, moved.thresholds, steps)
+        free = np.arange(result.layout.n_steps) != held
+        steps = moved.thresholds[: result.layout.n_steps][free]
+        rows = result.layout.design(x, z, moved.thresholds, steps)
         spreads = [
             ((bread @ rows) * rows).sum(axis=0)
             for bread in _breads(problem, moved, free)
@@ -122,13 +122,13 @@ def _envelope(
     if np.isnan(allowances).any():
         return np.stack([lower, upper], axis=-1)
     anchor = problem.solve(fit.thresholds, fit)
-    for index in range(model.n_steps):
-        pieces = confidence_set(
-            problem, model.region, anchor, index, allowances.max()
+    for index in range(result.layout.n_steps):
+        pieces = set_within(
+            problem, result.region, anchor, index, allowances.max()
         ).pieces
         moved = anchor
         for place in _places(pieces):
-            moved = held_fit(problem, model.region, moved, index, place) or anchor
+            moved = held_fit(problem, result.region, moved, index, place) or anchor
             below, above = band(
                 moved, index, allowances - max(moved.loss - anchor.loss, 0.0)
             )
@@ -157,22 +157,27 @@ def _breads(problem: Problem, fit: Fit, free: Array) -> list[Array]:
         root.T @ root / share
         for root, share in zip(roots, problem.level_weights, strict=True)
     ]
-    changes = slope_changes(fit.coef, fit.thresholds.size, problem.flat)
+    changes = problem.slope_changes(fit)
     sharing = sharing_map(breads, changes[:, : free.size][:, free])
     joint, size = sharing @ stack_blocks(breads) @ sharing.T, len(jacobian)
     return [joint[k : k + size, k : k + size] for k in range(0, len(joint), size)]
 
 
-def _joint_level(
-    estimate: Sandwich, own: int, sides: list[Array], x: Array, level: float, seed: int
+def _joint_confidence(
+    estimate: Sandwich,
+    level: int,
+    sides: list[Array],
+    x: Array,
+    confidence: float,
+    seed: int,
 ) -> float:
-    """Return the level at each row that makes all rows hold together at ``level``."""
+    """Return the confidence at each row that gives this one to all rows together."""
     # Neighbouring rows are almost perfectly correlated, so thinning loses little.
     ranks = np.linspace(0, x.size - 1, min(x.size, _MOST_ROWS_FOR_MAXIMUM))
     kept = x.argsort()[ranks.astype(int)]
     jacobian = np.unique(np.vstack([rows[kept] for rows in sides]), axis=0)
     size = jacobian.shape[1]
-    block = slice(own * size, (own + 1) * size)
+    block = slice(level * size, (level + 1) * size)
     sizes = estimate.sizes[block]
     values, vectors = np.linalg.eigh(
         estimate.matrix[block, block] * np.outer(sizes, sizes)
@@ -182,4 +187,4 @@ def _joint_level(
     directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
     draws = np.random.default_rng(seed).standard_normal((_N_DRAWS, size))
     maxima = [abs(part @ directions.T).max(axis=1) for part in np.split(draws, 20)]
-    return max(level, float(2 * ndtr(np.quantile(maxima, level)) - 1))
+    return max(confidence, float(2 * ndtr(np.quantile(maxima, confidence)) - 1))

@@ -1,20 +1,28 @@
-"""The weighted CUSUM process and its multiplier bootstrap.
+"""The weighted CUSUM test of Zhang and Li (arXiv:1611.02609, section 2.4).
 
-Given the data, the multiplier process is Gaussian. Its covariance at the
-candidates follows from sums between them, so a draw never touches the rows.
+With the null model's residuals r and their weights w, the process is
+
+    R_n(t) = n^(-1/2) sum of w r (x - t) 1{x <= t},    and T_n = sup |R_n(t)|.
+
+Algorithm 1 draws from its null law with a standard normal multiplier v for each row:
+
+    R*_n(t) = n^(-1/2) sum of v w r [(x - t) 1{x <= t} - S_1(t)' inv(S_w) W],
+
+where the bracket is the hinge with the null model's design W projected out. Given the
+data, R*_n is Gaussian. So its covariance at the candidates is computed once, and a draw
+never touches the rows.
 """
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ctexpectile._inference.model import Model
-from ctexpectile._inference.scores import cluster_batches, row_scores, sum_by
+from ctexpectile._inference.dependence import Dependence, dependence_of
+from ctexpectile._inference.dependence.interface import HingeProcess
 from ctexpectile._parallel import Batch, run_batches
-from ctexpectile._solver.hinges import Hinges, flat_direction
-from ctexpectile._solver.linalg import orthonormalise
-from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._result import Bundle, Result, bundles
+from ctexpectile._solver.hinges import Hinges, ProjectedHinges
+from ctexpectile._solver.linalg import Span
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, distinct
 from ctexpectile._typing import Array
@@ -36,11 +44,7 @@ class Cusum:
 
 @dataclass(frozen=True)
 class _Level:
-    """One level's residual hinges, ``hinge(t) - loadings[:, t] @ basis``."""
-
-    basis: Array
-    loadings: Array
-    scores: Array
+    terms: HingeProcess
     process: Array
     informative: Array  # whether the null model lacks each hinge
 
@@ -59,7 +63,7 @@ def default_candidates(sample: Sample, region: Region, n_levels: int) -> Array:
 
 
 def cusum(
-    null: Model,
+    null: Result,
     candidates: Array,
     n_resamples: int,
     seed: int,
@@ -67,17 +71,13 @@ def cusum(
     progress: bool,
 ) -> Cusum:
     """Return the process at the candidates, and draws of its supremum."""
-    groups = null.groups()
-    sample = groups[0][0].sample
+    sample = null.rows()
+    dependence = dependence_of(sample)
     edges = (sample.x[0], sample.x[-1])
-    hinges = Hinges(
-        sample.x, candidates.clip(*edges), edges, flat_direction(null.settings.flat)
-    )
-    levels = [_level(null, problem, fit, hinges) for problem, fit in groups]
-    if sample.clusters is None:
-        covariance = _row_covariance(levels, hinges)
-    else:
-        covariance = _cluster_covariance(levels, hinges, sample.clusters)
+    direction = null.layout.shape.hinge_direction()
+    hinges = Hinges(sample.x, candidates.clip(*edges), edges, direction)
+    levels = [_level(null, bundle, hinges, dependence) for bundle in bundles(null)]
+    covariance = dependence.process_covariance([each.terms for each in levels], hinges)
     informative = np.concatenate([level.informative for level in levels])
     covariance *= np.outer(informative, informative) / sample.n_observations
     variances = np.maximum(covariance.diagonal(), 0.0).reshape(len(levels), -1)
@@ -96,67 +96,33 @@ def cusum(
     return Cusum(process / np.sqrt(sample.n_observations), np.hstack(draws), scales)
 
 
-def _level(null: Model, problem: Problem, fit: Fit, hinges: Hinges) -> _Level:
+def _level(
+    null: Result, bundle: Bundle, hinges: Hinges, dependence: Dependence
+) -> _Level:
     """Project out all that the null model estimates, its thresholds included."""
-    sample, (weights,), (residuals,) = (
-        problem.sample,
-        problem.weights(fit.residuals),
-        fit.residuals,
-    )
-    jacobian = problem.design(fit.thresholds, fit.thresholds[: null.n_steps])
-    basis = orthonormalise(jacobian, weights)[0]
-    scores = row_scores(sample, basis, weights, residuals, null.settings.cov_type)[0]
-    loadings = hinges.sums(basis * weights)[0]
-    squared = hinges.squares(weights)[0]
-    remaining = squared - (loadings**2).sum(axis=0)
-    if problem.flat == "both":
+    _, problem, fit = bundle
+    (residuals,) = fit.residuals
+    (weights,) = problem.weights(fit.residuals)
+    steps = fit.thresholds[: null.layout.n_steps]
+    span = Span(problem.design(fit.thresholds, steps), weights)
+    scores = dependence.scores(span, residuals, null.settings.cov_type).values
+    projected = ProjectedHinges(hinges, span)
+    basis, loadings = span.basis, projected.loadings
+    squares, whole = projected.squares()
+    remaining = squares.hh
+    if problem.shape.is_ramp:
         # A second hinge must undo the first, for the right end to stay flat.
         end = fit.thresholds[-1] if fit.thresholds.size else hinges.knots[-1]
-        undo = np.maximum(sample.x - end, 0.0)
-        undo -= (basis @ (weights * undo)) @ basis
+        undo = span.project_out(np.maximum(problem.sample.x - end, 0.0))
         remaining += (weights * undo) @ undo - 2 * hinges.sums(weights * undo)[0]
         basis = np.vstack([basis, undo])
-        loadings = np.vstack([loadings, np.ones_like(squared)])
-    informative = remaining > _NEGLIGIBLE * squared
+        loadings = np.vstack([loadings, np.ones_like(whole)])
+    informative = remaining > _NEGLIGIBLE * whole
     informative &= not problem.is_perfect(fit)
-    weights *= residuals
-    process = (basis @ weights) @ loadings - hinges.sums(weights)[0]
-    return _Level(basis, loadings, scores, process * informative, informative)
-
-
-def _row_covariance(levels: list[_Level], hinges: Hinges) -> Array:
-    size = hinges.knots.size
-    covariance = np.empty((len(levels), size, len(levels), size))
-    for (i, one), (j, other) in combinations_with_replacement(enumerate(levels), 2):
-        products = one.scores * other.scores
-        weighted = one.basis * products
-        left = hinges.sums(weighted)[0]
-        right = left if i == j else hinges.sums(other.basis * products)[0]
-        block = hinges.kernel(products) - one.loadings.T @ left
-        block += (one.loadings.T @ (weighted @ other.basis.T)) @ other.loadings
-        block -= right.T @ other.loadings
-        covariance[i, :, j], covariance[j, :, i] = block, block.T
-    return covariance.reshape(len(levels) * size, -1)
-
-
-def _cluster_covariance(levels: list[_Level], hinges: Hinges, clusters: Array) -> Array:
-    n_groups, size = hinges.counts.size, len(levels) * hinges.knots.size
-    group = np.arange(n_groups).repeat(hinges.counts)
-    covariance = np.zeros((size, size))
-    for rows, codes in cluster_batches(clusters, size + n_groups):
-        cells, n_cells = codes * n_groups + group[rows], (codes[-1] + 1) * n_groups
-        parts = []
-        for level in levels:
-            scores = level.scores[rows]
-            totals, moments = (
-                np.bincount(cells, each, n_cells).reshape(-1, n_groups)
-                for each in (scores, scores * hinges.offsets[rows])
-            )
-            explained = sum_by(codes, level.basis[:, rows] * scores).T @ level.loadings
-            parts.append(hinges.accumulate(totals, moments)[0] - explained)
-        influence = np.hstack(parts)
-        covariance += influence.T @ influence
-    return covariance
+    plain_scores = np.multiply(weights, residuals, out=weights)
+    process = (basis @ plain_scores) @ loadings - hinges.sums(plain_scores)[0]
+    terms = HingeProcess(basis, loadings, scores)
+    return _Level(terms, process * informative, informative)
 
 
 def _square_root(covariance: Array, scales: Array) -> Array:
@@ -181,17 +147,3 @@ def _square_root(covariance: Array, scales: Array) -> Array:
 def _draw_batch(batch: Batch, root: Array, n_levels: int) -> Array:
     paths = root @ batch.generator().standard_normal((len(root), len(batch)))
     return abs(paths).reshape(n_levels, -1, len(batch)).max(axis=1)
-
-
-def critical_value(null_distribution: Array, significance: float) -> float:
-    """Return the value that a statistic must exceed to have at most this p-value."""
-    descending = np.sort(null_distribution)[::-1]
-    attainable = np.arange(1, descending.size + 1) / (1 + descending.size)
-    count = np.count_nonzero(attainable <= significance)
-    return float(descending[count - 1]) if count else np.inf
-
-
-def pvalues(statistics: Array, null_distribution: Array) -> Array:
-    """Return (1 + exceedances) / (1 + draws), which is never 0."""
-    exceedances = (null_distribution >= statistics[:, None]).sum(axis=1)
-    return (1 + exceedances) / (1 + null_distribution.size)

@@ -1,16 +1,24 @@
-"""The sandwich covariance, jointly over all levels, in local coordinates."""
+"""The sandwich covariance of Zhang and Li (arXiv:1611.02609, Theorem 2.2).
+
+With J a row's derivative of the curve in all parameters, and s = w r its score,
+
+    Var(theta) = inv(H) Sigma inv(H),    H = sum of w J J',    Sigma = sum of s^2 J J'.
+
+The paper's factors of 2 and of 1 / n cancel. inv(H) is the *bread*, and Sigma the
+*meat*, whose terms the rows' dependence supplies. Here J is in the layout's
+coordinates, and the matrices run over all levels, one after another.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import ndtri, stdtrit
 
-from ctexpectile._inference.model import Model
-from ctexpectile._inference.scores import row_scores, sum_by
-from ctexpectile._solver.design import slope_changes
-from ctexpectile._solver.linalg import orthonormalise, weighted_gram
+from ctexpectile._inference.dependence import Dependence, dependence_of
+from ctexpectile._result import Bundle, Result, bundles, once
+from ctexpectile._solver.linalg import Span, weighted_gram
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._typing import Array
 
@@ -19,10 +27,10 @@ _INVOLVED = 1e-6
 
 @dataclass(frozen=True)
 class Sandwich:
-    """The covariance of the local coordinates, level after level."""
+    """The covariance of the coordinates, level after level."""
 
     matrix: Array
-    bread: Array  # the inverse Hessian, where a loss drop is d' inv(bread) d
+    bread: Array  # a move d from the fit raises the loss by d' inv(bread) d
     sizes: Array  # the norm of each coordinate's variable
     undefined: Array  # unit directions, times `sizes`, that have no variance
     dof: float  # of the Student quantile; infinite for the normal one
@@ -33,9 +41,8 @@ class Sandwich:
         """Say which linear combinations have no standard error."""
         scaled = rows / self.sizes[columns]
         overlap = abs(scaled @ self.undefined[:, columns].T).max(axis=1, initial=0.0)
-        return ~(overlap <= _INVOLVED * np.linalg.norm(scaled, axis=1)) | (
-            self.dof <= 0
-        )
+        defined = overlap <= _INVOLVED * np.linalg.norm(scaled, axis=1)
+        return ~defined | (self.dof <= 0)
 
     def of(self, rows: Array) -> Array:
         """Return the covariance of linear combinations, NaN where there is none."""
@@ -48,85 +55,105 @@ class Sandwich:
     def scales(self, rows: Array, level: int) -> Array:
         """Return the loss drop that one squared standard error of each row is worth."""
         size = rows.shape[1]
-        own = slice(level * size, (level + 1) * size)
-        variances = ((rows @ self.matrix[own, own]) * rows).sum(axis=1)
-        breads = ((rows @ self.bread[own, own]) * rows).sum(axis=1)
-        usable = ~self.is_undefined(rows, own) & (breads > 0)
+        block = slice(level * size, (level + 1) * size)
+        variances = ((rows @ self.matrix[block, block]) * rows).sum(axis=1)
+        breads = ((rows @ self.bread[block, block]) * rows).sum(axis=1)
+        usable = ~self.is_undefined(rows, block) & (breads > 0)
         ratios = np.maximum(variances, 0.0) / np.where(usable, breads, 1.0)
         return np.where(usable, ratios, self.pooled_scales[level])
 
-    def quantile(self, level: float | Array, dof: float = np.inf) -> Any:
+    def quantile(self, confidence: float | Array, dof: float = np.inf) -> Any:
         """Return two-sided critical values, on at most ``dof`` degrees of freedom."""
-        dof, share = min(self.dof, dof), (1 + level) / 2
+        dof = min(self.dof, dof)
+        share = (1 + confidence) / 2
         return ndtri(share) if dof == np.inf else stdtrit(dof, share)
 
 
-def sandwich(
-    groups: list[tuple[Problem, Fit]], n_steps: int, cov_type: str
-) -> Sandwich:
-    """Return the covariance for groups of levels, each of which shares thresholds."""
-    sample = groups[0][0].sample
-    influences, maps, breads, sizes, undefined, pooled = [], [], [], [], [], []
-    for problem, fit in groups:
-        jacobian = problem.design(fit.thresholds, fit.thresholds[:n_steps])
-        changes = slope_changes(fit.coef, fit.thresholds.size, problem.flat)
-        own_maps, own_breads = [], []
-        for level, weights in enumerate(problem.weights(fit.residuals)):
-            residuals, share = fit.residuals[level], problem.level_weights[level]
-            basis, factor = orthonormalise(jacobian, weights)
-            scores, spent = row_scores(sample, basis, weights, residuals, cov_type)
-            basis *= scores
-            codes = sample.clusters
-            influences.append(basis if codes is None else sum_by(codes, basis))
-            root = factor.transform
-            own_breads.append(root.T @ root / share)
-            own_maps.append(root.T)
-            if cov_type == "hc0" and n_steps and changes[level].all():
-                totals = jacobian[-n_steps:] @ (weights * residuals)
-                extra = _residual_curvature(problem, fit, totals / changes[level])
-                own_maps[-1] = root.T @ np.linalg.pinv(
-                    np.eye(len(root)) + root @ extra @ root.T
-                )
-            norms = np.sqrt(np.einsum("ij,ij,j->i", jacobian, jacobian, weights))
-            sizes.append(np.where(norms > 0, norms, 1.0))
-            directions = np.vstack([factor.null_space, spent @ root]) * sizes[-1]
-            undefined.append(
-                directions / np.linalg.norm(directions, axis=1, keepdims=True)
-            )
-            total = (
-                np.sum(influences[-1] ** 2) if codes is not None else scores @ scores
-            )
-            pooled.append(
-                share * total / (len(root) if codes is not None else weights.sum())
-            )
-        sharing = sharing_map(own_breads, changes[:, :n_steps])
-        maps.append(sharing @ stack_blocks(own_maps))
-        breads.append(sharing @ stack_blocks(own_breads) @ sharing.T)
-    influence = influences[0] if len(influences) == 1 else np.vstack(influences)
-    to_local, size = stack_blocks(maps), sizes[0].size
-    steps = to_local.reshape(len(sizes), size, -1)[:, size - n_steps :]
-    dof = sample.n_observations - len(root)
-    if dof > 0 and sample.n_clusters is not None:
-        dof = sample.n_clusters - 1
-    elif dof > 0 and cov_type == "hc0":
-        dof = np.inf
-    repeats = sample.repeats if sample.clusters is None else None
+class _Level(NamedTuple):
+    """One level's part, as if its thresholds were its alone."""
+
+    terms: Array  # of s J, with J in an orthonormal basis
+    from_basis: Array  # turns a sum of terms into the coordinates' errors
+    bread: Array
+    sizes: Array
+    undefined: Array
+    pooled_scale: float
+
+
+@once
+def sandwich(result: Result) -> Sandwich:
+    """Return the result's sandwich."""
+    return sandwich_of(bundles(result), result.layout.n_steps, result.settings.cov_type)
+
+
+def sandwich_of(fitted: list[Bundle], n_steps: int, cov_type: str) -> Sandwich:
+    """Return the covariance for any bundles of levels."""
+    dependence = dependence_of(fitted[0].problem.sample)
+    levels: list[_Level] = []
+    maps, breads = [], []
+    for _, problem, fit in fitted:
+        members = [
+            _level(problem, fit, level, n_steps, cov_type, dependence)
+            for level in range(len(problem.taus))
+        ]
+        separate = [member.bread for member in members]
+        sharing = sharing_map(separate, problem.slope_changes(fit)[:, :n_steps])
+        maps.append(sharing @ stack_blocks([member.from_basis for member in members]))
+        breads.append(sharing @ stack_blocks(separate) @ sharing.T)
+        levels += members
+    terms = (
+        levels[0].terms if len(levels) == 1 else np.vstack([x.terms for x in levels])
+    )
+    bread = stack_blocks(maps)  # from the basis, in which H is the identity
+    meat = weighted_gram(terms, None)
+    size = levels[0].sizes.size
+    steps = bread.reshape(len(levels), size, -1)[:, size - n_steps :]
     return Sandwich(
-        to_local @ weighted_gram(influence, None) @ to_local.T,
+        bread @ meat @ bread.T,
         stack_blocks(breads),
-        np.concatenate(sizes),
-        stack_blocks(undefined),
-        float(dof),
-        _satterthwaite(steps @ influence, repeats),
-        np.array(pooled),
+        np.concatenate([level.sizes for level in levels]),
+        stack_blocks([level.undefined for level in levels]),
+        float(dependence.dof(len(levels[-1].terms), cov_type)),
+        _satterthwaite(steps @ terms, dependence.repeats),
+        np.array([level.pooled_scale for level in levels]),
     )
 
 
-def _satterthwaite(influence: Array, repeats: Array | None) -> Array:
-    """Return the degrees of freedom of each sum of squares along the last axis.
+def _level(
+    problem: Problem,
+    fit: Fit,
+    level: int,
+    n_steps: int,
+    cov_type: str,
+    dependence: Dependence,
+) -> _Level:
+    residuals, share = fit.residuals[level], problem.level_weights[level]
+    weights = problem.level(level).weights((residuals,))[0]
+    jacobian = problem.design(fit.thresholds, fit.thresholds[:n_steps])
+    span = Span(jacobian, weights)
+    root = span.factor.transform
+    scores = dependence.scores(span, residuals, cov_type)
+    from_basis = root.T
+    changes = problem.slope_changes(fit)[level]
+    if cov_type == "hc0" and n_steps and changes.all():
+        totals = jacobian[-n_steps:] @ (weights * residuals)
+        extra = _residual_curvature(problem, fit, totals / changes)
+        from_basis = root.T @ np.linalg.pinv(np.eye(len(root)) + root @ extra @ root.T)
+    norms = np.sqrt(np.einsum("ij,ij,j->i", jacobian, jacobian, weights))
+    sizes = np.where(norms > 0, norms, 1.0)
+    undefined = np.vstack([span.factor.null_space, scores.spent @ root]) * sizes
+    undefined /= np.linalg.norm(undefined, axis=1, keepdims=True)
+    pooled_scale = share * dependence.pooled_scale(span, scores.values)
+    terms = dependence.terms(np.multiply(span.basis, scores.values, out=span.basis))
+    bread = root.T @ root / share
+    return _Level(terms, from_basis, bread, sizes, undefined, pooled_scale)
 
-    A variance that a few rows dominate is itself uncertain. For n equally
-    influential normal errors, this gives n.
+
+def _satterthwaite(influence: Array, repeats: Array | None) -> Array:
+    """Return 3 (sum of a^2)^2 / (sum of a^4), for the terms a along the last axis.
+
+    These are the degrees of freedom of the variance estimate, the sum of a^2: one that
+    a few rows dominate is itself uncertain. For n equal normal terms, they are n.
     """
     squares = np.square(influence, out=influence)
     squares /= np.maximum(squares.sum(axis=-1, keepdims=True), np.finfo(float).tiny)
@@ -135,14 +162,15 @@ def _satterthwaite(influence: Array, repeats: Array | None) -> Array:
 
 
 def _residual_curvature(problem: Problem, fit: Fit, ratios: Array) -> Array:
-    """Return the Hessian's term in the residuals, which the paper's sandwich keeps.
+    """Return the term of the paper's H_n in the residuals, which ``"hc0"`` keeps.
 
-    It couples each slope change with its threshold. The paper's other such term,
-    with a kernel density, multiplies the sum of the scores, which is zero.
+    It is the sum of w r 1{x > t}, between each slope change and its threshold. The
+    paper's other such term, with a kernel density, multiplies the sum of the scores,
+    which is zero.
     """
     size, count = fit.coef.shape[1], fit.thresholds.size
     half = np.zeros((size + count, size + count))
-    half[:size, size:] = -slope_changes(np.eye(size), count, problem.flat) * ratios
+    half[:size, size:] = -problem.shape.slope_changes(np.eye(size), count) * ratios
     return half + half.T
 
 
@@ -152,20 +180,20 @@ def stack_blocks(blocks: list[Array]) -> Array:
 
 
 def sharing_map(breads: list[Array], changes: Array) -> Array:
-    """Project the levels' own coordinates onto those with common thresholds.
+    """Project the levels' separate coordinates onto those with common thresholds.
 
     ``changes`` holds each level's slope changes at the estimated thresholds, whose
-    steps are the last coordinates.
+    steps are the last coordinates. Under the constraints C d = 0, an estimate with the
+    bread B becomes (I - B C' inv(C B C') C) times itself.
     """
-    (n_levels, n_steps), size = changes.shape, len(breads[0])
+    n_levels, n_steps = changes.shape
+    size = len(breads[0])
     identity = np.eye(n_levels * size)
     if n_levels == 1 or n_steps == 0:
         return identity
     bread = block_diag(*breads)
-    steps = identity.reshape(n_levels, size, -1)[:, size - n_steps :].reshape(
-        changes.size, -1
-    )
-    contrasts = step_contrasts(changes) @ steps
+    steps = identity.reshape(n_levels, size, -1)[:, size - n_steps :]
+    contrasts = step_contrasts(changes) @ steps.reshape(changes.size, -1)
     inverse = np.linalg.pinv(contrasts @ bread @ contrasts.T, hermitian=True)
     return identity - bread @ contrasts.T @ inverse @ contrasts
 
@@ -176,26 +204,15 @@ def step_contrasts(changes: Array) -> Array:
     return np.linalg.qr(moves, mode="complete")[0][:, changes.shape[1] :].T
 
 
-def model_sandwich(model: Model) -> Sandwich:
-    """Return the sandwich of a model that still has its rows."""
-    return sandwich(model.groups(), model.n_steps, model.settings.cov_type)
-
-
-def reported_covariance(model: Model, estimate: Sandwich) -> Array:
-    """Return the covariance of ``model.reported()``, flattened level by level."""
-    maps = [model.linear_map(level) for level in range(model.n_levels)]
+def reported_covariance(result: Result) -> Array:
+    """Return the covariance of ``result.reported()``, flattened level by level."""
+    maps = [result.derivatives(level) for level in range(result.n_levels)]
     for each in maps:
-        each[model.aliased_rows] = np.nan
-    return estimate.of(stack_blocks(maps))
+        each[result.layout.aliased] = np.nan
+    return sandwich(result).of(stack_blocks(maps))
 
 
-def standard_errors(model: Model, estimate: Sandwich) -> Array:
-    """Return the standard errors of ``model.reported()``."""
-    variances = reported_covariance(model, estimate).diagonal()
-    return np.sqrt(np.maximum(variances, 0.0)).reshape(model.n_levels, -1)
-
-
-def wald_intervals(model: Model, estimate: Sandwich, level: float) -> Array:
-    """Return the estimate plus and minus a multiple of its standard error."""
-    margins = estimate.quantile(level) * standard_errors(model, estimate)
-    return model.reported()[..., None] + margins[..., None] * [-1.0, 1.0]
+def standard_errors(result: Result) -> Array:
+    """Return the standard errors of ``result.reported()``."""
+    variances = reported_covariance(result).diagonal()
+    return np.sqrt(np.maximum(variances, 0.0)).reshape(result.n_levels, -1)

@@ -56,6 +56,15 @@ def check_count(value: Any, name: str, least: int, most: int | None = None) -> i
     raise ValueError(f"{name} must be an integer {limits}, got {value!r}.")
 
 
+def check_index(index: Any, n_thresholds: int) -> int:
+    """Return the position of one of a model's thresholds."""
+    if n_thresholds == 0:
+        raise ValueError(
+            "This model has no threshold. Fit with n_thresholds=1 or more."
+        )
+    return check_count(index, "index", 0, n_thresholds - 1)
+
+
 def check_below(value: Any, name: str, limit: float) -> float:
     """Return a number from 0 up to, but not including, the limit."""
     if _is_real(value) and 0 <= value < limit:

@@ -1,6 +1,5 @@
 """X, y, weights and cluster labels, checked one by one and against each other."""
 
-import warnings
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -18,6 +17,7 @@ from ctexpectile._input.columns import (
     refuse_missing,
 )
 from ctexpectile._typing import Array
+from ctexpectile._warn import warn
 
 
 def as_frame(X: Any) -> nw.DataFrame[Any] | None:
@@ -176,12 +176,11 @@ def read_rows(
         raise ValueError("fit requires y to be passed, but the target y is None.")
     response = read_numbers(y, "y", n_rows)
     if len(y.shape if hasattr(y, "shape") else np.asarray(y).shape) == 2:
-        warnings.warn(
+        message = (
             "A column-vector y was passed when a 1d array was expected. It is used as "
-            "y.ravel().",
-            DataConversionWarning,
-            stacklevel=5,
+            "y.ravel()."
         )
+        warn([message], DataConversionWarning)
     weights = read_weights(sample_weight, n_rows)
     codes = None if clusters is None else _cluster_codes(clusters, n_rows)
     everything = [*columns, response]

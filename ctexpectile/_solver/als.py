@@ -1,19 +1,28 @@
-"""Asymmetric least squares (ALS): the solver that everything else calls."""
+"""Asymmetric least squares (ALS): the solver that everything else calls.
+
+At given thresholds it finds the profile estimate of Zhang and Li (arXiv:1611.02609,
+section 2.2, step 1): the xi that minimises
+
+    L = sum of w r^2,    r = y - xi' V(t),    w = tau if r > 0, else 1 - tau.
+
+L is quadratic for as long as no residual changes sign, so reweighted least squares is
+Newton's method on it.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ctexpectile._solver.linalg import weigh, weighted_gram, whitener
+from ctexpectile._solver.linalg import Whitener, weigh, weighted_gram, whitener
+from ctexpectile._solver.newton import Step, asymmetry, damped_newton
 from ctexpectile._typing import Array
 
-MAX_HALVINGS = 50
 _ROWS_WORTH_UPDATING = 2000
 
 
 @dataclass(frozen=True)
 class ALSResult:
-    """The minimiser of the weighted sum of ``w * residuals**2``."""
+    """The minimiser of L, whose sum carries the sample weights too."""
 
     coef: Array
     residuals: Array
@@ -25,7 +34,7 @@ class ALSResult:
 def expectile_weights(
     residuals: Array, tau: float, weights: Array | None = None
 ) -> Array:
-    """Return w (tau for positive residuals, else 1 - tau) times the weights."""
+    """Return w = |tau - 1{r <= 0}|, the paper's omega, times the sample weights."""
     # Adding to the lesser weight keeps its digits when tau is extreme.
     result = np.multiply(
         residuals > 0 if tau > 0.5 else residuals <= 0, abs(2 * tau - 1)
@@ -34,36 +43,71 @@ def expectile_weights(
     return result if weights is None else np.multiply(result, weights, out=result)
 
 
-class Curvature:
-    """The weights w and their Gram matrix, kept in step with the residuals' signs."""
+def newton_tolerance(tol: float, taus: tuple[float, ...]) -> float:
+    """Return the gain below which a fit is well within ``tol`` of its minimum.
+
+    A Newton step understates the excess loss by at most the ratio of the two weights.
+    """
+    return 1e-3 * tol / asymmetry(taus)
+
+
+class ExpectileLoss:
+    """L on one design, with w and its Gram matrix kept in step with the residuals.
+
+    It starts at coefficients of 0, with the weights that the signs of ``start`` give.
+    """
 
     def __init__(
-        self, design: Array, weights: Array | None, tau: float, residuals: Array
+        self, design: Array, y: Array, weights: Array | None, tau: float, start: Array
     ) -> None:
-        self._design, self._sample_weights, self._tau = design, weights, tau
-        self._above = residuals > 0
-        self.weights = expectile_weights(residuals, tau, weights)
-        self.gram = weighted_gram(design, self.weights)
+        self._design = design
+        self._y = y
+        self._sample_weights = weights
+        self._tau = tau
+        self._above = start > 0
+        self._weights = expectile_weights(start, tau, weights)
+        self._gram = weighted_gram(design, self._weights)
+        # Both are overwritten at each move, since fresh memory is dear on many rows.
+        self.residuals = np.empty_like(y)
+        self.scores = self._weights * y
 
-    def follow(self, residuals: Array) -> bool:
-        """Adopt these residuals' signs, and say whether any weight changed."""
+    def quadratic(self) -> tuple[Whitener, Array]:
+        """Return the factor of H = sum of w V V', and g = sum of w r V."""
+        factor = whitener(self._design, self._weights, self._gram)
+        return factor, self._design @ self.scores
+
+    def step(self, coef: Array) -> Step:
+        factor, gradient = self.quadratic()
+        direction = factor.solve(gradient)
+        return Step(direction, float(direction @ gradient), factor.least_pivot > 1e-3)
+
+    def move_to(self, coef: Array) -> tuple[float, bool]:
+        np.matmul(coef, self._design, out=self.residuals)
+        np.subtract(self._y, self.residuals, out=self.residuals)
+        same_weights = not self._follow_signs()
+        np.multiply(self._weights, self.residuals, out=self.scores)
+        return float(self.scores @ self.residuals), same_weights
+
+    def _follow_signs(self) -> bool:
+        """Adopt the residuals' signs, and say whether any weight changed."""
         if self._tau == 0.5:
             return False
-        above = residuals > 0
+        above = self.residuals > 0
         flipped = (above != self._above).nonzero()[0]
         if flipped.size == 0:
             return False
         self._above = above
-        own = self._sample_weights
+        sample_weights = self._sample_weights
         if above.size < _ROWS_WORTH_UPDATING + 8 * flipped.size:
-            self.weights = expectile_weights(residuals, self._tau, own)
-            self.gram = weighted_gram(self._design, self.weights)
-        else:
-            own = None if own is None else own[flipped]
-            new = expectile_weights(residuals[flipped], self._tau, own)
-            change = new - self.weights[flipped]
-            self.gram += weighted_gram(self._design.take(flipped, axis=1), change)
-            self.weights[flipped] = new
+            self._weights = expectile_weights(self.residuals, self._tau, sample_weights)
+            self._gram = weighted_gram(self._design, self._weights)
+            return True
+        if sample_weights is not None:
+            sample_weights = sample_weights[flipped]
+        new = expectile_weights(self.residuals[flipped], self._tau, sample_weights)
+        change = new - self._weights[flipped]
+        self._gram += weighted_gram(self._design.take(flipped, axis=1), change)
+        self._weights[flipped] = new
         return True
 
 
@@ -78,42 +122,19 @@ def fit_als(
     tol: float = 1e-10,
     max_iter: int = 100,
 ) -> ALSResult:
-    """Minimise the expectile loss by Newton's method, halving steps that overshoot.
+    """Minimise L.
 
     ``start`` holds the residuals of any nearby fit, whose signs give the first
-    weights. A loss below ``floor`` is rounding noise, whose signs never settle.
+    weights. A loss below ``floor`` is rounding noise.
     """
     if start is None:
         start = y - whitener(design, weights).solve(design @ weigh(y, weights)) @ design
-    curvature = Curvature(design, weights, tau, start)
-    # A Newton step understates the distance to the minimum by at most this factor.
-    asymmetry = max(tau, 1 - tau) / min(tau, 1 - tau)
-    coef, residuals, loss = np.zeros(len(design)), y, np.inf
-    scores = curvature.weights * y
-    # Two buffers take turns, since fresh memory is dear on large samples.
-    buffers = np.empty_like(y), np.empty_like(y)
-    for n_iter in range(1, max_iter + 1):
-        factor = whitener(design, curvature.weights, curvature.gram)
-        gradient = design @ scores
-        step = factor.solve(gradient)
-        negligible = n_iter > 1 and (step @ gradient) * asymmetry <= 1e-3 * tol * loss
-        for halvings in range(MAX_HALVINGS):
-            trial = np.matmul(coef + step, design, out=buffers[n_iter % 2])
-            np.subtract(y, trial, out=trial)
-            settled = not curvature.follow(trial) and halvings == 0
-            np.multiply(curvature.weights, trial, out=scores)
-            trial_loss = float(scores @ trial)
-            if settled or negligible or trial_loss < loss:
-                break
-            step /= 2
-        else:  # Only rounding can stop a descent direction from descending.
-            return ALSResult(coef, residuals, loss, n_iter, True)
-        coef, residuals, loss = coef + step, trial, trial_loss
-        # On an ill-conditioned design, or where the fit is nearly perfect, a second
-        # step recovers the digits that the first one lost.
-        accurate = n_iter > 1 or (
-            factor.least_pivot > 1e-3 and loss > 1e-12 * (step @ gradient)
-        )
-        if negligible or (accurate and (settled or loss <= floor)):
-            return ALSResult(coef, residuals, loss, n_iter, True)
-    return ALSResult(coef, residuals, loss, max_iter, False)
+    objective = ExpectileLoss(design, y, weights, tau, start)
+    coef, loss, n_iter, converged = damped_newton(
+        objective,
+        np.zeros(len(design)),
+        tol=newton_tolerance(tol, (tau,)),
+        floor=floor,
+        max_iter=max_iter,
+    )
+    return ALSResult(coef, objective.residuals, loss, n_iter, converged)

@@ -1,4 +1,4 @@
-"""The paper's grid search: one solve for each candidate."""
+"""The grid search of Zhang and Li (section 2.2): one solve for each candidate."""
 
 from itertools import combinations
 

@@ -1,10 +1,36 @@
-"""Inner products with the hinge at every knot, from one pass over sorted rows."""
+"""Inner products with the hinge at every knot, from one pass over sorted rows.
+
+Knots cut x into cells. Take a cell from a to a + d, and let u = (x - a) / d. Moving the
+knot across it changes a hinge by d times a ramp g:
+
+    (a + d - x)+ = (a - x)+ + d g,    g = 1 before the cell, 1 - u in it, 0 after;
+    (x - a)+ = (x - a - d)+ + d g,    g = 0 before the cell, u in it, 1 after.
+
+So the inner product of any v with every hinge is a running sum of d <v, g>, and <v, g>
+needs only each cell's sums of v and of v u. That is ``accumulate``. Squaring the same
+identity gives the hinges' norms, which is ``squares``.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._solver.design import flat_sides
-from ctexpectile._solver.linalg import BLOCK_SIZE, weigh
+from ctexpectile._layout import Direction
+from ctexpectile._solver.linalg import BLOCK_SIZE, Span, weigh
 from ctexpectile._typing import Array
+
+
+class Squares(NamedTuple):
+    """Weighted sums, with h the hinge at a knot and s its slope in the next cell.
+
+    A distance e past that knot, the squared norm is hh + 2 e hs + e^2 ss.
+    """
+
+    h: Array
+    hh: Array
+    hs: Array
+    ss: Array
+    error: Array  # bounds each cell's sum of squared errors of interpolation
 
 
 class Hinges:
@@ -13,22 +39,26 @@ class Hinges:
     (x - t)+ and (t - x)+ differ by a straight line, so a model that holds the
     line can use either. Each knot takes the one that points to its nearer edge,
     and sums run inward over cell widths, so that an outlying x cancels nothing.
-    Next to a flat segment only one will do: ``points`` then names its direction.
+    Next to a flat segment only one will do, and ``direction`` names it.
 
     Between neighbouring knots, the hinge is taken as the linear interpolation of
-    theirs. That is exact where no x lies strictly between them.
+    theirs. That is exact in a gap: a cell with no x strictly inside.
     """
 
     def __init__(
-        self, x: Array, knots: Array, edges: tuple[float, float], points: str | None
+        self,
+        x: Array,
+        knots: Array,
+        edges: tuple[float, float],
+        direction: Direction | None,
     ) -> None:
         self.knots = knots
         posts = np.concatenate([[edges[0]], knots, [edges[1]]])
         self._widths = posts[1:] - posts[:-1]
         self._divisors = np.where(self._widths > 0, self._widths, 1.0)
         self.widths = self._widths[1:-1]
-        # Rows fall into groups: up to the left edge, the cells (post, next post],
-        # and beyond the right edge.
+        # Rows fall into bins: up to the left edge, the cells (post, next post], and
+        # beyond the right edge.
         cuts = np.concatenate([[0], x.searchsorted(posts, "right"), [x.size]])
         self.counts = cuts[1:] - cuts[:-1]
         self._filled = self.counts.nonzero()[0]
@@ -38,12 +68,13 @@ class Hinges:
         self.first_inside = cuts[2:-2][: knots.size - 1]
         self.n_inside = x.searchsorted(knots[1:]) - self.first_inside
         # Knots before this one take (t - x)+, the rest (x - t)+.
-        self._turn = {"left": knots.size, "right": 0}.get(
-            points or "", int(knots.searchsorted(edges[0] / 2 + edges[1] / 2))
-        )
+        if direction is None:
+            self._turn = int(knots.searchsorted(edges[0] / 2 + edges[1] / 2))
+        else:
+            self._turn = knots.size if direction == "left" else 0
 
-    def group_sums(self, values: Array) -> Array:
-        """Sum over the rows of each group, along the last axis."""
+    def bin_sums(self, values: Array) -> Array:
+        """Sum over the rows of each bin, along the last axis."""
         sums = np.zeros((*values.shape[:-1], self.counts.size))
         sums[..., self._filled] = np.add.reduceat(values, self._starts, axis=-1)
         return sums
@@ -51,16 +82,18 @@ class Hinges:
     def sums(self, values: Array) -> tuple[Array, Array]:
         """Return the inner products at the knots, and their slopes in between."""
         if values.ndim == 1 or values.size <= BLOCK_SIZE:
-            moments = self.group_sums(values * self.offsets)
+            moments = self.bin_sums(values * self.offsets)
         else:
-            moments = np.array([self.group_sums(row * self.offsets) for row in values])
-        return self.accumulate(self.group_sums(values), moments)
+            moments = np.array([self.bin_sums(row * self.offsets) for row in values])
+        return self.accumulate(self.bin_sums(values), moments)
 
     def accumulate(self, totals: Array, moments: Array) -> tuple[Array, Array]:
-        """As ``sums``, from each group's sum and its sum times ``offsets``."""
-        turn, shares = self._turn, moments[..., 1:-1] / self._divisors
-        left = totals[..., : turn + 2].cumsum(-1)[..., 1:] - shares[..., : turn + 1]
-        right = _suffix_sums(totals[..., turn + 3 :]) + shares[..., turn + 1 :]
+        """As ``sums``, from each bin's sum and its sum times ``offsets``."""
+        turn = self._turn
+        times_u = moments[..., 1:-1] / self._divisors
+        # <v, g> in each cell, for the hinges that point left and right.
+        left = totals[..., : turn + 2].cumsum(-1)[..., 1:] - times_u[..., : turn + 1]
+        right = _suffix_sums(totals[..., turn + 3 :]) + times_u[..., turn + 1 :]
         at_knots = np.concatenate(
             [
                 (left[..., :turn] * self._widths[:turn]).cumsum(-1),
@@ -71,62 +104,89 @@ class Hinges:
         slopes = np.concatenate([left[..., 1:], -right], axis=-1)[..., :-1]
         return at_knots, slopes
 
-    def squares(self, weights: Array | None) -> tuple[Array, Array, Array, Array]:
+    def squares(self, weights: Array | None) -> Squares:
         """Return the weighted sums from which any hinge's squared norm follows.
 
-        With h the hinge at a knot and s its slope in the next cell, they are the
-        sums of h * h at each knot and of h * s and s * s in each cell. The last
-        bounds each cell's sum of squared errors of interpolation.
+        Across a cell a hinge h grows to h + d g. Wherever h is positive g is 1, so
+        <h, g> = <h, 1>, and
+
+            |h + d g|^2 = |h|^2 + d (2 <h, 1> + d |g|^2).
+
+        |g|^2 is the weight of the rows past the cell, plus the cell's sum of u^2 or of
+        (1 - u)^2. No term is negative, so the running sums cancel nothing.
+
+        With its knot at v in the cell, a hinge differs from the interpolation only on
+        the cell's rows, by d min(u, v) (1 - max(u, v)). That is at most d u (1 - u),
+        whose square is at most d^2 u (1 - u) / 4. ``error`` is the sum of those.
         """
-        return self._squares(weights)[1:]
+        turn = self._turn
+        widths = self._widths
+        weighted = weigh(self.offsets, weights)
+        totals = self.counts * 1.0 if weights is None else self.bin_sums(weights)
+        moments = self.bin_sums(weighted)
+        u = moments[1:-1] / self._divisors
+        uu = self.bin_sums(weighted * self.offsets)[1:-1] / self._divisors**2
+        h = np.concatenate([[0.0], self.accumulate(totals, moments)[0], [0.0]])
+        left_gg = totals.cumsum()[1:-1] - 2 * u + uu
+        right_gg = _suffix_sums(totals)[2:] + uu
+        left_growth = widths * (2 * h[:-1] + widths * left_gg)
+        right_growth = widths * (2 * h[1:] + widths * right_gg)
+        hh = np.concatenate(
+            [left_growth[:turn].cumsum(), _suffix_sums(right_growth[turn + 1 :])]
+        )
+        # A hinge that points right shrinks as its knot advances, so its slope is -g.
+        hs = np.concatenate([h[1 : turn + 1], -(h[1:] + widths * right_gg)[turn + 1 :]])
+        ss = np.concatenate([left_gg[1 : turn + 1], right_gg[turn + 1 :]])
+        error = abs(u - uu)[1:-1] * self.widths**2 / 4 * (self.n_inside > 0)
+        return Squares(h[1:-1], hh, hs[:-1], ss[:-1], error)
 
     def kernel(self, weights: Array | None) -> Array:
         """Return the weighted inner products of all pairs of hinges."""
-        plain, squared, *_ = self._squares(weights)
+        squares = self.squares(weights)
         turn = self._turn
         # Where the outer hinge of a pair is positive, the inner one exceeds it by
         # the distance between their knots. Opposed hinges never overlap.
-        reach = (
-            squared[:, None] + abs(self.knots[:, None] - self.knots) * plain[:, None]
-        )
-        half = np.zeros_like(reach)
-        half[:turn, :turn] = np.triu(reach[:turn, :turn], 1)
-        half[turn:, turn:] = np.tril(reach[turn:, turn:], -1)
-        return half + half.T + np.diag(squared)
-
-    def _squares(
-        self, weights: Array | None
-    ) -> tuple[Array, Array, Array, Array, Array]:
-        turn, widths = self._turn, self._widths
-        weighted = weigh(self.offsets, weights)
-        totals = self.counts * 1.0 if weights is None else self.group_sums(weights)
-        moments = self.group_sums(weighted)
-        first = moments[1:-1] / self._divisors
-        second = self.group_sums(weighted * self.offsets)[1:-1] / self._divisors**2
-        plain = np.concatenate([[0.0], self.accumulate(totals, moments)[0], [0.0]])
-        left = totals.cumsum()[1:-1] - 2 * first + second
-        right = _suffix_sums(totals)[2:] + second
-        left_growth = widths * (2 * plain[:-1] + widths * left)
-        right_growth = widths * (2 * plain[1:] + widths * right)
-        squared = np.concatenate(
-            [left_growth[:turn].cumsum(), _suffix_sums(right_growth[turn + 1 :])]
-        )
-        cross = np.concatenate(
-            [plain[1 : turn + 1], -(plain[1:] + widths * right)[turn + 1 :]]
-        )
-        slope_squared = np.concatenate([left[1 : turn + 1], right[turn + 1 :]])
-        error = abs(first - second)[1:-1] * self.widths**2 / 4 * (self.n_inside > 0)
-        return plain[1:-1], squared, cross[:-1], slope_squared[:-1], error
+        distances = abs(self.knots[:, None] - self.knots)
+        products = squares.hh[:, None] + distances * squares.h[:, None]
+        half = np.zeros_like(products)
+        half[:turn, :turn] = np.triu(products[:turn, :turn], 1)
+        half[turn:, turn:] = np.tril(products[turn:, turn:], -1)
+        return half + half.T + np.diag(squares.hh)
 
 
-def flat_direction(
-    flat: str | None, leftmost: bool = True, rightmost: bool = True
-) -> str | None:
-    """Return the way that hinges must point to keep their segment's end flat."""
-    left, right = flat_sides(flat)
-    if left and leftmost:
-        return "right"
-    return "left" if right and rightmost else None
+class ProjectedHinges:
+    """What is left of each hinge h when a model's span is projected out of it.
+
+    That is M h = h - loadings' basis. Adding h to a least-squares fit lowers its sum
+    of squares by <y, M h>^2 / |M h|^2, and the test's process is a sum over M h too.
+    """
+
+    def __init__(self, hinges: Hinges, span: Span) -> None:
+        self.hinges = hinges
+        self.span = span
+        self.loadings, self._slopes = hinges.sums(weigh(span.basis, span.weights))
+
+    def squares(self) -> tuple[Squares, Array]:
+        """Return the squares of M h, and |h|^2, which sets their rounding error."""
+        whole = self.hinges.squares(self.span.weights)
+        projected = Squares(
+            np.zeros_like(whole.h),  # Every model has an intercept.
+            whole.hh - dot(self.loadings, self.loadings),
+            whole.hs - dot(self.loadings[:, :-1], self._slopes),
+            whole.ss - dot(self._slopes, self._slopes),
+            whole.error,
+        )
+        return projected, whole.hh
+
+    def kernel(self) -> tuple[Array, Array]:
+        """Return the inner products of all pairs of M h, and |h|^2."""
+        whole = self.hinges.kernel(self.span.weights)
+        return whole - self.loadings.T @ self.loadings, whole.diagonal()
+
+
+def dot(first: Array, second: Array) -> Array:
+    """Return inner products along the first axis."""
+    return first[0] * second[0] if len(first) == 1 else (first * second).sum(0)
 
 
 def _suffix_sums(values: Array) -> Array:

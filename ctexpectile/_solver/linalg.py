@@ -1,6 +1,6 @@
 """Weighted Gram matrices, and whitening that survives rank deficiency."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -20,15 +20,19 @@ def weigh(values: Array, weights: Array | None) -> Array:
     return values if weights is None else values * weights
 
 
+def row_blocks(n_variables: int, n_rows: int) -> list[slice]:
+    """Cut the rows into runs whose variables all fit in the cache together."""
+    step = max(BLOCK_SIZE // n_variables, 1024)
+    return [slice(start, start + step) for start in range(0, n_rows, step)]
+
+
 def weighted_gram(variables: Array, weights: Array | None) -> Array:
     """Return the matrix of weighted inner products."""
-    size, n = variables.shape
-    step = max(BLOCK_SIZE // size, 1024)
-    if n <= step:
+    blocks = row_blocks(*variables.shape)
+    if len(blocks) <= 1:
         return weigh(variables, weights) @ variables.T
-    gram = np.zeros((size, size))
-    for start in range(0, n, step):
-        rows = slice(start, start + step)
+    gram = np.zeros((len(variables), len(variables)))
+    for rows in blocks:
         block = variables[:, rows]
         # BLAS's symmetric product is slow on thin blocks, and a copy avoids it.
         scaled = block.copy() if weights is None else block * weights[rows]
@@ -78,13 +82,23 @@ def weighted_triangle(variables: Array, weights: Array | None) -> Array:
     return np.asarray(np.linalg.qr(weigh(variables, root).T, mode="r"))
 
 
-def orthonormalise(variables: Array, weights: Array | None) -> tuple[Array, Whitener]:
-    """Return a basis that is orthonormal to rounding, and the map that made it."""
-    first = whitener(variables, weights)
-    basis = first.transform @ variables
-    if first.least_pivot > 1e-2:
-        return basis, first
-    # One pass loses digits in proportion to the Gram matrix's condition number.
-    second = whitener(basis, weights).transform
-    both = Whitener(second @ first.transform, first.null_space, first.least_pivot)
-    return second @ basis, both
+class Span:
+    """The span of some variables, with a basis that is orthonormal to rounding.
+
+    ``basis`` is ``factor.transform @ variables``.
+    """
+
+    def __init__(self, variables: Array, weights: Array | None) -> None:
+        self.weights = weights
+        self.factor = first = whitener(variables, weights)
+        self.basis = first.transform @ variables
+        if first.least_pivot <= 1e-2:
+            # One pass loses digits in proportion to the Gram matrix's condition number.
+            second = whitener(self.basis, weights).transform
+            self.factor = replace(first, transform=second @ first.transform)
+            self.basis = second @ self.basis
+
+    def project_out(self, values: Array) -> Array:
+        """Return the residuals of the weighted regression of ``values`` on the span."""
+        part = (self.basis @ weigh(values, self.weights)) @ self.basis
+        return np.subtract(values, part, out=part)

@@ -1,16 +1,19 @@
-"""What is minimised, and its solution at given thresholds."""
+"""What is minimised, and its solution at given thresholds.
+
+The loss is n times the M_n of Zhang and Li (arXiv:1611.02609, equations 2 and 3). Its
+least value at given thresholds is the profile loss, which the searches minimise.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ctexpectile._layout import NO_THRESHOLDS, Shape
 from ctexpectile._solver.als import expectile_weights, fit_als
-from ctexpectile._solver.design import build_design, slope_changes
 from ctexpectile._solver.linalg import whitener
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
-NO_THRESHOLDS = np.empty(0)
 # Losses that differ by less than this share are tied, and the earlier fit wins.
 TIE = 1e-12
 _PILOT_ROWS = 8192
@@ -33,6 +36,15 @@ class Fit:
 
 
 @dataclass(frozen=True)
+class Optimum:
+    """A search's best fit, with a proven bound on its relative excess loss."""
+
+    fit: Fit
+    excess_bound: float = np.nan  # NaN where nothing is proven
+    finished: bool = True  # False if the cap on the work stopped the search
+
+
+@dataclass(frozen=True)
 class Problem:
     """A weighted sum of expectile losses whose levels share their thresholds.
 
@@ -41,23 +53,24 @@ class Problem:
 
     sample: Sample
     taus: tuple[float, ...]
-    flat: str | None = None
+    shape: Shape
     tol: float = 1e-10
     max_iter: int = 100
     level_weights: tuple[float, ...] = (1.0,)
 
     def level(self, index: int) -> "Problem":
-        """Return one level's own problem."""
+        """Return the problem of one level alone."""
         return replace(self, taus=(self.taus[index],), level_weights=(1.0,))
 
     def is_perfect(self, fit: Fit) -> bool:
         return bool(fit.losses.max() <= self.sample.loss_floor)
 
-    def design(self, thresholds: Array, steps: Array | tuple[float, ...] = ()) -> Array:
+    def design(self, thresholds: Array, steps: Array = NO_THRESHOLDS) -> Array:
         sample = self.sample
-        return build_design(
-            sample.x, sample.z, thresholds, self.flat, sample.origin, steps
-        )
+        return self.shape.design(sample.x, sample.z, thresholds, sample.origin, steps)
+
+    def slope_changes(self, fit: Fit) -> Array:
+        return self.shape.slope_changes(fit.coef, fit.thresholds.size)
 
     def solve(self, thresholds: Array, start: Fit | None = None) -> Fit:
         """Fit every level at these thresholds, warm-started from a nearby fit."""
@@ -120,7 +133,12 @@ class Problem:
         ]
 
     def newton_step(self, fit: Fit, free: Array) -> Array:
-        """Return the Gauss-Newton step of the free thresholds, moved jointly."""
+        """Return the Gauss-Newton step of the free thresholds, moved jointly.
+
+        With the coefficients profiled out, a move d of the thresholds is a set of steps
+        -b d, where b holds the slope changes. If I is the steps' information and g
+        their sum of w r, the loss changes by about d' (b I b) d + 2 d' (b g).
+        """
         n_thresholds, n_free = fit.thresholds.size, np.count_nonzero(free)
         jacobian = self.design(fit.thresholds, fit.thresholds[free])
         curvature, gradient = np.zeros((n_free, n_free)), np.zeros(n_free)
@@ -128,7 +146,7 @@ class Problem:
             self.level_weights,
             self.weights(fit.residuals),
             fit.residuals,
-            slope_changes(fit.coef, n_thresholds, self.flat)[:, free],
+            self.slope_changes(fit)[:, free],
             strict=True,
         ):
             factor = whitener(jacobian, weights)

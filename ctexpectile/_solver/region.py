@@ -40,6 +40,17 @@ class Region:
             self, low=float(inside[0]), high=float(inside[-1]), candidates=inside
         )
 
+    def without_grid(self) -> "Region":
+        """Return every real threshold in the range."""
+        return replace(self, candidates=None)
+
+    def n_estimated(self, n_thresholds: int) -> int:
+        return 0 if self.fixed else n_thresholds
+
+    def holds(self, sample: Sample, n_thresholds: int) -> bool:
+        """Say whether there is room for so many thresholds."""
+        return self.fixed or self.packed(sample, n_thresholds).size == n_thresholds
+
     def _needed(self, sample: Sample) -> float:
         return (self.trim - SHARE_SLACK) * sample.total_weight
 

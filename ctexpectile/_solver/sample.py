@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ctexpectile._layout import Centring, Shape
 from ctexpectile._solver.linalg import weighted_triangle, whitener
 from ctexpectile._solver.sorting import ascending_order, gather
 from ctexpectile._typing import Array
@@ -59,10 +60,6 @@ class Sample:
         return self.total_weight if self.frequency else self.x.size
 
     @property
-    def n_clusters(self) -> int | None:
-        return None if self.clusters is None else int(self.clusters.max()) + 1
-
-    @property
     def origin(self) -> float:
         """The value of x about which a straight line is fitted."""
         return float(self.x[self.x.size // 2])
@@ -84,9 +81,9 @@ class Sample:
         x = self.x
         if x[0] == x[-1]:
             return np.inf, -np.inf
-        return float(x[x.searchsorted(x[0], "right")]), float(
-            x[x.searchsorted(x[-1]) - 1]
-        )
+        second = x[x.searchsorted(x[0], "right")]
+        second_last = x[x.searchsorted(x[-1]) - 1]
+        return float(second), float(second_last)
 
     def between(self, low: float, high: float) -> Array:
         """Return the values of x strictly between two points, with repeats."""
@@ -107,15 +104,6 @@ class Sample:
         return replace(self, x=x, z=z, y=y, weights=weights, clusters=None)
 
 
-@dataclass(frozen=True)
-class Centring:
-    """What was taken from y and the covariates to make a ``Sample``."""
-
-    y: float
-    z: Array  # one entry for each covariate that is kept
-    kept: Array  # their positions among all the covariates
-
-
 def distinct(ascending: Array) -> Array:
     """Drop the repeats from a sorted array."""
     keep = np.ones(ascending.size, dtype=bool)
@@ -131,27 +119,24 @@ def make_sample(
     clusters: Array | None = None,
     *,
     frequency: bool = False,
-    x_is_regressor: bool = True,
+    shape: Shape,
 ) -> tuple[Sample, Centring]:
-    """Sort and centre copies of the rows, and drop aliased covariates.
-
-    With a flat segment, x itself is not in the model, so a covariate that equals x
-    is not aliased.
-    """
+    """Sort and centre copies of the rows, and drop aliased covariates."""
     order = ascending_order(x)
     rows = gather([x, y, *covariates], order)
     x, y, z = rows[0], rows[1], rows[2:]
     weights = None if weights is None else weights.take(order)
     clusters = None if clusters is None else _renumber(clusters.take(order))
     del order
-    y_centre, z_centres = float(_centre(y, weights)), _centre(z, weights)
+    y_centre = float(_centre(y, weights))
+    z_centres = _centre(z, weights)
     spread = np.sqrt(y @ y / y.size)
     rounding = _EPS * float(abs(y_centre) + 256 * spread)
     sample = Sample(x, z, y, weights, rounding, clusters, frequency)
-    kept = independent_covariates(sample, x_is_regressor, _EPS * abs(z_centres))
+    kept = independent_covariates(sample, shape, _EPS * abs(z_centres))
     if kept.size < len(z):
         sample = replace(sample, z=z[kept])
-    return sample, Centring(y_centre, z_centres[kept], kept)
+    return sample, Centring(y_centre, z_centres[kept], kept, len(z))
 
 
 def _renumber(codes: Array) -> Array:
@@ -171,13 +156,19 @@ def _centre(values: Array, weights: Array | None) -> Array:
 
 
 def independent_covariates(
-    sample: Sample, x_is_regressor: bool, rounding: Array | float = 0.0
+    sample: Sample, shape: Shape, rounding: Array | float = 0.0
 ) -> Array:
-    """Return the covariates that add something to the columns before them."""
+    """Return the covariates that add something to the columns before them.
+
+    With a flat segment, x itself is not in the model, so a covariate that equals x
+    is not aliased.
+    """
     n_covariates = len(sample.z)
     if n_covariates == 0:
         return np.arange(0)
-    leading = [np.ones_like(sample.x), sample.x - sample.origin][: 1 + x_is_regressor]
+    leading = [np.ones_like(sample.x)]
+    if shape.holds_line:
+        leading.append(sample.x - sample.origin)
     variables = np.vstack([*leading, sample.z])
     factor = whitener(variables, sample.weights)
     noise = np.zeros(len(variables))

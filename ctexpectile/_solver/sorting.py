@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ctexpectile._solver.linalg import BLOCK_SIZE
+from ctexpectile._solver.linalg import row_blocks
 from ctexpectile._typing import Array
 
 _ROWS_WORTH_PACKING = 50_000
@@ -37,8 +37,7 @@ def ascending_order(x: Array) -> Array:
 
 def gather(columns: Sequence[Array], order: Array) -> Array:
     """Return the reordered columns, one to a row, fetching each observation once."""
-    step = max(BLOCK_SIZE // len(columns), 1024)
-    blocks = [slice(start, start + step) for start in range(0, order.size, step)]
+    blocks = row_blocks(len(columns), order.size)
     side_by_side = np.empty((order.size, len(columns)))
     for block in blocks:
         for j, column in enumerate(columns):

@@ -8,11 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from ctexpectile._inference.model import Model, central_level
-from ctexpectile._input.dates import Axis
+from ctexpectile._base.regression import BentLineRegression, checked_bands
 from ctexpectile._input.parameters import check_option, check_share
 from ctexpectile._input.table import find_column, read_numbers
-from ctexpectile._regression import BentLineRegression
+from ctexpectile._result import Result
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
 
@@ -87,43 +86,47 @@ class BentLineDisplay:
             ``"auto"`` is pointwise for up to five levels, if the model kept its rows.
         ax : matplotlib axes, default=None
         """
-        canvas.check_estimator(estimator, BentLineRegression, "a bent-line regressor")
-        level, model = check_share(level, "level"), estimator._model()
+        result = canvas.fitted_result(
+            estimator, BentLineRegression, "a bent-line regressor"
+        )
+        confidence = check_share(level, "level")
         band = check_option(band, "band", "auto", "pointwise", "simultaneous", None)
-        kept_rows = model.sample is not None
+        kept_rows = result.sample is not None
         if band == "auto":
-            few = model.n_levels <= _MOST_LEVELS_WITH_BANDS
+            few = result.n_levels <= _MOST_LEVELS_WITH_BANDS
             band = "pointwise" if few and kept_rows else None
-        held, caption = _held_covariates(estimator, model, at or {})
-        x, adjusted = _points(estimator, model, X, y, held)
-        thresholds = model.solution.thresholds
-        ends = [x.min(), x.max(), model.region.low, model.region.high]
+        held, caption = _held_covariates(result, at or {})
+        x, adjusted = _points(estimator, result, X, y, held)
+        thresholds = result.solution.thresholds
+        ends = [x.min(), x.max(), result.region.low, result.region.high]
         positions = np.union1d(
             np.linspace(min(ends), max(ends), _N_POSITIONS), thresholds
         )
         z = held[:, None].repeat(positions.size, axis=1)
-        together = band == "simultaneous"
-        bands = estimator._bands(positions, z, level, together) if band else None
+        bands = None
+        if band:
+            together = band == "simultaneous"
+            bands = checked_bands(result, positions, z, confidence, together, 0)
         method = "profile" if kept_rows else "wald"
-        intervals = estimator.conf_int(level, method=method).reshape(
-            model.n_levels, -1, 2
-        )
-        share, axis = canvas.percent(level), estimator._axis()
+        intervals = estimator.conf_int(confidence, method=method)
+        intervals = intervals.reshape(result.n_levels, -1, 2)
+        share, axis = canvas.percent(confidence), result.features.axis
+        interval_label = f"threshold, {share}\n{'' if kept_rows else 'Wald '}interval"
         name = getattr(y, "name", None)
         return cls(
             x=x,
             y=adjusted,
-            taus=np.array(model.settings.taus),
+            taus=np.array(result.settings.taus),
             positions=positions,
-            curves=model.predict(positions, z),
+            curves=result.predict(positions, z),
             bands=bands,
             thresholds=thresholds.copy(),
-            intervals=intervals[:, model.threshold_rows],
+            intervals=intervals[:, result.layout.places.thresholds],
             band_label=f"{share} {band}\nband",
-            interval_label=f"threshold, {share}\n{'' if kept_rows else 'Wald '}interval"
-            if model.n_steps
+            interval_label=interval_label
+            if result.layout.n_steps
             else "fixed threshold",
-            x_name=estimator._labels().x,
+            x_name=result.features.x_name,
             y_name="y" if name in (None, "") else str(name),
             caption=caption,
             dates=axis.dates,
@@ -198,26 +201,22 @@ class BentLineDisplay:
         ax.set_ylim(bottom - spacing * (len(colours) + 1), top)
 
 
-def _held_covariates(
-    estimator: BentLineRegression, model: Model, at: Mapping[int | str, Any]
-) -> tuple[Array, str]:
+def _held_covariates(result: Result, at: Mapping[int | str, Any]) -> tuple[Array, str]:
     """Return each covariate's value, and a caption that states them."""
-    names, position = estimator._names(), estimator._position
-    columns = [j for j in range(len(names)) if j != position]
-    values = dict(
-        zip(np.take(columns, model.centring.kept), model.centring.z, strict=True)
-    )
+    features = result.features
+    names = features.names
     stated = {}
     for key, value in at.items():
         j = find_column(key, names, len(names), "a key of at")
-        if j == position:
+        if j == features.position:
             raise ValueError(f"at holds {key!r}, which is x. Give only covariates.")
-        stated[j] = Axis(*estimator._axes[j]).positions(value, f"at[{key!r}]").item()
-    values = stated | {j: value for j, value in values.items() if j not in stated}
+        stated[j] = features.axes[j].positions(value, f"at[{key!r}]").item()
+    means = result.covariate_means()
+    values = stated | {j: mean for j, mean in means.items() if j not in stated}
     named = list(values)[: max(_MOST_NAMED_COVARIATES, len(stated))]
     parts = []
     for j in named:
-        axis = Axis(*estimator._axes[j])
+        axis = features.axes[j]
         shown = (
             axis.show(values[j]) if axis.dates or j in stated else f"{values[j]:.4g}"
         )
@@ -225,23 +224,19 @@ def _held_covariates(
     if len(named) < len(values):
         parts.append("the other covariates' means")
     caption = f"Curves and points at {', '.join(parts)}" if parts else ""
-    return np.array([values.get(j, 0.0) for j in columns]), caption
+    return np.array([values.get(j, 0.0) for j in features.covariates]), caption
 
 
 def _points(
-    estimator: BentLineRegression, model: Model, X: Any, y: Any, held: Array
+    estimator: BentLineRegression, result: Result, X: Any, y: Any, held: Array
 ) -> tuple[Array, Array]:
     """Return x, and y as it would be at the held covariates."""
-    centring = model.centring
     if (X is None) != (y is None):
         raise ValueError("Pass both X and y, or neither to show the training rows.")
     if X is None:
-        sample = estimator._model("A plot without X and y").sample
-        assert sample is not None
-        x, z, response = sample.x, sample.z + centring.z[:, None], sample.y + centring.y
+        x, z, response = result.training_points("A plot without X and y")
     else:
-        x, z = estimator._read_new(X)
-        z, response = z[centring.kept], read_numbers(y, "y", x.size).values
-    coef = model.solution.coef[central_level(np.array(model.settings.taus))]
-    effects = coef[coef.size - len(z) :]
-    return x.copy(), response - effects @ (z - held[centring.kept, None])
+        x, z = result.features.read(estimator, X)
+        response = read_numbers(y, "y", x.size).values
+    effects = result.reported()[result.central_level, result.layout.places.effects]
+    return x.copy(), response - effects @ (z - held[:, None])

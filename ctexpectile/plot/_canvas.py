@@ -4,8 +4,8 @@ from datetime import tzinfo
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
+from ctexpectile._base.estimator import BentLineEstimator, Fitted, result_of
 from ctexpectile._input.dates import to_instants
 from ctexpectile._optional import require
 from ctexpectile._typing import Array
@@ -20,14 +20,16 @@ def library(name: str = "pyplot") -> Any:
     return require(f"matplotlib.{name}", "Plotting", "plot")
 
 
-def check_estimator(estimator: Any, kind: type, description: str) -> None:
-    """Refuse anything but a fitted estimator of this kind."""
+def fitted_result(
+    estimator: BentLineEstimator[Fitted], kind: type, description: str
+) -> Fitted:
+    """Return the result to draw, or refuse what is not fitted or of this kind."""
     if not isinstance(estimator, kind):
         raise TypeError(
             f"This display needs {description}, got {type(estimator).__name__}. From a "
             "pipeline, pass that step; from a search, pass its best_estimator_."
         )
-    check_is_fitted(estimator)
+    return result_of(estimator)
 
 
 def one_axes(ax: Any, dates: bool, zone: tzinfo | None) -> Any:
@@ -51,8 +53,8 @@ def level_label(tau: float) -> str:
     return f"\N{GREEK SMALL LETTER TAU} = {tau:g}"
 
 
-def percent(level: float) -> str:
-    return f"{100 * level:g}%"
+def percent(share: float) -> str:
+    return f"{100 * share:g}%"
 
 
 def coordinates(positions: Array, dates: bool) -> Array:

@@ -62,15 +62,15 @@ class ExpectilePathDisplay:
         **conf_int_options
             Passed to ``conf_int``, such as ``method="bootstrap"``.
         """
-        canvas.check_estimator(
+        result = canvas.fitted_result(
             estimator,
             BentLineMultiExpectileRegressor,
             "a BentLineMultiExpectileRegressor",
         )
-        model, names = estimator._model(), estimator.param_names_
+        layout, names = result.layout, estimator.param_names_
         everything = np.arange(len(names))
         if parameters is None:
-            rows = np.delete(everything, model.aliased_rows)
+            rows = np.delete(everything, layout.aliased)
         else:
             wanted: list[Any] = np.ravel(parameters).tolist()
             rows = np.array(
@@ -79,17 +79,15 @@ class ExpectilePathDisplay:
                     for each in wanted or [parameters]
                 ]
             )
-        intervals, axis = (
-            estimator.conf_int(level, **conf_int_options),
-            estimator._axis(),
-        )
+        intervals = estimator.conf_int(level, **conf_int_options)
+        axis = result.features.axis
         return cls(
             taus=estimator.taus_.copy(),
             names=[names[row] for row in rows],
             estimates=estimator.params_.T[rows],
             intervals=intervals.transpose(1, 0, 2)[rows],
             level=level,
-            dates=np.isin(rows, everything[model.threshold_rows]) & axis.dates,
+            dates=np.isin(rows, layout.places.thresholds) & axis.dates,
             zone=axis.tzinfo,
         ).plot(ax)
 

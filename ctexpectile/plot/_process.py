@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from ctexpectile._inference.cusum import critical_value
 from ctexpectile._input.parameters import check_share
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
@@ -58,28 +57,27 @@ class ThresholdTestDisplay:
             By default the test's own.
         ax : matplotlib axes, default=None
         """
-        canvas.check_estimator(estimator, ThresholdTest, "a ThresholdTest")
-        state, axis = estimator._state, estimator._axis()
-        share = state["significance"] if significance is None else significance
-        share = check_share(share, "significance")
+        evidence = canvas.fitted_result(estimator, ThresholdTest, "a ThresholdTest")
+        if significance is None:
+            significance = evidence.significance
+        significance = check_share(significance, "significance")
+        axis = evidence.features.axis
         return cls(
-            candidates=state["candidates"].copy(),
-            process=estimator.process_ / state["units"][:, None],
-            taus=estimator.taus_.copy(),
-            critical_value=critical_value(estimator.null_distribution_, share),
-            significance=share,
+            candidates=evidence.candidates.copy(),
+            process=evidence.process.copy(),
+            taus=evidence.taus.copy(),
+            critical_value=evidence.critical_value(significance),
+            significance=significance,
             pvalue=estimator.pvalue_,
-            x_name=estimator._labels().x,
+            x_name=evidence.features.x_name,
             dates=axis.dates,
             zone=axis.tzinfo,
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on the given axes, or on a new figure."""
-        ax, colours = (
-            canvas.one_axes(ax, self.dates, self.zone),
-            canvas.level_colours(self.taus.size),
-        )
+        ax = canvas.one_axes(ax, self.dates, self.zone)
+        colours = canvas.level_colours(self.taus.size)
         places = canvas.coordinates(self.candidates, self.dates)
         marker = "o" if places.size == 1 else ""
         self.lines_ = [
@@ -97,7 +95,7 @@ class ThresholdTestDisplay:
         reach = [abs(self.process).max(), np.nan_to_num(self.critical_value, posinf=0)]
         ax.set_ylim(np.array([-1.1, 1.1]) * (max(reach) or 1.0))
         ax.set_xlabel(f"candidate threshold in {self.x_name}", **canvas.AS_TYPED)
-        ax.set_ylabel("scaled " * (self.taus.size > 1) + "CUSUM process")
+        ax.set_ylabel("scaled CUSUM process" if self.taus.size > 1 else "CUSUM process")
         ax.set_title(f"p = {self.pvalue:.2g}", loc="left", fontsize="small")
         canvas.side_legend(ax, handles)
         self.ax_, self.figure_ = ax, ax.figure

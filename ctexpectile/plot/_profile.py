@@ -7,9 +7,11 @@ from typing import Any, Self
 import numpy as np
 from scipy.signal import find_peaks
 
-from ctexpectile._inference.model import central_level
-from ctexpectile._input.parameters import check_option
-from ctexpectile._regression import BentLineRegression
+from ctexpectile._base.regression import BentLineRegression
+from ctexpectile._inference.confidence_sets import confidence_set, profile_losses
+from ctexpectile._input import parameters as check
+from ctexpectile._report.cautions import warn_about_sets
+from ctexpectile._result import bundle_of
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
 
@@ -75,48 +77,57 @@ class ProfileDisplay:
             Which of the fitted levels; by default the one nearest 0.5.
         ax : matplotlib axes, default=None
         """
-        canvas.check_estimator(estimator, BentLineRegression, "a bent-line regressor")
-        model = estimator._model("The profile")
-        taus, shared = model.settings.taus, model.settings.shared
-        own = central_level(np.array(taus))
+        result = canvas.fitted_result(
+            estimator, BentLineRegression, "a bent-line regressor"
+        )
+        total_weight = result.rows("The profile").total_weight
+        taus, features = result.settings.taus, result.features
+        chosen = result.central_level
         if tau is not None:
-            own = taus.index(check_option(tau, "tau", *taus))
-        found = estimator._confidence_sets(level, index)[own]
-        if model.region.fixed:
+            chosen = taus.index(check.check_option(tau, "tau", *taus))
+        confidence = check.check_share(level, "level")
+        index = check.check_index(index, result.layout.n_thresholds)
+        found = confidence_set(result, chosen, index, confidence)
+        warn_about_sets(result, [found])
+        if result.region.fixed:
             raise ValueError(
                 "grid fixed the thresholds, so they have no confidence set. Refit with "
                 "grid=None, or call profile() at the positions that you want."
             )
-        threshold = float(model.solution.thresholds[own, index])
+        bundle = bundle_of(result, chosen)
+        threshold = float(bundle.fit.thresholds[index])
         positions = _positions(found.pieces, found.reach, threshold)
-        shares = model.solution.level_weights if shared else np.eye(len(taus))[own]
-        by_level = estimator._profile(positions, index, None if shared else own)
-        losses = shares @ by_level / shares.sum() if shared else by_level[0]
-        cutoff = found.cutoff / model.problem().sample.total_weight / shares.sum()
-        axis, which = estimator._axis(), f" {index + 1}" * (model.n_thresholds > 1)
-        caption = "All levels" if shared else canvas.level_label(taus[own])
-        if model.solution.binding.any():
+        shares = np.array(bundle.problem.level_weights)
+        n_jobs = check.check_jobs(estimator.n_jobs)
+        by_level = profile_losses(result, bundle, positions, index, n_jobs)
+        losses = shares @ by_level / shares.sum()
+        cutoff = found.cutoff / total_weight / shares.sum()
+        name = "threshold"
+        if result.layout.n_thresholds > 1:
+            name += f" {index + 1}"
+        caption = canvas.level_label(taus[chosen])
+        if result.settings.shared:
+            caption = "All levels"
+        if result.solution.binding.any():
             caption += ". The profile ignores the non-crossing constraint."
         return cls(
             positions=positions,
             losses=losses,
             threshold=threshold,
             cutoff=float(cutoff),
-            pieces=found.pieces,
+            pieces=found.pieces.copy(),
             rivals=_rivals(positions, losses, threshold, cutoff, found.pieces),
             level=level,
-            x_name=f"threshold{which} in {estimator._labels().x}",
+            x_name=f"{name} in {features.x_name}",
             caption=caption,
-            dates=axis.dates,
-            zone=axis.tzinfo,
+            dates=features.axis.dates,
+            zone=features.axis.tzinfo,
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on the given axes, or on a new figure."""
-        ax, share = (
-            canvas.one_axes(ax, self.dates, self.zone),
-            canvas.percent(self.level),
-        )
+        ax = canvas.one_axes(ax, self.dates, self.zone)
+        share = canvas.percent(self.level)
         least, colour = self.losses.min(), canvas.MAIN_COLOUR
         excess, allowance = self.losses - least, self.cutoff - least
         places = canvas.coordinates(self.positions, self.dates)
@@ -170,10 +181,10 @@ def _rivals(
         if not low <= threshold <= high:
             dips.add(int(inside[losses[inside].argmin()]))
     # The dip in which the estimate lies is no rival.
-    own = int(positions.searchsorted(threshold))
+    best = int(positions.searchsorted(threshold))
     dips = {
         k
         for k in dips
-        if losses[min(k, own) : max(k, own) + 1].max() > max(losses[[k, own]])
+        if losses[min(k, best) : max(k, best) + 1].max() > max(losses[[k, best]])
     }
     return positions[sorted(dips, key=losses.__getitem__)[:_MOST_RIVALS]]

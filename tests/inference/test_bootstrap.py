@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ctexpectile._inference import bootstrap
+from ctexpectile import _result
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.exceptions import ThresholdWarning
 from tests import reference
@@ -16,7 +16,7 @@ def resampled(model, n_resamples=99, **options):
 
 def test_every_replicate_refits_the_threshold_exactly(monkeypatch):
     X, y = make_bent_line(40, slope_change=-1.0, random_state=0)
-    model, seen, fit_levels = Regressor(0.7).fit(X, y), [], bootstrap.fit_levels
+    model, seen, fit_levels = Regressor(0.7).fit(X, y), [], _result.fit_levels
 
     def spy(problem, region, *args, **options):
         seen.append(
@@ -24,7 +24,7 @@ def test_every_replicate_refits_the_threshold_exactly(monkeypatch):
         )
         return seen[-1][2]
 
-    monkeypatch.setattr(bootstrap, "fit_levels", spy)
+    monkeypatch.setattr(_result, "fit_levels", spy)
     resampled(model, 40)
     assert len(seen) == 40
     for rows, region, solution in seen:

@@ -1,11 +1,13 @@
 """The test, against the paper's formulas applied row by row."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from ctexpectile._inference.cusum import critical_value, pvalues
+from ctexpectile._base.estimator import result_of
 from ctexpectile.datasets import make_bent_line
 from tests.helpers import Regressor, ThresholdTest, quiet
 
@@ -101,8 +103,13 @@ def test_two_flat_ends_tell_a_ramp_from_a_level_line():
 
 
 @pytest.mark.parametrize("significance", [0.001, 0.01, 0.05, 0.333])
-def test_the_critical_value_agrees_with_the_pvalue(significance):
+def test_the_critical_value_agrees_with_the_pvalue(data, significance):
     draws = np.random.default_rng(0).random(199)
     statistics = np.r_[draws, draws + 1e-9]
-    rejected = pvalues(statistics, draws) <= significance
-    assert_array_equal(statistics > critical_value(draws, significance), rejected)
+    evidence = replace(
+        result_of(ThresholdTest().fit(*data)),
+        process=statistics[:, None],
+        null_distribution=draws,
+    )
+    rejected = evidence.pvalues <= significance
+    assert_array_equal(statistics > evidence.critical_value(significance), rejected)

@@ -15,25 +15,10 @@ from tests.helpers import (
     quiet,
     regressors,
 )
+from tests.reference import influence, ingredients
 
 WEIGHTS = np.random.default_rng(1).lognormal(size=300)
 CLUSTERS = np.random.default_rng(2).integers(40, size=300)
-
-
-def ingredients(model, X, y, weights=1.0):
-    """Return the Jacobian, the residuals, their weights and the Hessian."""
-    x, t = X[:, :1], model.thresholds_
-    steps = -model.slope_changes_ * (x > t)
-    jacobian = np.hstack([x**0, x, np.maximum(x - t, 0), X[:, 1:], steps])
-    r = y - model.predict(X)
-    w = np.where(r > 0, model.tau, 1 - model.tau) * weights
-    return jacobian, r, w, jacobian.T * w @ jacobian
-
-
-def influence(model, X, y, weights=1.0):
-    jacobian, r, w, hessian = ingredients(model, X, y, weights)
-    leverage = w * np.sum(jacobian @ np.linalg.inv(hessian) * jacobian, axis=1)
-    return np.linalg.solve(hessian, jacobian.T * w * r / (1 - leverage))
 
 
 @pytest.mark.parametrize("count", [0, 1, 2])

@@ -6,11 +6,12 @@ and those that come close to the best are settled by exact one-threshold moves.
 
 import numpy as np
 
-from ctexpectile._solver.pairs import PairTable
+from ctexpectile._solver.newton import asymmetry
+from ctexpectile._solver.one.branch_and_bound import search_threshold
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, distinct
-from ctexpectile._solver.search import search_threshold
+from ctexpectile._solver.several.pairs import PairTable
 from ctexpectile._typing import Array
 
 _N_CANDIDATES = 96
@@ -67,11 +68,11 @@ def rivals(problem: Problem, region: Region, fit: Fit, loss: float) -> list[Arra
     choice = tuple(candidates.searchsorted(fit.thresholds).tolist())
     # In the tails a rival has other rows on its thin side, which this fit's weights
     # misjudge. So the margin widens, and equal weights get a say too.
-    asymmetry = max(max(tau, 1 - tau) / min(tau, 1 - tau) for tau in problem.taus)
-    margin = _TRY_MARGIN * np.sqrt(asymmetry) / values.size
+    ratio = asymmetry(problem.taus)
+    margin = _TRY_MARGIN * np.sqrt(ratio) / values.size
     table = PairTable(problem, region, candidates, fit)
     found = table.rivals(choice, loss * (1 + margin + _TRY_SHARE), _N_RIVALS)
-    if asymmetry > 1 and margin > 0.5:
+    if ratio > 1 and margin > 0.5:
         table = PairTable(problem, region, candidates, None)
         found += table.rivals(choice, np.inf, _N_RIVALS)
     return found

@@ -14,6 +14,7 @@ from ctexpectile._input.parameters import (
     check_count,
     is_integer,
 )
+from ctexpectile._layout import Shape
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, distinct
 from ctexpectile._typing import Array
@@ -105,11 +106,9 @@ def apply_grid(
     return confined
 
 
-def check_room(
-    region: Region, sample: Sample, n_thresholds: int, flat: str | None
-) -> None:
+def check_room(region: Region, sample: Sample, n_thresholds: int, shape: Shape) -> None:
     """Refuse a number of thresholds that the model or the data cannot hold."""
-    if flat == "both" and n_thresholds == 1:
+    if not shape.allows(n_thresholds):
         raise ValueError(
             "flat='both' with one threshold leaves no segment to slope. Use "
             "n_thresholds=2, or flat='left' or 'right'."

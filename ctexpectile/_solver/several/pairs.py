@@ -1,12 +1,14 @@
 """The loss for every pair from a short list of candidates, at fixed weights."""
 
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._solver.hinges import Hinges, flat_direction
-from ctexpectile._solver.linalg import orthonormalise
-from ctexpectile._solver.problem import NO_THRESHOLDS, Fit, Problem, first_least
+from ctexpectile._layout import NO_THRESHOLDS
+from ctexpectile._solver.hinges import Hinges, ProjectedHinges
+from ctexpectile._solver.linalg import Span
+from ctexpectile._solver.problem import Fit, Problem, first_least
 from ctexpectile._solver.region import Region
 from ctexpectile._typing import Array
 
@@ -16,11 +18,21 @@ _MOST_FOR_ALL_PAIRS = 6
 Choice = tuple[int, ...]  # ascending positions in the list of candidates
 
 
+class _Products(NamedTuple):
+    """One level's inner products, with a model projected out of y and the hinges."""
+
+    kernel: Array  # of the hinges with each other
+    scores: Array  # of the hinges with y
+    loss: float  # of y with itself
+    noise: Array  # the rounding error in the kernel's diagonal
+
+
 class PairTable:
     """Weighted least squares on hinges, reduced to their inner products.
 
     The expectile weights are those of ``fit``, so a loss from the table is exact
-    at the mean and a close guess elsewhere. After one pass over the rows, no
+    at the mean and a close guess elsewhere. Adding hinges with the kernel K and
+    the scores s lowers the loss by s' inv(K) s. So after one pass over the rows, no
     query depends on their number.
     """
 
@@ -29,31 +41,30 @@ class PairTable:
     ) -> None:
         sample = problem.sample
         self.candidates = candidates
-        self._cancelling = problem.flat == "both"
+        self._cancelling = problem.shape.is_ramp
         edges = (sample.x[0], sample.x[-1])
-        hinges = Hinges(sample.x, candidates, edges, flat_direction(problem.flat))
+        hinges = Hinges(sample.x, candidates, edges, problem.shape.hinge_direction())
         design = problem.design(NO_THRESHOLDS)
         if fit is None:
             plain = np.ones_like(sample.y) if sample.weights is None else sample.weights
             all_weights = [plain / 2]
         else:
             all_weights = problem.weights(fit.residuals)
-        self._levels: list[tuple[Array, Array, float, Array]] = []
-        for share, weights in zip(problem.level_weights, all_weights, strict=False):
-            weights = share * weights
-            basis = orthonormalise(design, weights)[0]
-            weighted_basis = basis * weights
-            rest = sample.y - (weighted_basis @ sample.y) @ basis
-            overlap = hinges.sums(weighted_basis)[0]
-            kernel = hinges.kernel(weights)
-            noise = _NEGLIGIBLE * kernel.diagonal()
-            kernel -= overlap.T @ overlap
+        self._levels: list[_Products] = []
+        for share, level_weights in zip(
+            problem.level_weights, all_weights, strict=False
+        ):
+            weights = share * level_weights
+            span = Span(design, weights)
+            rest = span.project_out(sample.y)
+            kernel, whole = ProjectedHinges(hinges, span).kernel()
             scores = hinges.sums(weights * rest)[0]
-            self._levels.append((kernel, scores, float(weights @ rest**2), noise))
+            loss = float(weights @ rest**2)
+            self._levels.append(_Products(kernel, scores, loss, _NEGLIGIBLE * whole))
         self._ordered = region.after(sample, candidates)[:, None] <= candidates
         self._compatible = self._ordered | self._ordered.T
 
-    def _given(self, others: Choice) -> list[tuple[Array, Array, float, Array]]:
+    def _given(self, others: Choice) -> list[_Products]:
         """Project the chosen hinges out of each level's inner products."""
         levels = []
         for kernel, scores, loss, noise in self._levels:
@@ -74,7 +85,7 @@ class PairTable:
                     loss -= scores[k] ** 2 / kernel[k, k]
                     scores = scores - scores[k] * column
                     kernel = kernel - column[:, None] * kernel[k]
-            levels.append((kernel, scores, loss, noise))
+            levels.append(_Products(kernel, scores, loss, noise))
         return levels
 
     def _allowed(self, others: Choice) -> Array:

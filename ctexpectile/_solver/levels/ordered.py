@@ -5,16 +5,17 @@ in the covariates. So it is least at a threshold or an end of x, and at a corner
 the covariates' box. Corners join the constraints as they are found to be violated.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import nnls
 
-from ctexpectile._solver.als import MAX_HALVINGS, Curvature
-from ctexpectile._solver.design import build_design, segment_slopes
-from ctexpectile._solver.linalg import whitener
-from ctexpectile._solver.problem import TIE, Problem
+from ctexpectile._solver.als import ExpectileLoss, newton_tolerance
+from ctexpectile._solver.newton import Step, damped_newton
+from ctexpectile._solver.problem import Problem
 from ctexpectile._typing import Array
 
 Corner = tuple[int, tuple[float, ...]]  # the lower level of a pair, and covariates
@@ -54,18 +55,19 @@ class OrderedCurves:
         """Return the rows that map all the coefficients to one pair's distances."""
         lower, covariates = corner
         points, z = self._points(thresholds, lower), np.array(covariates)[:, None]
-        flat, origin = self.problem.flat, self.problem.sample.origin
-        below = build_design(points, z, thresholds[lower], flat, origin).T
+        shape, origin = self.problem.shape, self.problem.sample.origin
+        below, above = (
+            shape.design(points, z, each, origin).T
+            for each in thresholds[lower : lower + 2]
+        )
         rows = np.zeros((points.size, len(thresholds), below.shape[1]))
         rows[:, lower] = -below
-        rows[:, lower + 1] = build_design(
-            points, z, thresholds[lower + 1], flat, origin
-        ).T
+        rows[:, lower + 1] = above
         return rows.reshape(points.size, -1)
 
     def _worst(self, thresholds: Array, coef: Array) -> dict[Corner, float]:
         """Return each pair's worst corner, with the least distance there."""
-        effects = coef[:, coef.shape[1] - self._box[0].size :]
+        effects = self.problem.shape.split(coef, thresholds.shape[1]).effects
         sides = np.where(effects[1:] > effects[:-1], *self._box)
         corners = [(lower, tuple(side.tolist())) for lower, side in enumerate(sides)]
         return {
@@ -79,73 +81,40 @@ class OrderedCurves:
 
     def solve(self, thresholds: Array, start: OrderedFit | None = None) -> OrderedFit:
         """Take Newton steps, each projected onto the constraints."""
-        problem, sample = self.problem, self.problem.sample
-        shares = np.array(problem.level_weights)
-        designs = [problem.design(each) for each in thresholds]
+        problem = self.problem
         if start is None:
             fits = [problem.level(i).solve(each) for i, each in enumerate(thresholds)]
             residuals = np.array([fit.residuals[0] for fit in fits])
         else:
             residuals = start.residuals
-        curvatures = [
-            Curvature(design, sample.weights, tau, each)
-            for design, tau, each in zip(designs, problem.taus, residuals, strict=True)
-        ]
-
-        def measure(coef: Array) -> tuple[Array, Array, bool]:
-            residuals = sample.y - np.array(list(map(np.matmul, coef, designs)))
-            changed = list(map(Curvature.follow, curvatures, residuals))
-            scores = residuals * [curvature.weights for curvature in curvatures]
-            return residuals, (scores * residuals).sum(axis=1), any(changed)
-
-        rows = {
-            each: self._rows(thresholds, each)
-            for each in (start.corners if start else ())
-        }
-        coef = np.zeros((len(designs), len(designs[0])))
-        residuals, loss, converged = np.tile(sample.y, (len(designs), 1)), np.inf, False
-        for _ in range(problem.max_iter):
-            free, roots = coef.copy(), []
-            for level, (design, curvature) in enumerate(
-                zip(designs, curvatures, strict=True)
-            ):
-                factor = whitener(design, curvature.weights, curvature.gram)
-                free[level] += factor.solve(
-                    design @ (curvature.weights * residuals[level])
-                )
-                roots.append(factor.transform / np.sqrt(shares[level]))
-            target, multipliers = self._project(
-                thresholds, free, block_diag(*roots), rows
-            )
-            for halvings in range(MAX_HALVINGS):
-                trial = coef + (target - coef) / 2**halvings
-                residuals, losses, changed = measure(trial)
-                if not changed and halvings == 0:
-                    converged = True
-                if converged or losses @ shares <= loss * (1 + TIE):
-                    break
-            converged |= losses @ shares >= loss * (1 - TIE)
-            coef, loss = trial, float(losses @ shares)
-            if converged:
-                break
-        active = {corner: each for corner, each in multipliers.items() if each.any()}
-        scores = residuals * [curvature.weights for curvature in curvatures]
-        gradient = self._gradient(thresholds, coef, scores * shares[:, None], active)
-        binding = np.isin(np.arange(len(coef) - 1), [lower for lower, _ in active])
+        corners = start.corners if start else ()
+        rows = {corner: self._rows(thresholds, corner) for corner in corners}
+        objective = _OrderedLoss(
+            problem, thresholds, residuals, partial(self._project, thresholds, rows)
+        )
+        minimum = damped_newton(
+            objective,
+            objective.origin,
+            tol=newton_tolerance(problem.tol, problem.taus),
+            floor=problem.sample.loss_floor,
+            max_iter=problem.max_iter,
+        )
+        active = {c: each for c, each in objective.multipliers.items() if each.any()}
+        scores = objective.shares[:, None] * [each.scores for each in objective.levels]
         return OrderedFit(
             thresholds,
-            coef,
-            residuals,
-            losses,
-            loss,
-            gradient,
-            binding,
+            minimum.coef,
+            np.array([each.residuals for each in objective.levels]),
+            objective.losses,
+            minimum.loss,
+            self._gradient(thresholds, minimum.coef, scores, active),
+            np.isin(np.arange(len(thresholds) - 1), [lower for lower, _ in active]),
             tuple(active),
-            converged,
+            minimum.converged,
         )
 
     def _project(
-        self, thresholds: Array, free: Array, root: Array, rows: dict[Corner, Array]
+        self, thresholds: Array, rows: dict[Corner, Array], free: Array, root: Array
     ) -> tuple[Array, dict[Corner, Array]]:
         """Return the nearest ordered coefficients, and the Lagrange multipliers.
 
@@ -168,15 +137,17 @@ class OrderedCurves:
                 break
             rows.update({corner: self._rows(thresholds, corner) for corner in new})
         # Lifting the upper curves removes whatever overlap the solver has left.
-        coef[1:, 0] += np.maximum(-np.array(list(worst.values())), 0.0).cumsum()
-        return coef, multipliers
+        overlaps = np.maximum(-np.array([0.0, *worst.values()]), 0.0)
+        parts = self.problem.shape.split(coef, thresholds.shape[1])
+        lifted = parts._replace(height=parts.height + overlaps.cumsum())
+        return self.problem.shape.join(lifted), multipliers
 
     def _gradient(
         self, thresholds: Array, coef: Array, scores: Array, active: dict[Corner, Array]
     ) -> Array:
         """Differentiate the Lagrangian in the thresholds (the envelope theorem)."""
         x, count = self.problem.sample.x, thresholds.shape[1]
-        slopes = segment_slopes(coef, count, self.problem.flat)
+        slopes = self.problem.shape.split(coef, count).slopes
         changes = np.diff(slopes)
         gradient = np.zeros_like(thresholds)
         for (level, k), cut in np.ndenumerate(x.searchsorted(thresholds, "right")):
@@ -190,6 +161,48 @@ class OrderedCurves:
                 tilt = sign * multipliers * slopes[level, beyond.sum(axis=0)]
                 gradient[lower : lower + 2] -= tilt[: 2 * count].reshape(2, count)
         return gradient
+
+
+class _OrderedLoss:
+    """The levels' summed loss, whose Newton steps end on ordered curves."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        thresholds: Array,
+        residuals: Array,
+        project: Callable[[Array, Array], tuple[Array, dict[Corner, Array]]],
+    ) -> None:
+        sample = problem.sample
+        designs = [problem.design(each) for each in thresholds]
+        self.levels = [
+            ExpectileLoss(design, sample.y, sample.weights, tau, start)
+            for design, tau, start in zip(designs, problem.taus, residuals, strict=True)
+        ]
+        self.origin = np.zeros((len(designs), len(designs[0])))
+        self.shares = np.array(problem.level_weights)
+        self.losses = np.full(len(designs), np.inf)
+        self.multipliers: dict[Corner, Array] = {}
+        self._project = project
+
+    def step(self, coef: Array) -> Step:
+        free = coef.copy()
+        gradients = np.empty_like(coef)
+        roots = []
+        for level, share in enumerate(self.shares):
+            factor, gradient = self.levels[level].quadratic()
+            free[level] += factor.solve(gradient)
+            gradients[level] = share * gradient
+            roots.append(factor.transform / np.sqrt(share))
+        target, self.multipliers = self._project(free, block_diag(*roots))
+        direction = target - coef
+        # The quadratic falls by 2 g'd - d'H d, which is at most this.
+        return Step(direction, 2 * float(np.sum(gradients * direction)), True)
+
+    def move_to(self, coef: Array) -> tuple[float, bool]:
+        moves = list(map(ExpectileLoss.move_to, self.levels, coef))
+        self.losses = np.array([np.sum(at.scores * at.residuals) for at in self.levels])
+        return float(self.losses @ self.shares), all(same for _, same in moves)
 
 
 def _least_distance(rows: Array, bounds: Array) -> tuple[Array, Array]:

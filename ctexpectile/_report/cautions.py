@@ -3,13 +3,16 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
-from ctexpectile._inference.model import Model
-from ctexpectile._inference.profile import ConfidenceSet
-from ctexpectile._solver.design import build_design
+from ctexpectile._inference.bootstrap import Replicates
+from ctexpectile._inference.confidence_sets import ConfidenceSet
+from ctexpectile._inference.dependence import dependence_of
+from ctexpectile._result import Result, bundles, once
 from ctexpectile._solver.linalg import weigh, whitener
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
+from ctexpectile._warn import warn
 
 # Both counts come from the simulations in docs/validation.md.
 FEWEST_THIN_ROWS = 20
@@ -28,27 +31,26 @@ UNBOUNDED_SET = (
 Show = Callable[[float], str]
 
 
-def _prefix(model: Model, level: int) -> str:
-    if model.n_levels == 1 or model.settings.shared:
+def _prefix(result: Result, level: int) -> str:
+    if result.n_levels == 1 or result.settings.shared:
         return "The"
-    return f"At tau={model.settings.taus[level]:g}, the"
+    return f"At tau={result.settings.taus[level]:g}, the"
 
 
-def threshold_problems(model: Model, show: Show) -> Iterator[str]:
+def about_thresholds(result: Result) -> Iterator[str]:
     """Yield why an estimated threshold should not be taken at face value."""
-    sample, region = model.sample, model.region
-    assert sample is not None
-    if model.n_steps == 0:
+    sample, region, show = result.rows(), result.region, result.features.axis.show
+    if result.layout.n_steps == 0:
         return
-    if not model.slope_changes.any():
+    if not result.slope_changes.any():
         yield (
             "The data lie exactly on a straight line, so no threshold is identified. "
             "The fit is that line, and the reported threshold means nothing. "
             "Use n_thresholds=0."
         )
         return
-    for level in range(1 if model.settings.shared else model.n_levels):
-        thresholds, prefix = model.solution.thresholds[level], _prefix(model, level)
+    for level in range(1 if result.settings.shared else result.n_levels):
+        thresholds, prefix = result.solution.thresholds[level], _prefix(result, level)
         rooms = region.rooms(sample, thresholds)
         at_edge = (thresholds <= rooms[:, 0]) | (thresholds >= rooms[:, 1])
         for threshold in thresholds[at_edge]:
@@ -66,7 +68,7 @@ def threshold_problems(model: Model, show: Show) -> Iterator[str]:
                     "range: as close to its neighbour as trim allows. That suggests a "
                     "jump or too many thresholds. Lower n_thresholds or trim."
                 )
-        if not at_edge.any() and not _is_identified(model, sample, level):
+        if not at_edge.any() and not _is_identified(result, sample, level):
             yield (
                 f"{prefix} data do not identify the threshold at "
                 f"{', '.join(map(show, thresholds))}: the slope does not change "
@@ -76,43 +78,46 @@ def threshold_problems(model: Model, show: Show) -> Iterator[str]:
             )
 
 
-def _is_identified(model: Model, sample: Sample, level: int) -> bool:
-    thresholds = model.solution.thresholds[level]
+def _is_identified(result: Result, sample: Sample, level: int) -> bool:
+    thresholds = result.solution.thresholds[level]
     posts = np.concatenate([sample.x[:1], thresholds, sample.x[-1:]])
     lengths = posts[1:] - posts[:-1]
-    bends = abs(model.slope_changes[level]) * np.minimum(lengths[:-1], lengths[1:])
+    bends = abs(result.slope_changes[level]) * np.minimum(lengths[:-1], lengths[1:])
     if (bends <= 100 * sample.rounding).any():
         return False
     # Full rank on some of the rows implies it on all, and is cheaper to find.
     for rows in (sample.thinned(4096), sample):
-        flat = model.settings.flat
-        jacobian = build_design(
-            rows.x, rows.z, thresholds, flat, model.origin, thresholds
+        jacobian = result.layout.shape.design(
+            rows.x, rows.z, thresholds, result.layout.origin, thresholds
         )
         if not whitener(jacobian, rows.weights).null_space.size:
             return True
     return False
 
 
-def cluster_problems(sample: Sample) -> Iterator[str]:
+def about_clusters(sample: Sample) -> Iterator[str]:
     """Yield a message if the clusters are too few for their sandwich."""
-    if sample.n_clusters is not None and sample.n_clusters < FEWEST_CLUSTERS:
+    n_clusters = dependence_of(sample).n_clusters
+    if n_clusters is not None and n_clusters < FEWEST_CLUSTERS:
         yield (
-            f"There are only {sample.n_clusters} clusters. With fewer than "
+            f"There are only {n_clusters} clusters. With fewer than "
             f"{FEWEST_CLUSTERS}, intervals and p-values are rough. Treat them as a "
             "guide, or collect more clusters."
         )
 
 
-def inference_problems(model: Model, remedy: str = "") -> Iterator[str]:
-    """Yield why intervals and p-values may not hold their level."""
-    sample = model.sample
-    assert sample is not None
-    yield from cluster_problems(sample)
-    if all(min(tau, 1 - tau) >= _EXTREME_TAIL for tau in model.settings.taus):
+@once
+def about_inference(result: Result) -> tuple[str, ...]:
+    """Return why intervals and p-values may not hold their level."""
+    return (*about_clusters(result.rows()), *_about_thin_sides(result))
+
+
+def _about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
+    sample = result.rows()
+    if all(min(tau, 1 - tau) >= _EXTREME_TAIL for tau in result.settings.taus):
         return
     thin = []
-    for problem, fit in model.groups():
+    for _, problem, fit in bundles(result):
         for tau, residuals in zip(problem.taus, fit.residuals, strict=True):
             beyond = residuals > 0 if tau > 0.5 else residuals < 0
             count = weigh(beyond, sample.repeats).sum()
@@ -127,7 +132,7 @@ def inference_problems(model: Model, remedy: str = "") -> Iterator[str]:
         )
 
 
-def problems_of_test(null: Model, scales: Array) -> Iterator[str]:
+def about_test(null: Result, scales: Array) -> Iterator[str]:
     """Yield why a test has nothing to go on, or may not hold its level."""
     if not scales.any():
         yield (
@@ -135,11 +140,55 @@ def problems_of_test(null: Model, scales: Array) -> Iterator[str]:
             "exactly, as with a constant y or a perfectly straight line, or its "
             "covariates can imitate every bend. The p-value is 1."
         )
-    remedy = ' For this test, cov_type="hc3" holds the size far better.'
-    yield from inference_problems(null, remedy * (null.settings.cov_type == "hc0"))
+    yield from about_clusters(null.rows())
+    remedy = ""
+    if null.settings.cov_type == "hc0":
+        remedy = ' For this test, cov_type="hc3" holds the size far better.'
+    yield from _about_thin_sides(null, remedy)
 
 
-def set_remarks(found: ConfidenceSet, name: str, show: Show) -> Iterator[str]:
+def about_bootstrap(replicates: Replicates, confidence: float) -> Iterator[str]:
+    """Yield what was wrong with the replicates, or raise if most of them failed."""
+    n_fitted, n_failed = len(replicates.values), replicates.failures.total()
+    if n_failed:
+        reasons = "; ".join(
+            f"{count} because {why}" for why, count in replicates.failures.items()
+        )
+        n_drawn = n_fitted + n_failed
+        report = f"{n_failed} of {n_drawn} bootstrap replicates failed: {reasons}."
+        if n_failed > n_fitted:
+            raise ValueError(f"{report} Use method='profile', or a simpler model.")
+        yield f"{report} The intervals rest on the other {n_fitted}."
+    if (n_fitted + 1) * (1 - confidence) / 2 < 1 - 1e-9:
+        yield (
+            f"{n_fitted} replicates are too few for level={confidence:g}, so the "
+            "intervals are too short. Raise n_resamples."
+        )
+
+
+def warn_unless_converged(result: Result) -> None:
+    if result.solution.converged:
+        return
+    excess = result.solution.excess_bounds.max()
+    message = (
+        f"The solver stopped at its cap, max_iter={result.settings.max_iter}, before "
+        "it had finished."
+    )
+    if not np.isnan(excess):
+        message += f" The loss is within {excess:.2g} of the least."
+    warn([f"{message} Raise max_iter."], ConvergenceWarning)
+
+
+def warn_about_sets(result: Result, sets: list[ConfidenceSet]) -> None:
+    """Give the warnings that go with any use of these confidence sets."""
+    warn(about_inference(result))
+    if not all(found.finished for found in sets):
+        warn([UNFINISHED_SET], ConvergenceWarning)
+    if any(found.open_ends.all() for found in sets):
+        warn([UNBOUNDED_SET])
+
+
+def about_set(found: ConfidenceSet, name: str, show: Show) -> Iterator[str]:
     """Yield what a threshold's interval hides about its confidence set."""
     if not found.finished:
         yield UNFINISHED_SET

@@ -9,10 +9,10 @@ from math import isqrt
 
 import numpy as np
 
-from ctexpectile._solver.design import segment_slopes, sloped_segments
+from ctexpectile._layout import Parts
+from ctexpectile._solver.one.scan import Curve, Scan
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.sample import distinct
-from ctexpectile._solver.scan import Curve, Scan
 from ctexpectile._typing import Array
 
 # Up to this many rows, every distinct x is a knot from the start.
@@ -21,7 +21,7 @@ _FINE_ROWS = 1024
 _SNAP = 1e-9
 
 
-class Profile:
+class Bounds:
     """Bounds on the least loss with one more threshold, tightened fit by fit.
 
     ``knots`` lie within one segment of the fixed thresholds ``others``.
@@ -30,18 +30,16 @@ class Profile:
     def __init__(
         self, problem: Problem, others: Array, knots: Array, *, two_sided: bool = False
     ) -> None:
-        self.problem, self.others, self.knots = problem, others, knots
+        self.problem = problem
+        self.others = others
+        self.knots = knots
         self.position = int(others.searchsorted(knots[0]))
         self.scan = Scan(problem, others, knots)
         self.two_sided = two_sided
-        self.knot_lower, self.knot_upper = (
-            np.zeros(knots.size),
-            np.full(knots.size, np.inf),
-        )
-        self.cell_lower, self.cell_upper = (
-            self.knot_lower[1:].copy(),
-            self.knot_upper[1:].copy(),
-        )
+        self.knot_lower = np.zeros(knots.size)
+        self.knot_upper = np.full(knots.size, np.inf)
+        self.cell_lower = np.zeros(knots.size - 1)
+        self.cell_upper = np.full(knots.size - 1, np.inf)
         self.losses: dict[float, float] = {}
         self.latest: Fit | None = None
         self.n_solves = 0
@@ -99,26 +97,31 @@ class Profile:
     def solve_gap(self, cell: int, offset: float) -> Fit | None:
         """Return the best fit strictly inside a gap, or ``None`` if an end is best.
 
-        Two lines that need not meet are a convex problem. If they do meet in the
-        gap, that is its optimum. If not, the gap has no minimum of its own.
+        On the rows, a bend at a share v of the gap is the same curve as bends at both
+        its ends with the slope v * left + (1 - v) * right between them. Leaving that
+        middle slope free is a convex problem. If v comes out between 0 and 1, that is
+        the gap's optimum. If not, the loss falls all the way from any bend inside the
+        gap to that solution, and the way there passes v = 0 or 1: an end is as good.
         """
         low, high = self.knots[cell : cell + 2]
-        fit, k, flat = self._solve(low, high), self.position, self.problem.flat
+        fit = self._solve(low, high)
         if len(self.problem.taus) > 1:
             # This settles a gap in which the loss is level, as splitting never would.
             self.cell_lower[cell] = max(self.cell_lower[cell], fit.loss)
             return self._descend_in_gap(low, high, offset)
-        n_knots = self.others.size + 2
-        left, middle, right = segment_slopes(fit.coef[0], n_knots, flat)[k : k + 3]
+        k = self.position
+        shape = self.problem.shape
+        height, slopes, effects = shape.split(fit.coef, fit.thresholds.size)
+        left, middle, right = slopes[0, k : k + 3]
         share = (middle - right) / (left - right) if left != right else 0.0
         threshold = low + share * (high - low)
         if not (_SNAP < share < 1 - _SNAP and low < threshold < high):
             self.cell_lower[cell] = np.inf
             return None
         self.cell_lower[cell] = fit.loss
-        coef = np.delete(fit.coef, 2 + k - sloped_segments(n_knots, flat).start, axis=1)
         if k == 0:
-            coef[0, 0] += left * (threshold - low)
+            height = height + left * (threshold - low)
+        coef = shape.join(Parts(height, np.delete(slopes, k + 1, axis=1), effects))
         fit = replace(fit, thresholds=self._with(threshold), coef=coef)
         self.record(fit)
         return fit
@@ -170,11 +173,10 @@ class Profile:
         )
         parents = old.searchsorted(knots[:-1], "right") - 1
         kept = knots.searchsorted(old)
-        self.cell_lower, self.cell_upper = (
-            self.cell_lower[parents],
-            self.cell_upper[parents],
-        )
-        lower, upper = np.append(self.cell_lower, 0.0), np.append(self.cell_upper, 0.0)
+        self.cell_lower = self.cell_lower[parents]
+        self.cell_upper = self.cell_upper[parents]
+        lower = np.append(self.cell_lower, 0.0)
+        upper = np.append(self.cell_upper, 0.0)
         lower[kept], upper[kept] = self.knot_lower, self.knot_upper
         for threshold, loss in self.losses.items():
             index = knots.searchsorted(threshold)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ctexpectile._inference.diagnostics import FEWEST_CLUSTERS
+from ctexpectile._report.cautions import FEWEST_CLUSTERS
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.exceptions import ThresholdWarning
 from tests.helpers import Multi, Regressor, ThresholdTest, estimators, regressors

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 
-from ctexpectile._solver.ordered import OrderedCurves, OrderedFit
+from ctexpectile._solver.levels.ordered import OrderedCurves, OrderedFit
 from ctexpectile._solver.region import Region
 from ctexpectile._typing import Array
 
@@ -99,9 +99,9 @@ class _Search:
         return fit
 
     def _destinations(self, thresholds: Array, level: int) -> list[Array]:
-        region, own = self._region, thresholds[level]
+        region, present = self._region, thresholds[level]
         rows = [self._free[level], *thresholds[max(level - 1, 0) : level + 2]]
-        for k, threshold in enumerate(own):
+        for k, threshold in enumerate(present):
             if region.candidates is None:
                 places = np.linspace(region.low, region.high, _N_JUMPS)
             else:
@@ -110,8 +110,10 @@ class _Search:
                     pool.searchsorted(threshold) + np.arange(-2, 3), mode="clip"
                 )
                 places = np.union1d(pool[:: -(-pool.size // (4 * _N_JUMPS))], near)
-            rows += [np.sort(np.append(np.delete(own, k), place)) for place in places]
-        return [row for row in rows if (row != own).any()]
+            rows += [
+                np.sort(np.append(np.delete(present, k), place)) for place in places
+            ]
+        return [row for row in rows if (row != present).any()]
 
     def _excess(self, level: int, row: Array) -> float:
         """Return what these thresholds cost even without the constraints."""

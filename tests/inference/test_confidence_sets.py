@@ -10,7 +10,7 @@ from ctexpectile.datasets import make_bent_line
 from ctexpectile.exceptions import ThresholdWarning
 from tests import reference
 from tests.helpers import Multi, Regressor, quiet
-from tests.inference.test_sandwich import influence, ingredients
+from tests.reference import influence, ingredients
 
 
 def cutoff_of(model, X, y, weights=None, index=0):

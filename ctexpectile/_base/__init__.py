@@ -1,0 +1,1 @@
+"""What the estimators share, so that their own modules hold only parameters."""

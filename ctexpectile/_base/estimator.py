@@ -1,0 +1,132 @@
+"""What all three estimators share: reading data, fitting atomically, and saving."""
+
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from ctexpectile._base.training import Training
+from ctexpectile._input.dates import Axis
+from ctexpectile._input.features import learn_features
+from ctexpectile._input.parameters import (
+    check_below,
+    check_count,
+    check_jobs,
+    check_option,
+)
+from ctexpectile._input.search_range import read_range
+from ctexpectile._input.table import read_rows
+from ctexpectile._layout import Shape
+from ctexpectile._result import Settings
+from ctexpectile._saving import FORMAT_VERSION, from_saved, to_saved
+from ctexpectile._solver.sample import make_sample
+from ctexpectile._typing import Array
+
+Fitted = TypeVar("Fitted")
+
+
+class BentLineEstimator(BaseEstimator, Generic[Fitted]):
+    """Base class. All that a fit learns is in one frozen value; see ``result_of``."""
+
+    _result: Fitted
+    threshold_feature: int | str
+    threshold_range: Any
+    trim: float
+    grid: Any
+    flat: str | None
+    weight_type: str
+    cov_type: str
+    max_iter: int
+    tol: float
+    n_jobs: int | None
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, clusters: Any = None
+    ) -> Self:
+        """Fit to the data. If this raises, the estimator stays as it was.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            Numbers, booleans or dates. ``threshold_feature`` picks the column that
+            bends, and the others are linear covariates.
+        y : array-like of shape (n_samples,)
+        sample_weight : array-like of shape (n_samples,), default=None
+            Non-negative weights, read as ``weight_type`` says.
+        clusters : array-like of shape (n_samples,), default=None
+            Hashable labels. Rows that share one may be correlated, which changes
+            inference but not the estimates at a given number of thresholds.
+
+        Returns
+        -------
+        self
+        """
+        draft = object.__new__(type(self))
+        draft.__dict__ = {k: v for k, v in vars(self).items() if not k.endswith("_")}
+        draft._result = draft._fit(X, y, sample_weight, clusters)
+        draft.format_version_ = FORMAT_VERSION
+        self.__dict__ = draft.__dict__
+        return self
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, clusters: Any) -> Fitted:
+        """Set the public attributes, and return the result."""
+        raise NotImplementedError
+
+    def _settings(self, taus: tuple[float, ...], **options: bool) -> Settings:
+        return Settings(
+            taus,
+            # Rounding leaves nothing to prove below this.
+            max(check_below(self.tol, "tol", 1), 1e-12),
+            check_count(self.max_iter, "max_iter", 1),
+            check_option(self.cov_type, "cov_type", "hc0", "hc3"),
+            **options,
+        )
+
+    def _read_training(
+        self, X: Any, y: Any, sample_weight: Any, clusters: Any
+    ) -> Training:
+        """Check the data, and the parameters that say how to read it."""
+        n_jobs = check_jobs(self.n_jobs)
+        weight_type = check_option(
+            self.weight_type, "weight_type", "sampling", "frequency"
+        )
+        shape = Shape(check_option(self.flat, "flat", None, "left", "right", "both"))
+        features, columns = learn_features(self, X, self.threshold_feature)
+        frequency = weight_type == "frequency"
+        rows = read_rows(columns, y, sample_weight, clusters, frequency)
+        x, covariates = features.split(rows.columns)
+        sample, centring = make_sample(
+            x,
+            covariates,
+            rows.y,
+            rows.weights,
+            rows.clusters,
+            frequency=frequency,
+            shape=shape,
+        )
+        region = read_range(
+            sample, features.axis, features.x_name, self.threshold_range, self.trim
+        )
+        return Training(sample, features, centring, shape, region, n_jobs)
+
+    def _set_thresholds(self, axis: Axis, thresholds: Array) -> None:
+        self.thresholds_ = axis.restore(thresholds)
+        if thresholds.shape[-1] == 1:
+            self.threshold_ = self.thresholds_.take(0, axis=-1)
+
+    def _set_range(self, axis: Axis, low: float, high: float) -> None:
+        ends = axis.restore(np.array([low, high]))
+        self.threshold_range_ = tuple(ends if axis.dates else ends.tolist())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return to_saved(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(from_saved(state, type(self)))
+
+
+def result_of(estimator: BentLineEstimator[Fitted]) -> Fitted:
+    """Return what an estimator has learnt, or raise if it is not fitted."""
+    check_is_fitted(estimator)
+    return estimator._result

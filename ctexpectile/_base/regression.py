@@ -1,0 +1,274 @@
+"""Fitting, prediction and inference, for one level or for many."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import RegressorMixin
+
+from ctexpectile._base.estimator import BentLineEstimator, result_of
+from ctexpectile._base.training import Training
+from ctexpectile._inference import bootstrap
+from ctexpectile._inference.bands import confidence_bands
+from ctexpectile._inference.confidence_sets import (
+    all_sets,
+    confidence_set,
+    profile_losses,
+)
+from ctexpectile._inference.intervals import profile_intervals, wald_intervals
+from ctexpectile._inference.sandwich import (
+    reported_covariance,
+    sandwich,
+    standard_errors,
+)
+from ctexpectile._input import parameters as check
+from ctexpectile._input.search_range import apply_grid
+from ctexpectile._report import cautions
+from ctexpectile._report.document import Summary
+from ctexpectile._report.summary import summarise
+from ctexpectile._result import Result, Settings, bundles, remember
+from ctexpectile._typing import Array
+from ctexpectile._warn import warn
+
+
+class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
+    """Base class. With many levels, results gain a leading axis for the level."""
+
+    n_thresholds: int | str
+    max_thresholds: int
+    keep_data: bool
+    _many_levels = False
+
+    def _fit_settings(self) -> Settings:
+        raise NotImplementedError
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, clusters: Any) -> Result:
+        settings = self._fit_settings()
+        keep_data = check.check_flag(self.keep_data, "keep_data")
+        training = self._read_training(X, y, sample_weight, clusters)
+        found = self._search(training, settings)
+        remarks = tuple(cautions.about_thresholds(found))
+        result = replace(
+            found, remarks=remarks, sample=training.sample if keep_data else None
+        )
+        if not keep_data:
+            remember(result, sandwich, sandwich(found))
+            remember(result, cautions.about_inference, cautions.about_inference(found))
+        self._set_attributes(result)
+        cautions.warn_unless_converged(result)
+        warn([*remarks, *cautions.about_clusters(training.sample)])
+        return result
+
+    def _search(self, training: Training, settings: Settings) -> Result:
+        most = check.check_count(
+            self.max_thresholds, "max_thresholds", 0, check.MOST_THRESHOLDS
+        )
+        count = None
+        if isinstance(self.n_thresholds, str):
+            check.check_option(
+                self.n_thresholds, "n_thresholds, if not a number,", "bic"
+            )
+        else:
+            count = check.check_count(self.n_thresholds, "n_thresholds", 0)
+        region = apply_grid(
+            training.region, training.sample, training.features.axis, self.grid, count
+        )
+        if count is None:
+            return training.select(settings, region, most)
+        return training.fit(settings, region, count)
+
+    def _set_attributes(self, result: Result) -> None:
+        solution, features = result.solution, result.features
+        places = result.layout.places
+        values = self._shaped(result.reported())
+        self._set_thresholds(features.axis, self._shaped(solution.thresholds))
+        self._set_range(features.axis, result.region.low, result.region.high)
+        self.slopes_ = values.take(places.slopes, axis=-1)
+        self.slope_changes_ = values[..., places.changes]
+        self.intercept_ = values.take(places.intercept, axis=-1)
+        self.coef_ = features.merge(self.slopes_[..., 0], values[..., places.effects])
+        self.params_ = values[..., : places.n_params]
+        self.param_names_ = result.names[: places.n_params]
+        self.loss_ = self._shaped(result.mean_losses.copy())
+        self.optimality_gap_ = self._shaped(solution.excess_bounds.copy())
+        self.n_thresholds_ = result.layout.n_thresholds
+        self.n_iter_ = solution.n_iter
+        if result.bic is not None:
+            self.bic_ = result.bic.copy()
+
+    def _shaped(self, by_level: Any) -> Any:
+        return by_level if self._many_levels else by_level[0]
+
+    def _of_params(self, reported: Array) -> Array:
+        """Keep the part of each level's quantities that belongs to ``params_``."""
+        return self._shaped(reported[:, : self._result.layout.places.n_params])
+
+    def _curves(self, X: Any) -> Array:
+        result = result_of(self)
+        return result.predict(*result.features.read(self, X))
+
+    def covariance(self) -> Array:
+        """Return the sandwich covariance of ``params_``, NaN where there is none.
+
+        Returns
+        -------
+        ndarray of shape (n_params, n_params)
+            With many levels, the joint covariance of ``params_.ravel()``.
+        """
+        result = result_of(self)
+        places = result.layout.places
+        positions = np.arange(result.n_levels * places.size).reshape(-1, places.size)
+        kept = self._of_params(positions).ravel()
+        return reported_covariance(result)[np.ix_(kept, kept)]
+
+    def standard_errors(self) -> Array:
+        """Return standard errors, shaped like ``params_``; NaN where none exists."""
+        return self._of_params(standard_errors(result_of(self)))
+
+    def conf_int(
+        self,
+        level: float = 0.95,
+        *,
+        method: str = "profile",
+        n_resamples: int = 999,
+        random_state: Any = None,
+        progress: bool = False,
+    ) -> Array:
+        """Return confidence intervals for ``params_``.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+        method : {"profile", "wald", "bootstrap"}, default="profile"
+            ``"profile"`` gives profile intervals for thresholds and Wald intervals
+            for the rest. ``"wald"`` is the paper's, and is too short for thresholds.
+            ``"bootstrap"`` resamples rows or clusters and refits the thresholds.
+        n_resamples : int, default=999
+        random_state : int, Generator, RandomState or None, default=None
+        progress : bool, default=False
+            Whether the bootstrap shows a tqdm bar.
+
+        Returns
+        -------
+        ndarray of shape (n_params, 2) or (n_taus, n_params, 2)
+            If x holds dates, thresholds are in days since 1970, as in ``params_``.
+        """
+        result = result_of(self)
+        confidence = check.check_share(level, "level")
+        check.check_option(method, "method", "profile", "wald", "bootstrap")
+        n_resamples = check.check_count(
+            n_resamples, "n_resamples", 1, check.MOST_RESAMPLES
+        )
+        if method == "wald" or (method == "profile" and result.layout.n_steps == 0):
+            warn(cautions.about_inference(result))
+            return self._of_params(wald_intervals(result, confidence))
+        result.rows(f"method={method!r}")
+        if method == "profile":
+            cautions.warn_about_sets(result, all_sets(result, confidence))
+            return self._of_params(profile_intervals(result, confidence))
+        warn(cautions.about_inference(result))
+        seed, n_jobs = check.check_seed(random_state), check.check_jobs(self.n_jobs)
+        drawn = bootstrap.draw_replicates(result, n_resamples, seed, n_jobs, progress)
+        warn(cautions.about_bootstrap(drawn, confidence))
+        return self._of_params(
+            bootstrap.percentile_intervals(result, drawn, confidence)
+        )
+
+    def threshold_confidence_set(self, level: float = 0.95, *, index: int = 0) -> Any:
+        """Return the disjoint pieces whose hull is a threshold's profile interval.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+        index : int, default=0
+            Which threshold, counted from the left.
+
+        Returns
+        -------
+        ndarray of shape (n_pieces, 2), or a list with one for each level
+        """
+        result = result_of(self)
+        result.rows("The confidence set")
+        confidence = check.check_share(level, "level")
+        index = check.check_index(index, result.layout.n_thresholds)
+        sets = [
+            confidence_set(result, k, index, confidence) for k in range(result.n_levels)
+        ]
+        cautions.warn_about_sets(result, sets)
+        restore = result.features.axis.restore
+        return self._shaped([restore(found.pieces) for found in sets])
+
+    def profile(self, thresholds: Any, *, index: int = 0) -> Array:
+        """Return the least mean loss with one threshold held at each value.
+
+        Parameters
+        ----------
+        thresholds : array-like of shape (n_values,)
+        index : int, default=0
+            Which threshold is held. The others are refitted on their own side of
+            it, and the loss is infinite where that leaves them no room.
+
+        Returns
+        -------
+        ndarray of shape (n_values,) or (n_taus, n_values)
+        """
+        result = result_of(self)
+        values = result.features.axis.positions(thresholds, "thresholds")
+        result.rows("profile()")
+        index = check.check_index(index, result.layout.n_thresholds)
+        n_jobs = check.check_jobs(self.n_jobs)
+        losses = [
+            profile_losses(result, bundle, values.ravel(), index, n_jobs)
+            for bundle in bundles(result)
+        ]
+        return self._shaped(np.vstack(losses).reshape(result.n_levels, *values.shape))
+
+    def predict_band(
+        self,
+        X: Any,
+        level: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        random_state: Any = 0,
+    ) -> Array:
+        """Return a confidence band for the expectile curve, not for new values of y.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+        level : float, default=0.95
+        simultaneous : bool, default=False
+            Whether the band holds at all these rows at once, or at each by itself.
+        random_state : int, Generator, RandomState or None, default=0
+            Seeds the draws that find a simultaneous band's critical value.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2) or (n_taus, n_samples, 2)
+        """
+        result = result_of(self)
+        x, z = result.features.read(self, X)
+        bands = checked_bands(result, x, z, level, simultaneous, random_state)
+        return self._shaped(bands)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Return the thresholds, each segment's slope and the other parameters.
+
+        The result prints as a table, renders in notebooks and has ``to_frame()``.
+        Whatever ``fit`` and ``conf_int`` would warn about stands in its notes.
+        """
+        result = result_of(self)
+        confidence = check.check_share(level, "level")
+        return summarise(result, confidence, by_level=self._many_levels)
+
+
+def checked_bands(
+    result: Result, x: Array, z: Array, level: Any, simultaneous: Any, random_state: Any
+) -> Array:
+    """Check the arguments of ``predict_band``, warn, and return every level's band."""
+    result.rows("A confidence band")
+    confidence = check.check_share(level, "level")
+    together = check.check_flag(simultaneous, "simultaneous")
+    seed = check.check_seed(random_state) if together else None
+    warn(cautions.about_inference(result))
+    return confidence_bands(result, x, z, confidence, seed)

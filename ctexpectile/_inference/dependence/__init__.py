@@ -1,0 +1,14 @@
+"""How rows depend on each other. This is the one place that asks."""
+
+from ctexpectile._inference.dependence.clustered import Clustered
+from ctexpectile._inference.dependence.independent import Independent
+from ctexpectile._inference.dependence.interface import Dependence
+from ctexpectile._solver.sample import Sample
+
+__all__ = ["Dependence", "dependence_of"]
+
+
+def dependence_of(sample: Sample) -> Dependence:
+    if sample.clusters is None:
+        return Independent(sample)
+    return Clustered(sample, sample.clusters)

@@ -1,0 +1,77 @@
+"""What inference needs to know of the rows' dependence.
+
+Every estimate is, to first order, a sum over the rows of a * s, where s = w r is the
+row's score. A kind of dependence rewrites that as a sum of *terms* that are independent
+of each other, one for each of its *units*. The squares of the terms then estimate the
+variance, and the test gives each term its own multiplier.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ctexpectile._solver.hinges import Hinges
+from ctexpectile._solver.linalg import Span
+from ctexpectile._solver.sample import Sample
+from ctexpectile._typing import Array
+
+# With less than this left of its variance, a residual says nothing about it.
+SPENT = 1e-9
+
+
+class Scores(NamedTuple):
+    """Each row's score, corrected for what the fit has taken out of its residual."""
+
+    values: Array
+    spent: Array  # directions in the basis that one unit determines alone
+
+
+class HingeProcess(NamedTuple):
+    """The sum over the rows of ``scores * (hinge(t) - loadings[:, t] @ basis)``."""
+
+    basis: Array
+    loadings: Array
+    scores: Array
+
+
+class Dependence(Protocol):
+    @property
+    def n_clusters(self) -> int | None: ...
+
+    @property
+    def repeats(self) -> Array | None:
+        """How many units each term stands for, if not one."""
+
+    def describe(self) -> str:
+        """Return the words that follow the number of rows in a summary."""
+
+    def scores(self, span: Span, residuals: Array, cov_type: str) -> Scores:
+        """Return the scores, given the span of the Jacobian under the weights w.
+
+        ``"hc3"`` uses the residuals that the fit would leave without the row's unit.
+        """
+
+    def terms(self, values: Array) -> Array:
+        """Turn each variable's values of a * s into its independent terms."""
+
+    def pooled_scale(self, span: Span, scores: Array) -> float:
+        """Return the ratio of variance to inverse Hessian, over all directions."""
+
+    def dof(self, n_parameters: int, cov_type: str) -> float:
+        """Return the degrees of freedom of Student's quantile; infinite for normal."""
+
+    def process_covariance(
+        self, processes: list[HingeProcess], hinges: Hinges
+    ) -> Array:
+        """Return the joint covariance of the processes under normal multipliers."""
+
+    def resample(self, generator: np.random.Generator) -> Sample:
+        """Draw a bootstrap sample, as weights on the rows in their sorted order."""
+
+    def resampled_units(self, n_parameters: int) -> tuple[float, float]:
+        """Return how many units a replicate draws, and their degrees of freedom."""
+
+
+def draw_counts(n_units: int, generator: np.random.Generator) -> Array:
+    """Return how often each unit turns up in as many draws with replacement."""
+    return np.bincount(generator.integers(n_units, size=n_units), minlength=n_units)

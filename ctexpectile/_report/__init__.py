@@ -1,0 +1,1 @@
+"""Summaries, verdicts and warnings: numbers become words."""

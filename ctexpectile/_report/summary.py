@@ -1,0 +1,148 @@
+"""The contents of a fitted regression's summary."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ctexpectile._inference.confidence_sets import confidence_set
+from ctexpectile._inference.intervals import profile_intervals, wald_intervals
+from ctexpectile._inference.sandwich import standard_errors
+from ctexpectile._report import cautions
+from ctexpectile._report.document import Summary, Table, number
+from ctexpectile._result import Result, bundles
+from ctexpectile._typing import Array
+
+_COLUMNS = ("estimate", "std_error", "lower", "upper")
+
+
+def summarise(result: Result, confidence: float, *, by_level: bool) -> Summary:
+    """Return a table for each level, with what a reader must know about them."""
+    method = wald_intervals if result.sample is None else profile_intervals
+    errors = standard_errors(result)
+    numbers = np.dstack([result.reported(), errors, method(result, confidence)])
+    percent = f"{100 * confidence:g}%"
+    header = ["estimate", "std. error", f"lower {percent}", f"upper {percent}"]
+    tables, records = [], []
+    for level, tau in enumerate(result.settings.taus):
+        rows = list(_rows(result, level, numbers[level]))
+        tables.append(Table(f"tau = {tau:g}", header, [cells for cells, _ in rows]))
+        key = {"tau": tau} if by_level else {}
+        records += [key | record for _, record in rows]
+    if result.bic is not None:
+        tables.append(_bic_table(result.bic, result.layout.n_thresholds))
+    losses = ", ".join(f"{loss:.5g}" for loss in result.mean_losses)
+    return Summary(
+        f"Bent-line expectile regression on {result.features.x_name}",
+        [f"{result.description} Mean loss: {losses}.", *_method(result)],
+        tables,
+        list(_notes(result, confidence, errors)),
+        records,
+        ["tau", "parameter"] if by_level else ["parameter"],
+    )
+
+
+def _bic_table(criteria: Array, chosen: int) -> Table:
+    rows = [
+        [str(count), number(value), "chosen" if count == chosen else ""]
+        for count, value in enumerate(criteria)
+        if not np.isnan(value)
+    ]
+    return Table("thresholds", ["scaled BIC"], rows)
+
+
+def _rows(
+    result: Result, level: int, numbers: Array
+) -> Iterator[tuple[list[str], dict[str, Any]]]:
+    """Yield thresholds, slopes, slope changes and the rest, as text and as values."""
+    layout, axis = result.layout, result.features.axis
+    places, names = layout.places, result.names
+    remarks = dict.fromkeys(places.thresholds, "" if layout.n_steps else "fixed")
+    for segment, place in enumerate(places.slopes):
+        remarks[place] = _segment_remark(result, level, segment)
+    remarks |= dict.fromkeys([*places.changes, places.intercept, *places.effects], "")
+    remarks |= dict.fromkeys(layout.aliased, "aliased")
+    for place, remark in remarks.items():
+        values = dict(zip(_COLUMNS, numbers[place], strict=True))
+        cells = {column: number(value) for column, value in values.items()}
+        if place in places.thresholds:
+            for column in ("estimate", "lower", "upper"):
+                if not np.isnan(values[column]):
+                    cells[column] = axis.show(values[column])
+                values[column] = axis.restore(np.array(values[column]))[()]
+        yield (
+            [names[place], *cells.values(), remark],
+            {"parameter": names[place], **values, "note": remark},
+        )
+
+
+def _segment_remark(result: Result, level: int, segment: int) -> str:
+    posts = list(map(result.features.axis.show, result.solution.thresholds[level]))
+    parts = []
+    if 0 < segment < len(posts):
+        parts.append(f"from {posts[segment - 1]} to {posts[segment]}")
+    elif segment > 0:
+        parts.append(f"from {posts[-1]}")
+    elif posts:
+        parts.append(f"up to {posts[0]}")
+    if segment not in result.layout.shape.sloped_segments(len(posts)):
+        parts.append("held flat")
+    return ", ".join(parts)
+
+
+def _method(result: Result) -> Iterator[str]:
+    region, settings, axis = result.region, result.settings, result.features.axis
+    intervals = "Wald."
+    if result.layout.n_steps:
+        span = f"from {axis.show(region.low)} to {axis.show(region.high)}"
+        excess = result.solution.excess_bounds.max()
+        if region.candidates is not None:
+            yield f"Search: {region.candidates.size} grid points {span}."
+        elif np.isnan(excess):
+            yield f"Search: {span}; the best fit found, not proven."
+        elif excess <= max(settings.tol, 1e-9):
+            yield f"Search: every threshold {span}; proven best."
+        else:
+            yield f"Search: {span}; the loss is within {excess:.2g} of the least."
+        if result.sample is None:
+            intervals = "Wald, which is too short for thresholds (keep_data=False)."
+        else:
+            intervals = "profile for thresholds, Wald for the rest."
+    yield f"Standard errors: {settings.cov_type} sandwich. Intervals: {intervals}"
+    if axis.dates:
+        yield "Slopes are per day, and the intercept is at the start of 1970."
+    if settings.shared and result.n_levels > 1:
+        yield "All levels share their thresholds."
+
+
+def _notes(result: Result, confidence: float, errors: Array) -> Iterator[str]:
+    taus, aliased = result.settings.taus, result.layout.aliased
+    yield from result.remarks
+    yield from cautions.about_inference(result)
+    if result.sample is not None:
+        yield from _notes_on_sets(result, confidence)
+    if aliased:
+        yield (
+            "An aliased covariate is a linear combination of x, a constant and the "
+            "covariates before it. Its coefficient is set to 0."
+        )
+    if np.isnan(np.delete(errors, aliased, axis=1)).any():
+        yield "A standard error is NaN where the data cannot estimate it."
+    binding = np.flatnonzero(result.solution.binding)
+    if binding.size:
+        pairs = ", ".join(f"{taus[k]:g} and {taus[k + 1]:g}" for k in binding)
+        yield (
+            f"The non-crossing constraint binds between tau = {pairs}. Standard errors "
+            "and intervals at those levels ignore it: they describe how the level's "
+            "own fit varies, and are only a guide to the constrained one."
+        )
+
+
+def _notes_on_sets(result: Result, confidence: float) -> Iterator[str]:
+    for levels, problem, _ in bundles(result):
+        for index in range(result.layout.n_thresholds):
+            name = f"threshold {index + 1}"
+            if len(levels) < result.n_levels:
+                name += f" at tau={problem.taus[0]:g}"
+            found = confidence_set(result, levels[0], index, confidence)
+            yield from cautions.about_set(found, name, result.features.axis.show)

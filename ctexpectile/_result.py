@@ -1,0 +1,224 @@
+"""What a fit leaves behind: all that inference, summaries and plots read."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import wraps
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
+
+import numpy as np
+
+from ctexpectile._input.features import Features
+from ctexpectile._layout import Layout, Shape
+from ctexpectile._solver.levels.solution import Solution, fit_levels, keep_in_order
+from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._solver.region import Region
+from ctexpectile._solver.sample import Sample
+from ctexpectile._typing import Array
+
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The estimator's parameters as they were when it was fitted."""
+
+    taus: tuple[float, ...]
+    tol: float
+    max_iter: int
+    cov_type: str
+    shared: bool = False
+    non_crossing: bool = False
+
+    def problem(
+        self, sample: Sample, shape: Shape, level_weights: Array | None = None
+    ) -> Problem:
+        shares = [1.0] * len(self.taus) if level_weights is None else level_weights
+        return Problem(sample, self.taus, shape, self.tol, self.max_iter, tuple(shares))
+
+    def solve(
+        self,
+        sample: Sample,
+        shape: Shape,
+        region: Region,
+        n_thresholds: int,
+        n_jobs: int | None = None,
+    ) -> Solution:
+        """Fit these rows as the settings say."""
+        problem = self.problem(sample, shape)
+        free = fit_levels(
+            problem, region, n_thresholds, shared=self.shared, n_jobs=n_jobs
+        )
+        if not self.non_crossing:
+            return free
+        return keep_in_order(problem, region, free, shared=self.shared, n_jobs=n_jobs)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A fitted regression. Whatever is derived from it is computed ``once``."""
+
+    settings: Settings
+    features: Features
+    layout: Layout
+    region: Region
+    solution: Solution
+    mean_losses: Array
+    sample: Sample | None  # None with keep_data=False
+    description: str  # of the training data, in words
+    remarks: tuple[str, ...] = ()  # what `fit` had to say about the thresholds
+    bic: Array | None = None
+    known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.settings.taus)
+
+    @property
+    def central_level(self) -> int:
+        return central_level(np.array(self.settings.taus))
+
+    @property
+    def slope_changes(self) -> Array:
+        return self.layout.slope_changes(self.solution.coef)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of ``reported``."""
+        return self.layout.names(self.features.x_name, self.features.covariate_names)
+
+    def rows(self, purpose: str = "This") -> Sample:
+        """Return the training rows, or say that ``purpose`` needs them."""
+        if self.sample is None:
+            raise ValueError(
+                f"{purpose} needs the training rows, which keep_data=False did not "
+                "store. Refit with keep_data=True, or use conf_int(method='wald')."
+            )
+        return self.sample
+
+    def training_points(self, purpose: str) -> tuple[Array, Array, Array]:
+        """Return x, the covariates and y in the user's units. Aliased ones are 0."""
+        sample, centring = self.rows(purpose), self.layout.centring
+        z = np.zeros((centring.n_covariates, sample.x.size))
+        z[centring.kept] = sample.z + centring.z[:, None]
+        return sample.x.copy(), z, sample.y + centring.y
+
+    def covariate_means(self) -> dict[int, float]:
+        """Return the mean of each covariate that is not aliased, by its column in X."""
+        centring, columns = self.layout.centring, self.features.covariates
+        kept = [columns[j] for j in centring.kept]
+        return dict(zip(kept, centring.z.tolist(), strict=True))
+
+    def problem(self) -> Problem:
+        return self.settings.problem(
+            self.rows(), self.layout.shape, self.solution.level_weights
+        )
+
+    def predict(self, x: Array, z: Array) -> Array:
+        """Return the curves (the paper's equation 1), of shape (n_levels, n)."""
+        levels = zip(self.solution.thresholds, self.solution.coef, strict=True)
+        curves = [coef @ self.layout.design(x, z, each) for each, coef in levels]
+        return np.array(curves) + self.layout.centring.y
+
+    def reported(self) -> Array:
+        """Return each level's quantities, in the order of ``layout.places``."""
+        return self.layout.reported(self.solution.thresholds, self.solution.coef)
+
+    def derivatives(self, level: int) -> Array:
+        """Return the derivatives of one level's ``reported``, in its coordinates."""
+        solution = self.solution
+        return self.layout.derivatives(solution.thresholds[level], solution.coef[level])
+
+
+def once(
+    compute: Callable[Concatenate[Result, Arguments], Answer],
+) -> Callable[Concatenate[Result, Arguments], Answer]:
+    """Keep a function's answers on the result. Callers must not change them."""
+
+    @wraps(compute)
+    def recall(result: Result, /, *arguments: Any) -> Any:
+        key = (compute.__name__, *arguments)
+        if key not in result.known:
+            result.known[key] = compute(result, *arguments)  # type: ignore[call-arg]
+        return result.known[key]
+
+    return recall  # type: ignore[return-value]
+
+
+def remember(
+    result: Result, function: Callable[[Result], Answer], answer: Answer
+) -> None:
+    """Give a result without rows the answer of a ``once`` function that needs them."""
+    result.known[(function.__name__,)] = answer
+
+
+class Bundle(NamedTuple):
+    """Levels that share their thresholds, with their problem and its fit."""
+
+    levels: range
+    problem: Problem
+    fit: Fit
+
+
+@once
+def bundles(result: Result) -> list[Bundle]:
+    """Return one bundle of all levels if they share thresholds, else one for each."""
+    problem, solution = result.problem(), result.solution
+    if result.settings.shared:
+        fit = problem.evaluate(solution.thresholds[0], solution.coef)
+        return [Bundle(range(result.n_levels), problem, fit)]
+    return separate_bundles(problem, solution)
+
+
+def separate_bundles(problem: Problem, solution: Solution) -> list[Bundle]:
+    """Return a bundle for each level, as if its thresholds were its alone."""
+    found = []
+    for level, thresholds in enumerate(solution.thresholds):
+        alone = problem.level(level)
+        fit = alone.evaluate(thresholds, solution.coef[level, None])
+        found.append(Bundle(range(level, level + 1), alone, fit))
+    return found
+
+
+def bundle_of(result: Result, level: int) -> Bundle:
+    return next(bundle for bundle in bundles(result) if level in bundle.levels)
+
+
+def central_level(taus: Array) -> int:
+    """Return the position of the level nearest 0.5; the lower level wins a tie."""
+    return int(abs(taus - 0.5).round(12).argmin())
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A fitted test: what it asked, and what it found at each level."""
+
+    features: Features
+    shape: Shape
+    n_thresholds: int  # in the null model
+    taus: Array
+    candidates: Array
+    process: Array  # (n_levels, n_candidates), on the scale of the statistic
+    null_distribution: Array
+    significance: float
+    description: str
+    remarks: tuple[str, ...]
+    hinges: Array  # the thresholds at which `transform` appends one
+
+    @property
+    def statistics(self) -> Array:
+        """The paper's T_n = sup |R_n(t)|, at each level."""
+        return abs(self.process).max(axis=1)
+
+    @property
+    def pvalues(self) -> Array:
+        """(1 + exceedances) / (1 + draws), which is never 0."""
+        exceedances = (self.null_distribution >= self.statistics[:, None]).sum(axis=1)
+        return (1 + exceedances) / (1 + self.null_distribution.size)
+
+    def critical_value(self, significance: float) -> float:
+        """Return what a statistic must exceed to have at most this p-value."""
+        descending = np.sort(self.null_distribution)[::-1]
+        attainable = np.arange(1, descending.size + 1) / (1 + descending.size)
+        count = np.count_nonzero(attainable <= significance)
+        return float(descending[count - 1]) if count else np.inf

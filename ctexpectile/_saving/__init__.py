@@ -1,0 +1,54 @@
+"""The saved format, and its migrations.
+
+A saved estimator is its parameters, its public attributes, ``format_version_``, and, if
+it is fitted, one entry ``"result"`` or ``"evidence"``. That entry holds only built-in
+types and NumPy arrays, under keys that are spelled out in ``records.py``. So a pickle
+names no private class, and renaming a field changes no file.
+"""
+
+from inspect import Parameter, signature
+from typing import Any
+
+from ctexpectile._result import Evidence, Result
+from ctexpectile._saving import records
+from ctexpectile._saving.migrations import MIGRATIONS
+
+FORMAT_VERSION = 2
+
+__all__ = ["FORMAT_VERSION", "from_saved", "to_saved"]
+
+
+def to_saved(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Return what is stored for an estimator with these attributes."""
+    saved = {"format_version_": FORMAT_VERSION, **attributes}
+    fitted = saved.pop("_result", None)
+    if isinstance(fitted, Result):
+        saved["result"] = records.write_result(fitted)
+    elif isinstance(fitted, Evidence):
+        saved["evidence"] = records.write_evidence(fitted)
+    return saved
+
+
+def from_saved(saved: dict[str, Any], kind: type) -> dict[str, Any]:
+    """Return the attributes of an estimator of this class, from any earlier format."""
+    version = saved.get("format_version_", 1)  # Format 1 marked only fitted estimators.
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"This {kind.__name__} was saved in format {version}, but this release of "
+            f"ctexpectile reads formats up to {FORMAT_VERSION}. Upgrade ctexpectile to "
+            "open it."
+        )
+    attributes = dict(saved)
+    for older in range(version, FORMAT_VERSION):
+        MIGRATIONS[older](attributes)
+    attributes["format_version_"] = FORMAT_VERSION
+    if "result" in attributes:
+        attributes["_result"] = records.read_result(attributes.pop("result"))
+    elif "evidence" in attributes:
+        attributes["_result"] = records.read_evidence(attributes.pop("evidence"))
+    else:  # scikit-learn takes an attribute that ends in "_" as a sign of fitting.
+        del attributes["format_version_"]
+    for name, parameter in signature(kind).parameters.items():
+        if parameter.default is not Parameter.empty:
+            attributes.setdefault(name, parameter.default)
+    return attributes

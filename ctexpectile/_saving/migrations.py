@@ -1,0 +1,67 @@
+"""From each format to the next. These know files only, and none of the classes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Saved = dict[str, Any]
+
+
+def _from_format_1(saved: Saved) -> None:
+    """Gather ``_state``, ``_position`` and ``_axes`` into one record."""
+    if "_state" not in saved:  # It is not fitted.
+        return
+    state = saved.pop("_state")
+    axes = [{"dates": dates, "zone": zone} for dates, zone in saved.pop("_axes")]
+    names = saved.get("feature_names_in_", [f"x{j}" for j in range(len(axes))])
+    common = {
+        "features": {
+            "names": [str(name) for name in names],
+            "axes": axes,
+            "position": saved.pop("_position"),
+        },
+        "description": state["data"],
+        "remarks": tuple(state["problems"]),
+    }
+    if "model" in state:
+        saved["result"] = common | _regression_from_format_1(saved, state)
+    else:
+        saved["evidence"] = common | _test_from_format_1(saved, state)
+
+
+def _regression_from_format_1(saved: Saved, state: Saved) -> Saved:
+    model = state["model"]
+    record = {
+        "settings": model["settings"],
+        "shape": {"flat": model["settings"]["flat"]},
+        "centring": model["centring"] | {"n_covariates": model["n_covariates"]},
+        "origin": model["origin"],
+        "region": model["region"],
+        "solution": model["solution"],
+        "mean_losses": np.array(saved["loss_"], ndmin=1),
+        "bic": np.array(saved["bic_"]) if "bic_" in saved else None,
+    }
+    if model["sample"] is None:
+        record["sandwich"] = state["sandwich"]
+        record["cautions"] = tuple(state["cautions"])
+    else:
+        record["sample"] = model["sample"]
+    return record
+
+
+def _test_from_format_1(saved: Saved, state: Saved) -> Saved:
+    return {
+        "shape": {"flat": state["flat"]},
+        "n_thresholds": state["n_thresholds"],
+        "taus": np.array(saved["taus_"]),
+        "candidates": state["candidates"],
+        "process": saved["process_"] / state["units"][:, None],
+        "null_distribution": np.array(saved["null_distribution_"]),
+        "significance": state["significance"],
+        "hinges": state["hinges"],
+    }
+
+
+# Each changes a saved estimator, in place, from the format of its key to the next.
+MIGRATIONS: dict[int, Callable[[Saved], None]] = {1: _from_format_1}

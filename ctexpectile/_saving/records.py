@@ -1,0 +1,169 @@
+"""Results as dictionaries of built-in types and arrays, in today's format."""
+
+from typing import Any
+
+from ctexpectile._inference.sandwich import Sandwich, sandwich
+from ctexpectile._input.dates import Axis
+from ctexpectile._input.features import Features
+from ctexpectile._layout import Centring, Layout, Shape
+from ctexpectile._report.cautions import about_inference
+from ctexpectile._result import Evidence, Result, Settings, remember
+from ctexpectile._solver.levels.solution import Solution
+from ctexpectile._solver.region import Region
+from ctexpectile._solver.sample import Sample
+
+Record = dict[str, Any]
+
+# For each class, the key in the file of each field. The keys on the left are the
+# format, and never change. The names on the right follow the code.
+_KEYS: dict[type, dict[str, str]] = {
+    Axis: {"dates": "dates", "zone": "zone"},
+    Shape: {"flat": "flat"},
+    Centring: {"y": "y", "z": "z", "kept": "kept", "n_covariates": "n_covariates"},
+    Settings: {
+        "taus": "taus",
+        "tol": "tol",
+        "max_iter": "max_iter",
+        "cov_type": "cov_type",
+        "shared": "shared",
+        "non_crossing": "non_crossing",
+    },
+    Region: {
+        "low": "low",
+        "high": "high",
+        "trim": "trim",
+        "candidates": "candidates",
+        "fixed": "fixed",
+    },
+    Solution: {
+        "thresholds": "thresholds",
+        "coef": "coef",
+        "losses": "losses",
+        "gaps": "excess_bounds",
+        "level_weights": "level_weights",
+        "binding": "binding",
+        "n_iter": "n_iter",
+        "converged": "converged",
+    },
+    Sample: {
+        "x": "x",
+        "z": "z",
+        "y": "y",
+        "weights": "weights",
+        "rounding": "rounding",
+        "clusters": "clusters",
+        "frequency": "frequency",
+    },
+    Sandwich: {
+        "matrix": "matrix",
+        "bread": "bread",
+        "sizes": "sizes",
+        "undefined": "undefined",
+        "dof": "dof",
+        "step_dof": "step_dof",
+        "pooled_scales": "pooled_scales",
+    },
+}
+
+
+def _write(value: Any) -> Record:
+    return {key: getattr(value, name) for key, name in _KEYS[type(value)].items()}
+
+
+def _read(kind: type, record: Record) -> Any:
+    return kind(**{name: record[key] for key, name in _KEYS[kind].items()})
+
+
+def _write_features(features: Features) -> Record:
+    return {
+        "names": features.names,
+        "axes": [_write(axis) for axis in features.axes],
+        "position": features.position,
+    }
+
+
+def _read_features(record: Record) -> Features:
+    axes = [_read(Axis, axis) for axis in record["axes"]]
+    return Features(record["names"], axes, record["position"])
+
+
+def write_result(result: Result) -> Record:
+    record = {
+        "settings": _write(result.settings),
+        "features": _write_features(result.features),
+        "shape": _write(result.layout.shape),
+        "centring": _write(result.layout.centring),
+        "origin": result.layout.origin,
+        "region": _write(result.region),
+        "solution": _write(result.solution),
+        "mean_losses": result.mean_losses,
+        "description": result.description,
+        "remarks": result.remarks,
+        "bic": result.bic,
+    }
+    if result.sample is None:
+        record["sandwich"] = _write(sandwich(result))
+        record["cautions"] = about_inference(result)
+    else:
+        record["sample"] = _write(result.sample)
+    return record
+
+
+def read_result(record: Record) -> Result:
+    region = _read(Region, record["region"])
+    solution = _read(Solution, record["solution"])
+    n_thresholds = solution.thresholds.shape[1]
+    result = Result(
+        settings=_read(Settings, record["settings"]),
+        features=_read_features(record["features"]),
+        layout=Layout(
+            shape=_read(Shape, record["shape"]),
+            n_thresholds=n_thresholds,
+            n_steps=region.n_estimated(n_thresholds),
+            centring=_read(Centring, record["centring"]),
+            origin=record["origin"],
+        ),
+        region=region,
+        solution=solution,
+        mean_losses=record["mean_losses"],
+        sample=_read(Sample, record["sample"]) if "sample" in record else None,
+        description=record["description"],
+        remarks=record["remarks"],
+        bic=record["bic"],
+    )
+    if result.sample is None:
+        remember(result, sandwich, _read(Sandwich, record["sandwich"]))
+        remember(result, about_inference, record["cautions"])
+    return result
+
+
+def write_evidence(evidence: Evidence) -> Record:
+    return {
+        "features": _write_features(evidence.features),
+        "shape": _write(evidence.shape),
+        "n_thresholds": evidence.n_thresholds,
+        "taus": evidence.taus,
+        "candidates": evidence.candidates,
+        "process": evidence.process,
+        "null_distribution": evidence.null_distribution,
+        "significance": evidence.significance,
+        "description": evidence.description,
+        "remarks": evidence.remarks,
+        "hinges": evidence.hinges,
+    }
+
+
+def read_evidence(record: Record) -> Evidence:
+    return Evidence(
+        features=_read_features(record["features"]),
+        shape=_read(Shape, record["shape"]),
+        n_thresholds=record["n_thresholds"],
+        taus=record["taus"],
+        candidates=record["candidates"],
+        process=record["process"],
+        null_distribution=record["null_distribution"],
+        significance=record["significance"],
+        description=record["description"],
+        remarks=record["remarks"],
+        hinges=record["hinges"],
+    )

@@ -1,0 +1,1 @@
+"""Many levels: separate, sharing their thresholds, or kept in order."""

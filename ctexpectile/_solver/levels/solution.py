@@ -1,0 +1,106 @@
+"""The fit of every level: each alone, then sharing thresholds, then kept in order."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctexpectile._solver.levels.noncrossing import uncross
+from ctexpectile._solver.levels.ordered import OrderedCurves
+from ctexpectile._solver.optimise import optimise
+from ctexpectile._solver.problem import Optimum, Problem
+from ctexpectile._solver.region import Region
+from ctexpectile._typing import Array
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The fitted curves, with one entry per level along each first axis."""
+
+    thresholds: Array
+    coef: Array
+    losses: Array
+    excess_bounds: Array  # as in `Optimum`
+    level_weights: Array
+    binding: Array  # whether the order of a level and the next had to be enforced
+    n_iter: int
+    converged: bool
+
+
+def fit_levels(
+    problem: Problem,
+    region: Region,
+    n_thresholds: int,
+    *,
+    shared: bool = False,
+    n_jobs: int | None = None,
+) -> Solution:
+    """Fit every level of ``problem``, setting the levels' weights on the way.
+
+    Shared thresholds minimise the sum of each level's loss over its own least value. A
+    tail's loss is much smaller than the mean's, and in these units all count alike.
+    """
+    n_levels = len(problem.taus)
+    optima: list[Optimum] = []
+    for level in range(n_levels):
+        start = optima[-1].fit if optima else None
+        alone = problem.level(level)
+        optima.append(optimise(alone, region, n_thresholds, start=start, n_jobs=n_jobs))
+    level_weights = np.ones(n_levels)
+    if shared and n_levels > 1:
+        least = np.array([optimum.fit.loss for optimum in optima])
+        if least.min() > problem.sample.loss_floor:
+            level_weights = n_levels / least / (1 / least).sum()
+        joint = replace(problem, level_weights=tuple(level_weights))
+        optima = [optimise(joint, region, n_thresholds, n_jobs=n_jobs)]
+    fits = [optimum.fit for optimum in optima]
+    repeats = n_levels // len(fits)
+    return Solution(
+        np.array([fit.thresholds for fit in fits]).repeat(repeats, axis=0),
+        np.concatenate([fit.coef for fit in fits]),
+        np.concatenate([fit.losses for fit in fits]),
+        np.array([optimum.excess_bound for optimum in optima]).repeat(repeats),
+        level_weights,
+        np.zeros(n_levels - 1, dtype=bool),
+        max(fit.n_iter for fit in fits),
+        all(optimum.finished and optimum.fit.converged for optimum in optima),
+    )
+
+
+def keep_in_order(
+    problem: Problem,
+    region: Region,
+    free: Solution,
+    *,
+    shared: bool = False,
+    n_jobs: int | None = None,
+) -> Solution:
+    """Return ``free`` if its curves do not cross, and else the best that do not."""
+    n_levels, n_thresholds = free.thresholds.shape
+    if n_levels == 1:
+        return free
+    problem = replace(problem, level_weights=tuple(free.level_weights))
+    curves = OrderedCurves(problem)
+    binding = curves.crossings(free.thresholds, free.coef)
+    if not binding.any():
+        return free
+    starts = [free.thresholds[:1] if shared else free.thresholds]
+    if not shared and n_thresholds and not region.fixed:
+        common = optimise(problem, region, n_thresholds, n_jobs=n_jobs).fit.thresholds
+        starts.append(np.tile(common, (n_levels, 1)))
+    ordered = uncross(curves, region, starts, free.losses)
+    # A constraint can drive a threshold to another local minimum and be slack there.
+    for level in range(n_levels):
+        freed = np.arange(n_levels)[:, None] == level
+        binding |= curves.crossings(
+            np.where(freed, free.thresholds, ordered.thresholds),
+            np.where(freed, free.coef, ordered.coef),
+        )
+    return replace(
+        free,
+        thresholds=ordered.thresholds,
+        coef=ordered.coef,
+        losses=ordered.losses,
+        excess_bounds=np.full(n_levels, np.nan),
+        binding=binding | ordered.binding,
+        converged=free.converged and ordered.converged,
+    )

@@ -1,0 +1,1 @@
+"""One threshold: bounds on its profile loss, and the proofs that they give."""

@@ -1,0 +1,191 @@
+"""The scan: what one more threshold would do to the loss, at every position.
+
+Take any fit, with residuals r and weights w. A row's loss rho has the derivative 2 w r
+and a second derivative between 2 min(tau, 1 - tau) and 2 max(tau, 1 - tau). So if the
+fitted value moves by e,
+
+    rho(r - e) >= w r^2 - 2 w r e + k e^2    for k = min(tau, 1 - tau),
+
+and the reverse holds for k = max(tau, 1 - tau). Completing the square, the right side
+sums over the rows to
+
+    k (|y* - f|^2 - C),    y* = y + s,    s = r (w / k - 1),    C = <s, s + r>,
+
+where f is the new fit. That is least squares in the working response y*. With M the
+projection off the model's other variables and h the hinge at t, its least value is
+
+    k (|M y*|^2 - C - gain(t)),    gain(t) = <M y*, h>^2 / |M h|^2.
+
+This bounds the profile loss at every t, from below or from above. With k the mean of
+w it is a close guess instead. Levels that share a threshold add their bounds.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ctexpectile._solver.als import expectile_weights
+from ctexpectile._solver.hinges import Hinges, ProjectedHinges, dot
+from ctexpectile._solver.linalg import Span, weigh
+from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._typing import Array
+
+Kind = Literal["lower", "upper", "guess"]
+
+# The relative error allowed for in any one sum.
+_ROUNDING = 2e-14
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A profile's value at each knot, and its extreme value in each cell."""
+
+    at_knots: Array
+    in_cells: Array  # the greatest value for an upper bound, otherwise the least
+    offsets: Array  # how far past its left knot a cell's stationary point lies
+
+
+class Scan:
+    """Profiles of one threshold in one segment, while the others stay fixed."""
+
+    def __init__(self, problem: Problem, others: Array, knots: Array) -> None:
+        self._problem = problem
+        sample = problem.sample
+        self._span = Span(problem.design(others), sample.weights)
+        self._detrended = self._span.project_out(sample.y)
+        segment = int(others.searchsorted(knots[0]))
+        posts = [sample.x[0], *others, sample.x[-1]]
+        self._edges = (posts[segment], posts[segment + 1])
+        self._direction = problem.shape.hinge_direction(segment, others.size)
+        self.set_knots(knots)
+
+    def set_knots(self, knots: Array) -> None:
+        """Write |M h|^2 in each cell as d0 + 2 d1 v + d2 v^2, for v from 0 to 1."""
+        x = self._problem.sample.x
+        self.hinges = Hinges(x, knots, self._edges, self._direction)
+        squares, whole = ProjectedHinges(self.hinges, self._span).squares()
+        widths = self.hinges.widths
+        # Norms are in units of the largest, so that their products cannot overflow.
+        self._unit = max(float(whole.max()), np.finfo(float).tiny)
+        self._norms = squares.hh / self._unit
+        d0 = self._norms[:-1]
+        d1 = squares.hs * widths / self._unit
+        d2 = squares.ss * widths**2 / self._unit
+        self._denominator = (d0, d1, d2)
+        self._noise = _ROUNDING * whole / self._unit
+        self._cell_noise = np.maximum(self._noise[:-1], self._noise[1:])
+        self._error = np.sqrt(squares.error / self._unit)
+        with np.errstate(all="ignore"):
+            bottom = np.fmin(np.fmax(-d1 / d2, 0.0), 1.0)
+        self._least = np.maximum(_quadratic(d0, d1, d2, bottom), 0.0)
+
+    def _working_response(
+        self, residuals: Array | None, tau: float, kind: Kind
+    ) -> tuple[float, Array, float]:
+        """Return k, M y* and C."""
+        sample = self._problem.sample
+        k = max(tau, 1 - tau) if kind == "upper" else min(tau, 1 - tau)
+        if residuals is None or tau == 0.5:
+            return k, self._detrended, 0.0
+        w = expectile_weights(residuals, tau)
+        if kind == "guess":
+            k = float(weigh(w, sample.weights).sum()) / sample.total_weight
+        shift = np.divide(w, k, out=w)
+        shift -= 1.0
+        shift *= residuals
+        weighted = weigh(shift, sample.weights)
+        constant = float(weighted @ residuals + weighted @ shift)
+        response = self._span.project_out(shift)
+        response += self._detrended
+        return k, response, constant
+
+    def curve(self, fit: Fit | None, kind: Kind) -> Curve:
+        """Return the profile that touches ``fit``, or that of least squares."""
+        problem = self._problem
+        hinges = self.hinges
+        n_knots = hinges.knots.size
+        values = np.empty((len(problem.taus), n_knots))
+        slopes = np.empty((len(problem.taus), n_knots - 1))
+        energy = np.zeros(n_knots - 1)
+        without_hinge = 0.0
+        magnitude = 0.0
+        for level, tau in enumerate(problem.taus):
+            residuals = None if fit is None else fit.residuals[level]
+            k, response, constant = self._working_response(residuals, tau, kind)
+            factor = k * problem.level_weights[level]
+            weighted = weigh(response, problem.sample.weights)
+            total = float(weighted @ response)
+            without_hinge += factor * (total - constant)
+            magnitude += factor * (total + abs(constant))
+            values[level], slopes[level] = hinges.sums(weighted)
+            values[level] *= np.sqrt(factor / self._unit)
+            slopes[level] *= np.sqrt(factor / self._unit) * hinges.widths
+            if kind != "guess" and self._error.any():
+                energy += factor * hinges.bin_sums(weighted * response)[2:-2]
+        with np.errstate(all="ignore"):
+            at_knots, in_cells, where = self._gains(values, slopes, energy, kind)
+        side = {"lower": -1.0, "upper": 1.0, "guess": 0.0}[kind]
+        base = without_hinge + side * magnitude * _ROUNDING
+        return Curve(base - at_knots, base - in_cells, where * hinges.widths)
+
+    def _gains(
+        self, values: Array, slopes: Array, energy: Array, kind: Kind
+    ) -> tuple[Array, Array, Array]:
+        """Return the gain at each knot, its extreme in each cell, and where that is.
+
+        In a cell, <M y*, h> is ``values + v * slopes``. So the gain is N(v) / D(v),
+        with N = n0 + 2 n1 v + n2 v^2 and D likewise. Its derivative has the sign of
+
+            a v^2 + b v + c,
+            a = n2 d1 - n1 d2,    b = n2 d0 - n0 d2,    c = n1 d0 - n0 d1,
+
+        which falls through 0 at the one maximum and rises through 0 at the one minimum.
+        The extreme G over the cell is there or at an end.
+
+        In a cell with rows inside, the true hinge is the interpolated one plus some e
+        that lives on those rows, with |e| at most ``error``. By Cauchy and Schwarz, e
+        moves the inner product by at most ``slack``: |e| times the root of ``energy``,
+        the cell's share of |M y*|^2. It moves |M h| by at most |e|. So
+
+            sqrt(gain) <= (sqrt(G D) + slack) / (sqrt(D) - error),
+            sqrt(gain) >= (sqrt(G D) - slack) / (sqrt(D) + error),
+
+        and each is weakest at the cell's least D. Rounding moves D by up to ``noise``.
+        A hinge that these errors could account for bounds nothing.
+        """
+        numerators = dot(values, values)
+        n0 = numerators[:-1]
+        n1 = dot(values[:, :-1], slopes)
+        n2 = dot(slopes, slopes)
+        d0, d1, d2 = self._denominator
+        a = n2 * d1 - n1 * d2
+        b = n2 * d0 - n0 * d2
+        c = n1 * d0 - n0 * d1
+        root = np.sqrt(np.maximum(b * b - 4 * a * c, 0.0))
+        if kind == "upper":
+            root = -root
+        # Both forms are the same root. Each is used where it cancels nothing.
+        where = np.where(b * root > 0, -(b + root) / (2 * a), 2 * c / (root - b))
+        where = np.fmin(np.fmax(where, 0.0), 1.0)
+        inner = _quadratic(n0, n1, n2, where) / _quadratic(d0, d1, d2, where)
+        if kind == "guess":
+            gains = np.where(self._norms > self._noise, numerators / self._norms, 0.0)
+            return gains, np.where(self._least > self._cell_noise, inner, 0.0), where
+        slack = np.sqrt(energy) * self._error
+        if kind == "upper":
+            gains = numerators / (np.maximum(self._norms, 0.0) + self._noise)
+            extreme = np.minimum(np.minimum(gains[:-1], gains[1:]), inner)
+            top = np.maximum(np.sqrt(extreme * self._least) - slack, 0.0)
+            cells = (top / (np.sqrt(self._least + self._cell_noise) + self._error)) ** 2
+            return np.fmax(gains, 0.0), np.fmax(cells, 0.0), where
+        margin = self._norms - self._noise
+        gains = np.where(margin > 0, numerators / margin, np.inf)
+        extreme = np.maximum(np.maximum(gains[:-1], gains[1:]), inner)
+        bottom = np.sqrt(self._least - self._cell_noise) - self._error
+        cells = ((np.sqrt(extreme * self._least) + slack) / bottom) ** 2
+        return gains, np.where(bottom > 0, np.fmin(cells, np.inf), np.inf), where
+
+
+def _quadratic(constant: Array, half_linear: Array, square: Array, v: Array) -> Array:
+    return constant + v * (2 * half_linear + v * square)

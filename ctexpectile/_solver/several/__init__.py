@@ -1,0 +1,1 @@
+"""Two or more thresholds: local searches, built from exact one-threshold moves."""
