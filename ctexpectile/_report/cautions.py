@@ -86,7 +86,8 @@ def _is_identified(result: Result, sample: Sample, level: int) -> bool:
     if (bends <= 100 * sample.rounding).any():
         return False
     # Full rank on some of the rows implies it on all, and is cheaper to find.
-    for rows in (sample.thinned(4096), sample):
+    trials = [sample.thinned(4096), sample] if sample.x.size > 8192 else [sample]
+    for rows in trials:
         jacobian = result.layout.shape.design(
             rows.x, rows.z, thresholds, result.layout.origin, thresholds
         )

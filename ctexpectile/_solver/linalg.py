@@ -20,19 +20,23 @@ def weigh(values: Array, weights: Array | None) -> Array:
     return values if weights is None else values * weights
 
 
+def _block_length(n_variables: int) -> int:
+    return max(BLOCK_SIZE // n_variables, 1024)
+
+
 def row_blocks(n_variables: int, n_rows: int) -> list[slice]:
     """Cut the rows into runs whose variables all fit in the cache together."""
-    step = max(BLOCK_SIZE // n_variables, 1024)
+    step = _block_length(n_variables)
     return [slice(start, start + step) for start in range(0, n_rows, step)]
 
 
 def weighted_gram(variables: Array, weights: Array | None) -> Array:
     """Return the matrix of weighted inner products."""
-    blocks = row_blocks(*variables.shape)
-    if len(blocks) <= 1:
+    size, n = variables.shape
+    if n <= _block_length(size):
         return weigh(variables, weights) @ variables.T
-    gram = np.zeros((len(variables), len(variables)))
-    for rows in blocks:
+    gram = np.zeros((size, size))
+    for rows in row_blocks(size, n):
         block = variables[:, rows]
         # BLAS's symmetric product is slow on thin blocks, and a copy avoids it.
         scaled = block.copy() if weights is None else block * weights[rows]

@@ -60,7 +60,8 @@ class Problem:
 
     def level(self, index: int) -> "Problem":
         """Return the problem of one level alone."""
-        return replace(self, taus=(self.taus[index],), level_weights=(1.0,))
+        taus = (self.taus[index],)
+        return Problem(self.sample, taus, self.shape, self.tol, self.max_iter)
 
     def is_perfect(self, fit: Fit) -> bool:
         return bool(fit.losses.max() <= self.sample.loss_floor)

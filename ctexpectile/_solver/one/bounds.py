@@ -51,6 +51,11 @@ class Bounds:
         return self.scan.hinges.n_inside > 0
 
     @property
+    def lowest(self) -> float:
+        """The least loss that is not yet ruled out."""
+        return min(self.knot_lower.min(), self.cell_lower.min(initial=np.inf))
+
+    @property
     def is_exhausted(self) -> bool:
         """Whether the work has reached its cap."""
         return self.n_solves >= 30 * self.problem.max_iter

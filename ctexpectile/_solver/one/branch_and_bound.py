@@ -54,11 +54,16 @@ def search_threshold(
             bounds.split(wide)
             guide = best or guide
             continue
-        exact = guide is None or problem.taus == (0.5,)
-        guess = lower if exact else bounds.scan.curve(guide, "guess")
+        # A guess is needless where the bound is exact, or one place is left to try.
+        n_open = np.count_nonzero(open_knots) + np.count_nonzero(open_cells)
+        no_choice = n_open == 1 and len(problem.taus) == 1
+        needless = guide is None or problem.taus == (0.5,) or no_choice
+        guess = lower if needless else bounds.scan.curve(guide, "guess")
         fit = _solve_most_promising(bounds, guess, open_knots, open_cells)
         if fit is not None and fit.beats(best):
             best = fit
+        if best is not None and bounds.lowest >= best.loss:
+            break  # Another scan could only raise bounds that already suffice.
         guide = bounds.latest
     return Optimum(best, _excess_bound(bounds, best), finished=bounds.all_converged)
 
@@ -87,7 +92,7 @@ def _excess_bound(bounds: Bounds, best: Fit) -> float:
     if not bounds.all_converged:
         # Unconverged losses overwrote some bounds, but one fit's bound still holds.
         lower = bounds.scan.curve(best, "lower")
-        lowest = np.concatenate([lower.at_knots, lower.in_cells])
+        lowest = np.concatenate([lower.at_knots, lower.in_cells]).min()
     else:
-        lowest = np.concatenate([bounds.knot_lower, bounds.cell_lower])
-    return float(np.clip(1 - lowest.min() / best.loss, 0.0, 1.0))
+        lowest = bounds.lowest
+    return min(max(1 - float(lowest) / best.loss, 0.0), 1.0)

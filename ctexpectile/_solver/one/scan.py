@@ -76,6 +76,7 @@ class Scan:
         self._noise = _ROUNDING * whole / self._unit
         self._cell_noise = np.maximum(self._noise[:-1], self._noise[1:])
         self._error = np.sqrt(squares.error / self._unit)
+        self._interpolates = bool(self._error.any())
         with np.errstate(all="ignore"):
             bottom = np.fmin(np.fmax(-d1 / d2, 0.0), 1.0)
         self._least = np.maximum(_quadratic(d0, d1, d2, bottom), 0.0)
@@ -121,7 +122,7 @@ class Scan:
             values[level], slopes[level] = hinges.sums(weighted)
             values[level] *= np.sqrt(factor / self._unit)
             slopes[level] *= np.sqrt(factor / self._unit) * hinges.widths
-            if kind != "guess" and self._error.any():
+            if kind != "guess" and self._interpolates:
                 energy += factor * hinges.bin_sums(weighted * response)[2:-2]
         with np.errstate(all="ignore"):
             at_knots, in_cells, where = self._gains(values, slopes, energy, kind)
