@@ -58,10 +58,20 @@ def assert_same(found, expected, rtol=1e-6):
 
 
 def ordering_margin(model, X):
-    """Return the least distance between unsorted neighbouring curves over X's box."""
-    x = np.union1d(np.linspace(X[:, 0].min(), X[:, 0].max(), 50), model.thresholds_)
-    ends = [(column.min(), column.max()) for column in X.T[1:]]
-    points = np.array(np.meshgrid(x, *ends)).reshape(X.shape[1], -1)
+    """Return the least distance between unsorted neighbouring curves.
+
+    It is taken at each pattern of the covariates, over that pattern's range of x.
+    """
+    places = np.union1d(
+        np.linspace(X[:, 0].min(), X[:, 0].max(), 50), model.thresholds_
+    )
+    points = [X]
+    for z in np.unique(X[:, 1:], axis=0):
+        seen = X[(X[:, 1:] == z).all(axis=1), 0]
+        points += [
+            [x, *z] for x in places[(seen.min() < places) & (places < seen.max())]
+        ]
+    points = np.vstack(points).T
     hinges = np.maximum(points[0] - model.thresholds_[..., None], 0)
     curves = model.intercept_[:, None] + model.coef_ @ points
     curves += np.einsum("lk,lkn->ln", model.slope_changes_, hinges)

@@ -1,26 +1,33 @@
 """Least loss at given thresholds, subject to the curves keeping their order.
 
-The distance between two neighbouring curves is piecewise linear in x and linear
-in the covariates. So it is least at a threshold or an end of x, and at a corner of
-the covariates' box. Corners join the constraints as they are found to be violated.
+The distance from one curve up to the next is
+
+    d(x, z) = f(x) + delta' z,
+
+where f is linear between the two curves' thresholds, and delta is the difference of
+their effects. It must not be negative where there are data: at each pattern z, over
+that pattern's range of x (see ``patterns``). There it is least at an end of the range
+or at a threshold inside it, so a pattern needs only those points. Patterns join the
+constraints as they are found to be violated.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import nnls
 
 from ctexpectile._solver.als import ExpectileLoss, newton_tolerance
+from ctexpectile._solver.levels.patterns import Patterns, patterns_of
 from ctexpectile._solver.newton import Step, damped_newton
 from ctexpectile._solver.problem import Problem
 from ctexpectile._typing import Array
 
-Corner = tuple[int, tuple[float, ...]]  # the lower level of a pair, and covariates
+Constraint = tuple[int, int]  # the lower level of a pair, and a pattern's position
 
-_MOST_CORNER_ROUNDS = 500
+_MOST_ROUNDS = 500
 
 
 @dataclass(frozen=True)
@@ -34,27 +41,39 @@ class OrderedFit:
     loss: float
     gradient: Array  # of the constrained loss, in the thresholds
     binding: Array
-    corners: tuple[Corner, ...]  # those that bind
+    constraints: tuple[Constraint, ...]  # those that bind
     converged: bool
 
 
 class OrderedCurves:
-    """The constrained problem over the training range of x and the covariates."""
+    """The problem of keeping the order wherever there are data."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         sample = problem.sample
-        self._box = sample.z.min(axis=1), sample.z.max(axis=1)
         self._slack = sample.rounding + 1e-11 * float(abs(sample.y).max())
 
-    def _points(self, thresholds: Array, lower: int) -> Array:
-        ends = self.problem.sample.x[[0, -1]]
-        return np.concatenate([thresholds[lower], thresholds[lower + 1], ends])
+    @cached_property
+    def _patterns(self) -> Patterns:
+        return patterns_of(self.problem.sample)
 
-    def _rows(self, thresholds: Array, corner: Corner) -> Array:
-        """Return the rows that map all the coefficients to one pair's distances."""
-        lower, covariates = corner
-        points, z = self._points(thresholds, lower), np.array(covariates)[:, None]
+    def _points(self, thresholds: Array, constraint: Constraint) -> tuple[Array, Array]:
+        """Return the x values to constrain, and which thresholds are among them.
+
+        The pair's thresholds inside the pattern's range come first, and then its ends.
+        """
+        lower, pattern = constraint
+        low, high = self._patterns.low[pattern], self._patterns.high[pattern]
+        pair = thresholds[lower : lower + 2]
+        inside = (low < pair) & (pair < high)
+        ends = [low, high] if low < high else [low]
+        return np.concatenate([pair[inside], ends]), inside
+
+    def _rows(self, thresholds: Array, constraint: Constraint) -> Array:
+        """Return the rows that map all the coefficients to d at those points."""
+        lower, pattern = constraint
+        points, _ = self._points(thresholds, constraint)
+        z = self._patterns.z[:, pattern, None]
         shape, origin = self.problem.shape, self.problem.sample.origin
         below, above = (
             shape.design(points, z, each, origin).T
@@ -65,19 +84,61 @@ class OrderedCurves:
         rows[:, lower + 1] = above
         return rows.reshape(points.size, -1)
 
-    def _worst(self, thresholds: Array, coef: Array) -> dict[Corner, float]:
-        """Return each pair's worst corner, with the least distance there."""
+    def _distance_in_x(self, thresholds: Array, coef: Array, x: Array) -> Array:
+        """Return f(x), given the thresholds and coefficients of a pair of levels."""
+        shape, origin = self.problem.shape, self.problem.sample.origin
+        curves = []
+        for level in range(2):
+            design = shape.design(x, np.empty((0, x.size)), thresholds[level], origin)
+            curves.append(coef[level, : len(design)] @ design)
+        return curves[1] - curves[0]
+
+    def _distance_in_z(self, thresholds: Array, coef: Array, z: Array) -> Array:
+        """Return delta' z, given the same."""
         effects = self.problem.shape.split(coef, thresholds.shape[1]).effects
-        sides = np.where(effects[1:] > effects[:-1], *self._box)
-        corners = [(lower, tuple(side.tolist())) for lower, side in enumerate(sides)]
-        return {
-            corner: float((self._rows(thresholds, corner) @ coef.ravel()).min())
-            for corner in corners
-        }
+        return (effects[1] - effects[0]) @ z
+
+    def _least_distances(self, thresholds: Array, coef: Array) -> Array:
+        """Return a pair's least d over each pattern's range."""
+        patterns = self._patterns
+        f = partial(self._distance_in_x, thresholds, coef)
+        least = f(patterns.low)
+        if patterns.wide.size:
+            low, high = patterns.low[patterns.wide], patterns.high[patterns.wide]
+            rest = f(high)
+            for point, value in zip(
+                thresholds.flat, f(thresholds.ravel()), strict=True
+            ):
+                inside = (low < point) & (point < high)
+                np.minimum(rest, value, out=rest, where=inside)
+            least[patterns.wide] = np.minimum(least[patterns.wide], rest)
+        return least + self._distance_in_z(thresholds, coef, patterns.z)
+
+    def _worst(self, thresholds: Array, coef: Array) -> dict[Constraint, float]:
+        """Return each pair's worst pattern, with the least distance there."""
+        worst = {}
+        for lower in range(len(thresholds) - 1):
+            pair = slice(lower, lower + 2)
+            distances = self._least_distances(thresholds[pair], coef[pair])
+            pattern = int(distances.argmin())
+            worst[lower, pattern] = float(distances[pattern])
+        return worst
+
+    def _cross(self, thresholds: Array, coef: Array) -> bool:
+        """Say whether a pair of curves cross by more than rounding."""
+        sample = self.problem.sample
+        # The bound min f + min delta' z settles most pairs without grouping the rows.
+        points = np.append(thresholds, sample.x[[0, -1]])
+        bound = self._distance_in_x(thresholds, coef, points).min()
+        bound += self._distance_in_z(thresholds, coef, sample.z).min()
+        if bound >= -self._slack:
+            return False
+        return bool(self._least_distances(thresholds, coef).min() < -self._slack)
 
     def crossings(self, thresholds: Array, coef: Array) -> Array:
-        """Say which neighbouring curves cross by more than rounding."""
-        return np.array(list(self._worst(thresholds, coef).values())) < -self._slack
+        """Say which neighbouring curves cross where there are data."""
+        pairs = [slice(lower, lower + 2) for lower in range(len(thresholds) - 1)]
+        return np.array([self._cross(thresholds[pair], coef[pair]) for pair in pairs])
 
     def solve(self, thresholds: Array, start: OrderedFit | None = None) -> OrderedFit:
         """Take Newton steps, each projected onto the constraints."""
@@ -87,8 +148,8 @@ class OrderedCurves:
             residuals = np.array([fit.residuals[0] for fit in fits])
         else:
             residuals = start.residuals
-        corners = start.corners if start else ()
-        rows = {corner: self._rows(thresholds, corner) for corner in corners}
+        constraints = start.constraints if start else ()
+        rows = {each: self._rows(thresholds, each) for each in constraints}
         objective = _OrderedLoss(
             problem, thresholds, residuals, partial(self._project, thresholds, rows)
         )
@@ -114,19 +175,20 @@ class OrderedCurves:
         )
 
     def _project(
-        self, thresholds: Array, rows: dict[Corner, Array], free: Array, root: Array
-    ) -> tuple[Array, dict[Corner, Array]]:
+        self, thresholds: Array, rows: dict[Constraint, Array], free: Array, root: Array
+    ) -> tuple[Array, dict[Constraint, Array]]:
         """Return the nearest ordered coefficients, and the Lagrange multipliers.
 
-        Distance is the norm of u in ``free + u @ root``. ``rows`` gains new corners.
+        Distance is the norm of u in ``free + u @ root``. ``rows`` gains new patterns.
         """
         coef, multipliers = free, {}
-        for _ in range(_MOST_CORNER_ROUNDS):
+        for _ in range(_MOST_ROUNDS):
             if rows:
                 stacked = np.vstack(list(rows.values()))
                 step, dual = _least_distance(stacked @ root.T, -stacked @ free.ravel())
                 coef = free + (step @ root).reshape(free.shape)
-                multipliers = dict(zip(rows, dual.reshape(len(rows), -1), strict=True))
+                cuts = np.cumsum([len(each) for each in rows.values()])[:-1]
+                multipliers = dict(zip(rows, np.split(dual, cuts), strict=True))
             worst = self._worst(thresholds, coef)
             new = [
                 c
@@ -135,7 +197,7 @@ class OrderedCurves:
             ]
             if not new:
                 break
-            rows.update({corner: self._rows(thresholds, corner) for corner in new})
+            rows.update({each: self._rows(thresholds, each) for each in new})
         # Lifting the upper curves removes whatever overlap the solver has left.
         overlaps = np.maximum(-np.array([0.0, *worst.values()]), 0.0)
         parts = self.problem.shape.split(coef, thresholds.shape[1])
@@ -143,23 +205,32 @@ class OrderedCurves:
         return self.problem.shape.join(lifted), multipliers
 
     def _gradient(
-        self, thresholds: Array, coef: Array, scores: Array, active: dict[Corner, Array]
+        self,
+        thresholds: Array,
+        coef: Array,
+        scores: Array,
+        active: dict[Constraint, Array],
     ) -> Array:
-        """Differentiate the Lagrangian in the thresholds (the envelope theorem)."""
+        """Differentiate the Lagrangian in the thresholds (the envelope theorem).
+
+        It is L - sum of m d(x, z), over the constrained points with multipliers m.
+        Moving t by e adds -(slope change) e to its curve beyond t. A point that sits on
+        t moves too, which adds f'(x) e to d. The ends of a range stay where they are.
+        """
         x, count = self.problem.sample.x, thresholds.shape[1]
         slopes = self.problem.shape.split(coef, count).slopes
         changes = np.diff(slopes)
         gradient = np.zeros_like(thresholds)
         for (level, k), cut in np.ndenumerate(x.searchsorted(thresholds, "right")):
             gradient[level, k] = 2 * changes[level, k] * scores[level, cut:].sum()
-        for (lower, _), multipliers in active.items():
-            points = self._points(thresholds, lower)
+        for constraint, multipliers in active.items():
+            lower, _ = constraint
+            points, inside = self._points(thresholds, constraint)
             for level, sign in ((lower, -1.0), (lower + 1, 1.0)):
                 beyond = points > thresholds[level, :, None]
                 gradient[level] += sign * changes[level] * (beyond @ multipliers)
-                # A constraint that sits on a threshold also moves with it.
                 tilt = sign * multipliers * slopes[level, beyond.sum(axis=0)]
-                gradient[lower : lower + 2] -= tilt[: 2 * count].reshape(2, count)
+                gradient[lower : lower + 2][inside] -= tilt[: inside.sum()]
         return gradient
 
 
@@ -171,7 +242,7 @@ class _OrderedLoss:
         problem: Problem,
         thresholds: Array,
         residuals: Array,
-        project: Callable[[Array, Array], tuple[Array, dict[Corner, Array]]],
+        project: Callable[[Array, Array], tuple[Array, dict[Constraint, Array]]],
     ) -> None:
         sample = problem.sample
         designs = [problem.design(each) for each in thresholds]
@@ -182,7 +253,7 @@ class _OrderedLoss:
         self.origin = np.zeros((len(designs), len(designs[0])))
         self.shares = np.array(problem.level_weights)
         self.losses = np.full(len(designs), np.inf)
-        self.multipliers: dict[Corner, Array] = {}
+        self.multipliers: dict[Constraint, Array] = {}
         self._project = project
 
     def step(self, coef: Array) -> Step:
@@ -201,7 +272,7 @@ class _OrderedLoss:
 
     def move_to(self, coef: Array) -> tuple[float, bool]:
         moves = list(map(ExpectileLoss.move_to, self.levels, coef))
-        self.losses = np.array([np.sum(at.scores * at.residuals) for at in self.levels])
+        self.losses = np.array([loss for loss, _ in moves])
         return float(self.losses @ self.shares), all(same for _, same in moves)
 
 

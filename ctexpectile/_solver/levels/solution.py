@@ -24,6 +24,8 @@ class Solution:
     binding: Array  # whether the order of a level and the next had to be enforced
     n_iter: int
     converged: bool
+    # The fit that crossed, if one did. Only `fit` reads it, so it is not saved.
+    unconstrained: "Solution | None" = None
 
 
 def fit_levels(
@@ -103,4 +105,5 @@ def keep_in_order(
         excess_bounds=np.full(n_levels, np.nan),
         binding=binding | ordered.binding,
         converged=free.converged and ordered.converged,
+        unconstrained=free,
     )
