@@ -32,9 +32,10 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         by its own least value, so that the tails count as much as the centre.
     non_crossing : bool, default=True
         Whether the summed loss is minimised subject to the curves keeping their
-        order, over the training range of x and of each covariate. Where that
-        constraint binds, standard errors, profile intervals and bands ignore it,
-        and the bootstrap does not.
+        order where there are data: for each distinct row of covariates, from its least
+        x to its greatest. ``fit`` warns if that moves an estimate by more than two
+        standard errors. Where the constraint binds, standard errors, profile
+        intervals and bands ignore it, and the bootstrap does not.
 
     Attributes
     ----------
@@ -113,8 +114,8 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
     def predict_expectiles(self, X: Any) -> Array:
         """Return every level's curve at each row of X, of shape (n_samples, n_taus).
 
-        With ``non_crossing=True`` each row is sorted. That changes nothing within
-        the training range, and keeps the order beyond it, where lines may cross.
+        With ``non_crossing=True`` each row is sorted. That changes nothing where
+        there are training data, and keeps the order elsewhere, where lines may cross.
         """
         curves = self._curves(X).T
         return np.sort(curves, axis=1) if self._result.settings.non_crossing else curves

@@ -24,6 +24,7 @@ from ctexpectile._inference.sandwich import (
 from ctexpectile._input import parameters as check
 from ctexpectile._input.search_range import apply_grid
 from ctexpectile._report import cautions
+from ctexpectile._report.constraints import about_constraints
 from ctexpectile._report.document import Summary
 from ctexpectile._report.summary import summarise
 from ctexpectile._result import Result, Settings, bundles, remember
@@ -47,7 +48,7 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
         keep_data = check.check_flag(self.keep_data, "keep_data")
         training = self._read_training(X, y, sample_weight, clusters)
         found = self._search(training, settings)
-        remarks = tuple(cautions.about_thresholds(found))
+        remarks = (*cautions.about_thresholds(found), *about_constraints(found))
         result = replace(
             found, remarks=remarks, sample=training.sample if keep_data else None
         )

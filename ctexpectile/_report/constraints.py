@@ -1,0 +1,65 @@
+"""The warning that keeping the curves in order has moved an estimate by much.
+
+Each reported quantity of each level has the shift
+
+    |constrained estimate - unconstrained estimate| / standard error.
+
+The standard error is the larger of the two fits', since either can be far too small
+where few rows decide an estimate, as at extreme levels.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ctexpectile._inference.sandwich import standard_errors
+from ctexpectile._result import Result
+from ctexpectile._typing import Array
+
+# Beyond this, each fit's estimate is outside the other's 95% Wald interval, roughly.
+LARGE_SHIFT = 2.0
+
+
+def about_constraints(result: Result) -> Iterator[str]:
+    """Yield one message, about the greatest shift, if that is large."""
+    if result.solution.unconstrained is None:
+        return
+    free = replace(result, solution=result.solution.unconstrained)
+    before, after = free.reported(), result.reported()
+    errors = np.fmax(standard_errors(free), standard_errors(result))
+    shifts = np.zeros_like(errors)
+    # What is held fixed, or has no standard error, has no shift.
+    np.divide(abs(after - before), errors, out=shifts, where=errors > 0)
+    if shifts.max() <= LARGE_SHIFT:
+        return
+    level, place = divmod(int(shifts.argmax()), shifts.shape[1])
+    if place in result.layout.places.thresholds:
+        show = result.features.axis.show
+    else:
+        show = "{:.4g}".format
+    yield (
+        f"At tau={result.settings.taus[level]:g}, keeping the curves in order moved "
+        f"the estimate of {result.names[place]!r} from {show(before[level, place])} to "
+        f"{show(after[level, place])}, which is {shifts[level, place]:.1f} standard "
+        f"errors.{_other_levels(result, shifts, level)} The unconstrained curves cross "
+        "where there are data, so the model may lack a term, or a threshold may have "
+        "two places that fit about as well. Use non_crossing=False for the "
+        "unconstrained estimates. If the spread of y changes in a way that the model "
+        "cannot follow, transform y, add terms or fit groups apart."
+    )
+
+
+def _other_levels(result: Result, shifts: Array, named: int) -> str:
+    """Return a sentence on the levels with a large shift, besides the one named."""
+    others = [
+        f"{tau:g}"
+        for level, tau in enumerate(result.settings.taus)
+        if level != named and shifts[level].max() > LARGE_SHIFT
+    ]
+    if not others:
+        return ""
+    return (
+        f" Estimates at tau={', '.join(others)} also moved by more than "
+        f"{LARGE_SHIFT:g} standard errors."
+    )
