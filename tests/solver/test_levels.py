@@ -204,8 +204,8 @@ def test_a_noisy_group_keeps_its_effect_whichever_dummy_is_dropped():
         assert_array_equal(model.params_, Multi(non_crossing=False).fit(X, y).params_)
         predictions.append(model.predict_expectiles(X))
         assert_allclose(predictions[-1], predictions[0], atol=1e-7)
-        if dropped < 4:  # The standard normal's 0.1-expectile is -0.862.
-            assert model.coef_[0, -1] == pytest.approx(-0.862, abs=0.1)
+    # The last fit is against the noisy group, and the normal's 0.9-expectile is 0.862.
+    assert_allclose(model.coef_[-1, 1:], -0.862, atol=0.1)
 
 
 @pytest.mark.filterwarnings("error")
