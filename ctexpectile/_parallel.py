@@ -4,10 +4,12 @@ Batches depend on the amount of work alone, each has its own random stream, and
 each runs on one BLAS thread. So no result depends on ``n_jobs`` or the backend.
 """
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, is_dataclass
 from functools import cache
+from threading import Lock, Thread, active_count
 from time import perf_counter
 from typing import Any, TypeVar
 
@@ -128,11 +130,66 @@ def _run_task(
 
 @cache
 def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
-def _one_blas_thread() -> Any:
-    return _thread_pools().limit(limits=1, user_api="blas")
+class _ProcessLimit:
+    """Holds process-wide BLAS pools at one thread, from first entry to last exit.
+
+    If each fit restored what it found, one that began during another would find 1
+    and leave the process there.
+    """
+
+    def __init__(self) -> None:
+        self._lock = Lock()
+        self._holders = 0
+        self._limiter: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            # A lone thread has no rival, and small fits feel the cost of starting one.
+            needed = not self._holders and active_count() > 1
+            pools = _thread_pools().lib_controllers
+            if needed and any(pool.num_threads != 1 for pool in pools):
+                _in_own_thread(self._lower)
+            self._holders += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders and self._limiter is not None:
+                _in_own_thread(self._limiter.restore_original_limits)
+                self._limiter = None
+
+    def _lower(self) -> None:
+        self._limiter = _thread_pools().limit(limits=1)
+
+    def renew_lock(self) -> None:
+        """Replace the lock after a fork, which leaves no thread to release it."""
+        self._lock = Lock()
+
+
+def _in_own_thread(action: Callable[[], None]) -> None:
+    """Change limits from a thread that then ends.
+
+    That touches only the pools whose limit is process-wide. It also leaves them free:
+    threadpoolctl may ignore other threads while the one that set a limit is alive.
+    """
+    thread = Thread(target=action)
+    thread.start()
+    thread.join()
+
+
+_PROCESS_LIMIT = _ProcessLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_PROCESS_LIMIT.renew_lock)
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    # The second limit is for libraries that keep one for each thread, as MKL does.
+    with _PROCESS_LIMIT, _thread_pools().limit(limits=1):
+        yield
 
 
 @contextmanager

@@ -2,6 +2,8 @@
 
 import os
 import pickle
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from distributed.comm import tcp
 from joblib import parallel_config
 from numpy.testing import assert_array_equal, assert_equal
 from sklearn.model_selection import GridSearchCV
+from threadpoolctl import ThreadpoolController
 
 from ctexpectile import _parallel
 from ctexpectile.datasets import make_bent_line
@@ -62,6 +65,74 @@ def test_processes_give_the_serial_results(monkeypatch):
 
 def test_a_small_job_starts_no_workers():
     assert processes_used(2) == {os.getpid()}
+
+
+@pytest.fixture
+def blas_limits():
+    """Set BLAS to two threads, as if from the start, and give a way to read that."""
+    pools = ThreadpoolController().select(user_api="blas")
+
+    def set_and_leave(limits):
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(pools.limit, limits=limits).result()
+
+    def read():
+        return {pool["num_threads"] for pool in pools.info()}
+
+    before = read()
+    set_and_leave(2)
+    if read() != {2}:
+        pytest.skip("This BLAS has no process-wide limit.")
+    yield read
+    set_and_leave(max(before))
+
+
+def test_overlapping_work_keeps_one_blas_thread_and_then_restores(blas_limits):
+    first_began, second_began, first_ended = Event(), Event(), Event()
+
+    def run(began, awaited):
+        def work(batch):
+            began.set()
+            assert awaited.wait(30)
+            return blas_limits()
+
+        return _parallel.run_batches(work, (), n_items=1, batch_size=1)
+
+    with ThreadPoolExecutor(2) as threads:
+        first = threads.submit(run, first_began, second_began)
+        assert first_began.wait(30)
+        second = threads.submit(run, second_began, first_ended)
+        assert first.result() == [{1}]
+        first_ended.set()
+        assert second.result() == [{1}]
+        assert blas_limits() == {2}
+
+
+def test_fits_in_threads_leave_the_blas_limit(blas_limits):
+    def fit(seed):
+        return ThresholdTest(random_state=0).fit(X, Y).null_distribution_
+
+    with ThreadPoolExecutor(4) as threads:
+        for _ in range(5):
+            assert_equal(list(threads.map(fit, range(4))), [fit(0)] * 4)
+            assert blas_limits() == {2}
+
+
+def test_failed_work_restores_the_blas_limit(blas_limits):
+    with pytest.raises(ZeroDivisionError):
+        _parallel.run_batches(lambda batch: 1 / 0, (), n_items=1, batch_size=1)
+    assert blas_limits() == {2}
+
+
+def test_a_users_own_blas_limit_is_kept(blas_limits):
+    with ThreadpoolController().limit(limits=3, user_api="blas"):
+        with parallel_config("threading"):
+            seen = _parallel.run_batches(
+                lambda batch: blas_limits(), (), n_items=9, batch_size=1, n_jobs=3
+            )
+        assert seen == [{1}] * 9
+        assert blas_limits() == {3}
+    assert blas_limits() == {2}
 
 
 def test_global_random_state_is_left_alone():
