@@ -11,8 +11,9 @@ from ctexpectile._base.estimator import BentLineEstimator, result_of
 from ctexpectile._base.training import Training
 from ctexpectile._inference.cusum import cusum, default_candidates
 from ctexpectile._input import parameters as check
+from ctexpectile._input.containers import as_frame
 from ctexpectile._input.search_range import apply_grid, read_grid
-from ctexpectile._input.table import as_frame, as_matrix
+from ctexpectile._input.table import as_matrix
 from ctexpectile._layout import NO_THRESHOLDS
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary

@@ -2,13 +2,14 @@
 
 import re
 from dataclasses import dataclass
-from datetime import date, timedelta
+from datetime import timedelta
 from typing import Any, NoReturn
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from ctexpectile._input.dates import Axis, axis_of, to_days, to_instant
+from ctexpectile._input.containers import unwrap
+from ctexpectile._input.dates import Axis, axis_of, is_date, to_days, to_instant
 from ctexpectile._typing import Array
 
 _DECIMAL_COMMA = re.compile(r"\s*[+-]?[\d. ]*,\d+\s*")
@@ -26,6 +27,7 @@ class Column:
     values: Array
     axis: Axis
     rounded: bool  # whether becoming floats may have changed the values
+    flattened: bool = False  # whether it made one value of several
 
     def check_scale(self) -> None:
         """Refuse training values that floating point cannot do justice to."""
@@ -36,7 +38,7 @@ class Column:
                 f"{self.label} runs from {low:g} to {high:g}. Values must stay below "
                 f"{_LARGEST:g} and spread over more than {_SMALLEST:g}. Rescale it."
             )
-        if self.rounded and 0 < spread * _BLUR < np.spacing(size):
+        if self.flattened or (self.rounded and 0 < spread * _BLUR < np.spacing(size)):
             raise ValueError(
                 f"{self.label} varies too little for its size to be held in floating "
                 "point. Subtract its first value, and pass the differences as numbers."
@@ -71,13 +73,15 @@ def read_series(series: nw.Series[Any], label: str) -> Column:
             f"{label} is categorical. Encode it as numbers first, for instance with "
             "sklearn.preprocessing.OneHotEncoder."
         )
+    if dtype in (nw.List, nw.Array, nw.Struct):
+        raise ValueError(_about_nesting(label))
     if series.null_count():
         refuse_missing(label, np.asarray(series.is_null().to_numpy(), dtype=bool))
-    if isinstance(dtype, nw.Datetime) and dtype.time_zone and len(series):
-        instants = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
-        days = read_array(instants.to_numpy(), label).values
-        return Column(label, days, axis_of(series.head(1).to_list()[0]), True)
-    return read_array(series.to_numpy(), label)
+    values, clock = unwrap(series)
+    column = read_array(values, label)
+    if clock is None:
+        return column
+    return Column(label, column.values, axis_of(clock, column.values), True)
 
 
 def read_array(values: Array, label: str) -> Column:
@@ -90,6 +94,8 @@ def read_array(values: Array, label: str) -> Column:
         raise ValueError(f"Complex data not supported: {label} must hold real numbers.")
     if kind == "m":
         _refuse_durations(label)
+    integers = kind in "iu"
+    items = []
     if kind not in "fiub":
         items = values.tolist()
         refuse_missing(
@@ -101,12 +107,16 @@ def read_array(values: Array, label: str) -> Column:
             )
         if any(isinstance(item, timedelta | np.timedelta64) for item in items):
             _refuse_durations(label)
-        if any(isinstance(item, date | np.datetime64) for item in items):
+        if any(is_date(item) for item in items):
             return _read_dates(items, label)
+        integers = all(isinstance(item, int) for item in items)
     try:
         floats = np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
-        raise type(error)(f"{label} must hold numbers or dates: {error}") from error
+        message = f"{label} must hold numbers or dates"
+        if any(isinstance(item, list | tuple | dict | np.ndarray) for item in items):
+            message = f"{_about_nesting(label)} NumPy says"
+        raise type(error)(f"{message}: {error}") from error
     finite = np.isfinite(floats)
     if not finite.all():
         refuse_missing(label, np.isnan(floats))
@@ -114,20 +124,27 @@ def read_array(values: Array, label: str) -> Column:
             f"{label} has infinity at position {finite.argmin()}. Drop such rows, or "
             "look for a logarithm of zero or a division by zero."
         )
-    return Column(
-        label, floats, Axis(), kind in "iu" and bool((abs(floats) > 2**53).any())
-    )
+    rounded = integers and bool((abs(floats) > 2**53).any())
+    flattened = rounded and floats.min() == floats.max() and values.min() < values.max()
+    return Column(label, floats, Axis(), rounded, bool(flattened))
 
 
 def _read_dates(items: list[Any], label: str) -> Column:
     naive = {getattr(item, "tzinfo", None) is None for item in items}
-    if len(naive) > 1 or not all(isinstance(i, date | np.datetime64) for i in items):
+    if len(naive) > 1 or not all(is_date(item) for item in items):
         raise ValueError(
             f"{label} mixes dates with other values, or dates that have a time zone "
             "with dates that have none. Convert them all to one type."
         )
     days = to_days(np.array([to_instant(item) for item in items]))
-    return Column(label, days, axis_of(items[0]), True)
+    return Column(label, days, axis_of(getattr(items[0], "tzinfo", None), days), True)
+
+
+def _about_nesting(label: str) -> str:
+    return (
+        f"{label} is nested: each row holds a list or a record, not one value. Give "
+        "each part a column of its own, or keep only one part."
+    )
 
 
 def _refuse_durations(label: str) -> NoReturn:

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.utils.validation import validate_data
 
 from ctexpectile._input.columns import Column
+from ctexpectile._input.containers import check_table
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.table import find_column, read_columns
 from ctexpectile._typing import Array
@@ -50,6 +51,7 @@ class Features:
 
     def read(self, estimator: Any, X: Any) -> tuple[Array, Array]:
         """Return x and the covariates, one a row, of new data for this estimator."""
+        check_table(X)
         if hasattr(X, "columns"):  # Wrong names explain more than their contents do.
             validate_data(estimator, X, reset=False, skip_check_array=True)
             columns = read_columns(X)

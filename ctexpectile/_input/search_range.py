@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ctexpectile._input.containers import as_collection
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.parameters import (
     MOST_GRID_POINTS,
@@ -52,6 +53,7 @@ def read_range(sample: Sample, axis: Axis, name: str, given: Any, trim: Any) -> 
 
 
 def _read_ends(given: Any, axis: Axis) -> list[float | None]:
+    given = as_collection(given, "threshold_range")
     if isinstance(given, str) or not isinstance(given, Collection) or len(given) != 2:
         raise ValueError(
             f"threshold_range must be None or a pair (low, high), got {given!r}."
@@ -73,6 +75,7 @@ def read_grid(grid: Any, region: Region, axis: Axis) -> Array | None:
     """Return the grid's distinct candidates, in ascending order."""
     if grid is None:
         return None
+    grid = as_collection(grid, "grid")
     if isinstance(grid, str) or not isinstance(grid, Collection):
         count = check_count(grid, "grid", 2, MOST_GRID_POINTS)
         return np.unique(np.linspace(region.low, region.high, count))

@@ -1,6 +1,6 @@
 """X, y, weights and cluster labels, checked one by one and against each other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import check_array
 
+from ctexpectile._input.alignment import warn_if_reordered
 from ctexpectile._input.columns import (
     Column,
     is_missing,
@@ -16,16 +17,15 @@ from ctexpectile._input.columns import (
     read_series,
     refuse_missing,
 )
+from ctexpectile._input.containers import (
+    as_frame,
+    as_series,
+    check_table,
+    refuse_lazy,
+    unwrap,
+)
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
-
-
-def as_frame(X: Any) -> nw.DataFrame[Any] | None:
-    """Wrap a data frame of any library, or return ``None`` for anything else."""
-    if isinstance(X, np.ndarray):
-        return None
-    frame = nw.from_native(X, eager_only=True, pass_through=True)
-    return frame if isinstance(frame, nw.DataFrame) else None
 
 
 def _as_array(values: Any) -> Any:
@@ -48,6 +48,7 @@ def as_matrix(X: Any) -> Array:
 
 def read_columns(X: Any) -> list[Column]:
     """Return the columns of X."""
+    check_table(X)
     frame = as_frame(X)
     if frame is None or 0 in frame.shape:
         matrix = as_matrix(X if frame is None else np.empty(frame.shape))
@@ -58,13 +59,13 @@ def read_columns(X: Any) -> list[Column]:
 def _as_series(values: Any, name: str) -> nw.Series[Any] | Array:
     """Return one column as a series or a one-dimensional array."""
     if not isinstance(values, np.ndarray):
-        wrapped = nw.from_native(
-            values, eager_only=True, allow_series=True, pass_through=True
-        )
-        if isinstance(wrapped, nw.Series):
-            return wrapped
-        if isinstance(wrapped, nw.DataFrame) and wrapped.shape[1] == 1:
-            return wrapped.get_column(wrapped.columns[0])
+        refuse_lazy(values, name)
+        series = as_series(values)
+        if series is not None:
+            return series
+        frame = as_frame(values)
+        if frame is not None and frame.shape[1] == 1:
+            return frame.get_column(frame.columns[0])
     array = np.asarray(_as_array(values))
     if array.ndim == 0 or array.shape[1:] not in ((), (1,)):
         raise ValueError(
@@ -82,14 +83,18 @@ def _check_length(name: str, length: int, n_rows: int | None) -> None:
         )
 
 
-def read_numbers(values: Any, name: str, n_rows: int | None = None) -> Column:
-    """Read one column that may not hold dates."""
+def read_column(values: Any, name: str, n_rows: int | None = None) -> Column:
+    """Read one column of numbers, dates or periods, in any container."""
     series = _as_series(values, name)
     _check_length(name, len(series), n_rows)
     if isinstance(series, np.ndarray):
-        column = read_array(series, name)
-    else:
-        column = read_series(series, name)
+        return read_array(series, name)
+    return read_series(series, name)
+
+
+def read_numbers(values: Any, name: str, n_rows: int | None = None) -> Column:
+    """Read one column that may not hold dates."""
+    column = read_column(values, name, n_rows)
     if column.axis.dates:
         raise ValueError(f"{name} holds dates. Convert it to numbers.")
     return column
@@ -114,6 +119,16 @@ def read_weights(sample_weight: Any, n_rows: int) -> Array | None:
     return weights
 
 
+def read_outcomes(
+    X: Any, y: Any, sample_weight: Any, n_rows: int
+) -> tuple[Array, Array | None]:
+    """Return the y and the weights that predictions for X are compared with."""
+    response = read_numbers(y, "y", n_rows).values
+    weights = read_weights(sample_weight, n_rows)
+    warn_if_reordered(X=X, y=y, sample_weight=sample_weight)
+    return response, weights
+
+
 def _cluster_codes(clusters: Any, n_rows: int) -> Array:
     """Return an integer for each label. Labels are compared, never converted."""
     labels = clusters
@@ -122,7 +137,7 @@ def _cluster_codes(clusters: Any, n_rows: int) -> Array:
     _check_length("clusters", len(labels), n_rows)
     if isinstance(labels, nw.Series):
         refuse_missing("clusters", np.asarray(labels.is_null().to_numpy(), dtype=bool))
-        labels = labels.to_numpy()
+        labels = unwrap(labels)[0]
     if isinstance(labels, np.ndarray) and labels.ndim == 1 and labels.dtype.kind != "O":
         refuse_missing("clusters", labels != labels)
         return np.unique(labels, return_inverse=True)[1]
@@ -186,9 +201,7 @@ def read_rows(
     everything = [*columns, response]
     if weights is not None:
         kept = weights.nonzero()[0] if not weights.all() else slice(None)
-        everything = [
-            Column(c.label, c.values[kept], c.axis, c.rounded) for c in everything
-        ]
+        everything = [replace(c, values=c.values[kept]) for c in everything]
         weights, codes = weights[kept], None if codes is None else codes[kept]
         if not frequency:
             weights = weights / weights.max()

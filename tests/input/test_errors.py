@@ -89,7 +89,7 @@ def test_bad_parameters_of_one_estimator(estimator, message):
     ("arguments", "message"),
     [
         ({"X": X[:, 0]}, "(?s)Expected 2D array.*Reshape your data"),
-        ({"X": pd.Series(X[:, 0])}, "2-dimensional container.*single column"),
+        ({"X": pd.Series(X[:, 0])}, "2-dimensional.*single column"),
         ({"X": np.sign(X)}, "2 distinct values.*at least 3"),
         ({"X": with_value(X, [0, np.nan])}, "Column 1 of X has missing.*Drop"),
         ({"X": with_value(X, [np.inf, 0])}, "Column 0 of X has infinity"),
