@@ -3,12 +3,16 @@
 from typing import Any
 
 import numpy as np
+from sklearn.frozen import FrozenEstimator
 from sklearn.metrics import make_scorer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from ctexpectile._base.estimator import result_of
+from ctexpectile._base.regression import BentLineRegression
+from ctexpectile._input.alignment import warn_if_reordered
 from ctexpectile._input.parameters import check_share
-from ctexpectile._input.table import read_numbers, read_weights
+from ctexpectile._input.table import read_numbers, read_outcomes, read_weights
 from ctexpectile._result import central_level
 from ctexpectile._solver.als import expectile_weights, fit_als
 from ctexpectile._typing import Array
@@ -23,6 +27,7 @@ def _read(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Array, Array, A
         raise ValueError("y_true is empty. Pass at least one value.")
     residuals = y - read_numbers(y_pred, "y_pred", y.size).values
     weights = read_weights(sample_weight, y.size)
+    warn_if_reordered(y_true=y_true, y_pred=y_pred, sample_weight=sample_weight)
     weights = np.ones(y.size) if weights is None else weights / weights.max()
     kept = weights > 0
     return y[kept], residuals[kept], weights[kept] / weights.sum()
@@ -74,9 +79,9 @@ def make_expectile_scorer(tau: float | None = None) -> Any:
     Parameters
     ----------
     tau : float, default=None
-        The level to score at. ``None`` uses the estimator's own ``tau``, or that of
-        a pipeline's last step. Scores at different levels cannot be compared, so a
-        search over tau needs a fixed level.
+        The level to score at. ``None`` uses the level at which the estimator, or a
+        pipeline's last step, was fitted. Scores at different levels cannot be
+        compared, so a search over tau needs a fixed level.
 
     Examples
     --------
@@ -102,7 +107,12 @@ class OwnLevelScorer:
         self, estimator: Any, X: Any, y: Any, sample_weight: Any = None
     ) -> float:
         tau, predictions = _own_level(estimator), estimator.predict(X)
-        return d2_expectile_score(y, predictions, tau=tau, sample_weight=sample_weight)
+        y, weights = read_outcomes(X, y, sample_weight, len(predictions))
+        return d2_expectile_score(y, predictions, tau=tau, sample_weight=weights)
+
+    def _accept_sample_weight(self) -> bool:
+        # Without metadata routing, scikit-learn asks this of each scorer in a dict.
+        return True
 
     def __repr__(self) -> str:
         return "make_expectile_scorer()"
@@ -124,6 +134,11 @@ class OwnLevelScorer:
 def _own_level(estimator: Any) -> float:
     if isinstance(estimator, Pipeline):
         return _own_level(estimator[-1])
+    if isinstance(estimator, FrozenEstimator):
+        return _own_level(estimator.estimator)
+    if isinstance(estimator, BentLineRegression):
+        result = result_of(estimator)  # set_params may have changed tau since the fit.
+        return result.settings.taus[result.central_level]
     for wrapped in ("best_estimator_", "regressor_"):
         if hasattr(estimator, wrapped):
             return _own_level(getattr(estimator, wrapped))

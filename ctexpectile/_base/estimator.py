@@ -7,6 +7,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ctexpectile._base.training import Training
+from ctexpectile._input.alignment import warn_if_reordered
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.features import learn_features
 from ctexpectile._input.parameters import (
@@ -95,6 +96,7 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
         features, columns = learn_features(self, X, self.threshold_feature)
         frequency = weight_type == "frequency"
         rows = read_rows(columns, y, sample_weight, clusters, frequency)
+        warn_if_reordered(X=X, y=y, sample_weight=sample_weight, clusters=clusters)
         x, covariates = features.split(rows.columns)
         sample, centring = make_sample(
             x,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 
 from ctexpectile._base.estimator import BentLineEstimator, result_of
 from ctexpectile._base.training import Training
@@ -23,6 +24,7 @@ from ctexpectile._inference.sandwich import (
 )
 from ctexpectile._input import parameters as check
 from ctexpectile._input.search_range import apply_grid
+from ctexpectile._input.table import read_outcomes
 from ctexpectile._report import cautions
 from ctexpectile._report.constraints import about_constraints
 from ctexpectile._report.document import Summary
@@ -107,6 +109,12 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
     def _curves(self, X: Any) -> Array:
         result = result_of(self)
         return result.predict(*result.features.read(self, X))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R² of ``predict(X)``. ``make_expectile_scorer`` scores at tau."""
+        predictions = self.predict(X)
+        y, weights = read_outcomes(X, y, sample_weight, predictions.size)
+        return float(r2_score(y, predictions, sample_weight=weights))
 
     def covariance(self) -> Array:
         """Return the sandwich covariance of ``params_``, NaN where there is none.

@@ -10,7 +10,7 @@ import numpy as np
 
 from ctexpectile._base.regression import BentLineRegression, checked_bands
 from ctexpectile._input.parameters import check_option, check_share
-from ctexpectile._input.table import find_column, read_numbers
+from ctexpectile._input.table import find_column, read_outcomes
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
@@ -237,6 +237,6 @@ def _points(
         x, z, response = result.training_points("A plot without X and y")
     else:
         x, z = result.features.read(estimator, X)
-        response = read_numbers(y, "y", x.size).values
+        response = read_outcomes(X, y, None, x.size)[0]
     effects = result.reported()[result.central_level, result.layout.places.effects]
     return x.copy(), response - effects @ (z - held[:, None])
