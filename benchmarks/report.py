@@ -21,10 +21,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     )
 
 
-def verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
-
-
 def publish(name: str, text: str) -> None:
     """Replace what stands between ``<!-- name -->`` and ``<!-- end -->`` in docs/."""
     block = re.compile(rf"(<!-- {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)

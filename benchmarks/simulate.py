@@ -5,12 +5,15 @@ writes its tables into docs/.
 """
 
 from benchmarks.report import run_command
-from benchmarks.studies import intervals, levels, limits, paper, several
+from benchmarks.studies import intervals, levels, limits, paper, several, users
 from benchmarks.studies.runner import Runner
 
 STUDIES = [
     paper.estimation,
     paper.power,
+    users.user_coverage,
+    users.user_tests,
+    users.user_bic,
     intervals.coverage,
     intervals.hard_designs,
     intervals.hardest_designs,

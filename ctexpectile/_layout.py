@@ -111,6 +111,10 @@ class Shape:
             variable[:] = x > threshold
         return design
 
+    def slope_positions(self, n_thresholds: int) -> Array:
+        """Return which of the design's variables belong to slopes."""
+        return 1 + np.arange(len(self.sloped_segments(n_thresholds)))
+
     def split(self, coef: Array, n_thresholds: int) -> Parts:
         """Name the design's coefficients, which run along the last axis."""
         segments = self.sloped_segments(n_thresholds)
@@ -252,13 +256,18 @@ class Layout:
         values[..., [places.effects[j] for j in centring.kept]] = effects
         return values
 
+    def coefficient_rows(self, thresholds: Array) -> Array:
+        """As ``derivatives``, with 0 in the thresholds' rows."""
+        rows = np.zeros((self.places.size, self.n_coordinates))
+        rows[:, : self.n_coef] = self._linear(thresholds, np.eye(self.n_coef)).T
+        return rows
+
     def derivatives(self, thresholds: Array, coef: Array) -> Array:
         """Return the derivatives of one curve's ``reported``, in the coordinates.
 
         A threshold's row is NaN if its slope does not change.
         """
-        rows = np.zeros((self.places.size, self.n_coordinates))
-        rows[:, : self.n_coef] = self._linear(thresholds, np.eye(self.n_coef)).T
+        rows = self.coefficient_rows(thresholds)
         for k, change in enumerate(self.slope_changes(coef)[: self.n_steps]):
             move = -1 / change if change else np.nan
             rows[self.places.thresholds[k], self.n_coef + k] = move

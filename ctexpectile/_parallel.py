@@ -79,7 +79,7 @@ def run_batches(
         for start in range(0, n_items, batch_size)
     ]
     results: list[Result] = []
-    with _progress_bar(n_items, progress) as advance, _one_blas_thread():
+    with _progress_bar(n_items, progress) as advance, one_blas_thread():
         for batch, result in zip(
             batches, _results(work, arguments, batches, n_jobs), strict=True
         ):
@@ -124,7 +124,7 @@ def _results(
 def _run_task(
     work: Callable[..., Result], batches: Sequence[Batch], cargo: _Cargo
 ) -> list[Result]:
-    with _one_blas_thread():
+    with one_blas_thread():
         return [work(batch, *cargo.arguments) for batch in batches]
 
 
@@ -186,7 +186,7 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
-def _one_blas_thread() -> Iterator[None]:
+def one_blas_thread() -> Iterator[None]:
     # The second limit is for libraries that keep one for each thread, as MKL does.
     with _PROCESS_LIMIT, _thread_pools().limit(limits=1):
         yield

@@ -10,6 +10,7 @@ import numpy as np
 from ctexpectile._input.features import Features
 from ctexpectile._layout import Layout, Shape
 from ctexpectile._solver.levels.solution import Solution, fit_levels, keep_in_order
+from ctexpectile._solver.optimise import Search, optimise
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
@@ -43,15 +44,22 @@ class Settings:
         region: Region,
         n_thresholds: int,
         n_jobs: int | None = None,
+        search: Search = optimise,
     ) -> Solution:
         """Fit these rows as the settings say."""
         problem = self.problem(sample, shape)
         free = fit_levels(
-            problem, region, n_thresholds, shared=self.shared, n_jobs=n_jobs
+            problem,
+            region,
+            n_thresholds,
+            shared=self.shared,
+            n_jobs=n_jobs,
+            search=search,
         )
         if not self.non_crossing:
             return free
-        return keep_in_order(problem, region, free, shared=self.shared, n_jobs=n_jobs)
+        reached = region.around(free.thresholds)
+        return keep_in_order(problem, reached, free, shared=self.shared, n_jobs=n_jobs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +74,7 @@ class Result:
     mean_losses: Array
     sample: Sample | None  # None with keep_data=False
     description: str  # of the training data, in words
-    remarks: tuple[str, ...] = ()  # what `fit` had to say about the thresholds
+    remarks: tuple[str, ...] = ()  # what `fit` warned of
     bic: Array | None = None
     known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -81,6 +89,11 @@ class Result:
     @property
     def slope_changes(self) -> Array:
         return self.layout.slope_changes(self.solution.coef)
+
+    @property
+    def searched(self) -> Region:
+        """The region, with the ends opened that any level's threshold has reached."""
+        return self.region.around(self.solution.thresholds)
 
     @property
     def names(self) -> list[str]:
@@ -193,6 +206,7 @@ def central_level(taus: Array) -> int:
 class Evidence:
     """A fitted test: what it asked, and what it found at each level."""
 
+    method: str
     features: Features
     shape: Shape
     n_thresholds: int  # in the null model
@@ -207,7 +221,7 @@ class Evidence:
 
     @property
     def statistics(self) -> Array:
-        """The paper's T_n = sup |R_n(t)|, at each level."""
+        """The process's greatest absolute value at each level: for CUSUM, T_n."""
         return abs(self.process).max(axis=1)
 
     @property

@@ -71,7 +71,7 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         n_thresholds: int | str = 1,
         max_thresholds: int = 5,
         threshold_range: Any = None,
-        trim: float = 0.05,
+        trim: float | str = "auto",
         grid: Any = None,
         flat: str | None = None,
         cov_type: str = "hc3",

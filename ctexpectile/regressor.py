@@ -34,11 +34,12 @@ class BentLineExpectileRegressor(BentLineRegression):
     threshold_range : (low, high), default=None
         Where thresholds may lie, in x's units. An end that is ``None`` follows
         ``trim``. Any range is clipped to the second-smallest and second-largest
-        distinct x.
-    trim : float, default=0.05
-        The default range runs between the ``trim`` and ``1 - trim`` weighted
-        quantiles of x. A segment between two thresholds holds at least this share
-        of the weight.
+        distinct x, or on a flat side to the smallest or largest.
+    trim : "auto" or float, default="auto"
+        With a number, the range runs between the ``trim`` and ``1 - trim`` weighted
+        quantiles of x, and a segment between two thresholds holds at least that share
+        of the weight. ``"auto"`` starts from 0.05, of the rows or of the weight. It
+        carries on past an end that the best threshold or its confidence set reaches.
     grid : int or array-like, default=None
         ``None`` searches every real threshold. An int tries that many evenly spaced
         candidates, and an array those candidates, whatever the range. An array of
@@ -81,7 +82,8 @@ class BentLineExpectileRegressor(BentLineRegression):
         A proven bound on how far ``loss_`` is above the least, relative to ``loss_``.
         NaN where nothing is proven.
     threshold_range_ : tuple
-        The range that was searched.
+        The range that was searched. With ``trim="auto"``, a confidence set may run on
+        past it.
     n_thresholds_ : int
     bic_ : ndarray of shape (max_thresholds + 1,)
         With ``"bic"``, the criterion for each number of thresholds, relative to
@@ -116,7 +118,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         n_thresholds: int | str = 1,
         max_thresholds: int = 5,
         threshold_range: Any = None,
-        trim: float = 0.05,
+        trim: float | str = "auto",
         grid: Any = None,
         flat: str | None = None,
         cov_type: str = "hc3",

@@ -9,15 +9,16 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
 from ctexpectile._base.estimator import BentLineEstimator, result_of
 from ctexpectile._base.training import Training
-from ctexpectile._inference.cusum import cusum, default_candidates
+from ctexpectile._inference.testing.gaussian import Drawing
+from ctexpectile._inference.testing.run import run_test
 from ctexpectile._input import parameters as check
 from ctexpectile._input.containers import as_frame
-from ctexpectile._input.search_range import apply_grid, read_grid
+from ctexpectile._input.search_range import read_grid
 from ctexpectile._input.table import as_matrix
 from ctexpectile._layout import NO_THRESHOLDS
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary
-from ctexpectile._report.verdict import summarise_test
+from ctexpectile._report.verdict import about_test, summarise_test
 from ctexpectile._result import Evidence, Result
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
@@ -26,10 +27,10 @@ __all__ = ["ThresholdTest"]
 
 
 class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
-    """The weighted CUSUM test for a bend, with its multiplier bootstrap.
+    """A test for a bend: the weighted CUSUM test, or the loss-drop test.
 
-    With the null model's residuals r and w = ``abs(tau - (r <= 0))``, the statistic
-    of [1]_ is the greatest absolute value over t of::
+    With the null model's residuals r and w = ``abs(tau - (r <= 0))``, the CUSUM
+    statistic of [1]_ is the greatest absolute value over t of::
 
         R_n(t) = sum(w * r * (x - t) * (x <= t)) / sqrt(n)
 
@@ -43,16 +44,22 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
     tau : float or sequence of float, default=0.5
         The expectile level. A sequence gives one joint test: is there a bend at
         any of these levels?
+    method : {"cusum", "lr"}, default="cusum"
+        ``"cusum"`` is the paper's, and the more powerful for a weak bend near the
+        middle of x. ``"lr"`` compares the loss that a bend removes with what is left.
+        Use it for fewer than about 50 rows, or a bend near an end of x.
     n_thresholds : int, default=0
         The number of thresholds in the null model. The alternative has more.
     grid : int or array-like, default=None
-        The candidates for the supremum, and for any threshold that is fitted.
+        The candidates for the supremum, and for the appended hinges. The null model's
+        thresholds lie anywhere in the grid's span, unless it fixes them.
         ``None`` uses the x values in the range, thinned to weighted quantiles past
         a few hundred.
     n_resamples : int, default=1000
     cov_type : {"hc0", "hc3"}, default="hc0"
         ``"hc0"`` is the paper's. ``"hc3"`` corrects the draws' residuals for
-        leverage, which holds the size better at extreme levels.
+        leverage, which holds the size better at extreme levels. ``"lr"`` always makes
+        at least half of that correction.
     append_hinge : bool or "if_significant", default=False
         Whether ``transform`` appends ``(x - t)+`` for each threshold of the model
         with one more bend. If ``"if_significant"`` and the test does not reject,
@@ -66,13 +73,15 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
     ----------
     statistic_ : float
         The greatest absolute value of the process. In a joint test, each level's
-        process is first divided by its greatest standard deviation.
+        process is first divided by its greatest standard deviation, or for ``"lr"``
+        by the median of its draws.
     pvalue_ : float
         ``(1 + exceedances) / (1 + n_resamples)``.
     null_distribution_ : ndarray of shape (n_resamples,)
     candidates_ : ndarray of shape (n_candidates,)
     process_ : ndarray of shape (n_candidates,) or (n_taus, n_candidates)
-        The paper's R_n at the candidates, with a row for each level of a joint test.
+        The paper's R_n at the candidates, or for ``"lr"`` an F ratio, with a row for
+        each level of a joint test.
     taus_, statistics_, pvalues_ : ndarray of shape (n_taus,)
         The ascending levels, with each one's statistic on the scale of
         ``statistic_`` and its p-value adjusted for the other levels.
@@ -103,10 +112,11 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         self,
         tau: Any = 0.5,
         *,
+        method: str = "cusum",
         threshold_feature: int | str = 0,
         n_thresholds: int = 0,
         threshold_range: Any = None,
-        trim: float = 0.05,
+        trim: float | str = "auto",
         grid: Any = None,
         flat: str | None = None,
         n_resamples: int = 1000,
@@ -121,6 +131,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         progress: bool = False,
     ) -> None:
         self.tau = tau
+        self.method = method
         self.threshold_feature = threshold_feature
         self.n_thresholds = n_thresholds
         self.threshold_range = threshold_range
@@ -145,6 +156,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, clusters: Any) -> Evidence:
         settings = self._settings(check.check_levels(self.tau, "tau"))
+        method = check.check_option(self.method, "method", "cusum", "lr")
         count = check.check_count(self.n_thresholds, "n_thresholds", 0)
         n_resamples = check.check_count(
             self.n_resamples, "n_resamples", 1, check.MOST_RESAMPLES
@@ -155,27 +167,30 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         )
         progress = check.check_flag(self.progress, "progress")
         training = self._read_training(X, y, sample_weight, clusters)
-        axis = training.features.axis
-        region = apply_grid(training.region, training.sample, axis, self.grid, count)
-        candidates = self._candidates(training, region.fixed, len(settings.taus))
+        region = training.off_grid(self.grid, count)
+        grid = None if region.fixed else self._grid(training, len(settings.taus))
         null = training.fit(settings, region, count)
         seed = check.check_seed(self.random_state)
-        found = cusum(null, candidates, n_resamples, seed, training.n_jobs, progress)
+        drawing = Drawing(n_resamples, seed, training.n_jobs, progress)
+        found = run_test(null, method, training.region, grid, drawing)
         joint = np.iterable(self.tau)
-        units = np.where(joint & (found.scales > 0), found.scales, 1.0)[:, None]
+        suprema, scales = found.draws
+        units = np.where(joint & (scales > 0), scales, 1.0)[:, None]
         evidence = Evidence(
+            method=method,
             features=training.features,
             shape=training.shape,
             n_thresholds=count,
             taus=np.array(settings.taus),
-            candidates=candidates,
+            candidates=found.candidates,
             process=found.process / units,
-            null_distribution=(found.draws / units).max(axis=0),
+            null_distribution=(suprema / units).max(axis=0),
             significance=significance,
             description=null.description,
-            remarks=tuple(cautions.about_test(null, found.scales)),
+            remarks=(),
             hinges=NO_THRESHOLDS,
         )
+        evidence = replace(evidence, remarks=tuple(about_test(null, found, evidence)))
         self._set_attributes(evidence)
         self.process_ = found.process if joint else found.process[0]
         self.n_iter_ = null.solution.n_iter
@@ -197,12 +212,12 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         self.candidates_ = axis.restore(candidates)
         self._set_range(axis, candidates[0], candidates[-1])
 
-    def _candidates(self, training: Training, fixed: bool, n_levels: int) -> Array:
-        grid = None if fixed else self.grid
-        candidates = read_grid(grid, training.region, training.features.axis)
-        if candidates is None:
-            return default_candidates(training.sample, training.region, n_levels)
-        if candidates.size * n_levels > check.MOST_TEST_CANDIDATES:
+    def _grid(self, training: Training, n_levels: int) -> Array | None:
+        candidates = read_grid(self.grid, training.region, training.features.axis)
+        if (
+            candidates is not None
+            and candidates.size * n_levels > check.MOST_TEST_CANDIDATES
+        ):
             raise ValueError(
                 f"grid has {candidates.size:,} candidates at each of {n_levels} "
                 f"levels, but the test's limit is {check.MOST_TEST_CANDIDATES:,} in "
@@ -216,9 +231,9 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         count = null.layout.n_thresholds + 1
         if not training.shape.allows(count):
             count += 1
-        region = training.region if null.region.fixed else null.region
+        grid = None if null.region.fixed else self.grid
         settings = replace(null.settings, taus=(null.settings.taus[level],))
-        alternative = training.fit(settings, region, count)
+        alternative = training.fit_on_grid(settings, grid, count)
         thresholds = alternative.solution.thresholds[0]
         self._set_thresholds(training.features.axis, thresholds)
         cautions.warn_unless_converged(alternative)

@@ -1,6 +1,7 @@
 """Slow, plain implementations that share no code with the package."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -109,6 +110,33 @@ def influence(model, X, y, weights=1.0):
     jacobian, r, w, hessian = ingredients(model, X, y, weights)
     leverage = w * np.sum(jacobian @ np.linalg.inv(hessian) * jacobian, axis=1)
     return np.linalg.solve(hessian, jacobian.T * w * r / (1 - leverage))
+
+
+def held_at(model, X, y, weights, place):
+    """Refit with one threshold held, keeping the best fit's weights and hc3 scores.
+
+    The influences are of the intercept, the slope, its change and the covariates.
+    """
+    jacobian, r, w, hessian = ingredients(model, X, y, weights)
+    leverage = w * np.sum(jacobian @ np.linalg.inv(hessian) * jacobian, axis=1)
+    scores, x, best = w * r / (1 - leverage), X[:, 0], model.threshold_
+    design = np.column_stack([x**0, x, np.maximum(x - place, 0), X[:, 1:]])
+    solver = np.linalg.solve(design.T * w @ design, design.T)
+    coef = solver @ (w * y)
+    left = y - design @ coef
+    ramp = 1.0 * (x > best)
+    if place != best:
+        ramp = (np.maximum(x - best, 0) - design[:, 2]) / (place - best)
+    ramp -= design @ (solver @ (w * ramp))
+    size = np.linalg.norm(ramp * scores)
+    return SimpleNamespace(
+        coef=coef,
+        influence=solver * scores,
+        excess=w @ (left**2 - r**2),
+        scale=size**2 / (w @ ramp**2),
+        pull=ramp @ (w * left) / size,
+        pull_terms=ramp * scores / size,
+    )
 
 
 def awkward_sample(seed, sizes=(12, 60), n_bends=1):

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ctexpectile._inference import confidence_sets, sandwich
+from ctexpectile._inference import sandwich
+from ctexpectile._inference.profile import confidence_sets
 from ctexpectile._layout import Centring, Layout, Shape
 from ctexpectile.plot import BentLineDisplay, ProfileDisplay
 from tests.helpers import ROOT, Multi
@@ -62,10 +63,10 @@ def test_the_method_pages_functions_exist():
 
 def test_the_sandwich_and_each_confidence_set_are_computed_once(data, monkeypatch):
     calls = []
-    for module, name in ((sandwich, "sandwich_of"), (confidence_sets, "set_within")):
+    for module, name in ((sandwich, "analyse"), (confidence_sets, "set_around")):
         work = getattr(module, name)
         monkeypatch.setattr(
-            module, name, lambda *a, n=name, w=work: calls.append(n) or w(*a)
+            module, name, lambda *a, n=name, w=work: calls.append((n, a[-1])) or w(*a)
         )
     model = Multi((0.3, 0.7)).fit(*data)
     expected = model.conf_int()
@@ -75,7 +76,9 @@ def test_the_sandwich_and_each_confidence_set_are_computed_once(data, monkeypatc
     model.threshold_confidence_set()[0][:] = 0
     model.conf_int()[:] = 0
     assert_array_equal(model.conf_int(), expected)
-    assert calls == ["sandwich_of", "set_within", "set_within"]
+    # A band also needs each level's set at the higher confidence of its bend.
+    sets = [("set_around", 0.95), ("set_around", calls[-1][1])]
+    assert calls == [("analyse", "hc3"), sets[0], sets[0], sets[1], sets[1]]
 
 
 @pytest.mark.parametrize("flat", [None, "left", "right", "both"])

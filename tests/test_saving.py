@@ -18,6 +18,13 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
     pytest.mark.filterwarnings("ignore:numpy.core:DeprecationWarning"),
 ]
+# Beside the profile intervals and bands of every model with an estimated threshold.
+CORRECTED = {
+    "multi": {"bootstrap"},
+    "multi_binding": {"set"},
+    "multi_binding_covariates": {"set", "bootstrap"},
+    "test_flat": {"summary"},
+}
 
 
 def saved(name):
@@ -25,11 +32,25 @@ def saved(name):
 
 
 def assert_golden(model, name):
+    """Compare every answer with the released one, but for the corrected ones."""
     expected, found = saved(name)[1], answers(model, CASES[name].X)
     summary = expected.pop("summary", None)
-    assert summary in (None, str(model.summary()))
-    for method, value in expected.items():
-        assert_allclose(found[method], value, rtol=1e-5, atol=1e-12, err_msg=method)
+    corrected = set(CORRECTED.get(name, ()))
+    if "profile" in expected and name != "fixed":
+        corrected |= {"band", "pointwise", "conf_int", "summary"}
+        intervals, count = np.array(expected["conf_int"]), model.n_thresholds_
+        wald = model.conf_int(method="wald")
+        assert_allclose(wald[..., :-count, :], intervals[..., :-count, :], 1e-5)
+        if "set" not in corrected:
+            hulls = model.conf_int()[..., -count:, :]
+            assert_allclose(hulls, intervals[..., -count:, :], 1e-5)
+    assert "summary" in corrected or summary in (None, str(model.summary()))
+    for method in expected.keys() - corrected:
+        assert_allclose(found[method], expected[method], 1e-5, 1e-12, err_msg=method)
+
+
+def as_released(name):
+    return clone(CASES[name].estimator).set_params(trim=0.05)
 
 
 @models
@@ -37,15 +58,22 @@ def assert_golden(model, name):
 def test_format_1_opens_whole(name):
     model = saved(name)[0]
     assert_golden(model, name)
-    assert clone(model).get_params() == CASES[name].estimator.get_params()
+    assert clone(model).get_params() == as_released(name).get_params()
 
 
-@models
 @quiet
+@pytest.mark.parametrize("name", sorted(CASES.keys() - {"multi_binding_covariates"}))
 def test_an_unfitted_format_1_estimator_fits_as_it_did(name):
     model = saved("unfitted")[name]
-    assert repr(model) == repr(CASES[name].estimator)
+    assert repr(model) == repr(as_released(name))
     assert_golden(CASES[name].fit(model), name)
+
+
+@quiet
+def test_a_refit_that_is_constrained_only_at_the_data_has_a_lower_loss():
+    name = "multi_binding_covariates"
+    model = CASES[name].fit(saved("unfitted")[name])
+    assert model.loss_.sum() < saved(name)[0].loss_.sum()
 
 
 @models

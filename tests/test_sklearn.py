@@ -18,6 +18,7 @@ from tests.helpers import Multi, Regressor, ThresholdTest, quiet
 TESTS = [
     ThresholdTest(n_resamples=50),
     ThresholdTest(0.8, n_resamples=50, append_hinge=True),
+    ThresholdTest(method="lr", n_resamples=50),
     ThresholdTest([0.3, 0.7], n_resamples=50, append_hinge="if_significant"),
 ]
 ESTIMATORS = [

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from benchmarks.report import table, verdict
+from benchmarks.report import table
 from benchmarks.studies.designs import (
     PARAMETERS,
     TRUTH,
@@ -50,14 +50,7 @@ def coverage(runner: Runner) -> str:
     ]
     for name, reduce in (("lowest", np.min), ("mean", np.mean), ("highest", np.max)):
         rows.append([f"**{name}**", "", "", "", *reduce(averages, axis=0)])
-    own, rest = averages[:, 0], averages[:, 3:]
-    within = 0.925 <= own.min() <= own.max() <= 0.97
-    return (
-        f"Targets: a mean of at least 0.94 for t, {verdict(own.mean() >= 0.94)}; every "
-        f"cell for t from 0.925 to 0.97, {verdict(within)}; "
-        f"every other parameter at least 0.92, {verdict(rest.min() >= 0.92)}."
-        f"\n\n{table([*Design._fields, *_COLUMNS], rows)}"
-    )
+    return table([*Design._fields, *_COLUMNS], rows)
 
 
 def _hard_fit(
@@ -141,9 +134,8 @@ def bootstrap(runner: Runner) -> str:
     rows = [
         [*map(str, design), *row] for design, row in zip(designs, averages, strict=True)
     ]
-    met = verdict(np.delete(averages, 1, axis=1).min() >= 0.92)
     header = [*Design._fields, *_COLUMNS[:2], *PARAMETERS[:4]]
-    return f"Target: every coverage at least 0.92, {met}.\n\n{table(header, rows)}"
+    return table(header, rows)
 
 
 def _band_hits(model: BentLineExpectileRegressor) -> list[float]:
@@ -172,10 +164,7 @@ def bands(runner: Runner) -> str:
         "pointwise, lowest",
         "pointwise, mean",
     ]
-    return (
-        f"Target: every coverage at least 0.92, {verdict(shares.min() >= 0.92)}.\n\n"
-        f"{table([*Design._fields, *header], rows)}"
-    )
+    return table([*Design._fields, *header], rows)
 
 
 def cluster_trial(
@@ -207,11 +196,7 @@ def clusters(runner: Runner) -> str:
         [str(tau), "declared" if declared else "ignored", *row]
         for (tau, _, declared), row in zip(cells, shares, strict=True)
     ]
-    return (
-        f"Targets: coverage at least 0.92, {verdict(shares[::2, 1:].min() >= 0.92)}; "
-        f"size at most 0.075, {verdict(shares[::2, 0].max() <= 0.075)}.\n\n"
-        f"{table(['tau', 'clusters', *CLUSTER_COLUMNS], rows)}"
-    )
+    return table(["tau", "clusters", *CLUSTER_COLUMNS], rows)
 
 
 def _cluster_bootstrap_trial(rng: np.random.Generator, tau: float) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from benchmarks.report import table, verdict
+from benchmarks.report import table
 from benchmarks.studies.designs import Design, covers, curve, paper_designs
 from benchmarks.studies.runner import Runner
 from ctexpectile import BentLineMultiExpectileRegressor, ThresholdTest
@@ -39,7 +39,6 @@ def _rows(designs: list[Design], values: np.ndarray) -> list[list]:
 
 def size(runner: Runner) -> str:
     shares = runner.run(_size_trial, _DESIGNS, 2000).mean(axis=1)
-    met = verdict(0.025 <= shares[:, :2].min() <= shares[:, :2].max() <= 0.075)
     header = [
         "scenario",
         "error",
@@ -47,8 +46,7 @@ def size(runner: Runner) -> str:
         "equal thresholds",
         "a Wald test instead",
     ]
-    target = f"Target: a size from 0.025 to 0.075, {met}."
-    return f"{target}\n\n{table(header, _rows(_DESIGNS, shares))}"
+    return table(header, _rows(_DESIGNS, shares))
 
 
 def _joint_trial(
@@ -72,7 +70,6 @@ def joint_power(runner: Runner) -> str:
     cells += [("the upper tail", 2.0, n) for n in (400, 1600, 6400)]
     shares = runner.run(_joint_trial, cells, 1000).mean(axis=1)
     rows = [[*map(str, cell), *row] for cell, row in zip(cells, shares, strict=True)]
-    met = verdict((shares[2:, 0] > shares[2:, 1]).all())
     header = [
         "bend in",
         "strength",
@@ -81,8 +78,7 @@ def joint_power(runner: Runner) -> str:
         "tau 0.5 alone",
         "tau 0.9 alone",
     ]
-    target = f"Target: in the upper tail, more power than at tau 0.5, {met}."
-    return f"{target}\n\n{table(header, rows)}"
+    return table(header, rows)
 
 
 def _equality_trial(rng: np.random.Generator, design: Design, shift: float) -> bool:

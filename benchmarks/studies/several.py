@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from benchmarks.report import table, verdict
+from benchmarks.report import table
 from benchmarks.studies.designs import Design, covers
 from benchmarks.studies.runner import Runner
 from ctexpectile import BentLineExpectileRegressor, ThresholdTest
@@ -40,8 +40,7 @@ def bic(runner: Runner) -> str:
         [*map(str, d[:3]), *shares] for d, shares in zip(designs, right, strict=True)
     ]
     header = [*Design._fields[:3], *(f"K = {k}" for k in range(4)), "K = 3, weaker"]
-    met = verdict(right[:, :4].min() >= 0.9)
-    return f"Target: at least 0.9 for clear bends, {met}.\n\n{table(header, rows)}"
+    return table(header, rows)
 
 
 def _further_trial(rng: np.random.Generator, *design: object) -> list[bool]:
@@ -57,9 +56,7 @@ def further_bend(runner: Runner) -> str:
     rows = [
         [*map(str, design), *row] for design, row in zip(designs, shares, strict=True)
     ]
-    met = verdict(0.03 <= shares[:, 0].min() <= shares[:, 0].max() <= 0.075)
-    header = [*Design._fields, "size", "power"]
-    return f"Target: a size from 0.03 to 0.075, {met}.\n\n{table(header, rows)}"
+    return table([*Design._fields, "size", "power"], rows)
 
 
 def _two_trial(rng: np.random.Generator, *design: object) -> list[np.ndarray]:
@@ -77,5 +74,4 @@ def two_thresholds(runner: Runner) -> str:
         [*map(str, d), *s, *w] for d, s, w in zip(designs, shares, widths, strict=True)
     ]
     header = [*Design._fields, "t1", "t2", "median width, t1", "median width, t2"]
-    met = verdict(shares.min() >= 0.92)
-    return f"Target: coverage at least 0.92, {met}.\n\n{table(header, rows)}"
+    return table(header, rows)

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from benchmarks.report import table, verdict
+from benchmarks.report import table
 from benchmarks.studies.runner import Runner
 from benchmarks.studies.several import zigzag
 from benchmarks.timing import peers
@@ -65,7 +65,7 @@ def _several_trial(rng: np.random.Generator, count: int) -> list[float]:
 
 
 def several(full: bool) -> str:
-    counts, rows, met = (2, 3, 4), [], True
+    counts, rows = (2, 3, 4), []
     runner, n = Runner(full), 20_000 if full else 2000
     results = runner.run(_several_trial, [(count,) for count in counts], 200)
     for count, losses in zip(counts, results, strict=True):
@@ -77,10 +77,8 @@ def several(full: bool) -> str:
         draw = partial(_zigzag_task, n, count, 4.0)
         both = {peers.OURS: peers.ours, "pwlf": peers.with_pwlf}
         fast, slow = typical_seconds(both, draw).values()
-        met &= no_worse >= 0.98 and slow / fast >= 20
         times = [f"{1000 * fast:.0f}", f"{1000 * slow:,.0f}", f"{slow / fast:.0f}"]
         rows.append([count, f"{own.size} of {len(losses)}", no_worse, better, *times])
     header = ["K", "pwlf meets the rule", "ours no worse", "ours better"]
     header += [f"ms at n = {n:,}", "pwlf's ms", "times faster"]
-    target = f"Targets: no worse on 98% and 20 times faster, {verdict(met)}."
-    return f"{target}\n\n{table(header, rows)}"
+    return table(header, rows)

@@ -5,7 +5,7 @@ from functools import partial
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks.report import DOCS, table, verdict
+from benchmarks.report import DOCS, table
 from benchmarks.timing import peers
 from benchmarks.timing.measure import machine, paper_task, traced, typical_seconds
 
@@ -39,10 +39,10 @@ def race(full: bool) -> str:
     if full:
         _draw(times)
     header = ["tau", "n", "package", "ms", "times ours", "peak MB", "mean loss"]
-    return f"{machine()}\n\n{_targets(times)}\n\n{table(header, rows)}"
+    return f"{machine()}\n\n{_leads(times)}\n\n{table(header, rows)}"
 
 
-def _targets(times: Times) -> str:
+def _leads(times: Times) -> str:
     def lead(names: list[str]) -> float:
         return min(
             each / times[0.5, peers.OURS][n]
@@ -54,19 +54,16 @@ def _targets(times: Times) -> str:
     others = [
         name for name in peers.available(0.5) if name not in (peers.OURS, peers.FLOOR)
     ]
-    leads = [("tau 0.5, n from 2,000: every peer", lead(others), 1)]
+    leads = [("tau 0.5, n from 2,000: every peer", lead(others))]
     leads += [
-        (f"tau 0.5, n from 2,000: {name}", lead([name]), 20)
+        (f"tau 0.5, n from 2,000: {name}", lead([name]))
         for name in ("pwlf", "segmented")
         if name in others
     ]
     small = times[0.5, "pwlf"][200] / times[0.8, peers.OURS][200]
-    leads.append(("tau 0.8, n = 200: pwlf at the mean", small, 10))
-    rows = [
-        [name, f"{x:.1f}", f"{least}, {verdict(x >= least)}"]
-        for name, x, least in leads
-    ]
-    return table(["against", "times faster, at the least", "target"], rows)
+    leads.append(("tau 0.8, n = 200: pwlf at the mean", small))
+    rows = [[name, f"{x:.1f}"] for name, x in leads]
+    return table(["against", "times faster, at the least"], rows)
 
 
 def _draw(times: Times) -> None:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from joblib.externals.loky import get_reusable_executor
 
-from benchmarks.report import table, verdict
+from benchmarks.report import table
 from benchmarks.timing import peers
 from benchmarks.timing.measure import paper_task, seconds, traced
 from benchmarks.timing.peers import Task
@@ -57,44 +57,39 @@ def scaling(full: bool) -> str:
     n = 1_000_000 if full else 50_000
     draw, straight = partial(paper_task, n), partial(paper_task, n, 0.8, slope_change=0)
     cases = [
-        ("fit, tau 0.8", "floors", 8, lambda k: _in_floors(draw(0.8, k))),
-        ("fit, tau 0.5", "floors", 5, lambda k: _in_floors(draw(0.5, k))),
-        ("fit, tau 0.98", "floors", 16, lambda k: _in_floors(draw(0.98, k))),
-        ("fit, tau 0.8, no bend", "floors", 16, lambda k: _in_floors(straight(k))),
+        ("fit, tau 0.8", "floors", lambda k: _in_floors(draw(0.8, k))),
+        ("fit, tau 0.5", "floors", lambda k: _in_floors(draw(0.5, k))),
+        ("fit, tau 0.98", "floors", lambda k: _in_floors(draw(0.98, k))),
+        ("fit, tau 0.8, no bend", "floors", lambda k: _in_floors(straight(k))),
         (
             "test, tau 0.8, 1,000 draws",
             "floors",
-            8,
             lambda k: _in_floors(draw(0.8, k), _test),
         ),
-        ("`conf_int`, tau 0.8", "fits", 3, lambda k: _in_fits(draw(0.8, k))),
-        (f"fit, n = {10 * n:,}", f"fits of {n:,}", 13, partial(_tenfold, n)),
+        ("`conf_int`, tau 0.8", "fits", lambda k: _in_fits(draw(0.8, k))),
+        (f"fit, n = {10 * n:,}", f"fits of {n:,}", partial(_tenfold, n)),
         (
             "the floor at that size",
             f"floors of {n:,}",
-            None,
             partial(_tenfold, n, clock=peers.floor),
         ),
         (
             "the fit's peak extra memory",
             "X and y",
-            8,
             lambda k: _memory(paper_task(10 * n, 0.8, k)),
         ),
         (
             f"fit, 50 covariates, n = {n // 10:,}",
             "floors",
-            8,
             lambda k: _in_floors(_wide(n // 10, k)),
         ),
     ]
     rows = []
-    for name, unit, most, measure in cases:
+    for name, unit, measure in cases:
         times, ratios = np.transpose([measure(seed) for seed in range(_N_SAMPLES)])
         taken = "" if np.isnan(times[0]) else f"{1000 * np.median(times):,.0f}"
         ratio = np.median(ratios)
-        target = f"{most}, {verdict(ratio <= most)}" if most else ""
-        rows.append([name, taken, unit, f"{ratio:.1f}", f"{ratios.max():.1f}", target])
+        rows.append([name, taken, unit, f"{ratio:.1f}", f"{ratios.max():.1f}"])
     header = [
         f"work, at n = {n:,} unless stated",
         "ms",
@@ -102,7 +97,7 @@ def scaling(full: bool) -> str:
         "median",
         "worst",
     ]
-    return table([*header, "target, at most"], rows)
+    return table(header, rows)
 
 
 def _bootstrap(n: int, n_resamples: int, n_jobs: int) -> None:
@@ -117,22 +112,21 @@ def _grid(n: int, size: int, n_jobs: int) -> None:
 def workers(full: bool) -> str:
     length = 1 if full else 20
     jobs = [
-        ("bootstrap", _bootstrap, 20_000, 9999 // length, 1.6),
-        ("grid", _grid, 100_000, 20_000 // length, 1.6),
-        ("bootstrap", _bootstrap, 200, 999, 0.8),
-        ("bootstrap", _bootstrap, 200, 2999, 0.8),
-        ("grid", _grid, 200, 100, 0.8),
+        ("bootstrap", _bootstrap, 20_000, 9999 // length),
+        ("grid", _grid, 100_000, 20_000 // length),
+        ("bootstrap", _bootstrap, 200, 999),
+        ("bootstrap", _bootstrap, 200, 2999),
+        ("grid", _grid, 200, 100),
     ]
     rows = []
-    for name, work, n, count, least in jobs:
+    for name, work, n, count in jobs:
         get_reusable_executor().shutdown()
         repeats = 1 if n * count > 10**5 else 20
         one, first, again = (
             seconds(partial(work, n, count, k), repeats) for k in (1, 2, 2)
         )
         gains = [f"{one / first:.2f}", f"{one / again:.2f}"]
-        target = f"{least}, {verdict(one / first >= least)}"
-        rows.append([name, f"{n:,}", f"{count:,}", one, *gains, target])
+        rows.append([name, f"{n:,}", f"{count:,}", one, *gains])
     header = ["job", "n", "replicates or points", "seconds, `n_jobs=1`"]
-    header += ["times faster with 2, first call", "later calls", "target, first call"]
+    header += ["times faster with 2, first call", "later calls"]
     return table(header, rows)

@@ -33,7 +33,7 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
     _result: Fitted
     threshold_feature: int | str
     threshold_range: Any
-    trim: float
+    trim: float | str
     grid: Any
     flat: str | None
     weight_type: str
@@ -107,9 +107,7 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
             frequency=frequency,
             shape=shape,
         )
-        region = read_range(
-            sample, features.axis, features.x_name, self.threshold_range, self.trim
-        )
+        region = read_range(sample, shape, features, self.threshold_range, self.trim)
         return Training(sample, features, centring, shape, region, n_jobs)
 
     def _set_thresholds(self, axis: Axis, thresholds: Array) -> None:

@@ -10,20 +10,20 @@ from sklearn.metrics import r2_score
 from ctexpectile._base.estimator import BentLineEstimator, result_of
 from ctexpectile._base.training import Training
 from ctexpectile._inference import bootstrap
-from ctexpectile._inference.bands import confidence_bands
-from ctexpectile._inference.confidence_sets import (
+from ctexpectile._inference.profile.bands import confidence_bands
+from ctexpectile._inference.profile.confidence_sets import (
     all_sets,
     confidence_set,
     profile_losses,
 )
-from ctexpectile._inference.intervals import profile_intervals, wald_intervals
+from ctexpectile._inference.profile.intervals import profile_intervals
 from ctexpectile._inference.sandwich import (
     reported_covariance,
     sandwich,
     standard_errors,
+    wald_intervals,
 )
 from ctexpectile._input import parameters as check
-from ctexpectile._input.search_range import apply_grid
 from ctexpectile._input.table import read_outcomes
 from ctexpectile._report import cautions
 from ctexpectile._report.constraints import about_constraints
@@ -66,26 +66,21 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
         most = check.check_count(
             self.max_thresholds, "max_thresholds", 0, check.MOST_THRESHOLDS
         )
-        count = None
         if isinstance(self.n_thresholds, str):
             check.check_option(
                 self.n_thresholds, "n_thresholds, if not a number,", "bic"
             )
-        else:
-            count = check.check_count(self.n_thresholds, "n_thresholds", 0)
-        region = apply_grid(
-            training.region, training.sample, training.features.axis, self.grid, count
-        )
-        if count is None:
-            return training.select(settings, region, most)
-        return training.fit(settings, region, count)
+            return training.select(settings, self.grid, most)
+        count = check.check_count(self.n_thresholds, "n_thresholds", 0)
+        return training.fit_on_grid(settings, self.grid, count)
 
     def _set_attributes(self, result: Result) -> None:
         solution, features = result.solution, result.features
         places = result.layout.places
         values = self._shaped(result.reported())
         self._set_thresholds(features.axis, self._shaped(solution.thresholds))
-        self._set_range(features.axis, result.region.low, result.region.high)
+        searched = result.searched
+        self._set_range(features.axis, searched.low, searched.high)
         self.slopes_ = values.take(places.slopes, axis=-1)
         self.slope_changes_ = values[..., places.changes]
         self.intercept_ = values.take(places.intercept, axis=-1)
@@ -149,8 +144,9 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
         ----------
         level : float, default=0.95
         method : {"profile", "wald", "bootstrap"}, default="profile"
-            ``"profile"`` gives profile intervals for thresholds and Wald intervals
-            for the rest. ``"wald"`` is the paper's, and is too short for thresholds.
+            ``"profile"`` allows for every threshold that the data leave open, in the
+            intervals of all parameters. ``"wald"`` is the paper's. It takes the
+            thresholds to be near their estimates, and is too short where they are not.
             ``"bootstrap"`` resamples rows or clusters and refits the thresholds.
         n_resamples : int, default=999
         random_state : int, Generator, RandomState or None, default=None
@@ -174,7 +170,10 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
         result.rows(f"method={method!r}")
         if method == "profile":
             cautions.warn_about_sets(result, all_sets(result, confidence))
-            return self._of_params(profile_intervals(result, confidence))
+            intervals = profile_intervals(result, confidence)
+            estimable = np.delete(intervals, result.layout.aliased, axis=1)
+            warn(cautions.about_unknown(estimable, "An interval is"))
+            return self._of_params(intervals)
         warn(cautions.about_inference(result))
         seed, n_jobs = check.check_seed(random_state), check.check_jobs(self.n_jobs)
         drawn = bootstrap.draw_replicates(result, n_resamples, seed, n_jobs, progress)
@@ -279,5 +278,7 @@ def checked_bands(
     confidence = check.check_share(level, "level")
     together = check.check_flag(simultaneous, "simultaneous")
     seed = check.check_seed(random_state) if together else None
-    warn(cautions.about_inference(result))
-    return confidence_bands(result, x, z, confidence, seed)
+    warn([*cautions.about_inference(result), *cautions.about_stand_ins(result)])
+    bands = confidence_bands(result, x, z, confidence, seed)
+    warn(cautions.about_unknown(bands, "The band is"))
+    return bands

@@ -1,11 +1,14 @@
 """The checked training data, to which any number of models can be fitted."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
+from ctexpectile._inference.auto_range import search_past_trim
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.selection import select_by_bic
 from ctexpectile._input.features import Features
-from ctexpectile._input.search_range import check_room
+from ctexpectile._input.parameters import is_integer
+from ctexpectile._input.search_range import apply_grid, check_room
 from ctexpectile._layout import Centring, Layout, Shape
 from ctexpectile._result import Result, Settings
 from ctexpectile._solver.region import Region
@@ -25,7 +28,9 @@ class Training:
         """Fit this many thresholds, or say why there is no room for them."""
         sample, shape = self.sample, self.shape
         check_room(region, sample, n_thresholds, shape)
-        solution = settings.solve(sample, shape, region, n_thresholds, self.n_jobs)
+        solution = settings.solve(
+            sample, shape, region, n_thresholds, self.n_jobs, search_past_trim
+        )
         n_steps = region.n_estimated(n_thresholds)
         return Result(
             settings,
@@ -38,16 +43,43 @@ class Training:
             self._describe(),
         )
 
-    def select(self, settings: Settings, region: Region, most: int) -> Result:
+    def on_grid(self, grid: Any, n_thresholds: int | None, span: Region) -> Region:
+        """Confine a range to the grid, if there is one."""
+        axis = self.features.axis
+        return apply_grid(span, self.sample, self.shape, axis, grid, n_thresholds)
+
+    def fit_on_grid(self, settings: Settings, grid: Any, n_thresholds: int) -> Result:
+        """As ``fit``. A number of grid points is spread over the range once opened."""
+        span = self.region
+        if is_integer(grid) and span.limits is not None:
+            free = replace(settings, non_crossing=False)
+            span = self.fit(free, span, n_thresholds).searched
+        return self.fit(settings, self.on_grid(grid, n_thresholds, span), n_thresholds)
+
+    def off_grid(self, grid: Any, n_thresholds: int | None) -> Region:
+        """Return every real threshold in the grid's span, unless the grid fixes them.
+
+        A model that is judged by what a further bend would add must be fitted here. On
+        the grid, that bend would repair the rounding of the others.
+        """
+        region = self.on_grid(grid, n_thresholds, self.region)
+        if region.fixed:
+            return region
+        return self.region if is_integer(grid) else region.without_grid()
+
+    def select(self, settings: Settings, grid: Any, most: int) -> Result:
         """Choose the number of thresholds by BIC, among fits that may cross."""
-        room = region.packed(self.sample, most).size
+        room = self.on_grid(grid, None, self.region).room(self.sample, most)
+        region = self.off_grid(grid, None)
         free = replace(settings, non_crossing=False)
         counts = filter(self.shape.allows, range(room + 1))
         chosen = select_by_bic((self.fit(free, region, k) for k in counts), most)
-        if not settings.non_crossing:
+        if grid is None and not settings.non_crossing:
             return chosen
-        ordered = self.fit(settings, region, chosen.layout.n_thresholds)
-        return replace(ordered, bic=chosen.bic)
+        span = self.region if grid is None else chosen.searched
+        count = chosen.layout.n_thresholds
+        final = self.fit(settings, self.on_grid(grid, None, span), count)
+        return replace(final, bic=chosen.bic)
 
     def _describe(self) -> str:
         sample = self.sample

@@ -8,8 +8,10 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from ctexpectile._inference.dependence import dependence_of
+from ctexpectile._inference.profile.confidence_sets import all_sets
 from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._result import Result
+from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, independent_covariates
 from ctexpectile._typing import Array
 
@@ -27,7 +29,7 @@ def draw_replicates(
     """Refit the whole model to resampled rows, within the original range."""
     batches = run_batches(
         _refit_batch,
-        (replace(result),),  # The copy leaves behind what the workers do not need.
+        (replace(result, region=_resampled_region(result)),),
         n_items=n_resamples,
         batch_size=_BATCH_SIZE,
         seed=seed,
@@ -62,6 +64,14 @@ def percentile_intervals(
     return intervals
 
 
+def _resampled_region(result: Result) -> Region:
+    """Return the range, with each end opened that a confidence set has passed."""
+    if result.region.limits is None:
+        return result.region
+    ends = [found.hull for found in all_sets(result, 0.95)]
+    return result.region.around(np.array(ends)).strict()
+
+
 def _refit_batch(batch: Batch, result: Result) -> list[Array | str]:
     generator = batch.generator()
     dependence = dependence_of(result.rows())
@@ -71,7 +81,7 @@ def _refit_batch(batch: Batch, result: Result) -> list[Array | str]:
 def _refit(result: Result, sample: Sample) -> Array | str:
     """Return the replicate's quantities, or the reason that it has none."""
     layout = result.layout
-    region = result.region.within(sample)
+    region = result.region.within(sample, layout.shape)
     if region is None or not region.holds(sample, layout.n_thresholds):
         return "too few distinct x values were drawn"
     if independent_covariates(sample, layout.shape).size < len(sample.z):

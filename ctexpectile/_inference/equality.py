@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from ctexpectile._inference.sandwich import sandwich_of, stack_blocks, step_contrasts
+from ctexpectile._inference.sandwich import analyse, stack_blocks, step_contrasts
 from ctexpectile._result import Result, separate_bundles
 from ctexpectile._solver.levels.solution import fit_levels
 
@@ -42,11 +42,12 @@ def equal_thresholds(result: Result, n_jobs: int | None) -> EqualThresholdsResul
     """
     problem, layout = result.problem(), result.layout
     count = layout.n_thresholds
-    shared = fit_levels(problem, result.region, count, shared=True, n_jobs=n_jobs)
+    region = result.searched.without_grid()  # A step would repair a grid's rounding.
+    shared = fit_levels(problem, region, count, shared=True, n_jobs=n_jobs)
     freed = separate_bundles(problem, shared)
     if all(alone.is_perfect(fit) for _, alone, fit in freed):
         return EqualThresholdsResult(0.0, 1.0, 0.0)
-    estimate = sandwich_of(freed, count, "hc3")
+    estimate = analyse(freed, count, "hc3")[0]
     jacobian = problem.design(shared.thresholds[0], shared.thresholds[0])
     scores = [
         jacobian @ (alone.weights(fit.residuals)[0] * fit.residuals[0])

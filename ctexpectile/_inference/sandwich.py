@@ -23,6 +23,8 @@ from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._typing import Array
 
 _INVOLVED = 1e-6
+# Beyond this many terms, the smallest hardly count in a sum of fourth powers.
+_MOST_TERMS = 1000
 
 
 @dataclass(frozen=True)
@@ -40,9 +42,7 @@ class Sandwich:
     def is_undefined(self, rows: Array, columns: slice = slice(None)) -> Array:
         """Say which linear combinations have no standard error."""
         scaled = rows / self.sizes[columns]
-        overlap = abs(scaled @ self.undefined[:, columns].T).max(axis=1, initial=0.0)
-        defined = overlap <= _INVOLVED * np.linalg.norm(scaled, axis=1)
-        return ~defined | (self.dof <= 0)
+        return _involves(scaled, self.undefined[:, columns]) | (self.dof <= 0)
 
     def of(self, rows: Array) -> Array:
         """Return the covariance of linear combinations, NaN where there is none."""
@@ -52,21 +52,70 @@ class Sandwich:
         covariance[missing] = covariance[:, missing] = np.nan
         return covariance
 
-    def scales(self, rows: Array, level: int) -> Array:
-        """Return the loss drop that one squared standard error of each row is worth."""
-        size = rows.shape[1]
-        block = slice(level * size, (level + 1) * size)
+    def _block(self, level: int) -> slice:
+        size = self.sizes.size // len(self.step_dof)
+        return slice(level * size, (level + 1) * size)
+
+    def variances(self, rows: Array, level: int) -> Array:
+        """Return the variances of one level's combinations, NaN where there is none."""
+        block = self._block(level)
         variances = ((rows @ self.matrix[block, block]) * rows).sum(axis=1)
+        return np.where(
+            self.is_undefined(rows, block), np.nan, np.maximum(variances, 0)
+        )
+
+    def scales(self, rows: Array, level: int) -> Array:
+        """Return the loss drop that one squared standard error of each row is worth.
+
+        A row without a standard error gets the pooled scale, which is only a start:
+        callers go on to measure the scale along the move that they care about.
+        """
+        block = self._block(level)
+        variances = self.variances(rows, level)
         breads = ((rows @ self.bread[block, block]) * rows).sum(axis=1)
-        usable = ~self.is_undefined(rows, block) & (breads > 0)
-        ratios = np.maximum(variances, 0.0) / np.where(usable, breads, 1.0)
+        usable = ~np.isnan(variances) & (breads > 0)
+        ratios = variances / np.where(usable, breads, 1.0)
         return np.where(usable, ratios, self.pooled_scales[level])
 
-    def quantile(self, confidence: float | Array, dof: float = np.inf) -> Any:
+    def quantile(self, confidence: float | Array, dof: float | Array = np.inf) -> Any:
         """Return two-sided critical values, on at most ``dof`` degrees of freedom."""
-        dof = min(self.dof, dof)
         share = (1 + confidence) / 2
-        return ndtri(share) if dof == np.inf else stdtrit(dof, share)
+        least = np.minimum(self.dof, dof)
+        return np.where(least == np.inf, ndtri(share), stdtrit(least, share))[()]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """One level's scores, for the variances of fits near the best one."""
+
+    scores: Array  # with stand-ins for those that are spent, where that is sound
+    borrowed: bool  # whether a threshold's variance rests on a stand-in
+    unknown: Array  # directions in the coefficients for which nothing can stand in
+    sizes: Array  # as in `Sandwich`
+    covariance: Array  # of the coordinates, as if the level stood alone
+    largest: Array  # the largest terms in that, over the fourth root of their repeats
+
+    def is_unknown(self, rows: Array) -> Array:
+        """Say which linear combinations of the coordinates have no variance."""
+        n_coef = self.unknown.shape[1]
+        return _involves(rows[:, :n_coef] / self.sizes[:n_coef], self.unknown)
+
+    def dof(self, rows: Array) -> Array:
+        """Return the degrees of freedom of each linear combination's variance.
+
+        For m equal normal terms a, the sum of a^4 over the squared sum of a^2 is
+        3 / (m + 2) on average. This is the m that matches the terms at hand.
+        """
+        squares = (rows @ self.largest) ** 2
+        variances = ((rows @ self.covariance) * rows).sum(axis=1)
+        totals = np.maximum(variances, 1e-9 * squares.max(axis=1, initial=1e-290))
+        ratios = ((squares / totals[:, None]) ** 2).sum(axis=1)
+        return np.maximum(3 / np.maximum(ratios, 1e-300) - 2, 2.0)
+
+
+def _involves(scaled_rows: Array, directions: Array) -> Array:
+    overlap = abs(scaled_rows @ directions.T).max(axis=1, initial=0.0)
+    return ~(overlap <= _INVOLVED * np.linalg.norm(scaled_rows, axis=1))
 
 
 class _Level(NamedTuple):
@@ -78,16 +127,27 @@ class _Level(NamedTuple):
     sizes: Array
     undefined: Array
     pooled_scale: float
+    spread: Spread
+
+
+@once
+def _analysis(result: Result) -> tuple[Sandwich, list[Spread]]:
+    return analyse(bundles(result), result.layout.n_steps, result.settings.cov_type)
 
 
 @once
 def sandwich(result: Result) -> Sandwich:
-    """Return the result's sandwich."""
-    return sandwich_of(bundles(result), result.layout.n_steps, result.settings.cov_type)
+    return _analysis(result)[0]
 
 
-def sandwich_of(fitted: list[Bundle], n_steps: int, cov_type: str) -> Sandwich:
-    """Return the covariance for any bundles of levels."""
+def spreads(result: Result) -> list[Spread]:
+    return _analysis(result)[1]
+
+
+def analyse(
+    fitted: list[Bundle], n_steps: int, cov_type: str
+) -> tuple[Sandwich, list[Spread]]:
+    """Return the covariance for any bundles of levels, and each level's spread."""
     dependence = dependence_of(fitted[0].problem.sample)
     levels: list[_Level] = []
     maps, breads = [], []
@@ -108,7 +168,7 @@ def sandwich_of(fitted: list[Bundle], n_steps: int, cov_type: str) -> Sandwich:
     meat = weighted_gram(terms, None)
     size = levels[0].sizes.size
     steps = bread.reshape(len(levels), size, -1)[:, size - n_steps :]
-    return Sandwich(
+    estimate = Sandwich(
         bread @ meat @ bread.T,
         stack_blocks(breads),
         np.concatenate([level.sizes for level in levels]),
@@ -117,6 +177,7 @@ def sandwich_of(fitted: list[Bundle], n_steps: int, cov_type: str) -> Sandwich:
         _satterthwaite(steps @ terms, dependence.repeats),
         np.array([level.pooled_scale for level in levels]),
     )
+    return estimate, [level.spread for level in levels]
 
 
 def _level(
@@ -141,12 +202,48 @@ def _level(
         from_basis = root.T @ np.linalg.pinv(np.eye(len(root)) + root @ extra @ root.T)
     norms = np.sqrt(np.einsum("ij,ij,j->i", jacobian, jacobian, weights))
     sizes = np.where(norms > 0, norms, 1.0)
-    undefined = np.vstack([span.factor.null_space, scores.spent @ root]) * sizes
-    undefined /= np.linalg.norm(undefined, axis=1, keepdims=True)
+    undefined = _unit(np.vstack([span.factor.null_space, scores.spent @ root]) * sizes)
     pooled_scale = share * dependence.pooled_scale(span, scores.values)
-    terms = dependence.terms(np.multiply(span.basis, scores.values, out=span.basis))
+    filled = dependence.stand_ins(span, scores)
+    unknown = np.empty((0, fit.coef.shape[1]))
+    borrowed = False
+    if len(scores.spent):
+        # A stand-in serves where the thresholds have cut a row off, but not where a
+        # covariate has: nothing then ties that row's noise to its neighbours'.
+        design = jacobian[: len(jacobian) - n_steps].copy()
+        if filled is not None:
+            design[problem.shape.slope_positions(fit.thresholds.size)] *= n_steps == 0
+        held = Span(design, weights)
+        spent = dependence.scores(held, residuals, cov_type).spent
+        unknown = _unit(spent @ held.factor.transform * sizes[: len(design)])
+        borrowed = filled is not None and len(spent) < len(scores.spent)
+    if filled is None:
+        filled = scores.values
+    if filled is scores.values:
+        terms = dependence.terms(np.multiply(span.basis, filled, out=span.basis))
+        filled_terms = terms
+    else:
+        terms = dependence.terms(span.basis * scores.values)
+        filled_terms = dependence.terms(span.basis * filled)
+    covariance = root.T @ weighted_gram(filled_terms, None) @ root
+    largest = root.T @ _largest(filled_terms, dependence.repeats)
+    spread = Spread(filled, borrowed, unknown, sizes, covariance, largest)
     bread = root.T @ root / share
-    return _Level(terms, from_basis, bread, sizes, undefined, pooled_scale)
+    return _Level(terms, from_basis, bread, sizes, undefined, pooled_scale, spread)
+
+
+def _unit(directions: Array) -> Array:
+    return directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+
+def _largest(terms: Array, repeats: Array | None) -> Array:
+    """Return the terms that matter to a sum of fourth powers."""
+    if repeats is not None:
+        terms = terms / repeats**0.25
+    if terms.shape[1] <= _MOST_TERMS:
+        return terms
+    norms = np.einsum("ij,ij->j", terms, terms)
+    return terms[:, np.argpartition(norms, -_MOST_TERMS)[-_MOST_TERMS:]]
 
 
 def _satterthwaite(influence: Array, repeats: Array | None) -> Array:
@@ -216,3 +313,9 @@ def standard_errors(result: Result) -> Array:
     """Return the standard errors of ``result.reported()``."""
     variances = reported_covariance(result).diagonal()
     return np.sqrt(np.maximum(variances, 0.0)).reshape(result.n_levels, -1)
+
+
+def wald_intervals(result: Result, confidence: float) -> Array:
+    """Return the estimate plus and minus a multiple of its standard error."""
+    margins = sandwich(result).quantile(confidence) * standard_errors(result)
+    return result.reported()[..., None] + margins[..., None] * [-1.0, 1.0]

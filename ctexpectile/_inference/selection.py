@@ -1,57 +1,98 @@
-"""The choice of the number of thresholds by a scaled BIC."""
+"""The choice of the number of thresholds by a scaled BIC.
+
+    BIC(K) = 2 K log n - sum over k <= K of X(k).
+
+X(k) is the evidence for the kth threshold, on the scale of a chi-square. Under an
+asymmetric loss or uneven noise, the drop L(k - 1) - L(k) is no chi-square. It is first
+divided by its scale: with d the change in the fitted values, the sandwich variance of
+the sum of d w r, over the sum of w d^2. That makes a ratio F on m degrees of freedom,
+and X = (m - 1/2) log(1 + F / m) has nearly the same tail. For even noise at the mean,
+this is the usual BIC's n log(L(k - 1) / L(k)). Several levels average their X.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from ctexpectile._inference.sandwich import sandwich_of
+from ctexpectile._inference.dependence import dependence_of
+from ctexpectile._inference.sandwich import analyse
 from ctexpectile._result import Result, bundles
 from ctexpectile._typing import Array
+
+# A search over thresholds finds a drop above 2 log n by chance too often on fewer rows.
+_FEWEST_ROWS_CHARGED = 40
+# A few outliers can make a bend among the rows that trimming leaves out. So a threshold
+# there costs as much as three.
+_OUTER_SURCHARGE = 2
+_FEWEST_ROUNDING_STEPS = 10
 
 
 def select_by_bic(results: Iterable[Result], most: int) -> Result:
     """Return the best result, with the criterion (or NaN) for 0 to ``most`` thresholds.
 
-        BIC(K) = 2 K log n - sum over k <= K of (L(k - 1) - L(k)) / scale(k).
-
-    Under an asymmetric loss, a drop in the loss is chi-squared only after division
-    by the sandwich-to-bread ratio, as in the profile interval. Each drop takes the
-    ratio of the larger model. With several levels, the scaled drops are averaged.
+    No more are tried once a fit is perfect, or leaves only the rounding of y.
     """
     criteria = np.full(most + 1, np.nan)
     seen: dict[int, Result] = {}
-    previous = None
-    fit_term = 0.0
+    smaller = None
+    evidence = 0.0
     for result in results:
-        sample, losses = result.rows(), result.solution.losses
-        count = result.layout.n_thresholds
-        perfect = losses.max() <= sample.loss_floor
-        if previous is not None:
+        sample, count = result.rows(), result.layout.n_thresholds
+        perfect = result.solution.losses.max() <= sample.loss_floor
+        if smaller is not None:
             if sample.n_observations <= result.layout.n_coordinates:
                 break
-            drop = np.inf if perfect else np.mean((previous - losses) / _scales(result))
-            fit_term -= drop
-        criteria[count] = fit_term + 2 * count * np.log(sample.n_observations)
-        previous = losses
+            evidence += np.inf if perfect else np.mean(_evidence(smaller, result))
+        criteria[count] = _penalty(result) - evidence
         seen[count] = replace(result)  # The copy holds no residuals.
-        if perfect:
+        smaller = result
+        if perfect or _leaves_only_rounding(result):
             break
     return replace(seen[int(np.nanargmin(criteria))], bic=criteria)
 
 
-def _scales(result: Result) -> Array:
-    """Return each level's median ratio over its thresholds and slope changes.
+def _penalty(result: Result) -> float:
+    thresholds, region = result.solution.thresholds, result.region
+    outer = (thresholds < region.low) | (thresholds > region.high)
+    charged = (1 + _OUTER_SURCHARGE * outer).sum() / result.n_levels
+    n = max(result.rows().n_observations, _FEWEST_ROWS_CHARGED)
+    return float(2 * charged * np.log(n))
 
-    One outlier near one bend would inflate a mean, and hide the other bends.
+
+def _residuals(result: Result) -> list[Array]:
+    return [each for bundle in bundles(result) for each in bundle.fit.residuals]
+
+
+def _evidence(smaller: Result, larger: Result) -> Array:
+    """Return X at each level, from the larger model's scores."""
+    sample, layout = larger.rows(), larger.layout
+    dependence = dependence_of(sample)
+    estimate, spreads = analyse(bundles(larger), layout.n_steps, "hc3")
+    before, after = _residuals(smaller), _residuals(larger)
+    weights = larger.problem().weights(tuple(after))
+    drops = smaller.solution.losses - larger.solution.losses
+    ratios = np.zeros(larger.n_levels)
+    for level, spread in enumerate(spreads):
+        change = before[level] - after[level]
+        size = weights[level] @ change**2
+        bends = larger.derivatives(level)[layout.places.changes]
+        # A bend that one cluster makes alone may be that cluster's noise.
+        if size > 0 and not spread.is_unknown(bends).any():
+            variance = np.sum(dependence.terms((change * spread.scores)[None]) ** 2)
+            ratios[level] = drops[level] / max(variance / size, sample.rounding**2)
+    dof = estimate.dof
+    return np.sign(ratios) * (dof - 0.5) * np.log1p(abs(ratios) / dof)
+
+
+def _leaves_only_rounding(result: Result) -> bool:
+    """Say whether y is rounded to a decimal place, and no residual exceeds that.
+
+    Rounding errors along a line form a sawtooth, whose teeth would pass for bends.
     """
-    layout = result.layout
-    estimate = sandwich_of(bundles(result), layout.n_steps, "hc3")
-    scales = np.empty(result.n_levels)
-    for level in range(result.n_levels):
-        changes = result.derivatives(level)[layout.places.changes]
-        rows = np.vstack([changes, layout.step_rows])
-        scales[level] = np.median(estimate.scales(rows, level))
-    return np.maximum(
-        scales / result.solution.level_weights, result.rows().rounding ** 2
-    )
+    largest = max(abs(residuals).max() for residuals in _residuals(result))
+    step = 10.0 ** np.ceil(np.log10(largest))
+    y = result.rows().y
+    steps = (y - y.min()) / step
+    on_lattice = abs(steps - steps.round()).max() < 1e-3
+    return bool(on_lattice and steps.max() >= _FEWEST_ROUNDING_STEPS)

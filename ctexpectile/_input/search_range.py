@@ -8,11 +8,13 @@ import numpy as np
 
 from ctexpectile._input.containers import as_collection
 from ctexpectile._input.dates import Axis
+from ctexpectile._input.features import Features
 from ctexpectile._input.parameters import (
     MOST_GRID_POINTS,
     MOST_THRESHOLDS,
     check_below,
     check_count,
+    check_option,
     is_integer,
 )
 from ctexpectile._layout import Shape
@@ -20,36 +22,55 @@ from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, distinct
 from ctexpectile._typing import Array
 
+_AUTO_TRIM = 0.05
 
-def read_range(sample: Sample, axis: Axis, name: str, given: Any, trim: Any) -> Region:
+
+def read_range(
+    sample: Sample, shape: Shape, features: Features, given: Any, trim: Any
+) -> Region:
     """Return every real threshold that the range and the trim allow."""
-    trim = check_below(trim, "trim", 0.5)
-    first, last = sample.interior()
+    automatic = isinstance(trim, str)
+    if automatic:
+        check_option(trim, "trim, if not a number,", "auto")
+    share = _AUTO_TRIM if automatic else check_below(trim, "trim", 0.5)
+    first, last = sample.interior(shape)
     if first > last:
         raise ValueError(
-            f"x (column {name!r}) has {distinct(sample.x).size} distinct values with "
-            "positive weight, but a bend needs at least 3. Check that "
+            f"x (column {features.x_name!r}) has {distinct(sample.x).size} distinct "
+            "values with positive weight, but a bend needs at least 3. Check that "
             "threshold_feature names the column that bends."
         )
-    low, high = sample.quantiles(np.array([trim, 1 - trim])).tolist()
+    shares = np.array([share, 1 - share])
+    low, high = sample.quantiles(shares).tolist()
+    # Precision weights can put nearly all the weight on a few rows at one end.
+    by_rows = automatic and sample.weights is not None and not sample.frequency
+    if by_rows:
+        low_row, high_row = sample.unweighted.quantiles(shares).tolist()
+        low, high = min(low, low_row), max(high, high_row)
     low, high = max(low, first), min(high, last)
     if low > high:  # x is mostly one value.
         low, high = first, last
-    if given is None:
-        return Region(low, high, trim)
-    start, stop = _read_ends(given, axis)
+    start, stop = (None, None) if given is None else _read_ends(given, features.axis)
     if start is not None:
         low, high = max(start, first), high if high >= start else last
     if stop is not None:
         high = min(stop, last)
         low = first if start is None and low > stop else low
     if low > high:
+        show = features.axis.show
         raise ValueError(
             f"threshold_range={given!r} misses the data: a threshold can lie from "
-            f"{axis.show(first)} to {axis.show(last)}. Give the range in the units "
+            f"{show(first)} to {show(last)}. Give the range in the units "
             "that x has when it reaches this estimator, after any scaler."
         )
-    return Region(low, high, trim)
+    if not automatic or (start is not None and stop is not None):
+        return Region(low, high, share, by_rows=by_rows)
+    limits = (first if start is None else low, last if stop is None else high)
+    extent = (
+        float(sample.x[0]) if start is None else low,
+        float(sample.x[-1]) if stop is None else high,
+    )
+    return Region(low, high, share, limits=limits, extent=extent, by_rows=by_rows)
 
 
 def _read_ends(given: Any, axis: Axis) -> list[float | None]:
@@ -91,14 +112,20 @@ def read_grid(grid: Any, region: Region, axis: Axis) -> Array | None:
 
 
 def apply_grid(
-    region: Region, sample: Sample, axis: Axis, grid: Any, n_thresholds: int | None
+    region: Region,
+    sample: Sample,
+    shape: Shape,
+    axis: Axis,
+    grid: Any,
+    n_thresholds: int | None,
 ) -> Region:
     """Confine the region to the grid's candidates that lie inside the data."""
     candidates = read_grid(grid, region, axis)
     if candidates is None:
         return region
     fixed = not is_integer(grid) and candidates.size == n_thresholds
-    confined = replace(region, candidates=candidates, fixed=fixed).within(sample)
+    gridded = replace(region.strict(), candidates=candidates, fixed=fixed)
+    confined = gridded.within(sample, shape)
     if confined is None:
         raise ValueError(
             f"grid runs from {axis.show(candidates[0])} to {axis.show(candidates[-1])} "
@@ -117,7 +144,15 @@ def check_room(region: Region, sample: Sample, n_thresholds: int, shape: Shape) 
             "n_thresholds=2, or flat='left' or 'right'."
         )
     wanted = min(n_thresholds, MOST_THRESHOLDS)
-    room = wanted if region.fixed else region.packed(sample, wanted).size
+    room = region.room(sample, wanted)
+    if room < n_thresholds and region.candidates is not None:
+        without = region.without_grid().room(sample, wanted)
+        if region.candidates.size < n_thresholds or room < without:
+            raise ValueError(
+                f"grid is too short for n_thresholds={n_thresholds}: it has "
+                f"{region.candidates.size} inside the data, and room for {room} with "
+                "enough rows between them. Give it more points, or use grid=None."
+            )
     if room < n_thresholds:
         raise ValueError(
             f"n_thresholds={n_thresholds} is too many: the largest number that these "

@@ -6,17 +6,19 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from ctexpectile._inference.bootstrap import Replicates
-from ctexpectile._inference.confidence_sets import ConfidenceSet
 from ctexpectile._inference.dependence import dependence_of
+from ctexpectile._inference.profile.confidence_sets import ConfidenceSet
+from ctexpectile._inference.sandwich import spreads
 from ctexpectile._result import Result, bundles, once
 from ctexpectile._solver.linalg import weigh, whitener
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
-# Both counts come from the simulations in docs/validation.md.
+# These counts come from the simulations in docs/validation.md.
 FEWEST_THIN_ROWS = 20
 FEWEST_CLUSTERS = 20
+FEWEST_ROWS = 25
 _EXTREME_TAIL = 0.25
 
 UNFINISHED_SET = (
@@ -26,6 +28,13 @@ UNFINISHED_SET = (
 UNBOUNDED_SET = (
     "A threshold's confidence set reaches both ends of its range, so the data do not "
     "identify where the bend is. Check that there is one with ThresholdTest."
+)
+
+UNKNOWN_VARIANCE = (
+    "{what} NaN where the data cannot estimate the variance. That happens where a "
+    "single cluster or row decides the value, as when each subject has both its own "
+    "dummy and its own cluster, or where a covariate can imitate the bend. Drop such "
+    "covariates."
 )
 
 Show = Callable[[float], str]
@@ -39,7 +48,7 @@ def _prefix(result: Result, level: int) -> str:
 
 def about_thresholds(result: Result) -> Iterator[str]:
     """Yield why an estimated threshold should not be taken at face value."""
-    sample, region, show = result.rows(), result.region, result.features.axis.show
+    sample, show = result.rows(), result.features.axis.show
     if result.layout.n_steps == 0:
         return
     if not result.slope_changes.any():
@@ -51,10 +60,19 @@ def about_thresholds(result: Result) -> Iterator[str]:
         return
     for level in range(1 if result.settings.shared else result.n_levels):
         thresholds, prefix = result.solution.thresholds[level], _prefix(result, level)
+        region = result.region.around(thresholds)
         rooms = region.rooms(sample, thresholds)
         at_edge = (thresholds <= rooms[:, 0]) | (thresholds >= rooms[:, 1])
         for threshold in thresholds[at_edge]:
-            if threshold in (region.low, region.high):
+            if threshold in sample.interior(result.layout.shape):
+                yield (
+                    f"{prefix} threshold {show(threshold)} is at the edge of its "
+                    "range, as near the end of x as a bend can be placed, so the data "
+                    "do not identify a bend. There may be none, or an outlier at that "
+                    "end. Check with ThresholdTest, or keep the threshold away from "
+                    "the ends with trim=0.1."
+                )
+            elif threshold in (region.low, region.high):
                 yield (
                     f"{prefix} threshold {show(threshold)} is at the edge of its "
                     f"range, {show(region.low)} to {show(region.high)}, so the data do "
@@ -75,6 +93,14 @@ def about_thresholds(result: Result) -> Iterator[str]:
                 "there, a segment has too few distinct x values, or the covariates can "
                 "imitate the bend. Use fewer thresholds, or drop covariates derived "
                 "from x."
+            )
+    for level, better in enumerate(result.solution.passed_over):
+        if better is not None:
+            yield (
+                f"{_prefix(result, level)} fit is far better with the threshold at "
+                f"{', '.join(map(show, better))}, among the outer rows that the search "
+                "leaves out. That is either a sharp bend near the end of x, or a few "
+                "outliers. Look at those rows, and use trim=0 to allow it."
             )
 
 
@@ -110,10 +136,23 @@ def about_clusters(sample: Sample) -> Iterator[str]:
 @once
 def about_inference(result: Result) -> tuple[str, ...]:
     """Return why intervals and p-values may not hold their level."""
-    return (*about_clusters(result.rows()), *_about_thin_sides(result))
+    thin = tuple(about_thin_sides(result)) or _about_few_rows(result)
+    return (*about_clusters(result.rows()), *thin)
 
 
-def _about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
+def _about_few_rows(result: Result) -> Iterator[str]:
+    n_rows = result.rows().n_observations
+    central = all(abs(tau - 0.5) < 0.1 for tau in result.settings.taus)
+    exact = result.solution.losses.max() <= result.rows().loss_floor
+    if n_rows < FEWEST_ROWS and result.layout.n_steps and not central and not exact:
+        yield (
+            f"There are only {n_rows:g} rows. With fewer than {FEWEST_ROWS} and a tau "
+            "away from 0.5, bands tend to be too narrow near the ends of x. Use "
+            "tau=0.5, or more data."
+        )
+
+
+def about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
     sample = result.rows()
     if all(min(tau, 1 - tau) >= _EXTREME_TAIL for tau in result.settings.taus):
         return
@@ -133,19 +172,21 @@ def _about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
         )
 
 
-def about_test(null: Result, scales: Array) -> Iterator[str]:
-    """Yield why a test has nothing to go on, or may not hold its level."""
-    if not scales.any():
+def about_stand_ins(result: Result) -> Iterator[str]:
+    """Yield a message if profile intervals assume even noise for some rows."""
+    if result.layout.n_steps and any(spread.borrowed for spread in spreads(result)):
         yield (
-            "The null model leaves nothing for a bend to explain: it fits the data "
-            "exactly, as with a constant y or a perfectly straight line, or its "
-            "covariates can imitate every bend. The p-value is 1."
+            "A segment has so few rows that the fit passes through some of them. "
+            "Profile intervals and bands take those rows to be as noisy as the rest, "
+            "and are too short if they are noisier. More rows in that segment would "
+            "settle it."
         )
-    yield from about_clusters(null.rows())
-    remedy = ""
-    if null.settings.cov_type == "hc0":
-        remedy = ' For this test, cov_type="hc3" holds the size far better.'
-    yield from _about_thin_sides(null, remedy)
+
+
+def about_unknown(intervals: Array, what: str) -> Iterator[str]:
+    """Yield why some of these intervals are NaN, if any is."""
+    if np.isnan(intervals).any():
+        yield UNKNOWN_VARIANCE.format(what=what)
 
 
 def about_bootstrap(replicates: Replicates, confidence: float) -> Iterator[str]:
@@ -182,7 +223,7 @@ def warn_unless_converged(result: Result) -> None:
 
 def warn_about_sets(result: Result, sets: list[ConfidenceSet]) -> None:
     """Give the warnings that go with any use of these confidence sets."""
-    warn(about_inference(result))
+    warn([*about_inference(result), *about_stand_ins(result)])
     if not all(found.finished for found in sets):
         warn([UNFINISHED_SET], ConvergenceWarning)
     if any(found.open_ends.all() for found in sets):
@@ -193,6 +234,11 @@ def about_set(found: ConfidenceSet, name: str, show: Show) -> Iterator[str]:
     """Yield what a threshold's interval hides about its confidence set."""
     if not found.finished:
         yield UNFINISHED_SET
+    if found.scale == np.inf:
+        yield (
+            f"A single cluster decides the bend at {name}, so nothing shows how much "
+            "it could vary, and no position is ruled out."
+        )
     if len(found.pieces) > 1:
         pieces = "; ".join(f"{show(low)} to {show(high)}" for low, high in found.pieces)
         yield (

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ctexpectile._inference.confidence_sets import confidence_set
-from ctexpectile._inference.intervals import profile_intervals, wald_intervals
-from ctexpectile._inference.sandwich import standard_errors
+from ctexpectile._inference.profile.confidence_sets import confidence_set
+from ctexpectile._inference.profile.intervals import profile_intervals
+from ctexpectile._inference.sandwich import standard_errors, wald_intervals
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary, Table, number
 from ctexpectile._result import Result, bundles
@@ -91,7 +91,7 @@ def _segment_remark(result: Result, level: int, segment: int) -> str:
 
 
 def _method(result: Result) -> Iterator[str]:
-    region, settings, axis = result.region, result.settings, result.features.axis
+    region, settings, axis = result.searched, result.settings, result.features.axis
     intervals = "Wald."
     if result.layout.n_steps:
         span = f"from {axis.show(region.low)} to {axis.show(region.high)}"
@@ -107,7 +107,7 @@ def _method(result: Result) -> Iterator[str]:
         if result.sample is None:
             intervals = "Wald, which is too short for thresholds (keep_data=False)."
         else:
-            intervals = "profile for thresholds, Wald for the rest."
+            intervals = "profile."
     yield f"Standard errors: {settings.cov_type} sandwich. Intervals: {intervals}"
     if axis.dates:
         yield "Slopes are per day, and the intercept is at the start of 1970."
@@ -120,6 +120,7 @@ def _notes(result: Result, confidence: float, errors: Array) -> Iterator[str]:
     yield from result.remarks
     yield from cautions.about_inference(result)
     if result.sample is not None:
+        yield from cautions.about_stand_ins(result)
         yield from _notes_on_sets(result, confidence)
     if aliased:
         yield (
@@ -127,7 +128,10 @@ def _notes(result: Result, confidence: float, errors: Array) -> Iterator[str]:
             "covariates before it. Its coefficient is set to 0."
         )
     if np.isnan(np.delete(errors, aliased, axis=1)).any():
-        yield "A standard error is NaN where the data cannot estimate it."
+        yield (
+            "A standard error is NaN where the data cannot estimate it: the value is "
+            "not identified, or a single row or cluster decides it."
+        )
     binding = np.flatnonzero(result.solution.binding)
     if binding.size:
         pairs = ", ".join(f"{taus[k]:g} and {taus[k + 1]:g}" for k in binding)

@@ -1,7 +1,48 @@
-"""The contents of a threshold test's summary."""
+"""A test's result in words, and what to beware of in it."""
 
+from collections.abc import Iterator
+
+from ctexpectile._inference.dependence import dependence_of
+from ctexpectile._inference.testing.run import Outcome
+from ctexpectile._report.cautions import about_clusters, about_thin_sides
 from ctexpectile._report.document import Summary, Table, number
-from ctexpectile._result import Evidence
+from ctexpectile._result import Evidence, Result
+
+_TITLES = {"cusum": "Weighted CUSUM test", "lr": "Loss-drop test"}
+# On a few rows, some hinge often removes most of the loss by chance. Its F ratio is
+# then seldom above this.
+_TELLING_RATIO = 15.0
+
+
+def about_test(null: Result, found: Outcome, evidence: Evidence) -> Iterator[str]:
+    """Yield why a test has nothing to go on, is blind, or may miss its level."""
+    sample = null.rows()
+    if not found.draws.scales.any():
+        yield (
+            "The null model leaves nothing for a bend to explain: it fits the data "
+            "exactly, as with a constant y or a perfectly straight line, or its "
+            "covariates can imitate every bend. The p-value is 1."
+        )
+    yield from about_clusters(sample)
+    remedy = ""
+    if evidence.method == "cusum" and null.settings.cov_type == "hc0":
+        remedy = ' For this test, cov_type="hc3" holds the size far better.'
+    yield from about_thin_sides(null, remedy)
+    if evidence.pvalues.min() <= evidence.significance:
+        return
+    telling = found.share_removed > 0.5 and found.ratio > _TELLING_RATIO
+    n_units = dependence_of(sample).resampled_units(0)[0]
+    if evidence.method == "cusum" and telling:
+        yield (
+            f"The CUSUM test does not reject, although a bend would remove "
+            f"{min(found.share_removed, 0.99):.0%} of the loss or more. It has little "
+            'power on few rows, or near an end of x. Use method="lr".'
+        )
+    elif evidence.method == "lr" and 2 * 0.5**n_units > evidence.significance:
+        yield (
+            f"With {n_units:g} rows or clusters, no p-value is below about "
+            f"{2 * 0.5**n_units:.2g}, however clear the bend. Collect more data."
+        )
 
 
 def summarise_test(evidence: Evidence) -> Summary:
@@ -15,19 +56,31 @@ def summarise_test(evidence: Evidence) -> Summary:
     n_thresholds, flat = evidence.n_thresholds, evidence.shape.flat
     candidates, n_resamples = evidence.candidates, evidence.null_distribution.size
     subject = "each expectile" if joint else f"the {evidence.taus[0]:g} expectile"
-    if n_thresholds == 1:
-        null = f"has 1 threshold in {x_name}"
-    elif n_thresholds:
-        null = f"has {n_thresholds} thresholds in {x_name}"
+    if n_thresholds:
+        noun = "threshold" if n_thresholds == 1 else "thresholds"
+        null = f"has {n_thresholds} {noun} in {x_name}"
+        if flat:
+            null += f", with flat={flat!r}"
     elif flat:
         null = f"does not change with {x_name}"
     else:
         null = f"is a straight line in {x_name}"
     bend = "a further bend" if n_thresholds else "a bend"
-    if pvalue <= significance:
-        verdict = f"reject the null hypothesis. There is evidence of {bend}."
-    else:
+    if pvalue > significance:
         verdict = f"do not reject the null hypothesis. That does not rule out {bend}."
+    elif flat is None:
+        verdict = f"reject the null hypothesis. There is evidence of {bend}."
+    elif n_thresholds == 0:
+        verdict = (
+            f"reject the null hypothesis. There is evidence that y changes with "
+            f"{x_name}. A sloping straight line would give that too; to test for a "
+            "bend, use flat=None."
+        )
+    else:
+        verdict = (
+            f"reject the null hypothesis. Either there is {bend}, or a segment that is "
+            "held flat has a slope; to tell which, use flat=None."
+        )
     facts = [
         evidence.description,
         f"Null hypothesis: {subject} of y {null}.",
@@ -41,7 +94,7 @@ def summarise_test(evidence: Evidence) -> Summary:
     rows = [[f"{tau:g}", number(value), f"{p:.3g}", ""] for tau, value, p in levels]
     keys = ("tau", "statistic", "pvalue")
     records = [dict(zip(keys, row, strict=True)) for row in levels]
-    title = f"Weighted CUSUM test for a threshold in {x_name}"
+    title = f"{_TITLES[evidence.method]} for a threshold in {x_name}"
     return Summary(
         title,
         facts,

@@ -37,7 +37,7 @@ def _regression_from_format_1(saved: Saved, state: Saved) -> Saved:
         "shape": {"flat": model["settings"]["flat"]},
         "centring": model["centring"] | {"n_covariates": model["n_covariates"]},
         "origin": model["origin"],
-        "region": model["region"],
+        "region": model["region"] | {"limits": None, "extent": None, "by_rows": False},
         "solution": model["solution"],
         "mean_losses": np.array(saved["loss_"], ndmin=1),
         "bic": np.array(saved["bic_"]) if "bic_" in saved else None,
@@ -52,6 +52,7 @@ def _regression_from_format_1(saved: Saved, state: Saved) -> Saved:
 
 def _test_from_format_1(saved: Saved, state: Saved) -> Saved:
     return {
+        "method": "cusum",
         "shape": {"flat": state["flat"]},
         "n_thresholds": state["n_thresholds"],
         "taus": np.array(saved["taus_"]),

@@ -34,6 +34,9 @@ _KEYS: dict[type, dict[str, str]] = {
         "trim": "trim",
         "candidates": "candidates",
         "fixed": "fixed",
+        "limits": "limits",
+        "extent": "extent",
+        "by_rows": "by_rows",
     },
     Solution: {
         "thresholds": "thresholds",
@@ -139,6 +142,7 @@ def read_result(record: Record) -> Result:
 
 def write_evidence(evidence: Evidence) -> Record:
     return {
+        "method": evidence.method,
         "features": _write_features(evidence.features),
         "shape": _write(evidence.shape),
         "n_thresholds": evidence.n_thresholds,
@@ -155,6 +159,7 @@ def write_evidence(evidence: Evidence) -> Record:
 
 def read_evidence(record: Record) -> Evidence:
     return Evidence(
+        method=record["method"],
         features=_read_features(record["features"]),
         shape=_read(Shape, record["shape"]),
         n_thresholds=record["n_thresholds"],

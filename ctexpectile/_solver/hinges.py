@@ -11,6 +11,7 @@ needs only each cell's sums of v and of v u. That is ``accumulate``. Squaring th
 identity gives the hinges' norms, which is ``squares``.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +73,11 @@ class Hinges:
             self._turn = int(knots.searchsorted(edges[0] / 2 + edges[1] / 2))
         else:
             self._turn = knots.size if direction == "left" else 0
+
+    @cached_property
+    def bins(self) -> Array:
+        """The bin of each row."""
+        return np.arange(self.counts.size).repeat(self.counts)
 
     def bin_sums(self, values: Array) -> Array:
         """Sum over the rows of each bin, along the last axis."""

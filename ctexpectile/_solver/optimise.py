@@ -1,5 +1,6 @@
 """The choice of search: a grid, one threshold with proof, or several."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from math import comb
 
@@ -14,6 +15,8 @@ from ctexpectile._solver.several.descent import search_several
 from ctexpectile._typing import Array
 
 _MOST_GRID_COMBINATIONS = 5000
+
+Search = Callable[..., Optimum]  # `optimise`, or a function with its arguments
 
 
 def optimise(

@@ -42,6 +42,7 @@ class Optimum:
     fit: Fit
     excess_bound: float = np.nan  # NaN where nothing is proven
     finished: bool = True  # False if the cap on the work stopped the search
+    passed_over: Array | None = None  # far better thresholds, outside the range
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,11 @@
 """Where thresholds may lie."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
+from ctexpectile._layout import Shape
 from ctexpectile._solver.sample import SHARE_SLACK, Sample
 from ctexpectile._typing import Array
 
@@ -22,10 +24,36 @@ class Region:
     trim: float
     candidates: Array | None = None
     fixed: bool = False  # whether the candidates are the thresholds themselves
+    limits: tuple[float, float] | None = None  # how far ends that may give way can go
+    extent: tuple[float, float] | None = None  # how far a confidence set can go
+    by_rows: bool = False  # whether a share of the rows will do for one of the weight
 
-    def within(self, sample: Sample) -> "Region | None":
+    def opened(self, left: bool, right: bool) -> "Region":
+        """Return the region with these ends moved out to their limits."""
+        if self.limits is None:
+            return self
+        low = self.limits[0] if left else self.low
+        high = self.limits[1] if right else self.high
+        if (low, high) == (self.low, self.high):
+            return self
+        return replace(self, low=low, high=high)
+
+    def around(self, thresholds: Array) -> "Region":
+        """Return the region with each end opened that these thresholds have reached."""
+        if thresholds.size == 0:
+            return self
+        return self.opened(thresholds.min() <= self.low, thresholds.max() >= self.high)
+
+    def strict(self) -> "Region":
+        """Return the region with ends that do not give way."""
+        return replace(self, limits=None, extent=None)
+
+    def spans(self, thresholds: Array) -> bool:
+        return bool(self.low <= thresholds[0] and thresholds[-1] <= self.high)
+
+    def within(self, sample: Sample, shape: Shape) -> "Region | None":
         """Return the part in which these rows can place a bend, if there is one."""
-        low, high = sample.interior()
+        low, high = sample.interior(shape)
         if low > high:
             return None
         if self.candidates is None:
@@ -47,39 +75,55 @@ class Region:
     def n_estimated(self, n_thresholds: int) -> int:
         return 0 if self.fixed else n_thresholds
 
+    def room(self, sample: Sample, most: int) -> int:
+        """Return how many thresholds fit within the limits, up to ``most``."""
+        return most if self.fixed else self.opened(True, True).packed(sample, most).size
+
     def holds(self, sample: Sample, n_thresholds: int) -> bool:
         """Say whether there is room for so many thresholds."""
         return self.fixed or self.packed(sample, n_thresholds).size == n_thresholds
 
-    def _needed(self, sample: Sample) -> float:
-        return (self.trim - SHARE_SLACK) * sample.total_weight
+    def _measures(self, sample: Sample) -> list[tuple[Array, float]]:
+        """Return each running total by which a segment may qualify, and its quota."""
+        samples = [sample]
+        if self.by_rows and sample.weights is not None:
+            samples.append(sample.unweighted)
+        share = self.trim - SHARE_SLACK
+        return [(each.cumulative_weight, share * each.total_weight) for each in samples]
 
     def after(self, sample: Sample, thresholds: Array) -> Array:
         """Return the least next threshold that the rule allows, or infinity."""
-        x, cumulative = sample.x, sample.cumulative_weight
+        x = sample.x
         first = x.searchsorted(thresholds)
-        by_weight = (
-            cumulative.searchsorted(cumulative[first] + self._needed(sample)) - 1
+        by_share = reduce(
+            np.minimum,
+            (
+                cumulative.searchsorted(cumulative[first] + quota) - 1
+                for cumulative, quota in self._measures(sample)
+            ),
         )
-        by_count = x.searchsorted(x.take(first, mode="clip"), "right")
-        last = np.maximum(by_weight, by_count)
+        by_values = x.searchsorted(x.take(first, mode="clip"), "right")
+        last = np.maximum(by_share, by_values)
         return np.where(last < x.size, x.take(last, mode="clip"), np.inf)
 
     def before(self, sample: Sample, thresholds: Array) -> Array:
         """Return the greatest previous threshold allowed, or minus infinity."""
-        x, cumulative = sample.x, sample.cumulative_weight
+        x = sample.x
         stop = x.searchsorted(thresholds, "right")
-        enough = cumulative[stop] - self._needed(sample)
-        by_weight = cumulative.searchsorted(enough, "right") - 1
-        by_count = x.searchsorted(x.take(stop - 1, mode="clip")) - 1
-        first = np.minimum(by_weight, by_count)
+        by_share = reduce(
+            np.maximum,
+            (
+                cumulative.searchsorted(cumulative[stop] - quota, "right") - 1
+                for cumulative, quota in self._measures(sample)
+            ),
+        )
+        by_values = x.searchsorted(x.take(stop - 1, mode="clip")) - 1
+        first = np.minimum(by_share, by_values)
         return np.where(first >= 0, x.take(first, mode="clip"), -np.inf)
 
     def admits(self, sample: Sample, thresholds: Array) -> bool:
-        return bool(
-            self.low <= thresholds[0]
-            and thresholds[-1] <= self.high
-            and (self.after(sample, thresholds[:-1]) <= thresholds[1:]).all()
+        return self.spans(thresholds) and bool(
+            (self.after(sample, thresholds[:-1]) <= thresholds[1:]).all()
         )
 
     def rooms(self, sample: Sample, thresholds: Array) -> Array:

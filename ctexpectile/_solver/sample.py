@@ -73,17 +73,23 @@ class Sample:
             rows = self.cumulative_weight.searchsorted(targets) - 1
         return self.x.take(rows, mode="clip")
 
-    def interior(self) -> tuple[float, float]:
-        """Return the second-smallest and second-largest distinct x.
+    def interior(self, shape: Shape) -> tuple[float, float]:
+        """Return the least and the greatest threshold that the rows can identify.
 
-        The first exceeds the second if x has fewer than three distinct values.
+        An outer segment needs two distinct x values, its end included, or one if it is
+        flat. The first exceeds the second if x has fewer than three distinct values.
         """
         x = self.x
-        if x[0] == x[-1]:
+        second = x.take(x.searchsorted(x[0], "right"), mode="clip")
+        if second == x[-1]:
             return np.inf, -np.inf
-        second = x[x.searchsorted(x[0], "right")]
-        second_last = x[x.searchsorted(x[-1]) - 1]
-        return float(second), float(second_last)
+        low = x[0] if shape.starts_flat else second
+        high = x[-1] if shape.ends_flat else x[x.searchsorted(x[-1]) - 1]
+        return float(low), float(high)
+
+    @cached_property
+    def unweighted(self) -> "Sample":
+        return replace(self, weights=None)
 
     def between(self, low: float, high: float) -> Array:
         """Return the values of x strictly between two points, with repeats."""

@@ -39,6 +39,7 @@ class ThresholdTestDisplay:
     x_name: str
     dates: bool = False
     zone: tzinfo | None = None
+    method: str = "cusum"
 
     @classmethod
     def from_estimator(
@@ -72,6 +73,7 @@ class ThresholdTestDisplay:
             x_name=evidence.features.x_name,
             dates=axis.dates,
             zone=axis.tzinfo,
+            method=evidence.method,
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
@@ -85,17 +87,20 @@ class ThresholdTestDisplay:
             for tau, path, c in zip(self.taus, self.process, colours, strict=True)
         ]
         handles = self.lines_[::-1]
+        signed = self.method == "cusum"
         ax.axhline(0, c="0.8", lw=0.8, zorder=0)
         if np.isfinite(self.critical_value):
             label = f"{canvas.percent(self.significance)} critical\nvalue"
-            ax.axhline(-self.critical_value, c="0.3", ls="--", lw=1)
+            if signed:
+                ax.axhline(-self.critical_value, c="0.3", ls="--", lw=1)
             handles.append(
                 ax.axhline(self.critical_value, c="0.3", ls="--", lw=1, label=label)
             )
         reach = [abs(self.process).max(), np.nan_to_num(self.critical_value, posinf=0)]
-        ax.set_ylim(np.array([-1.1, 1.1]) * (max(reach) or 1.0))
+        ax.set_ylim(np.array([-1.1 if signed else 0.0, 1.1]) * (max(reach) or 1.0))
         ax.set_xlabel(f"candidate threshold in {self.x_name}", **canvas.AS_TYPED)
-        ax.set_ylabel("scaled CUSUM process" if self.taus.size > 1 else "CUSUM process")
+        name = "CUSUM process" if signed else "loss-drop ratio"
+        ax.set_ylabel(f"scaled {name}" if self.taus.size > 1 else name)
         ax.set_title(f"p = {self.pvalue:.2g}", loc="left", fontsize="small")
         canvas.side_legend(ax, handles)
         self.ax_, self.figure_ = ax, ax.figure

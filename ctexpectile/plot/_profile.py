@@ -8,7 +8,10 @@ import numpy as np
 from scipy.signal import find_peaks
 
 from ctexpectile._base.regression import BentLineRegression
-from ctexpectile._inference.confidence_sets import confidence_set, profile_losses
+from ctexpectile._inference.profile.confidence_sets import (
+    confidence_set,
+    profile_losses,
+)
 from ctexpectile._input import parameters as check
 from ctexpectile._report.cautions import warn_about_sets
 from ctexpectile._result import bundle_of

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from scipy.optimize import brentq
 
 from ctexpectile._solver.problem import Problem
 from ctexpectile.datasets import make_bent_line
@@ -13,16 +14,37 @@ from tests.helpers import Multi, Regressor, quiet
 from tests.reference import influence, ingredients
 
 
-def cutoff_of(model, X, y, weights=None, index=0):
-    """Apply the documented rule, with Satterthwaite's degrees of freedom."""
-    weights = np.ones(y.size) if weights is None else weights
+def allowance_of(model, X, y, weights, index):
+    """Return q² and the step's scale, with Satterthwaite's degrees of freedom."""
     row = index - model.n_thresholds_
     parts = influence(model, X, y, weights)
     squares = parts[row] ** 2
     dof = min(y.size - len(parts), 3 * squares.sum() ** 2 / (squares @ squares))
     bread = np.linalg.inv(ingredients(model, X, y, weights)[3])[row, row]
-    allowance = stats.t.ppf(0.975, dof) ** 2 * squares.sum() / bread
-    return model.loss_ + allowance / weights.sum()
+    return stats.t.ppf(0.975, dof) ** 2, squares.sum() / bread
+
+
+def cutoff_of(model, X, y, weights=None, index=0, secants_at=()):
+    """Apply the documented rule, given the ends of the set at the step's scale."""
+    weights = np.ones(y.size) if weights is None else weights
+    square, at_step = allowance_of(model, X, y, weights, index)
+    scale = at_step
+    for end in secants_at:
+        secant = reference.held_at(model, X, y, weights, end).scale
+        if secant > max(scale, 1.2 * at_step):
+            scale = secant
+    return model.loss_ + square * scale / weights.sum()
+
+
+def hull_below(model, cutoff, places):
+    """Return the outermost thresholds whose profile loss is at the cutoff."""
+    first, last = np.flatnonzero(model.profile(places) <= cutoff)[[0, -1]]
+    return [
+        brentq(lambda t: model.profile([t])[0] - cutoff, places[k], places[k + step])
+        if 0 <= k + step < places.size
+        else places[k]
+        for k, step in ((first, -1), (last, 1))
+    ]
 
 
 def assert_is_sublevel_set(pieces, places, losses, cutoff, tolerance=1e-7):
@@ -34,22 +56,24 @@ def assert_is_sublevel_set(pieces, places, losses, cutoff, tolerance=1e-7):
 
 @quiet
 def test_the_set_is_where_the_profile_is_below_the_cutoff():
-    n_split = 0
+    n_split = n_raised = 0
     for seed in range(60):
         x, z, y, weights, tau = reference.awkward_sample(seed, (60, 100))
         if seed % 2:  # One bend fitted to an S has two rival places.
             x = x * np.resize([1, -1], x.size)
             y = 3 * x.clip(-1, 1) + np.random.default_rng(seed).normal(size=x.size)
         X = np.column_stack([x, z])
-        model = Regressor(min(max(tau, 0.1), 0.9)).fit(X, y, weights)
+        model = Regressor(min(max(tau, 0.1), 0.9), trim=0.05).fit(X, y, weights)
         if np.isnan(model.standard_errors()).any():
             continue
         low, high = model.threshold_range_
-        pieces, cutoff = (
-            model.threshold_confidence_set(),
-            cutoff_of(model, X, y, weights),
-        )
-        places = np.union1d(np.linspace(low, high, 200), x.clip(low, high))
+        pieces = model.threshold_confidence_set()
+        places = np.linspace(low, high, 200)
+        places = np.union1d(places, np.r_[x.clip(low, high), model.threshold_])
+        at_step = cutoff_of(model, X, y, weights)
+        ends = hull_below(model, at_step, places)
+        cutoff = cutoff_of(model, X, y, weights, secants_at=ends)
+        n_raised += cutoff > at_step
         assert_is_sublevel_set(pieces, places, model.profile(places), cutoff)
         for end in pieces[(low < pieces) & (pieces < high)]:
             loss = reference.loss_at(x, z, y, model.tau, [end], weights)
@@ -58,6 +82,7 @@ def test_the_set_is_where_the_profile_is_below_the_cutoff():
         n_split += len(pieces) > 1
         assert (len(pieces) > 1) == (" pieces " in " ".join(model.summary().notes))
     assert n_split >= 3
+    assert 3 <= n_raised <= 40
 
 
 def test_a_large_samples_set_is_right_and_takes_few_solves(monkeypatch):
@@ -99,11 +124,10 @@ def test_a_shared_thresholds_set_follows_the_weighted_profile(data):
     assert_is_sublevel_set(pieces, places, losses, cutoff)
 
 
-def test_only_thresholds_get_profile_intervals_and_levels_nest(data):
+def test_intervals_nest_around_the_estimates(data):
     model = Regressor(0.7).fit(*data)
-    assert_array_equal(model.conf_int()[:-1], model.conf_int(method="wald")[:-1])
-    lows, highs = np.array([model.conf_int(level)[-1] for level in (0.99, 0.9, 0.5)]).T
-    assert (np.diff([*lows, model.threshold_, *highs[::-1]]) > 0).all()
+    lows, highs = np.moveaxis([model.conf_int(p) for p in (0.99, 0.9, 0.5)], -1, 0)
+    assert (np.diff([*lows, model.params_, *highs[::-1]], axis=0) > 0).all()
 
 
 def test_a_set_that_fills_the_range_is_flagged(data):

@@ -45,18 +45,17 @@ def test_process_and_draws_match_row_by_row_multipliers(options, clustered):
     X, y = make_bent_line(120, slope_change=-0.3, error="t4", random_state=0)
     rng = np.random.default_rng(0)
     weights, labels = rng.uniform(0.5, 2, 120), X[:, 0].argsort().argsort() // 4
-    test = ThresholdTest(0.8, n_resamples=8000, random_state=0, **options)
+    test = ThresholdTest(0.8, n_resamples=30_000, random_state=0, **options)
     test.fit(X, y, weights, labels if clustered else None)
     process, terms = plain_process(X, y, 0.8, test.candidates_, weights, **options)
     assert_allclose(test.process_, process, atol=1e-9)
     assert test.statistic_ == abs(test.process_).max()
     if clustered:
         terms = (labels == np.arange(30)[:, None]) @ terms * np.sqrt(30 / 29)
-    draws = abs(rng.normal(size=(8000, len(terms))) @ terms).max(axis=1)
+    draws = abs(rng.normal(size=(30_000, len(terms))) @ terms).max(axis=1)
     assert stats.ks_2samp(test.null_distribution_, draws).pvalue > 0.001
-    assert (
-        test.pvalue_ == (1 + np.sum(test.null_distribution_ >= test.statistic_)) / 8001
-    )
+    exceedances = np.sum(test.null_distribution_ >= test.statistic_)
+    assert test.pvalue_ == (1 + exceedances) / 30_001
 
 
 @quiet

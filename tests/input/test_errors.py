@@ -37,7 +37,7 @@ def with_value(values, value):
         ({"grid": 10**12}, "from 2 to 100,000"),
         ({"grid": range(10**12)}, "1 to 100,000"),
         ({"grid": 1.5}, "an integer"),
-        ({"n_thresholds": 10**12}, "can hold is 21, and the limit for any data is 50"),
+        ({"n_thresholds": 10**12}, "can hold is 22, and the limit for any data is 50"),
         ({"n_thresholds": -1}, "at least 0"),
         ({"n_thresholds": 1, "flat": "both"}, "Use n_thresholds=2"),
         ({"flat": "top"}, "one of None, 'left', 'right', 'both', got 'top'"),

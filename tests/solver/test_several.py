@@ -15,7 +15,7 @@ ZIGZAG = {"threshold": [-0.5, 1.0, 2.5], "slope_change": [-6, 6, -6]}
 
 def excess_over_brute_force(seed, flat=None):
     x, z, y, weights, tau = reference.awkward_sample(seed, (14, 24), n_bends=2)
-    model = Regressor(tau, n_thresholds=2, flat=flat)
+    model = Regressor(tau, n_thresholds=2, flat=flat, trim=0.05)
     model.fit(np.column_stack([x, z]), y, weights)
     best = reference.best_loss(x, z, y, tau, model.threshold_range_, weights, flat, 2)
     assert model.loss_ >= best * (1 - 1e-8)

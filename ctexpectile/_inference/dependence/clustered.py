@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -10,7 +10,9 @@ from ctexpectile._inference.dependence.interface import (
     SPENT,
     HingeProcess,
     Scores,
+    UnitBatch,
     draw_counts,
+    sum_by,
 )
 from ctexpectile._solver.hinges import Hinges
 from ctexpectile._solver.linalg import Span, weigh
@@ -30,6 +32,10 @@ class Clustered:
     def n_clusters(self) -> int:
         return int(self.codes.max()) + 1
 
+    @property
+    def n_terms(self) -> int:
+        return self.n_clusters
+
     def describe(self) -> str:
         return f" in {self.n_clusters:,} clusters"
 
@@ -45,24 +51,33 @@ class Clustered:
         for rows, codes in self._batches(size * size):
             basis = span.basis[:, rows]
             weighted = basis if span.weights is None else basis * span.weights[rows]
-            parts = np.array(
-                [_sum_by(codes, weighted * variable) for variable in basis]
-            )
+            parts = np.array([sum_by(codes, weighted * variable) for variable in basis])
             remaining, directions = np.linalg.eigh(np.eye(size) - parts.T)
             alone = remaining < SPENT
             remaining[alone] = np.inf
-            totals = _sum_by(codes, weighted * residuals[rows])
+            totals = sum_by(codes, weighted * residuals[rows])
+            if cov_type == "hc4":  # The same, for the inverse square root.
+                remaining += np.sqrt(remaining)
             along = np.einsum("gij,ig->gj", directions, totals) / remaining
             shifts = np.einsum("gij,gj->ig", directions, along)
             deleted[rows] = residuals[rows] + (basis * shifts[:, codes]).sum(axis=0)
             spent.append(directions.transpose(0, 2, 1)[alone])
-        if cov_type == "hc3":
+        if cov_type != "hc0":
             return Scores(weigh(deleted, span.weights), np.vstack(spent))
         inflation = np.sqrt(self.n_clusters / (self.n_clusters - 1))
         return Scores(weigh(residuals, span.weights) * inflation, np.vstack(spent))
 
     def terms(self, values: Array) -> Array:
-        return _sum_by(self.codes, values)
+        return sum_by(self.codes, values)
+
+    def batches(self, n_variables: int) -> Iterator[UnitBatch]:
+        rows_per_cluster = -(-self.codes.size // self.n_clusters)
+        for rows, codes in self._batches(n_variables * rows_per_cluster):
+            yield UnitBatch(rows, partial(sum_by, codes))
+
+    def stand_ins(self, span: Span, scores: Scores) -> Array | None:
+        """Return ``None`` if any is spent: no other cluster shows this one's effect."""
+        return None if len(scores.spent) else scores.values
 
     def pooled_scale(self, span: Span, scores: Array) -> float:
         return float(np.sum(self.terms(span.basis * scores) ** 2) / len(span.basis))
@@ -71,30 +86,21 @@ class Clustered:
         left = self.sample.n_observations - n_parameters
         return self.n_clusters - 1 if left > 0 else left
 
+    def process_terms(self, processes: list[HingeProcess], hinges: Hinges) -> Array:
+        return np.vstack(list(self._process_batches(processes, hinges)))
+
     def process_covariance(
         self, processes: list[HingeProcess], hinges: Hinges
     ) -> Array:
-        """Sum each process within each cluster, and add up the outer products."""
-        n_bins = hinges.counts.size
-        size = len(processes) * hinges.knots.size
-        bins = np.arange(n_bins).repeat(hinges.counts)
-        covariance = np.zeros((size, size))
-        for rows, codes in self._batches(size + n_bins):
-            cells = codes * n_bins + bins[rows]
-            n_cells = (codes[-1] + 1) * n_bins
-            parts = []
-            for process in processes:
-                scores = process.scores[rows]
-                totals, moments = (
-                    np.bincount(cells, each, n_cells).reshape(-1, n_bins)
-                    for each in (scores, scores * hinges.offsets[rows])
-                )
-                in_basis = _sum_by(codes, process.basis[:, rows] * scores)
-                explained = in_basis.T @ process.loadings
-                parts.append(hinges.accumulate(totals, moments)[0] - explained)
-            terms = np.hstack(parts)
-            covariance += terms.T @ terms
-        return covariance
+        batches = self._process_batches(processes, hinges)
+        return reduce(np.add, (terms.T @ terms for terms in batches))
+
+    def _process_batches(
+        self, processes: list[HingeProcess], hinges: Hinges
+    ) -> Iterator[Array]:
+        size = len(processes) * hinges.knots.size + hinges.counts.size
+        for rows, codes in self._batches(size):
+            yield np.hstack([each.by_unit(hinges, rows, codes) for each in processes])
 
     def resample(self, generator: np.random.Generator) -> Sample:
         counts = draw_counts(self.n_clusters, generator)[self.codes]
@@ -111,8 +117,3 @@ class Clustered:
         for first in range(0, self.n_clusters, step):
             rows = slice(*codes.searchsorted([first, first + step]))
             yield order[rows], codes[rows] - first
-
-
-def _sum_by(codes: Array, values: Array) -> Array:
-    """Sum each variable over the rows that share a code."""
-    return np.array([np.bincount(codes, variable) for variable in values])

@@ -1,5 +1,6 @@
 """Independent rows, as in Zhang and Li: each row is a unit."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
@@ -9,10 +10,11 @@ from ctexpectile._inference.dependence.interface import (
     SPENT,
     HingeProcess,
     Scores,
+    UnitBatch,
     draw_counts,
 )
 from ctexpectile._solver.hinges import Hinges
-from ctexpectile._solver.linalg import Span, weigh
+from ctexpectile._solver.linalg import Span, row_blocks, weigh
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
@@ -28,22 +30,49 @@ class Independent:
     def repeats(self) -> Array | None:
         return self.sample.repeats
 
+    @property
+    def n_terms(self) -> int:
+        return self.sample.x.size
+
     def describe(self) -> str:
         return ""
 
     def scores(self, span: Span, residuals: Array, cov_type: str) -> Scores:
         """Return w r, or w r / (1 - h) for hc3, with the leverage h = w J' inv(H) J."""
         scores = weigh(residuals, span.weights)
-        leverage = weigh(np.einsum("ij,ij->j", span.basis, span.basis), span.weights)
         if self.repeats is not None:
             scores /= np.sqrt(self.repeats)
-            leverage /= self.repeats
-        remaining = np.subtract(1.0, leverage, out=leverage)
+        remaining = self._remaining(span)
         alone = (remaining < SPENT).nonzero()[0]
         remaining[alone] = np.inf
         if cov_type == "hc3":
             scores /= remaining
+        elif cov_type == "hc4":
+            # The power is 1/2 up to twice the mean leverage, and then grows to 2.
+            usual = 2 * len(span.basis) / self.sample.n_observations
+            scores /= remaining ** (np.clip((1 - remaining) / usual, 1, 4) / 2)
         return Scores(scores, span.basis[:, alone].T)
+
+    def _remaining(self, span: Span) -> Array:
+        """Return 1 less the leverage of one unit in each row."""
+        leverage = weigh(np.einsum("ij,ij->j", span.basis, span.basis), span.weights)
+        if self.repeats is not None:
+            leverage /= self.repeats
+        return np.subtract(1.0, leverage, out=leverage)
+
+    def stand_ins(self, span: Span, scores: Scores) -> Array:
+        """Give a row that the fit passes through the other rows' mean square."""
+        if not len(scores.spent):
+            return scores.values
+        assert span.weights is not None
+        alone = self._remaining(span) < SPENT
+        others = np.sum(scores.values[~alone] ** 2)
+        scale = others / max(span.weights[~alone].sum(), np.finfo(float).tiny)
+        return np.where(alone, np.sqrt(scale * span.weights), scores.values)
+
+    def batches(self, n_variables: int) -> Iterator[UnitBatch]:
+        for rows in row_blocks(max(n_variables // 8, 1), self.sample.x.size):
+            yield UnitBatch(rows, self.terms)
 
     def terms(self, values: Array) -> Array:
         return values
@@ -55,6 +84,10 @@ class Independent:
     def dof(self, n_parameters: int, cov_type: str) -> float:
         left = self.sample.n_observations - n_parameters
         return np.inf if left > 0 and cov_type == "hc0" else left
+
+    def process_terms(self, processes: list[HingeProcess], hinges: Hinges) -> Array:
+        rows = np.arange(self.n_terms)
+        return np.hstack([each.by_unit(hinges, rows, rows) for each in processes])
 
     def process_covariance(
         self, processes: list[HingeProcess], hinges: Hinges

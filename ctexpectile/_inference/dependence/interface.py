@@ -6,6 +6,7 @@ of each other, one for each of its *units*. The squares of the terms then estima
 variance, and the test gives each term its own multiplier.
 """
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -33,10 +34,32 @@ class HingeProcess(NamedTuple):
     loadings: Array
     scores: Array
 
+    def by_unit(self, hinges: Hinges, rows: Array, codes: Array) -> Array:
+        """Return the sum over each unit's rows, for ascending ``codes`` from 0."""
+        n_bins = hinges.counts.size
+        cells = codes * n_bins + hinges.bins[rows]
+        scores = self.scores[rows]
+        totals, moments = (
+            np.bincount(cells, each, (codes[-1] + 1) * n_bins).reshape(-1, n_bins)
+            for each in (scores, scores * hinges.offsets[rows])
+        )
+        explained = sum_by(codes, self.basis[:, rows] * scores).T @ self.loadings
+        return hinges.accumulate(totals, moments)[0] - explained
+
+
+class UnitBatch(NamedTuple):
+    """Some whole units."""
+
+    rows: slice | Array
+    terms: Callable[[Array], Array]  # as `Dependence.terms`, for these rows
+
 
 class Dependence(Protocol):
     @property
     def n_clusters(self) -> int | None: ...
+
+    @property
+    def n_terms(self) -> int: ...
 
     @property
     def repeats(self) -> Array | None:
@@ -49,16 +72,27 @@ class Dependence(Protocol):
         """Return the scores, given the span of the Jacobian under the weights w.
 
         ``"hc3"`` uses the residuals that the fit would leave without the row's unit.
+        ``"hc4"`` makes half that correction, which is right for even noise, and more
+        for a row of unusual leverage, whose own noise the fit hides.
         """
 
     def terms(self, values: Array) -> Array:
         """Turn each variable's values of a * s into its independent terms."""
+
+    def batches(self, n_variables: int) -> Iterator[UnitBatch]:
+        """Cut the rows into batches that are small enough for so many variables."""
+
+    def stand_ins(self, span: Span, scores: Scores) -> Array | None:
+        """Return the scores with a stand-in for each that is spent, if one is sound."""
 
     def pooled_scale(self, span: Span, scores: Array) -> float:
         """Return the ratio of variance to inverse Hessian, over all directions."""
 
     def dof(self, n_parameters: int, cov_type: str) -> float:
         """Return the degrees of freedom of Student's quantile; infinite for normal."""
+
+    def process_terms(self, processes: list[HingeProcess], hinges: Hinges) -> Array:
+        """Return the processes' terms side by side, with a row for each unit."""
 
     def process_covariance(
         self, processes: list[HingeProcess], hinges: Hinges
@@ -75,3 +109,8 @@ class Dependence(Protocol):
 def draw_counts(n_units: int, generator: np.random.Generator) -> Array:
     """Return how often each unit turns up in as many draws with replacement."""
     return np.bincount(generator.integers(n_units, size=n_units), minlength=n_units)
+
+
+def sum_by(codes: Array, values: Array) -> Array:
+    """Sum each variable over the rows that share a code."""
+    return np.array([np.bincount(codes, variable) for variable in values])

@@ -6,7 +6,7 @@ import numpy as np
 
 from ctexpectile._solver.levels.noncrossing import uncross
 from ctexpectile._solver.levels.ordered import OrderedCurves
-from ctexpectile._solver.optimise import optimise
+from ctexpectile._solver.optimise import Search, optimise
 from ctexpectile._solver.problem import Optimum, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._typing import Array
@@ -24,8 +24,9 @@ class Solution:
     binding: Array  # whether the order of a level and the next had to be enforced
     n_iter: int
     converged: bool
-    # The fit that crossed, if one did. Only `fit` reads it, so it is not saved.
-    unconstrained: "Solution | None" = None
+    # Only `fit` reads these two, to warn, so they are not saved.
+    passed_over: tuple[Array | None, ...] = ()  # as in `Optimum`, for each search
+    unconstrained: "Solution | None" = None  # the fit that crossed, if one did
 
 
 def fit_levels(
@@ -35,6 +36,7 @@ def fit_levels(
     *,
     shared: bool = False,
     n_jobs: int | None = None,
+    search: Search = optimise,
 ) -> Solution:
     """Fit every level of ``problem``, setting the levels' weights on the way.
 
@@ -46,14 +48,14 @@ def fit_levels(
     for level in range(n_levels):
         start = optima[-1].fit if optima else None
         alone = problem.level(level)
-        optima.append(optimise(alone, region, n_thresholds, start=start, n_jobs=n_jobs))
+        optima.append(search(alone, region, n_thresholds, start=start, n_jobs=n_jobs))
     level_weights = np.ones(n_levels)
     if shared and n_levels > 1:
         least = np.array([optimum.fit.loss for optimum in optima])
         if least.min() > problem.sample.loss_floor:
             level_weights = n_levels / least / (1 / least).sum()
         joint = replace(problem, level_weights=tuple(level_weights))
-        optima = [optimise(joint, region, n_thresholds, n_jobs=n_jobs)]
+        optima = [search(joint, region, n_thresholds, n_jobs=n_jobs)]
     fits = [optimum.fit for optimum in optima]
     repeats = n_levels // len(fits)
     return Solution(
@@ -65,6 +67,7 @@ def fit_levels(
         np.zeros(n_levels - 1, dtype=bool),
         max(fit.n_iter for fit in fits),
         all(optimum.finished and optimum.fit.converged for optimum in optima),
+        tuple(optimum.passed_over for optimum in optima),
     )
 
 

@@ -7,13 +7,18 @@ The set holds every t with
 Where L is quadratic, D(t) is the squared Wald statistic. But L has a kink at every x,
 and rival minima, and D follows those. q is Student's quantile, on Satterthwaite's
 degrees of freedom if they are fewer than the sandwich's.
+
+That scale belongs to a small move from t_hat. A long one takes in other rows, which may
+be noisier. So the scale is also found along the moves to the set's two ends, and if
+either is clearly larger, the set is found again with that.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctexpectile._inference.sandwich import sandwich
+from ctexpectile._inference.profile.moves import MoveTable
+from ctexpectile._inference.sandwich import Sandwich, Spread, sandwich, spreads
 from ctexpectile._result import Bundle, Result, bundle_of, once
 from ctexpectile._solver.grid import losses_at
 from ctexpectile._solver.one.sublevel import sublevel_set
@@ -21,6 +26,9 @@ from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.several.held import Walk, held_fit
 from ctexpectile._typing import Array
+
+# Under even noise, the scales of two moves differ by less than this factor, by chance.
+_CLEARLY_LARGER = 1.2
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,7 @@ class ConfidenceSet:
     cutoff: float
     reach: tuple[float, float]  # the positions that were open to it
     finished: bool = True
+    scale: float = 0.0  # of D(t); infinite if the data cannot estimate it
 
     @property
     def hull(self) -> Array:
@@ -53,7 +62,8 @@ def profile_losses(
     if result.layout.n_thresholds == 1:
         losses = losses_at(problem, inside[:, None], n_jobs)
     else:
-        fits = (held_fit(problem, result.region, fit, index, each) for each in inside)
+        region = result.region.opened(True, True)
+        fits = (held_fit(problem, region, fit, index, each) for each in inside)
         missing = np.full(len(problem.taus), np.inf)
         losses = np.array([missing if each is None else each.losses for each in fits])
     return losses.reshape(values.size, len(problem.taus)).T / sample.total_weight
@@ -64,17 +74,54 @@ def confidence_set(
     result: Result, level: int, index: int, confidence: float
 ) -> ConfidenceSet:
     """Return the set for one level's threshold, counted from the left."""
-    levels, problem, fit = bundle_of(result, level)
+    bundle = bundle_of(result, level)
+    levels, problem, fit = bundle
     if level != levels[0]:
         return confidence_set(result, levels[0], index, confidence)
+    if result.region.fixed:
+        point = np.full((1, 2), fit.thresholds[index])
+        return ConfidenceSet(point, fit.loss, (-np.inf, np.inf))
     if result.solution.binding.any():
-        fit = problem.solve(fit.thresholds, fit)
-    allowance = 0.0
-    if result.layout.n_steps:
-        estimate = sandwich(result)
-        quantile = estimate.quantile(confidence, estimate.step_dof[level, index])
-        allowance = quantile**2 * estimate.scales(result.layout.step_rows, level)[index]
-    return set_within(problem, result.region, fit, index, allowance)
+        bundle = bundle._replace(fit=problem.solve(fit.thresholds, fit))
+    return set_around(
+        bundle, sandwich(result), spreads(result), result.region, index, confidence
+    )
+
+
+def set_around(
+    bundle: Bundle,
+    estimate: Sandwich,
+    level_spreads: list[Spread],
+    region: Region,
+    index: int,
+    confidence: float,
+) -> ConfidenceSet:
+    """Return the set for one of a bundle's estimated thresholds."""
+    levels, problem, fit = bundle
+    n_coef, count = fit.coef.shape[1], fit.thresholds.size
+    quantile = estimate.quantile(confidence, estimate.step_dof[levels[0], index])
+
+    def within(scale: float) -> ConfidenceSet:
+        found = _widening_set(problem, region, fit, index, quantile**2 * scale)
+        return replace(found, scale=scale)
+
+    change = np.zeros((1, n_coef + count))
+    change[0, :n_coef] = problem.shape.slope_changes(np.eye(n_coef), count)[:, index]
+    if any(level_spreads[level].is_unknown(change)[0] for level in levels):
+        return within(np.inf)
+    # A step without a variance of its own starts from the pooled scale.
+    step = np.eye(n_coef + count)[n_coef + index, None]
+    found = within(estimate.scales(step, levels[0])[0])
+    if found.cutoff == np.inf or problem.is_perfect(fit):
+        return found
+    limits = region.opened(True, True)
+    places = list(fit.thresholds[:, None])
+    places[index] = np.append(places[index], found.hull.clip(limits.low, limits.high))
+    table = MoveTable(bundle, level_spreads, places)
+    choices = np.tile(table.firsts, (2, 1))
+    choices[:, index] += [1, 2]
+    scale = table.moves(choices).scale.max()
+    return within(scale) if scale > _CLEARLY_LARGER * found.scale else found
 
 
 def all_sets(result: Result, confidence: float) -> list[ConfidenceSet]:
@@ -85,16 +132,36 @@ def all_sets(result: Result, confidence: float) -> list[ConfidenceSet]:
     ]
 
 
-def set_within(
+def _widening_set(
     problem: Problem, region: Region, fit: Fit, index: int, allowance: float
 ) -> ConfidenceSet:
-    """Return the positions at which the loss exceeds the fit's by at most so much."""
-    if region.fixed:
-        point = np.full((1, 2), fit.thresholds[index])
-        return ConfidenceSet(point, fit.loss, (-np.inf, np.inf))
+    """Return the positions at which the loss exceeds the fit's by at most so much.
+
+    A trimmed end that may give way does so when the set reaches it. Past the last
+    threshold that the data identify the loss stays level, up to the end of x.
+    """
+    region = region.around(fit.thresholds)
+    while True:
+        found = _set_in_region(problem, region, fit, index, allowance)
+        wider = region.opened(*found.open_ends)
+        if wider is region:
+            break
+        region = wider
+    if region.limits is None or region.extent is None:
+        return found
+    pieces, reach = found.pieces.copy(), list(found.reach)
+    for end in (0, -1):
+        if pieces[end, end] == region.limits[end]:
+            pieces[end, end] = reach[end] = region.extent[end]
+    return replace(found, pieces=pieces, reach=(reach[0], reach[1]))
+
+
+def _set_in_region(
+    problem: Problem, region: Region, fit: Fit, index: int, allowance: float
+) -> ConfidenceSet:
     reach = region.reach(problem.sample, fit.thresholds.size, index)
     cutoff = fit.loss + allowance
-    if np.isnan(allowance):  # With no degrees of freedom, nothing is ruled out.
+    if not np.isfinite(allowance):  # Without a variance, nothing is ruled out.
         return ConfidenceSet(np.array([reach]), np.inf, reach)
     if problem.is_perfect(fit):
         return _perfect_set(problem, region, fit, index, reach)

@@ -1,0 +1,124 @@
+"""Designs like users' data: short, noisy in places, weighted, grouped."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks.studies.designs import expectile_of
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """One sample, with the truth about its expectile."""
+
+    X: np.ndarray
+    y: np.ndarray
+    params: np.ndarray  # NaN where the design defines no true value
+    metadata: dict[str, Any] = field(default_factory=dict)  # for `fit`
+    options: dict[str, Any] = field(default_factory=dict)  # for the estimator
+
+    def curve(self, X: np.ndarray) -> np.ndarray:
+        intercept, slope, change, *effects, threshold = self.params
+        bend = change * np.maximum(X[:, 0] - threshold, 0)
+        return intercept + slope * X[:, 0] + bend + X[:, 1:] @ effects
+
+    def band_rows(self) -> np.ndarray:
+        """Return the bend and 11 even steps over x, at the first row's covariates."""
+        x = self.X[:, 0]
+        places = np.r_[self.params[-1], np.linspace(x.min(), x.max(), 11)]
+        return np.column_stack([places, np.tile(self.X[0, 1:], (places.size, 1))])
+
+
+class UserDesign(NamedTuple):
+    name: str
+    n: int
+    tau: float
+
+    def draw(self, rng: np.random.Generator, bent: bool = True) -> Drawn:
+        """Draw a sample, with its bend or without."""
+        name, n = self.name, self.n
+        if name.startswith("subjects"):
+            return _subjects(rng, self.tau, bent, dummies=name.endswith("dummies"))
+        x, z = rng.uniform(0, 10, n), np.empty((n, 0))
+        intercept, slope, noise = 0.0, 0.0, np.ones(n)
+        metadata, options = {}, {}
+        match name:
+            case "step test":
+                x, change, threshold, noise = np.linspace(0, 10, n), 2, 6.5, 0.1 * noise
+            case "short series":
+                x, change, threshold, noise = np.linspace(0, 10, n), 1.5, 4, 0.5 * noise
+            case "doses":
+                x = np.arange(0.0, 50, 10).repeat(n // 5)
+                change, threshold, noise, options = (
+                    0.1,
+                    8,
+                    0.3 * noise,
+                    {"flat": "left"},
+                )
+            case "fan":
+                change, threshold, noise = 1, 3, 0.1 + 0.3 * x
+            case "weak":
+                slope, change, threshold = 1, -0.3, 5
+            case "late":
+                change, threshold = 4, 8.7
+            case "skewed":
+                x = rng.exponential(3, n)
+                change, threshold, noise = 2, 3, 0.5 + 0.2 * x
+            case "precision weights":
+                x, slope, change, threshold = np.linspace(1, 100, n), 1, 2, 60
+            case "counts":
+                intercept, change, threshold = 2, 3, 5
+            case "categories":
+                z = 1.0 * (np.arange(n)[:, None] % 5 == np.arange(1, 5))
+                slope, change, threshold, noise = 1, -1.5, 5, 1 + z[:, -1]
+        change *= bent
+        curve = intercept + slope * x + change * np.maximum(x - threshold, 0)
+        if name == "precision weights":
+            noise, metadata = 0.03 * curve, {"sample_weight": curve**-2.0}
+        y = curve + noise * (rng.normal(size=n) - expectile_of("norm", self.tau))
+        if name == "counts":
+            y = rng.poisson(curve)
+        params = np.r_[intercept, slope, change, np.zeros(z.shape[1]), threshold]
+        return Drawn(np.column_stack([x, z]), y, params, metadata, options)
+
+
+def _subjects(rng: np.random.Generator, tau: float, bent: bool, dummies: bool) -> Drawn:
+    """Draw 18 subjects on days 0 to 9, each with a level and a slope of its own."""
+    subject, x = np.arange(18).repeat(10), np.tile(np.arange(10.0), 18)
+    u, v = rng.normal(size=(2, 18))[:, subject]
+    hinge = np.maximum(x - 2, 0) * bent
+    y = (11 + 7 * u) * hinge + 25 * v + 25 * rng.normal(size=180)
+    # The error is normal on each day. Dummies take each subject's mean out of it.
+    variance = 49 * hinge**2 + 1250
+    z = np.empty((180, 0))
+    if dummies:
+        variance = 49 * (hinge - hinge.mean()) ** 2 + 625 * 0.9
+        z = 1.0 * (subject[:, None] == np.arange(1, 18))
+    y -= np.sqrt(variance) * expectile_of("norm", tau)
+    levels = np.full(1 + z.shape[1], np.nan if dummies else 0.0)
+    params = np.r_[levels[0], 0, 11 * bent, levels[1:], 2]
+    return Drawn(np.column_stack([x, z]), y, params, {"clusters": subject})
+
+
+_SIZES = {
+    "step test": (7, 10),
+    "short series": (15, 25),
+    "doses": (30,),
+    "fan": (100, 300),
+    "weak": (200,),
+    "late": (30, 200),
+    "skewed": (100,),
+    "precision weights": (50,),
+    "counts": (200,),
+    "categories": (1000,),
+    "subjects": (180,),
+    "subjects with dummies": (180,),
+}
+USER_DESIGNS = [
+    UserDesign(name, n, tau)
+    for name, sizes in _SIZES.items()
+    for n in sizes
+    for tau in (0.5, 0.8)
+    if name != "counts" or tau == 0.5
+]

@@ -1,0 +1,115 @@
+"""Coverage, size and selection on designs like users' data."""
+
+import numpy as np
+
+from benchmarks.report import table
+from benchmarks.studies.designs import covers
+from benchmarks.studies.runner import Runner
+from benchmarks.studies.user_designs import USER_DESIGNS, UserDesign
+from ctexpectile import BentLineExpectileRegressor, ThresholdTest
+
+_DESIGN = ["design", "n", "tau"]
+_QUANTITIES = ["t", "intercept", "slope 1", "slope 2", "change", "covariates"]
+_BANDS = ["band at the bend", "band, lowest", "simultaneous"]
+
+
+def _labels(design: UserDesign) -> list[object]:
+    return [design.name, design.n, str(design.tau)]
+
+
+def _cells(values: np.ndarray, form: str = ".3f") -> list[str]:
+    return ["" if np.isnan(value) else format(value, form) for value in values]
+
+
+def _coverage_trial(rng: np.random.Generator, *cell: object) -> np.ndarray:
+    """Return hits and widths: four quantities, a covariate, t, and the bands."""
+    design = UserDesign(*cell)
+    drawn = design.draw(rng)
+    model = BentLineExpectileRegressor(design.tau, **drawn.options)
+    frame = model.fit(drawn.X, drawn.y, **drawn.metadata).summary().to_frame()
+    intercept, slope, change, *effects, threshold = drawn.params
+    truths = {
+        "x0: threshold 1": threshold,
+        "intercept": intercept,
+        "x0: slope 1": np.nan if drawn.options else slope,
+        "x0: slope 2": slope + change,
+        "x0: slope change 1": change,
+        model.param_names_[-2] if effects else "none": effects[-1]
+        if effects
+        else np.nan,
+    }
+    rows = drawn.band_rows()
+    intervals = np.vstack(
+        [
+            frame.reindex(list(truths))[["lower", "upper"]].to_numpy(dtype=float),
+            model.predict_band(rows),
+            model.predict_band(rows, simultaneous=True),
+        ]
+    )
+    truth = np.r_[list(truths.values()), drawn.curve(rows), drawn.curve(rows)]
+    outcome = np.array([covers(intervals, truth), np.ptp(intervals, axis=1)])
+    return np.where(np.isnan(truth), np.nan, outcome)
+
+
+def user_coverage(runner: Runner) -> str:
+    results = runner.run(_coverage_trial, USER_DESIGNS, 1000)
+    count = len(_QUANTITIES)
+    pointwise, together = np.split(results[:, :, 0, count:], 2, axis=-1)
+    by_row = pointwise.mean(axis=1)
+    shares = np.column_stack(
+        [
+            results[:, :, 0, :count].mean(axis=1),
+            by_row[:, 0],
+            by_row.min(axis=1),
+            together.min(axis=-1).mean(axis=1),
+        ]
+    )
+    widths = np.median(results[:, :, 1, : count + 1], axis=1)
+    rows = [
+        [*_labels(d), *_cells(s)] for d, s in zip(USER_DESIGNS, shares, strict=True)
+    ]
+    enough = shares[[design.n >= 25 for design in USER_DESIGNS]]
+    for name, reduce in (("lowest", np.nanmin), ("mean", np.nanmean)):
+        rows.append([f"**{name}**", "25 up", "", *reduce(enough, axis=0)])
+    wide = [
+        [*_labels(design), *_cells(each, ".3g")]
+        for design, each in zip(USER_DESIGNS, widths, strict=True)
+    ]
+    return (
+        f"{table([*_DESIGN, *_QUANTITIES, *_BANDS], rows)}\n\nMedian widths:\n\n"
+        f"{table([*_DESIGN, *_QUANTITIES, _BANDS[0]], wide)}"
+    )
+
+
+def _test_trial(rng: np.random.Generator, *cell: object) -> list[bool]:
+    design, rejected = UserDesign(*cell), []
+    for bent in (False, True):
+        drawn = design.draw(rng, bent)
+        for method in ("lr", "cusum"):
+            test = ThresholdTest(
+                design.tau, method=method, random_state=rng, **drawn.options
+            )
+            rejected.append(
+                test.fit(drawn.X, drawn.y, **drawn.metadata).pvalue_ <= 0.05
+            )
+    return rejected
+
+
+def user_tests(runner: Runner) -> str:
+    shares = runner.run(_test_trial, USER_DESIGNS, 1000).mean(axis=1)
+    rows = [[*_labels(d), *s] for d, s in zip(USER_DESIGNS, shares, strict=True)]
+    header = ["size, lr", "size, CUSUM", "power, lr", "power, CUSUM"]
+    return table([*_DESIGN, *header], rows)
+
+
+def _bic_trial(rng: np.random.Generator, *cell: object) -> bool:
+    design = UserDesign(*cell)
+    drawn = design.draw(rng, bent=False)
+    model = BentLineExpectileRegressor(design.tau, n_thresholds="bic", **drawn.options)
+    return model.fit(drawn.X, drawn.y, **drawn.metadata).n_thresholds_ > 0
+
+
+def user_bic(runner: Runner) -> str:
+    shares = runner.run(_bic_trial, USER_DESIGNS, 400).mean(axis=1)
+    rows = [[*_labels(d), s] for d, s in zip(USER_DESIGNS, shares, strict=True)]
+    return table([*_DESIGN, "a false bend"], rows)

@@ -1,0 +1,1 @@
+"""Inference that follows the loss as the thresholds move: sets, intervals, bands."""

@@ -1,0 +1,132 @@
+"""Confidence bands for the curve.
+
+At the bend the curve is not differentiable in t, so the delta method fails there. The
+band is instead the profile interval of ``envelope.py`` at each row.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr
+
+from ctexpectile._inference.profile.confidence_sets import ConfidenceSet, confidence_set
+from ctexpectile._inference.profile.envelope import Quantities, envelope
+from ctexpectile._inference.sandwich import Sandwich, sandwich
+from ctexpectile._result import Result, bundles
+from ctexpectile._typing import Array
+
+_N_DRAWS = 10_000
+_MOST_ROWS_FOR_MAXIMUM = 2000
+
+
+def confidence_bands(
+    result: Result, x: Array, z: Array, confidence: float, seed: int | None
+) -> Array:
+    """Return bands of shape (n_levels, n, 2); simultaneous ones if given a seed."""
+    layout, estimate = result.layout, sandwich(result)
+    at_bend = _confidence_at_bend(confidence)
+    margins = np.empty((result.n_levels, x.size, 2))
+    for levels, _, fit in bundles(result):
+        steps = fit.thresholds[: layout.n_steps]
+        points = Quantities(layout.design(x, z, fit.thresholds, steps).T, x)
+        nearness = np.empty((layout.n_steps, x.size))
+        for index in range(layout.n_steps):
+            found = confidence_set(result, levels[0], index, confidence)
+            nearness[index] = _nearness(x, found)
+        pointwise = confidence + (at_bend - confidence) * nearness.max(0, initial=0)
+        joint = confidence
+        if seed is not None:
+            sides = [points.rows, *_other_sides(points.rows, nearness)]
+            joint = max(
+                _joint_confidence(estimate, level, sides, x, confidence, seed)
+                for level in levels
+            )
+        for level in levels:
+            found_at = _margins(result, level, points, pointwise, confidence, at_bend)
+            if joint > confidence:
+                raised = np.maximum(pointwise, joint)
+                wider = _margins(
+                    result, level, points, raised, joint, max(joint, at_bend)
+                )
+                # Its lattice of thresholds differs, and could miss a nearer extreme.
+                found_at[:, 0] = np.minimum(found_at[:, 0], wider[:, 0])
+                found_at[:, 1] = np.maximum(found_at[:, 1], wider[:, 1])
+            margins[level] = found_at
+    return result.predict(x, z)[..., None] + margins
+
+
+def _margins(
+    result: Result,
+    level: int,
+    points: Quantities,
+    confidences: Array,
+    least: float,
+    most: float,
+) -> Array:
+    """Return the band's edges less the curve, for confidences within these bounds."""
+    found = envelope(result, level, least, most)
+    if found is not None:
+        return found.margins(level, points, confidences)
+    estimate = sandwich(result)
+    errors = np.sqrt(estimate.variances(points.rows, level))
+    return np.outer(estimate.quantile(confidences) * errors, [-1.0, 1.0])
+
+
+def _nearness(x: Array, found: ConfidenceSet) -> Array:
+    """Return 1 within a threshold's interval, fading to 0 outside it."""
+    low, high = found.hull
+    fade = (high - low) / 2
+    return np.interp(x, [low - fade, low, high, high + fade], [0.0, 1.0, 1.0, 0.0])
+
+
+@lru_cache
+def _confidence_at_bend(confidence: float) -> float:
+    """Return the nominal confidence that gives this one where two lines meet.
+
+    There the curve is the lesser (or greater) of two estimates, so its loss drop is
+    a mixture of chi-squares on one and two degrees of freedom. The second has a weight
+    of at most a half, whatever the correlation of the two lines.
+    """
+
+    def excess(q: float) -> float:
+        return float(np.exp(-q * q / 2) / 2 + ndtr(-q) - (1 - confidence))
+
+    return max(confidence, float(2 * ndtr(brentq(excess, 0.0, 40.0)) - 1))
+
+
+def _other_sides(jacobian: Array, nearness: Array) -> Iterator[Array]:
+    """Yield the rows as they would be if a nearby threshold moved past them."""
+    for step, near in enumerate(nearness, -len(nearness)):
+        for side in (0.0, 0.5, 1.0):
+            rows = jacobian.copy()
+            rows[:, step] += near * (side - rows[:, step])
+            yield rows
+
+
+def _joint_confidence(
+    estimate: Sandwich,
+    level: int,
+    sides: list[Array],
+    x: Array,
+    confidence: float,
+    seed: int,
+) -> float:
+    """Return the confidence at each row that gives this one to all rows together."""
+    # Neighbouring rows are almost perfectly correlated, so thinning loses little.
+    ranks = np.linspace(0, x.size - 1, min(x.size, _MOST_ROWS_FOR_MAXIMUM))
+    kept = x.argsort()[ranks.astype(int)]
+    jacobian = np.unique(np.vstack([rows[kept] for rows in sides]), axis=0)
+    size = jacobian.shape[1]
+    block = slice(level * size, (level + 1) * size)
+    sizes = estimate.sizes[block]
+    values, vectors = np.linalg.eigh(
+        estimate.matrix[block, block] * np.outer(sizes, sizes)
+    )
+    root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    directions = jacobian / sizes @ root
+    directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
+    draws = np.random.default_rng(seed).standard_normal((_N_DRAWS, size))
+    maxima = [abs(part @ directions.T).max(axis=1) for part in np.split(draws, 20)]
+    return max(confidence, float(2 * ndtr(np.quantile(maxima, confidence)) - 1))

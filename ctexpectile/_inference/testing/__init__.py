@@ -1,0 +1,1 @@
+"""The two tests for a bend, and what they share."""

@@ -1,0 +1,128 @@
+"""The loss-drop test: how much of the null model's loss can one more bend remove?
+
+Let M project the null model's design out, by least squares. A hinge h removes
+g(t) = <s, M h>^2 / |M h|^2 of L = |M s|^2, the sum of squares of the null fit's scores
+s = w r. The process is the ratio
+
+    F(t) = (n - p - 1) g(t) / (L - g(t)),
+
+where the null model has p parameters. The statistic is its greatest value. At the mean
+that is the sup-F statistic.
+
+A draw flips the sign of each unit's scores at random, corrects them for leverage,
+and computes the whole ratio again. So a strong bend, which swells the null model's
+residuals, swells both parts of each draw's ratio, and not the critical value. A draw
+that flips none or all counts as the statistic itself. With many units the denominator
+hardly varies, and the numerator is drawn from its Gaussian law.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctexpectile._inference.dependence import Dependence
+from ctexpectile._inference.testing.gaussian import Drawing, gaussian_suprema
+from ctexpectile._inference.testing.null import Draws, NullLevel, NullScores
+from ctexpectile._parallel import Batch
+from ctexpectile._typing import Array
+
+# Dividing by |M h| would magnify the rounding in a hinge that keeps less than this.
+_NEGLIGIBLE = 1e-8
+# A perfect fit leaves rounding noise, and not less.
+_LEAST_LEFT = 1e-12
+_MOST_UNITS_TO_FLIP = 2000
+
+
+def _per_norm(level: NullLevel) -> Array:
+    return 1 / np.sqrt(np.where(level.shares > _NEGLIGIBLE, level.norms, np.inf))
+
+
+def _ratio(drop: Array, loss: Array | float, dof: float) -> Array:
+    left = np.maximum(loss - drop, _LEAST_LEFT * np.maximum(loss, 1e-280))
+    return dof * drop / left
+
+
+def _dof(scores: NullScores, level: NullLevel) -> float:
+    return max(scores.sample.n_observations - len(level.span.basis) - 1, 0)
+
+
+def shares_removed(scores: NullScores) -> Array:
+    """Return the greatest g(t) / L at each level."""
+    drops = [((level.sums * _per_norm(level)) ** 2).max() for level in scores.levels]
+    return drops / np.maximum([level.loss for level in scores.levels], 1e-280)
+
+
+def process(scores: NullScores) -> Array:
+    """Return F(t), with a row for each level."""
+    return np.array(
+        [
+            _ratio(
+                (level.sums * _per_norm(level)) ** 2, level.loss, _dof(scores, level)
+            )
+            for level in scores.levels
+        ]
+    )
+
+
+def draws(scores: NullScores, drawing: Drawing) -> Draws:
+    """Return draws of the statistic. Their median makes the levels comparable."""
+    dependence, levels = scores.dependence, scores.levels
+    per_norm = np.concatenate([_per_norm(level) for level in levels])
+    dofs = np.array([_dof(scores, level) for level in levels])
+    losses = np.array([_drawn_loss(level, dependence) for level in levels])
+    if dependence.n_terms > _MOST_UNITS_TO_FLIP:
+        covariance = scores.covariance() * np.outer(per_norm, per_norm)
+        drops = gaussian_suprema(covariance, len(levels), drawing)[0] ** 2
+        suprema = np.array(list(map(_ratio, drops, losses, dofs)))
+    else:
+        terms = dependence.process_terms(
+            [level.terms for level in levels], scores.hinges
+        )
+        hinge_terms = np.split(terms * per_norm, len(levels), axis=1)
+        null_terms = [
+            dependence.terms(level.span.basis * level.terms.scores).T
+            for level in levels
+        ]
+        observed = process(scores).max(axis=1)
+        flips = list(map(_Flips, hinge_terms, null_terms, losses, dofs, observed))
+        suprema = drawing.run(_flip_batch, dependence.repeats, flips)
+    return Draws(suprema, np.median(suprema, axis=1))
+
+
+def _drawn_loss(level: NullLevel, dependence: Dependence) -> float:
+    """Return the loss of the corrected scores, which no flip of signs changes."""
+    losses = level.terms.scores**2 / level.span.weights
+    return float(
+        losses.sum() if dependence.repeats is None else losses @ dependence.repeats
+    )
+
+
+class _Flips(NamedTuple):
+    """What one level's draws need. The terms have a row for each unit."""
+
+    hinge_terms: Array
+    null_terms: Array
+    loss: float
+    dof: float
+    observed: float
+
+    def suprema(self, signs: Array) -> Array:
+        drop = ((signs @ self.hinge_terms) ** 2).max(axis=1)
+        refitted = self.loss - ((signs @ self.null_terms) ** 2).sum(axis=1)
+        return _ratio(drop, np.maximum(refitted, _LEAST_LEFT * self.loss), self.dof)
+
+
+def _flip_batch(batch: Batch, repeats: Array | None, levels: list[_Flips]) -> Array:
+    generator = batch.generator()
+    shape = (len(batch), len(levels[0].hinge_terms))
+    if repeats is None:
+        counts = np.ones(shape[1], dtype=np.int64)
+        kept = generator.integers(2, size=shape)
+    else:  # Each repeat of a row has its own sign.
+        counts = np.maximum(repeats.round(), 1).astype(np.int64)
+        kept = generator.binomial(counts, 0.5, shape)
+    signs = (2.0 * kept - counts) / np.sqrt(counts)
+    unchanged = kept.sum(axis=1) % counts.sum() == 0
+    return np.array(
+        [np.where(unchanged, each.observed, each.suprema(signs)) for each in levels]
+    )

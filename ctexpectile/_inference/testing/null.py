@@ -1,0 +1,133 @@
+"""The null model's scores against each candidate's hinge: both tests start here."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ctexpectile._inference.dependence import Dependence, dependence_of
+from ctexpectile._inference.dependence.interface import HingeProcess
+from ctexpectile._result import Bundle, Result, bundles
+from ctexpectile._solver.hinges import Hinges, ProjectedHinges
+from ctexpectile._solver.linalg import Span, weigh
+from ctexpectile._solver.region import Region
+from ctexpectile._solver.sample import Sample, distinct
+from ctexpectile._typing import Array
+
+_MOST_CANDIDATES = 256
+_FEWEST_PER_LEVEL = 48
+
+
+class NullLevel(NamedTuple):
+    """One level's hinges h, with all that the null model estimates projected out."""
+
+    span: Span
+    terms: HingeProcess  # of the draws
+    sums: Array  # of w r M h
+    norms: Array  # |M h|^2
+    shares: Array  # |M h|^2 / |h|^2; 0 if the null model fits perfectly
+    loss: float  # what the null model leaves of the weighted sum of squares
+
+
+@dataclass(frozen=True)
+class NullScores:
+    sample: Sample
+    dependence: Dependence
+    hinges: Hinges
+    levels: list[NullLevel]
+
+    def covariance(self) -> Array:
+        """Return the covariance of every level's ``sums`` under normal multipliers."""
+        terms = [level.terms for level in self.levels]
+        return self.dependence.process_covariance(terms, self.hinges)
+
+
+class Draws(NamedTuple):
+    """A test's draws from its null law."""
+
+    suprema: Array  # (n_levels, n_resamples)
+    scales: Array  # what makes the levels comparable; 0 for one with nothing to test
+
+
+def default_candidates(
+    sample: Sample, region: Region, n_levels: int, fewest: int = 0
+) -> Array:
+    """Return the values of x in the range, thinned to quantiles if they are many.
+
+    If they are fewer than ``fewest``, the gaps between them are divided evenly.
+    """
+    most = max(
+        min(_MOST_CANDIDATES, 2 * _MOST_CANDIDATES // n_levels), _FEWEST_PER_LEVEL
+    )
+    inside = distinct(sample.between(region.low, region.high))
+    if inside.size > most - 2:
+        first, last = sample.x.searchsorted(inside[[0, -1]])
+        measures = [sample, sample.unweighted] if region.by_rows else [sample]
+        spread = []
+        for rows in measures:
+            start, stop = rows.cumulative_weight[[first, last + 1]] / rows.total_weight
+            shares = np.linspace(start, stop, most // len(measures))[1:-1]
+            spread.append(rows.quantiles(shares))
+        inside = np.sort(np.concatenate(spread))
+    knots = distinct(np.concatenate([[region.low], inside, [region.high]]))
+    per_gap = max(-(-fewest // knots.size), 1)
+    ranks = np.arange(per_gap * (knots.size - 1) + 1) / per_gap
+    return np.interp(ranks, np.arange(knots.size), knots)
+
+
+def null_scores(
+    null: Result, candidates: Array, cov_type: str, *, of_scores: bool
+) -> NullScores:
+    """Project under the weights w, or with ``of_scores``, regress w r without them.
+
+    Either way a row adds w r h to the sum against a hinge h.
+    """
+    sample = null.rows()
+    dependence = dependence_of(sample)
+    edges = (sample.x[0], sample.x[-1])
+    direction = null.layout.shape.hinge_direction()
+    hinges = Hinges(sample.x, candidates.clip(*edges), edges, direction)
+    levels = [
+        _level(bundle, null.layout.n_steps, hinges, dependence, cov_type, of_scores)
+        for bundle in bundles(null)
+    ]
+    return NullScores(sample, dependence, hinges, levels)
+
+
+def _level(
+    bundle: Bundle,
+    n_steps: int,
+    hinges: Hinges,
+    dependence: Dependence,
+    cov_type: str,
+    of_scores: bool,
+) -> NullLevel:
+    _, problem, fit = bundle
+    (residuals,) = fit.residuals
+    (weights,) = problem.weights(fit.residuals)
+    if of_scores:
+        scaled = weights * residuals
+        weights = weigh(np.ones_like(weights), problem.sample.weights)
+        residuals = scaled / weights
+    span = Span(problem.design(fit.thresholds, fit.thresholds[:n_steps]), weights)
+    projected = ProjectedHinges(hinges, span)
+    basis, loadings = span.basis, projected.loadings
+    squares, whole = projected.squares()
+    norms = squares.hh
+    if problem.shape.is_ramp:
+        # A second hinge must undo the first, for the right end to stay flat.
+        end = fit.thresholds[-1] if fit.thresholds.size else hinges.knots[-1]
+        undo = span.project_out(np.maximum(problem.sample.x - end, 0.0))
+        norms += (weights * undo) @ undo - 2 * hinges.sums(weights * undo)[0]
+        basis = np.vstack([basis, undo])
+        loadings = np.vstack([loadings, np.ones_like(whole)])
+    shares = norms / np.where(whole > 0, whole, np.inf)
+    if problem.is_perfect(fit):
+        shares[:] = 0.0
+    corrected = dependence.scores(span, residuals, cov_type).values
+    scores = weights * residuals
+    along = basis @ scores
+    sums = hinges.sums(scores)[0] - along @ loadings
+    loss = float(scores @ residuals - np.sum(along[: len(span.basis)] ** 2))
+    terms = HingeProcess(basis, loadings, corrected)
+    return NullLevel(span, terms, sums, norms, shares, loss)

@@ -1,0 +1,58 @@
+"""Either test, from the null fit to its process and its draws."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctexpectile._inference.testing import cusum, loss_drop
+from ctexpectile._inference.testing.gaussian import Drawing
+from ctexpectile._inference.testing.null import Draws, default_candidates, null_scores
+from ctexpectile._parallel import one_blas_thread
+from ctexpectile._result import Result
+from ctexpectile._solver.region import Region
+from ctexpectile._typing import Array
+
+# CUSUM's process is linear between the values of x, and the loss drop's is not.
+_FEWEST_CANDIDATES = {"cusum": 0, "lr": 64}
+
+
+class Outcome(NamedTuple):
+    candidates: Array
+    process: Array  # (n_levels, n_candidates)
+    draws: Draws
+    share_removed: float  # of the null model's loss, by the best hinge at any level
+    ratio: float  # the loss-drop test's statistic
+
+
+def run_test(
+    null: Result, method: str, region: Region, grid: Array | None, drawing: Drawing
+) -> Outcome:
+    """Test at the grid's candidates, or else throughout the region.
+
+    A trimmed end that may give way does so if the process is greatest there.
+    """
+    test = cusum if method == "cusum" else loss_drop
+    cov_type = null.settings.cov_type
+    if method == "lr" and cov_type == "hc0":
+        cov_type = "hc4"
+    while True:
+        candidates = grid
+        if candidates is None:
+            fewest = _FEWEST_CANDIDATES[method]
+            candidates = default_candidates(null.rows(), region, null.n_levels, fewest)
+        scores = null_scores(null, candidates, cov_type, of_scores=method == "lr")
+        process = test.process(scores)
+        peaks = candidates[abs(process).argmax(axis=1)[process.any(axis=1)]]
+        wider = region.around(peaks)
+        if grid is not None or wider is region:
+            break
+        region = wider
+    with one_blas_thread():  # The draws magnify any rounding in their covariance.
+        draws = test.draws(scores, drawing)
+    return Outcome(
+        candidates,
+        np.where(draws.scales[:, None] > 0, process, 0.0),
+        draws,
+        float(loss_drop.shares_removed(scores).max()),
+        float(loss_drop.process(scores).max()),
+    )
