@@ -44,7 +44,9 @@ def search_past_trim(
     fit = inside.fit
     if not whole.fit.beats(fit) or problem.is_perfect(fit):
         return inside
-    bundle = Bundle(range(len(problem.taus)), problem, fit)
+    # How the rows depend on each other changes no estimate, so it has no say here.
+    independent = replace(problem, sample=replace(problem.sample, clusters=None))
+    bundle = Bundle(range(len(problem.taus)), independent, fit)
     estimate, spreads = analyse([bundle], n_thresholds, "hc3")
     strict = region.strict()
     outer = {

@@ -142,3 +142,12 @@ def test_outliers_at_an_end_do_not_capture_the_threshold_but_are_named():
 def test_a_grid_that_is_too_short_is_named_as_the_cause(make, data):
     with pytest.raises(ValueError, match=r"grid is too short.*more points"):
         make(n_thresholds=3, grid=2).fit(*data)
+
+
+@quiet
+def test_clusters_do_not_change_where_the_search_goes():
+    labels = np.arange(200) // 10
+    for seed in range(40):
+        X, y = make_bent_line(200, slope_change=-0.3, error="t4", random_state=seed)
+        clustered = Regressor().fit(X, y, clusters=labels)
+        assert clustered.threshold_ == Regressor().fit(X, y).threshold_

@@ -11,9 +11,8 @@ that is the sup-F statistic.
 
 A draw flips the sign of each unit's scores at random, corrects them for leverage,
 and computes the whole ratio again. So a strong bend, which swells the null model's
-residuals, swells both parts of each draw's ratio, and not the critical value. A draw
-that flips none or all counts as the statistic itself. With many units the denominator
-hardly varies, and the numerator is drawn from its Gaussian law.
+residuals, swells both parts of each draw's ratio, and not the critical value. With many
+units the denominator hardly varies, and the numerator is drawn from its Gaussian law.
 """
 
 from typing import NamedTuple
@@ -83,9 +82,9 @@ def draws(scores: NullScores, drawing: Drawing) -> Draws:
             dependence.terms(level.span.basis * level.terms.scores).T
             for level in levels
         ]
-        observed = process(scores).max(axis=1)
-        flips = list(map(_Flips, hinge_terms, null_terms, losses, dofs, observed))
+        flips = list(map(_Flips, hinge_terms, null_terms, losses, dofs))
         suprema = drawing.run(_flip_batch, dependence.repeats, flips)
+        _floor_pvalues(suprema, process(scores).max(axis=1), dependence)
     return Draws(suprema, np.median(suprema, axis=1))
 
 
@@ -104,7 +103,6 @@ class _Flips(NamedTuple):
     null_terms: Array
     loss: float
     dof: float
-    observed: float
 
     def suprema(self, signs: Array) -> Array:
         drop = ((signs @ self.hinge_terms) ** 2).max(axis=1)
@@ -116,13 +114,21 @@ def _flip_batch(batch: Batch, repeats: Array | None, levels: list[_Flips]) -> Ar
     generator = batch.generator()
     shape = (len(batch), len(levels[0].hinge_terms))
     if repeats is None:
-        counts = np.ones(shape[1], dtype=np.int64)
-        kept = generator.integers(2, size=shape)
+        signs = 2.0 * generator.integers(2, size=shape) - 1
     else:  # Each repeat of a row has its own sign.
         counts = np.maximum(repeats.round(), 1).astype(np.int64)
         kept = generator.binomial(counts, 0.5, shape)
-    signs = (2.0 * kept - counts) / np.sqrt(counts)
-    unchanged = kept.sum(axis=1) % counts.sum() == 0
-    return np.array(
-        [np.where(unchanged, each.observed, each.suprema(signs)) for each in levels]
-    )
+        signs = (2.0 * kept - counts) / np.sqrt(counts)
+    return np.array([level.suprema(signs) for level in levels])
+
+
+def _floor_pvalues(suprema: Array, observed: Array, dependence: Dependence) -> None:
+    """Raise the greatest draws to the statistic, so that no p-value is below 2 / 2^n.
+
+    Two of the ways to flip n signs give the data themselves, and only the correction
+    for leverage keeps those draws from equalling the statistic.
+    """
+    count = round(suprema.shape[1] * 2 * 0.5 ** dependence.resampled_units(0)[0])
+    for drawn, statistic in zip(suprema, observed, strict=True):
+        greatest = drawn.argsort()[::-1][:count]
+        drawn[greatest] = np.maximum(drawn[greatest], statistic)
