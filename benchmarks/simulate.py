@@ -5,7 +5,7 @@ writes its tables into docs/.
 """
 
 from benchmarks.report import run_command
-from benchmarks.studies import intervals, levels, limits, paper, several, users
+from benchmarks.studies import intervals, levels, limits, paper, series, several, users
 from benchmarks.studies.runner import Runner
 
 STUDIES = [
@@ -14,6 +14,12 @@ STUDIES = [
     users.user_coverage,
     users.user_tests,
     users.user_bic,
+    series.series_tests,
+    series.series_coverage,
+    series.series_bic,
+    series.series_cost,
+    series.series_others,
+    series.series_warnings,
     intervals.coverage,
     intervals.hard_designs,
     intervals.hardest_designs,

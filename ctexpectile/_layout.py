@@ -67,6 +67,10 @@ class Shape:
         """Say whether so many thresholds can all be bends."""
         return not (self.is_ramp and n_thresholds == 1)
 
+    def next_count(self, n_thresholds: int) -> int:
+        """Return the least greater number of thresholds that the shape allows."""
+        return n_thresholds + (1 if self.allows(n_thresholds + 1) else 2)
+
     def sloped_segments(self, n_thresholds: int) -> range:
         """Return the segments, numbered from the left, whose slope is estimated."""
         return range(self.starts_flat, n_thresholds + 1 - self.ends_flat)

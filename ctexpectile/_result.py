@@ -58,8 +58,8 @@ class Settings:
         )
         if not self.non_crossing:
             return free
-        reached = region.around(free.thresholds)
-        return keep_in_order(problem, reached, free, shared=self.shared, n_jobs=n_jobs)
+        searched = region.past(free.thresholds)
+        return keep_in_order(problem, searched, free, shared=self.shared, n_jobs=n_jobs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +92,8 @@ class Result:
 
     @property
     def searched(self) -> Region:
-        """The region, with the ends opened that any level's threshold has reached."""
-        return self.region.around(self.solution.thresholds)
+        """The region, with the ends opened that any level's threshold has passed."""
+        return self.region.past(self.solution.thresholds)
 
     @property
     def names(self) -> list[str]:

@@ -9,15 +9,18 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
 from ctexpectile._base.estimator import BentLineEstimator, result_of
 from ctexpectile._base.training import Training
+from ctexpectile._inference import autocorrelation
+from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.testing.gaussian import Drawing
 from ctexpectile._inference.testing.run import run_test
 from ctexpectile._input import parameters as check
 from ctexpectile._input.containers import as_frame
 from ctexpectile._input.search_range import read_grid
-from ctexpectile._input.table import as_matrix
+from ctexpectile._input.table import Metadata, as_matrix
 from ctexpectile._layout import NO_THRESHOLDS
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary
+from ctexpectile._report.series import about_autocorrelation, about_series, error_model
 from ctexpectile._report.verdict import about_test, summarise_test
 from ctexpectile._result import Evidence, Result
 from ctexpectile._typing import Array
@@ -154,7 +157,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         tags.target_tags.required = True
         return tags
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, clusters: Any) -> Evidence:
+    def _fit(self, X: Any, y: Any, metadata: Metadata) -> Evidence:
         settings = self._settings(check.check_levels(self.tau, "tau"))
         method = check.check_option(self.method, "method", "cusum", "lr")
         count = check.check_count(self.n_thresholds, "n_thresholds", 0)
@@ -166,13 +169,16 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
             self.append_hinge, "append_hinge", False, True, "if_significant"
         )
         progress = check.check_flag(self.progress, "progress")
-        training = self._read_training(X, y, sample_weight, clusters)
+        training = self._read_training(X, y, metadata)
         region = training.off_grid(self.grid, count)
         grid = None if region.fixed else self._grid(training, len(settings.taus))
         null = training.fit(settings, region, count)
         seed = check.check_seed(self.random_state)
         drawing = Drawing(n_resamples, seed, training.n_jobs, progress)
-        found = run_test(null, method, training.region, grid, drawing)
+        bent = None
+        if dependence_of(training.sample).is_modelled:
+            bent = training.with_further_bend(null)
+        found = run_test(null, bent, method, training.region, grid, drawing)
         joint = np.iterable(self.tau)
         suprema, scales = found.draws
         units = np.where(joint & (scales > 0), scales, 1.0)[:, None]
@@ -186,11 +192,18 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
             process=found.process / units,
             null_distribution=(suprema / units).max(axis=0),
             significance=significance,
-            description=null.description,
+            description=" ".join([null.description, *error_model(bent or null)]),
             remarks=(),
             hinges=NO_THRESHOLDS,
         )
-        evidence = replace(evidence, remarks=tuple(about_test(null, found, evidence)))
+        remarks = [
+            *about_test(null, found, evidence),
+            *about_series(bent or null),
+            *about_autocorrelation(
+                autocorrelation.of_test(null, training.region), training.features.x_name
+            ),
+        ]
+        evidence = replace(evidence, remarks=tuple(remarks))
         self._set_attributes(evidence)
         self.process_ = found.process if joint else found.process[0]
         self.n_iter_ = null.solution.n_iter
@@ -198,8 +211,8 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         warn(evidence.remarks)
         if not append:
             return evidence
-        bent = append is True or self.pvalue_ <= significance
-        return replace(evidence, hinges=self._fit_hinges(training, null, bent))
+        wanted = append is True or self.pvalue_ <= significance
+        return replace(evidence, hinges=self._fit_hinges(training, null, wanted))
 
     def _set_attributes(self, evidence: Evidence) -> None:
         axis, candidates = evidence.features.axis, evidence.candidates
@@ -228,9 +241,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
     def _fit_hinges(self, training: Training, null: Result, bent: bool) -> Array:
         """Fit one more bend at the level with the most evidence; return the hinges."""
         level = int(self.statistics_.argmax())
-        count = null.layout.n_thresholds + 1
-        if not training.shape.allows(count):
-            count += 1
+        count = training.shape.next_count(null.layout.n_thresholds)
         grid = None if null.region.fixed else self.grid
         settings = replace(null.settings, taus=(null.settings.taus[level],))
         alternative = training.fit_on_grid(settings, grid, count)

@@ -96,18 +96,19 @@ def best_loss(x, z, y, tau, span, weights=None, flat=None, n_thresholds=1, trim=
     return best / weights.sum()
 
 
-def ingredients(model, X, y, weights=1.0):
+def ingredients(model, X, y, weights=1.0, split_ties=False):
     """Return the Jacobian, the residuals, their weights and the Hessian."""
     x, t = X[:, :1], model.thresholds_
-    steps = -model.slope_changes_ * (x > t)
+    halved = split_ties & (x == t) & ((x == t).sum(axis=0) > 1)
+    steps = -model.slope_changes_ * ((x > t) + halved / 2)
     jacobian = np.hstack([x**0, x, np.maximum(x - t, 0), X[:, 1:], steps])
     r = y - model.predict(X)
     w = np.where(r > 0, model.tau, 1 - model.tau) * weights
     return jacobian, r, w, jacobian.T * w @ jacobian
 
 
-def influence(model, X, y, weights=1.0):
-    jacobian, r, w, hessian = ingredients(model, X, y, weights)
+def influence(model, X, y, weights=1.0, split_ties=False):
+    jacobian, r, w, hessian = ingredients(model, X, y, weights, split_ties)
     leverage = w * np.sum(jacobian @ np.linalg.inv(hessian) * jacobian, axis=1)
     return np.linalg.solve(hessian, jacobian.T * w * r / (1 - leverage))
 
@@ -117,14 +118,14 @@ def held_at(model, X, y, weights, place):
 
     The influences are of the intercept, the slope, its change and the covariates.
     """
-    jacobian, r, w, hessian = ingredients(model, X, y, weights)
+    jacobian, r, w, hessian = ingredients(model, X, y, weights, True)
     leverage = w * np.sum(jacobian @ np.linalg.inv(hessian) * jacobian, axis=1)
     scores, x, best = w * r / (1 - leverage), X[:, 0], model.threshold_
     design = np.column_stack([x**0, x, np.maximum(x - place, 0), X[:, 1:]])
     solver = np.linalg.solve(design.T * w @ design, design.T)
     coef = solver @ (w * y)
     left = y - design @ coef
-    ramp = 1.0 * (x > best)
+    ramp = np.heaviside(x - best, 0.5)
     if place != best:
         ramp = (np.maximum(x - best, 0) - design[:, 2]) / (place - best)
     ramp -= design @ (solver @ (w * ramp))

@@ -66,7 +66,9 @@ def test_the_sandwich_and_each_confidence_set_are_computed_once(data, monkeypatc
     for module, name in ((sandwich, "analyse"), (confidence_sets, "set_around")):
         work = getattr(module, name)
         monkeypatch.setattr(
-            module, name, lambda *a, n=name, w=work: calls.append((n, a[-1])) or w(*a)
+            module,
+            name,
+            lambda *a, n=name, w=work, **k: calls.append((n, a[-1])) or w(*a, **k),
         )
     model = Multi((0.3, 0.7)).fit(*data)
     expected = model.conf_int()

@@ -1,5 +1,6 @@
 import io
 import pickle
+from dataclasses import replace
 
 import joblib
 import numpy as np
@@ -44,7 +45,10 @@ def assert_golden(model, name):
         if "set" not in corrected:
             hulls = model.conf_int()[..., -count:, :]
             assert_allclose(hulls, intervals[..., -count:, :], 1e-5)
-    assert "summary" in corrected or summary in (None, str(model.summary()))
+    if summary is not None and "summary" not in corrected:
+        now = model.summary()
+        older = [note for note in now.notes if "are autocorrelated" not in note]
+        assert str(replace(now, notes=older)) == summary
     for method in expected.keys() - corrected:
         assert_allclose(found[method], expected[method], 1e-5, 1e-12, err_msg=method)
 

@@ -65,6 +65,14 @@ class UserDesign(NamedTuple):
             case "skewed":
                 x = rng.exponential(3, n)
                 change, threshold, noise = 2, 3, 0.5 + 0.2 * x
+            case "proportional noise":
+                x, intercept, slope, change, threshold = (
+                    rng.lognormal(size=n),
+                    1,
+                    1,
+                    2,
+                    2,
+                )
             case "precision weights":
                 x, slope, change, threshold = np.linspace(1, 100, n), 1, 2, 60
             case "counts":
@@ -76,6 +84,8 @@ class UserDesign(NamedTuple):
         curve = intercept + slope * x + change * np.maximum(x - threshold, 0)
         if name == "precision weights":
             noise, metadata = 0.03 * curve, {"sample_weight": curve**-2.0}
+        if name == "proportional noise":
+            noise = 0.5 * curve
         y = curve + noise * (rng.normal(size=n) - expectile_of("norm", self.tau))
         if name == "counts":
             y = rng.poisson(curve)
@@ -109,6 +119,7 @@ _SIZES = {
     "weak": (200,),
     "late": (30, 200),
     "skewed": (100,),
+    "proportional noise": (80, 300),
     "precision weights": (50,),
     "counts": (200,),
     "categories": (1000,),

@@ -17,7 +17,7 @@ from ctexpectile._input.parameters import (
     check_option,
 )
 from ctexpectile._input.search_range import read_range
-from ctexpectile._input.table import read_rows
+from ctexpectile._input.table import Metadata, read_rows
 from ctexpectile._layout import Shape
 from ctexpectile._result import Settings
 from ctexpectile._saving import FORMAT_VERSION, from_saved, to_saved
@@ -43,7 +43,12 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
     n_jobs: int | None
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, clusters: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        clusters: Any = None,
+        time: Any = None,
     ) -> Self:
         """Fit to the data. If this raises, the estimator stays as it was.
 
@@ -58,6 +63,10 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
         clusters : array-like of shape (n_samples,), default=None
             Hashable labels. Rows that share one may be correlated, which changes
             inference but not the estimates at a given number of thresholds.
+        time : array-like of shape (n_samples,), default=None
+            Each row's distinct time, as numbers, dates or periods. It says that the
+            rows are one series, whose errors may be autocorrelated. That too changes
+            inference only. Rows may come in any order, and times may be left out.
 
         Returns
         -------
@@ -65,12 +74,12 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
         """
         draft = object.__new__(type(self))
         draft.__dict__ = {k: v for k, v in vars(self).items() if not k.endswith("_")}
-        draft._result = draft._fit(X, y, sample_weight, clusters)
+        draft._result = draft._fit(X, y, Metadata(sample_weight, clusters, time))
         draft.format_version_ = FORMAT_VERSION
         self.__dict__ = draft.__dict__
         return self
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, clusters: Any) -> Fitted:
+    def _fit(self, X: Any, y: Any, metadata: Metadata) -> Fitted:
         """Set the public attributes, and return the result."""
         raise NotImplementedError
 
@@ -84,9 +93,7 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
             **options,
         )
 
-    def _read_training(
-        self, X: Any, y: Any, sample_weight: Any, clusters: Any
-    ) -> Training:
+    def _read_training(self, X: Any, y: Any, metadata: Metadata) -> Training:
         """Check the data, and the parameters that say how to read it."""
         n_jobs = check_jobs(self.n_jobs)
         weight_type = check_option(
@@ -95,8 +102,8 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
         shape = Shape(check_option(self.flat, "flat", None, "left", "right", "both"))
         features, columns = learn_features(self, X, self.threshold_feature)
         frequency = weight_type == "frequency"
-        rows = read_rows(columns, y, sample_weight, clusters, frequency)
-        warn_if_reordered(X=X, y=y, sample_weight=sample_weight, clusters=clusters)
+        rows = read_rows(columns, y, metadata, frequency)
+        warn_if_reordered(X=X, y=y, **metadata._asdict())
         x, covariates = features.split(rows.columns)
         sample, centring = make_sample(
             x,
@@ -104,6 +111,7 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
             rows.y,
             rows.weights,
             rows.clusters,
+            rows.time,
             frequency=frequency,
             shape=shape,
         )

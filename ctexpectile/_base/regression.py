@@ -24,10 +24,11 @@ from ctexpectile._inference.sandwich import (
     wald_intervals,
 )
 from ctexpectile._input import parameters as check
-from ctexpectile._input.table import read_outcomes
+from ctexpectile._input.table import Metadata, read_outcomes
 from ctexpectile._report import cautions
 from ctexpectile._report.constraints import about_constraints
 from ctexpectile._report.document import Summary
+from ctexpectile._report.series import error_model
 from ctexpectile._report.summary import summarise
 from ctexpectile._result import Result, Settings, bundles, remember
 from ctexpectile._typing import Array
@@ -45,21 +46,23 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
     def _fit_settings(self) -> Settings:
         raise NotImplementedError
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, clusters: Any) -> Result:
+    def _fit(self, X: Any, y: Any, metadata: Metadata) -> Result:
         settings = self._fit_settings()
         keep_data = check.check_flag(self.keep_data, "keep_data")
-        training = self._read_training(X, y, sample_weight, clusters)
+        training = self._read_training(X, y, metadata)
         found = self._search(training, settings)
         remarks = (*cautions.about_thresholds(found), *about_constraints(found))
         result = replace(
             found, remarks=remarks, sample=training.sample if keep_data else None
         )
         if not keep_data:
-            remember(result, sandwich, sandwich(found))
-            remember(result, cautions.about_inference, cautions.about_inference(found))
+            for answer in (sandwich, cautions.about_inference, error_model):
+                remember(result, answer, answer(found))
         self._set_attributes(result)
         cautions.warn_unless_converged(result)
         warn([*remarks, *cautions.about_clusters(training.sample)])
+        if found.bic is not None:
+            warn(cautions.about_order(found))
         return result
 
     def _search(self, training: Training, settings: Settings) -> Result:

@@ -67,6 +67,13 @@ class Training:
             return region
         return self.region if is_integer(grid) else region.without_grid()
 
+    def with_further_bend(self, null: Result) -> Result:
+        """Return a test's alternative, or its null model if there is no room."""
+        count = self.shape.next_count(null.layout.n_thresholds)
+        if self.region.room(self.sample, count) < count:
+            return null
+        return self.fit(null.settings, self.region, count)
+
     def select(self, settings: Settings, grid: Any, most: int) -> Result:
         """Choose the number of thresholds by BIC, among fits that may cross."""
         room = self.on_grid(grid, None, self.region).room(self.sample, most)

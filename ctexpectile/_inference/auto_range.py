@@ -3,13 +3,21 @@
 Trimming stops a few outlying rows from capturing a threshold. It should not cut off a
 loss that is still falling. So a trimmed end gives way when the best threshold inside
 the range, or its confidence set, reaches that end.
+
+A bend out there must still be one that the data identify. Where two or three rows
+decide the outer segment, it passes close to them whatever their noise, and its
+residuals then understate that noise. Such a fit is taken only if its gain dwarfs the
+noise of the rows around it.
 """
 
 from dataclasses import replace
 
+import numpy as np
+
 from ctexpectile._inference.profile.confidence_sets import set_around
 from ctexpectile._inference.sandwich import analyse
 from ctexpectile._result import Bundle
+from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.optimise import optimise
 from ctexpectile._solver.problem import Fit, Optimum, Problem
 from ctexpectile._solver.region import Region
@@ -17,6 +25,11 @@ from ctexpectile._solver.region import Region
 _CONFIDENCE = 0.95
 # A fit outside is far better if it gains this many times a confidence set's allowance.
 _FAR_BETTER = 5.0
+# With a leverage above this, a few rows decide a bend. It must then gain so many times
+# the mean loss of the trimmed rows, or of the outermost ten.
+_MOST_LEVERAGE = 0.4
+_OVERWHELMING = 200.0
+_FEWEST_NEIGHBOURS = 10
 
 
 def search_past_trim(
@@ -45,7 +58,7 @@ def search_past_trim(
     if not whole.fit.beats(fit) or problem.is_perfect(fit):
         return inside
     # How the rows depend on each other changes no estimate, so it has no say here.
-    independent = replace(problem, sample=replace(problem.sample, clusters=None))
+    independent = replace(problem, sample=problem.sample.independent)
     bundle = Bundle(range(len(problem.taus)), independent, fit)
     estimate, spreads = analyse([bundle], n_thresholds, "hc3")
     strict = region.strict()
@@ -54,13 +67,36 @@ def search_past_trim(
         for index in {0, n_thresholds - 1}
     }
     opened = region.opened(outer[0].open_ends[0], outer[n_thresholds - 1].open_ends[1])
-    if opened.spans(whole.fit.thresholds):
-        return whole
-    found = inside
-    if (opened.low, opened.high) != (region.low, region.high):
+    further = whole if opened.spans(whole.fit.thresholds) else inside
+    if further is inside and opened is not region:
         further = best_in(opened)
-        found = further if further.fit.beats(fit) else inside
+    found = inside
+    if further.fit.beats(fit) and _is_identified(problem, region, further.fit, fit):
+        found = further
     allowance = max(each.cutoff for each in outer.values()) - fit.loss
     if found.fit.loss - whole.fit.loss > _FAR_BETTER * allowance:
         return replace(found, passed_over=whole.fit.thresholds)
     return found
+
+
+def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> bool:
+    """Say whether each bend past a trimmed end is more than a few rows' noise."""
+    sample, thresholds = problem.sample, outer.thresholds
+    x, no_covariates = sample.x, sample.z[:0]
+    counts = np.ones(x.size) if sample.repeats is None else sample.repeats
+    curve = problem.shape.design(x, no_covariates, thresholds, 0.0, thresholds)
+    basis = Span(curve, sample.weights).basis
+    leverage = weigh(np.einsum("ij,ij->j", basis, basis), sample.weights) / counts
+    losses = np.multiply(problem.weights(outer.residuals), np.square(outer.residuals))
+    losses = np.dot(problem.level_weights, losses)
+    ends = [(region.low, thresholds[0], 1), (region.high, thresholds[-1], -1)]
+    for end, threshold, inward in ends:
+        trimmed = inward * (end - x) >= 0
+        if inward * (end - threshold) <= 0 or leverage[trimmed].max() < _MOST_LEVERAGE:
+            continue
+        rank = counts[::inward].cumsum().searchsorted(_FEWEST_NEIGHBOURS)
+        near = trimmed | (inward * (x[::inward].take(rank, mode="clip") - x) >= 0)
+        noise = losses[near].sum() / counts[near].sum()
+        if inner.loss - outer.loss < _OVERWHELMING * noise:
+            return False
+    return True

@@ -1,4 +1,4 @@
-"""The bootstrap of rows or clusters, with the thresholds refitted every time."""
+"""The bootstrap of rows, clusters or a series, which refits the thresholds too."""
 
 from collections import Counter
 from dataclasses import replace
@@ -8,9 +8,11 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from ctexpectile._inference.dependence import dependence_of
+from ctexpectile._inference.dependence.interface import LevelFit
 from ctexpectile._inference.profile.confidence_sets import all_sets
+from ctexpectile._inference.sandwich import spreads
 from ctexpectile._parallel import Batch, run_batches
-from ctexpectile._result import Result
+from ctexpectile._result import Result, bundles
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, independent_covariates
 from ctexpectile._typing import Array
@@ -27,9 +29,10 @@ def draw_replicates(
     result: Result, n_resamples: int, seed: int, n_jobs: int | None, progress: bool
 ) -> Replicates:
     """Refit the whole model to resampled rows, within the original range."""
+    levels = _modelled_levels(result)
     batches = run_batches(
         _refit_batch,
-        (replace(result, region=_resampled_region(result)),),
+        (replace(result, region=_resampled_region(result)), levels),
         n_items=n_resamples,
         batch_size=_BATCH_SIZE,
         seed=seed,
@@ -72,10 +75,39 @@ def _resampled_region(result: Result) -> Region:
     return result.region.around(np.array(ends)).strict()
 
 
-def _refit_batch(batch: Batch, result: Result) -> list[Array | str]:
+def _modelled_levels(result: Result) -> list[LevelFit]:
+    """Return each level's fit, if the rows' dependence draws from a model of it."""
+    sample = result.rows()
+    if not dependence_of(sample).is_modelled:
+        return []
+    if result.settings.shared and result.n_levels > 1:
+        raise ValueError(
+            "With time, the bootstrap refits each level by itself, so it cannot keep "
+            "shared_thresholds=True. Use method='profile'."
+        )
+    levels = []
+    for (_, alone, fit), spread in zip(bundles(result), spreads(result), strict=True):
+        (weights,) = alone.weights(fit.residuals)
+        levels.append(LevelFit(sample.y - fit.residuals[0], weights, spread.scores))
+    return levels
+
+
+def _refit_batch(
+    batch: Batch, result: Result, levels: list[LevelFit]
+) -> list[Array | str]:
     generator = batch.generator()
     dependence = dependence_of(result.rows())
-    return [_refit(result, dependence.resample(generator)) for _ in range(len(batch))]
+    if levels:
+        least_squares = replace(result.settings, taus=(0.5,))
+        result = replace(result, settings=least_squares)
+    outcomes: list[Array | str] = []
+    for _ in range(len(batch)):
+        parts = [
+            _refit(result, each) for each in dependence.resample(generator, levels)
+        ]
+        reasons = [part for part in parts if isinstance(part, str)]
+        outcomes.append(reasons[0] if reasons else np.vstack(parts))
+    return outcomes
 
 
 def _refit(result: Result, sample: Sample) -> Array | str:

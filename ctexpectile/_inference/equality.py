@@ -47,7 +47,7 @@ def equal_thresholds(result: Result, n_jobs: int | None) -> EqualThresholdsResul
     freed = separate_bundles(problem, shared)
     if all(alone.is_perfect(fit) for _, alone, fit in freed):
         return EqualThresholdsResult(0.0, 1.0, 0.0)
-    estimate = analyse(freed, count, "hc3")[0]
+    estimate = analyse(freed, count, "hc3", split_ties=False)[0]
     jacobian = problem.design(shared.thresholds[0], shared.thresholds[0])
     scores = [
         jacobian @ (alone.weights(fit.residuals)[0] * fit.residuals[0])

@@ -17,9 +17,11 @@ from scipy.linalg import block_diag
 from scipy.special import ndtri, stdtrit
 
 from ctexpectile._inference.dependence import Dependence, dependence_of
+from ctexpectile._inference.dependence.interface import Scores, combined_dof
 from ctexpectile._result import Bundle, Result, bundles, once
 from ctexpectile._solver.linalg import Span, weighted_gram
 from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
 _INVOLVED = 1e-6
@@ -88,7 +90,7 @@ class Sandwich:
 class Spread:
     """One level's scores, for the variances of fits near the best one."""
 
-    scores: Array  # with stand-ins for those that are spent, where that is sound
+    scores: Scores  # with stand-ins for those that are spent, where that is sound
     borrowed: bool  # whether a threshold's variance rests on a stand-in
     unknown: Array  # directions in the coefficients for which nothing can stand in
     sizes: Array  # as in `Sandwich`
@@ -110,7 +112,8 @@ class Spread:
         variances = ((rows @ self.covariance) * rows).sum(axis=1)
         totals = np.maximum(variances, 1e-9 * squares.max(axis=1, initial=1e-290))
         ratios = ((squares / totals[:, None]) ** 2).sum(axis=1)
-        return np.maximum(3 / np.maximum(ratios, 1e-300) - 2, 2.0)
+        own = np.maximum(3 / np.maximum(ratios, 1e-12) - 2, 2.0)
+        return np.maximum(combined_dof(own, self.scores.dof), 2.0)
 
 
 def _involves(scaled_rows: Array, directions: Array) -> Array:
@@ -132,7 +135,8 @@ class _Level(NamedTuple):
 
 @once
 def _analysis(result: Result) -> tuple[Sandwich, list[Spread]]:
-    return analyse(bundles(result), result.layout.n_steps, result.settings.cov_type)
+    n_steps, cov_type = result.layout.n_steps, result.settings.cov_type
+    return analyse(bundles(result), n_steps, cov_type, split_ties=False)
 
 
 @once
@@ -140,20 +144,49 @@ def sandwich(result: Result) -> Sandwich:
     return _analysis(result)[0]
 
 
+@once
+def even_handed(result: Result) -> tuple[Sandwich, list[Spread]]:
+    """Return what profile inference uses, which is the same if x is mirrored."""
+    fitted, n_steps = bundles(result), result.layout.n_steps
+    if not any(_ties(result.rows(), fit.thresholds[:n_steps]) for *_, fit in fitted):
+        return _analysis(result)
+    return analyse(fitted, n_steps, result.settings.cov_type)
+
+
 def spreads(result: Result) -> list[Spread]:
-    return _analysis(result)[1]
+    return even_handed(result)[1]
+
+
+def _ties(sample: Sample, thresholds: Array) -> list[tuple[int, slice]]:
+    """Return each threshold that lies on a repeated value of x, with those rows."""
+    found = []
+    for index, threshold in enumerate(thresholds):
+        first, stop = (
+            sample.x.searchsorted(threshold),
+            sample.x.searchsorted(threshold, "right"),
+        )
+        count = (
+            stop - first if sample.repeats is None else sample.repeats[first:stop].sum()
+        )
+        if count > 1:
+            found.append((index, slice(first, stop)))
+    return found
 
 
 def analyse(
-    fitted: list[Bundle], n_steps: int, cov_type: str
+    fitted: list[Bundle], n_steps: int, cov_type: str, *, split_ties: bool = True
 ) -> tuple[Sandwich, list[Spread]]:
-    """Return the covariance for any bundles of levels, and each level's spread."""
+    """Return the covariance for any bundles of levels, and each level's spread.
+
+    The paper's step 1{x > t} puts the rows at a threshold on its left. ``split_ties``
+    gives them half a step instead, where there are several.
+    """
     dependence = dependence_of(fitted[0].problem.sample)
     levels: list[_Level] = []
     maps, breads = [], []
     for _, problem, fit in fitted:
         members = [
-            _level(problem, fit, level, n_steps, cov_type, dependence)
+            _level(problem, fit, level, n_steps, cov_type, dependence, split_ties)
             for level in range(len(problem.taus))
         ]
         separate = [member.bread for member in members]
@@ -168,13 +201,15 @@ def analyse(
     meat = weighted_gram(terms, None)
     size = levels[0].sizes.size
     steps = bread.reshape(len(levels), size, -1)[:, size - n_steps :]
+    model_dof = min(level.spread.scores.dof for level in levels)
+    dof = dependence.dof(len(levels[-1].terms), cov_type)
     estimate = Sandwich(
         bread @ meat @ bread.T,
         stack_blocks(breads),
         np.concatenate([level.sizes for level in levels]),
         stack_blocks([level.undefined for level in levels]),
-        float(dependence.dof(len(levels[-1].terms), cov_type)),
-        _satterthwaite(steps @ terms, dependence.repeats),
+        float(combined_dof(dof, model_dof)),
+        combined_dof(_satterthwaite(steps @ terms, dependence.repeats), model_dof),
         np.array([level.pooled_scale for level in levels]),
     )
     return estimate, [level.spread for level in levels]
@@ -187,10 +222,13 @@ def _level(
     n_steps: int,
     cov_type: str,
     dependence: Dependence,
+    split_ties: bool,
 ) -> _Level:
     residuals, share = fit.residuals[level], problem.level_weights[level]
     weights = problem.level(level).weights((residuals,))[0]
     jacobian = problem.design(fit.thresholds, fit.thresholds[:n_steps])
+    for index, rows in _ties(problem.sample, fit.thresholds[: n_steps * split_ties]):
+        jacobian[index - n_steps, rows] = 0.5
     span = Span(jacobian, weights)
     root = span.factor.transform
     scores = dependence.scores(span, residuals, cov_type)
@@ -203,7 +241,7 @@ def _level(
     norms = np.sqrt(np.einsum("ij,ij,j->i", jacobian, jacobian, weights))
     sizes = np.where(norms > 0, norms, 1.0)
     undefined = _unit(np.vstack([span.factor.null_space, scores.spent @ root]) * sizes)
-    pooled_scale = share * dependence.pooled_scale(span, scores.values)
+    pooled_scale = share * dependence.pooled_scale(span, scores)
     filled = dependence.stand_ins(span, scores)
     unknown = np.empty((0, fit.coef.shape[1]))
     borrowed = False
@@ -217,14 +255,9 @@ def _level(
         spent = dependence.scores(held, residuals, cov_type).spent
         unknown = _unit(spent @ held.factor.transform * sizes[: len(design)])
         borrowed = filled is not None and len(spent) < len(scores.spent)
-    if filled is None:
-        filled = scores.values
-    if filled is scores.values:
-        terms = dependence.terms(np.multiply(span.basis, filled, out=span.basis))
-        filled_terms = terms
-    else:
-        terms = dependence.terms(span.basis * scores.values)
-        filled_terms = dependence.terms(span.basis * filled)
+    filled = filled or scores
+    terms = dependence.terms(span.basis, scores)
+    filled_terms = terms if filled is scores else dependence.terms(span.basis, filled)
     covariance = root.T @ weighted_gram(filled_terms, None) @ root
     largest = root.T @ _largest(filled_terms, dependence.repeats)
     spread = Spread(filled, borrowed, unknown, sizes, covariance, largest)
@@ -255,7 +288,7 @@ def _satterthwaite(influence: Array, repeats: Array | None) -> Array:
     squares = np.square(influence, out=influence)
     squares /= np.maximum(squares.sum(axis=-1, keepdims=True), np.finfo(float).tiny)
     fourths = (squares * (squares if repeats is None else squares / repeats)).sum(-1)
-    return 3 / np.maximum(fourths, 1e-300)
+    return 3 / np.maximum(fourths, 1e-100)
 
 
 def _residual_curvature(problem: Problem, fit: Fit, ratios: Array) -> Array:

@@ -79,20 +79,37 @@ def _evidence(smaller: Result, larger: Result) -> Array:
         bends = larger.derivatives(level)[layout.places.changes]
         # A bend that one cluster makes alone may be that cluster's noise.
         if size > 0 and not spread.is_unknown(bends).any():
-            variance = np.sum(dependence.terms((change * spread.scores)[None]) ** 2)
+            variance = np.sum(dependence.terms(change[None], spread.scores) ** 2)
             ratios[level] = drops[level] / max(variance / size, sample.rounding**2)
     dof = estimate.dof
     return np.sign(ratios) * (dof - 0.5) * np.log1p(abs(ratios) / dof)
 
 
 def _leaves_only_rounding(result: Result) -> bool:
-    """Say whether y is rounded to a decimal place, and no residual exceeds that.
+    """Say whether y is rounded, and the residuals vary no more than that explains.
 
     Rounding errors along a line form a sawtooth, whose teeth would pass for bends.
+    They have the variance step^2 / 12.
     """
-    largest = max(abs(residuals).max() for residuals in _residuals(result))
-    step = 10.0 ** np.ceil(np.log10(largest))
-    y = result.rows().y
-    steps = (y - y.min()) / step
+    sample = result.rows()
+    variance = max(
+        np.cov(each, aweights=sample.repeats, ddof=0) for each in _residuals(result)
+    )
+    slack = 1.1 + 3 / np.sqrt(sample.n_observations)
+    return _is_rounded(sample.y, float(np.sqrt(12 * variance / slack)))
+
+
+def _is_rounded(y: Array, least_step: float) -> bool:
+    """Say whether all values are whole steps apart, for some step at least so long."""
+    values = np.unique(y)
+    gaps = np.diff(values)
+    if not gaps.size or gaps.min() < least_step:
+        return False
+    step = gaps.min()
+    for gap in gaps[:100]:  # Euclid's algorithm
+        while (rest := abs(gap - step * np.rint(gap / step))) > least_step / 2:
+            gap, step = step, rest
+    n_steps = np.rint(gaps / step).sum()
+    steps = (values - values[0]) * (n_steps / np.ptp(values))
     on_lattice = abs(steps - steps.round()).max() < 1e-3
-    return bool(on_lattice and steps.max() >= _FEWEST_ROUNDING_STEPS)
+    return bool(on_lattice and step >= least_step and n_steps >= _FEWEST_ROUNDING_STEPS)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -172,6 +172,46 @@ def find_column(
     raise ValueError(f"{role} is {feature!r}, which is not a column of X. {remedy}.")
 
 
+def _read_time(metadata: "Metadata", frequency: bool, n_rows: int) -> Column:
+    if metadata.clusters is not None:
+        raise ValueError(
+            "time and clusters cannot be combined. For one series, pass only time. For "
+            "many series, pass only clusters, which allows any correlation within each."
+        )
+    if frequency and metadata.sample_weight is not None:
+        raise ValueError(
+            "time cannot be combined with frequency weights, since repeated rows would "
+            "share a time. If each y is a mean of that many values, use "
+            "weight_type='sampling'."
+        )
+    if isinstance(metadata.time, str | bool):
+        raise ValueError(
+            f"time must hold each row's time, got {metadata.time!r}. Pass the column "
+            "itself, or time=range(len(y)) if the rows are evenly spaced and in order."
+        )
+    return read_column(metadata.time, "time", n_rows)
+
+
+def _check_distinct(time: Column) -> None:
+    ascending = np.sort(time.values)
+    repeated = ascending[1:][ascending[1:] == ascending[:-1]]
+    if repeated.size:
+        raise ValueError(
+            f"time repeats {repeated.size:,} of its values, such as "
+            f"{time.axis.show(repeated[0])}, but a series has one row for each time. "
+            "Average the rows that share a time. If they belong to different series, "
+            "pass each row's series as clusters instead."
+        )
+
+
+class Metadata(NamedTuple):
+    """What ``fit`` takes for each row beside X and y, as the user gave it."""
+
+    sample_weight: Any = None
+    clusters: Any = None
+    time: Any = None
+
+
 @dataclass(frozen=True)
 class Rows:
     """The training rows that have positive weight."""
@@ -180,10 +220,11 @@ class Rows:
     y: Array
     weights: Array | None
     clusters: Array | None
+    time: Array | None
 
 
 def read_rows(
-    columns: list[Column], y: Any, sample_weight: Any, clusters: Any, frequency: bool
+    columns: list[Column], y: Any, metadata: Metadata, frequency: bool
 ) -> Rows:
     """Check the rest of the training data, and drop the rows without weight."""
     n_rows = columns[0].values.size
@@ -196,9 +237,11 @@ def read_rows(
             "y.ravel()."
         )
         warn([message], DataConversionWarning)
+    sample_weight, clusters, time = metadata
     weights = read_weights(sample_weight, n_rows)
+    times = [] if time is None else [_read_time(metadata, frequency, n_rows)]
     codes = None if clusters is None else _cluster_codes(clusters, n_rows)
-    everything = [*columns, response]
+    everything = [*times, *columns, response]
     if weights is not None:
         kept = weights.nonzero()[0] if not weights.all() else slice(None)
         everything = [replace(c, values=c.values[kept]) for c in everything]
@@ -221,4 +264,7 @@ def read_rows(
     for column in everything:
         column.check_scale()
     *values, target = (column.values for column in everything)
-    return Rows(values, target, weights, codes)
+    if time is None:
+        return Rows(values, target, weights, codes, None)
+    _check_distinct(everything[0])
+    return Rows(values[1:], target, weights, codes, values[0])

@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from ctexpectile._inference import autocorrelation
 from ctexpectile._inference.bootstrap import Replicates
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.profile.confidence_sets import ConfidenceSet
 from ctexpectile._inference.sandwich import spreads
+from ctexpectile._report.series import about_autocorrelation, about_series
 from ctexpectile._result import Result, bundles, once
 from ctexpectile._solver.linalg import weigh, whitener
 from ctexpectile._solver.sample import Sample
@@ -60,7 +62,7 @@ def about_thresholds(result: Result) -> Iterator[str]:
         return
     for level in range(1 if result.settings.shared else result.n_levels):
         thresholds, prefix = result.solution.thresholds[level], _prefix(result, level)
-        region = result.region.around(thresholds)
+        region = result.region.past(thresholds)
         rooms = region.rooms(sample, thresholds)
         at_edge = (thresholds <= rooms[:, 0]) | (thresholds >= rooms[:, 1])
         for threshold in thresholds[at_edge]:
@@ -70,7 +72,7 @@ def about_thresholds(result: Result) -> Iterator[str]:
                     "range, as near the end of x as a bend can be placed, so the data "
                     "do not identify a bend. There may be none, or an outlier at that "
                     "end. Check with ThresholdTest, or keep the threshold away from "
-                    "the ends with trim=0.1."
+                    "the ends with threshold_range."
                 )
             elif threshold in (region.low, region.high):
                 yield (
@@ -137,7 +139,14 @@ def about_clusters(sample: Sample) -> Iterator[str]:
 def about_inference(result: Result) -> tuple[str, ...]:
     """Return why intervals and p-values may not hold their level."""
     thin = tuple(about_thin_sides(result)) or _about_few_rows(result)
-    return (*about_clusters(result.rows()), *thin)
+    return (*about_clusters(result.rows()), *about_order(result), *thin)
+
+
+def about_order(result: Result) -> Iterator[str]:
+    """Yield what is amiss with a series, declared or not."""
+    yield from about_series(result)
+    found = autocorrelation.of_regression(result)
+    yield from about_autocorrelation(found, result.features.x_name)
 
 
 def _about_few_rows(result: Result) -> Iterator[str]:

@@ -10,6 +10,7 @@ from ctexpectile._inference.profile.intervals import profile_intervals
 from ctexpectile._inference.sandwich import standard_errors, wald_intervals
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary, Table, number
+from ctexpectile._report.series import error_model
 from ctexpectile._result import Result, bundles
 from ctexpectile._typing import Array
 
@@ -109,6 +110,7 @@ def _method(result: Result) -> Iterator[str]:
         else:
             intervals = "profile."
     yield f"Standard errors: {settings.cov_type} sandwich. Intervals: {intervals}"
+    yield from error_model(result)
     if axis.dates:
         yield "Slopes are per day, and the intercept is at the start of 1970."
     if settings.shared and result.n_levels > 1:
@@ -122,6 +124,11 @@ def _notes(result: Result, confidence: float, errors: Array) -> Iterator[str]:
     if result.sample is not None:
         yield from cautions.about_stand_ins(result)
         yield from _notes_on_sets(result, confidence)
+    if result.bic is not None and np.isnan(result.bic[-1]):
+        yield (
+            "BIC tried no more thresholds than are shown: there is no room for more, "
+            "or the last fit leaves nothing beyond the rounding of y."
+        )
     if aliased:
         yield (
             "An aliased covariate is a linear combination of x, a constant and the "

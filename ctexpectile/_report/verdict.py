@@ -30,18 +30,22 @@ def about_test(null: Result, found: Outcome, evidence: Evidence) -> Iterator[str
     yield from about_thin_sides(null, remedy)
     if evidence.pvalues.min() <= evidence.significance:
         return
+    dependence = dependence_of(sample)
+    if dependence.is_modelled:  # Both tests then draw from the bent fit's scores.
+        return
     telling = found.share_removed > 0.5 and found.ratio > _TELLING_RATIO
-    n_units = dependence_of(sample).resampled_units(0)[0]
-    if evidence.method == "cusum" and telling:
+    n_units = dependence.resampled_units(0)[0]
+    floor = 2 * 0.5**n_units
+    if evidence.method == "cusum" and telling and floor <= evidence.significance:
         yield (
             f"The CUSUM test does not reject, although a bend would remove "
             f"{min(found.share_removed, 0.99):.0%} of the loss or more. It has little "
             'power on few rows, or near an end of x. Use method="lr".'
         )
-    elif evidence.method == "lr" and 2 * 0.5**n_units > evidence.significance:
+    elif evidence.method == "lr" and floor > evidence.significance:
         yield (
             f"With {n_units:g} rows or clusters, no p-value is below about "
-            f"{2 * 0.5**n_units:.2g}, however clear the bend. Collect more data."
+            f"{floor:.2g}, however clear the bend. Collect more data."
         )
 
 

@@ -45,8 +45,9 @@ def _regression_from_format_1(saved: Saved, state: Saved) -> Saved:
     if model["sample"] is None:
         record["sandwich"] = state["sandwich"]
         record["cautions"] = tuple(state["cautions"])
+        record["error_model"] = ()
     else:
-        record["sample"] = model["sample"]
+        record["sample"] = model["sample"] | {"time": None, "first_given": None}
     return record
 
 

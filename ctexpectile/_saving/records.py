@@ -7,6 +7,7 @@ from ctexpectile._input.dates import Axis
 from ctexpectile._input.features import Features
 from ctexpectile._layout import Centring, Layout, Shape
 from ctexpectile._report.cautions import about_inference
+from ctexpectile._report.series import error_model
 from ctexpectile._result import Evidence, Result, Settings, remember
 from ctexpectile._solver.levels.solution import Solution
 from ctexpectile._solver.region import Region
@@ -56,6 +57,8 @@ _KEYS: dict[type, dict[str, str]] = {
         "rounding": "rounding",
         "clusters": "clusters",
         "frequency": "frequency",
+        "time": "time",
+        "first_given": "first_given",
     },
     Sandwich: {
         "matrix": "matrix",
@@ -107,6 +110,7 @@ def write_result(result: Result) -> Record:
     if result.sample is None:
         record["sandwich"] = _write(sandwich(result))
         record["cautions"] = about_inference(result)
+        record["error_model"] = error_model(result)
     else:
         record["sample"] = _write(result.sample)
     return record
@@ -137,6 +141,7 @@ def read_result(record: Record) -> Result:
     if result.sample is None:
         remember(result, sandwich, _read(Sandwich, record["sandwich"]))
         remember(result, about_inference, record["cautions"])
+        remember(result, error_model, record["error_model"])
     return result
 
 

@@ -79,6 +79,12 @@ class Hinges:
         """The bin of each row."""
         return np.arange(self.counts.size).repeat(self.counts)
 
+    def at(self, x: Array) -> Array:
+        """Return every hinge at values of x within the edges, one to a row."""
+        hinges = x - self.knots[:, None]
+        hinges[: self._turn] *= -1
+        return np.maximum(hinges, 0.0, out=hinges)
+
     def bin_sums(self, values: Array) -> Array:
         """Sum over the rows of each bin, along the last axis."""
         sums = np.zeros((*values.shape[:-1], self.counts.size))

@@ -44,6 +44,12 @@ class Region:
             return self
         return self.opened(thresholds.min() <= self.low, thresholds.max() >= self.high)
 
+    def past(self, thresholds: Array) -> "Region":
+        """Return the region with each end opened that these thresholds have passed."""
+        if thresholds.size == 0:
+            return self
+        return self.opened(thresholds.min() < self.low, thresholds.max() > self.high)
+
     def strict(self) -> "Region":
         """Return the region with ends that do not give way."""
         return replace(self, limits=None, extent=None)

@@ -16,6 +16,8 @@ _EPS = float(np.finfo(float).eps)
 # weights cannot move a quantile.
 SHARE_SLACK = 1e-11
 _ALIAS_TOLERANCE = 1e-7
+# Enough to show autocorrelation in the order of the rows.
+_MOST_ROWS_IN_ORDER = 2000
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,9 @@ class Sample:
     rounding: float  # residuals this small cannot be told from zero
     clusters: Array | None = None  # codes from 0 without holes
     frequency: bool = False  # whether the weights count repeated rows
+    time: Array | None = None  # distinct, if the rows are a series
+    # Where the first rows stand, in the order in which they were given.
+    first_given: Array | None = None
 
     @cached_property
     def total_weight(self) -> float:
@@ -91,23 +96,39 @@ class Sample:
     def unweighted(self) -> "Sample":
         return replace(self, weights=None)
 
+    @property
+    def independent(self) -> "Sample":
+        """The rows, without their clusters or times."""
+        return replace(self, clusters=None, time=None)
+
     def between(self, low: float, high: float) -> Array:
         """Return the values of x strictly between two points, with repeats."""
         return self.x[self.x.searchsorted(low, "right") : self.x.searchsorted(high)]
 
     def thinned(self, n_rows: int) -> "Sample":
-        """Return about ``n_rows`` evenly spaced rows, without cluster labels."""
+        """Return about ``n_rows`` evenly spaced rows, as independent ones."""
         rows = slice(None, None, max(self.x.size // n_rows, 1))
         return self._select(rows, None if self.weights is None else self.weights[rows])
 
+    def excerpt(self) -> "Sample":
+        """Return a few thousand rows that keep their neighbours, as given and in x."""
+        assert self.first_given is not None
+        if self.x.size <= 2 * _MOST_ROWS_IN_ORDER:
+            return self
+        starts = np.linspace(0, self.x.size - 100, _MOST_ROWS_IN_ORDER // 100)
+        stretches = starts.astype(np.intp)[:, None] + np.arange(100)
+        rows = np.union1d(self.first_given, stretches)
+        part = self._select(rows, None if self.weights is None else self.weights[rows])
+        return replace(part, first_given=rows.searchsorted(self.first_given))
+
     def reweighted(self, weights: Array) -> "Sample":
-        """Return the rows whose new weight is positive, without cluster labels."""
+        """Return the rows whose new weight is positive, as independent ones."""
         rows = (weights > 0).nonzero()[0]
         return self._select(rows, weights[rows])
 
     def _select(self, rows: slice | Array, weights: Array | None) -> "Sample":
         x, z, y = self.x[rows], self.z[:, rows], self.y[rows]
-        return replace(self, x=x, z=z, y=y, weights=weights, clusters=None)
+        return Sample(x, z, y, weights, self.rounding, frequency=self.frequency)
 
 
 def distinct(ascending: Array) -> Array:
@@ -123,6 +144,7 @@ def make_sample(
     y: Array,
     weights: Array | None = None,
     clusters: Array | None = None,
+    time: Array | None = None,
     *,
     frequency: bool = False,
     shape: Shape,
@@ -133,12 +155,15 @@ def make_sample(
     x, y, z = rows[0], rows[1], rows[2:]
     weights = None if weights is None else weights.take(order)
     clusters = None if clusters is None else _renumber(clusters.take(order))
+    time = None if time is None else time.take(order)
+    first_given = (order < _MOST_ROWS_IN_ORDER).nonzero()[0]
+    first_given = first_given[order[first_given].argsort()]
     del order
     y_centre = float(_centre(y, weights))
     z_centres = _centre(z, weights)
     spread = np.sqrt(y @ y / y.size)
     rounding = _EPS * float(abs(y_centre) + 256 * spread)
-    sample = Sample(x, z, y, weights, rounding, clusters, frequency)
+    sample = Sample(x, z, y, weights, rounding, clusters, frequency, time, first_given)
     kept = independent_covariates(sample, shape, _EPS * abs(z_centres))
     if kept.size < len(z):
         sample = replace(sample, z=z[kept])

@@ -151,3 +151,19 @@ def test_clusters_do_not_change_where_the_search_goes():
         X, y = make_bent_line(200, slope_change=-0.3, error="t4", random_state=seed)
         clustered = Regressor().fit(X, y, clusters=labels)
         assert clustered.threshold_ == Regressor().fit(X, y).threshold_
+
+
+@quiet
+def test_a_few_noisy_rows_at_the_end_of_a_skewed_x_do_not_capture_the_bend():
+    hits = []
+    for seed in range(80):
+        rng = np.random.default_rng(seed)
+        x = rng.lognormal(size=200)
+        y = (1 + x + 2 * np.maximum(x - 2, 0)) * rng.normal(1, 0.5, 200)
+        model = Regressor().fit(x[:, None], y)
+        low, high = model.threshold_range_
+        assert low <= model.threshold_ <= high
+        assert np.count_nonzero(x > model.threshold_) > 4
+        low, high = model.conf_int()[-1]
+        hits.append(low <= 2 <= high)
+    assert np.mean(hits) > 0.9

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from ctexpectile.datasets import make_bent_line
-from tests.helpers import Regressor, quiet, regressors
+from tests.helpers import Regressor, misfit, quiet, regressors
 
 ROWS = np.column_stack([np.linspace(-2, 4, 25), np.ones(25)])
 
@@ -17,6 +17,7 @@ def delta_margins(model, rows):
 
 
 @pytest.mark.parametrize("options", [{"n_thresholds": 0}, {"grid": [1.5]}])
+@misfit
 def test_without_an_estimated_threshold_the_band_is_walds(data, options):
     model = Regressor(0.7, cov_type="hc0", **options).fit(*data)
     expected = model.predict(ROWS)[:, None] + np.outer(

@@ -17,10 +17,10 @@ from tests.reference import influence, ingredients
 def allowance_of(model, X, y, weights, index):
     """Return q² and the step's scale, with Satterthwaite's degrees of freedom."""
     row = index - model.n_thresholds_
-    parts = influence(model, X, y, weights)
+    parts = influence(model, X, y, weights, split_ties=True)
     squares = parts[row] ** 2
     dof = min(y.size - len(parts), 3 * squares.sum() ** 2 / (squares @ squares))
-    bread = np.linalg.inv(ingredients(model, X, y, weights)[3])[row, row]
+    bread = np.linalg.inv(ingredients(model, X, y, weights, True)[3])[row, row]
     return stats.t.ppf(0.975, dof) ** 2, squares.sum() / bread
 
 

@@ -124,4 +124,17 @@ def test_a_short_segment_puts_no_spike_in_the_band():
         y = np.interp(x, [100, 300, 450, 700], [0.1, 0.6, 0.9, 0.85]) + noise
         model = Regressor(n_thresholds=2).fit(x[:, None], y)
         widths = np.ptp(model.predict_band(rows), axis=1)
-        assert widths[25:-25].max() < np.ptp(y) / 2
+        assert widths[25:-25].max() < 4 * np.median(widths)
+
+
+@quiet
+def test_mirroring_x_mirrors_the_intervals_where_a_bend_lies_on_repeated_rows():
+    x, n_tied = np.arange(8.0).repeat(6), 0
+    for seed in range(40):
+        y = abs(x - 3) + (0.3 + 0.2 * x) * np.random.default_rng(seed).normal(size=48)
+        model, mirrored = (Regressor().fit(sign * x[:, None], y) for sign in (1, -1))
+        n_tied += model.threshold_ in x
+        assert_allclose(model.conf_int()[-1], -mirrored.conf_int()[-1, ::-1], 1e-6)
+        rows = np.arange(0, 7.1, 0.5)[:, None]
+        assert_allclose(model.predict_band(rows), mirrored.predict_band(-rows), 1e-5)
+    assert n_tied >= 2

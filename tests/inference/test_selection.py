@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ctexpectile.datasets import make_bent_line
-from tests.helpers import Regressor, quiet, regressors
+from tests.helpers import Regressor, misfit, quiet, regressors
 
 
 @quiet
@@ -35,3 +35,15 @@ def test_a_second_bend_does_not_repair_the_grid(make, grid):
     model = make(n_thresholds="bic", max_thresholds=3, grid=grid).fit(X, y)
     assert model.n_thresholds_ == 1
     assert (model.thresholds_ == make(grid=grid).fit(X, y).thresholds_).all()
+
+
+@pytest.mark.parametrize("unit", [1, 2, 2.54])
+@misfit
+def test_rounding_is_recognised_in_any_unit_and_hides_no_clear_bend(unit):
+    x, rng = np.linspace(0, 10, 1000), np.random.default_rng(0)
+    for slope, change in ((3, 0.5), (5, 0.3)):
+        curve = slope * x + change * np.maximum(x - 5, 0)
+        y = unit * (curve + 0.05 * rng.normal(size=1000)).round()
+        model = Regressor(n_thresholds="bic").fit(x[:, None], y)
+        assert model.n_thresholds_ == 1
+        assert "rounding of y" in " ".join(model.summary().notes)

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from ctexpectile._input.table import read_column
 from ctexpectile._input.zones import tzinfo_of, zone_of
 from ctexpectile.plot import BentLineDisplay
-from tests.helpers import cusum, estimators, regressors
+from tests.helpers import cusum, estimators, misfit, regressors
 
 OSLO = ZoneInfo("Europe/Oslo")
 RULE = "CET-1CEST,M3.5.0,M10.5.0/3"
@@ -83,6 +83,7 @@ def test_a_table_of_positions_keeps_its_zone(make):
 @regressors
 @containers
 @zones
+@misfit
 def test_a_covariate_is_held_at_the_instant_given(make, wrap, zone):
     model = make(threshold_feature="x").fit(X.assign(x=Z), Y / 50 + 9 * abs(Z))
     at = {"hour": wrap(shown(HOURS[[120]], zone))}

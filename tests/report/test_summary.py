@@ -8,7 +8,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from ctexpectile._report.cautions import FEWEST_CLUSTERS
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.exceptions import ThresholdWarning
-from tests.helpers import Multi, Regressor, ThresholdTest, estimators, regressors
+from tests.helpers import (
+    Multi,
+    Regressor,
+    ThresholdTest,
+    estimators,
+    misfit,
+    regressors,
+)
 
 
 def test_the_table_gives_each_segments_slope_with_its_interval(data):
@@ -52,6 +59,7 @@ def test_the_tests_summary_is_in_words(change, words):
 
 
 @estimators
+@misfit
 def test_a_threshold_at_the_edge_warns(make, data):
     with pytest.warns(ThresholdWarning, match="edge of its range.*widen") as caught:
         model = make(threshold_range=(-1, 0.5)).fit(*data)

@@ -3,12 +3,15 @@
 from ctexpectile._inference.dependence.clustered import Clustered
 from ctexpectile._inference.dependence.independent import Independent
 from ctexpectile._inference.dependence.interface import Dependence
+from ctexpectile._inference.dependence.serial import Serial
 from ctexpectile._solver.sample import Sample
 
 __all__ = ["Dependence", "dependence_of"]
 
 
 def dependence_of(sample: Sample) -> Dependence:
+    if sample.time is not None:
+        return Serial(sample, sample.time)
     if sample.clusters is None:
         return Independent(sample)
     return Clustered(sample, sample.clusters)

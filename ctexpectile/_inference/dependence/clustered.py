@@ -1,6 +1,6 @@
 """Rows that may be correlated within a cluster: each cluster is a unit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 
@@ -9,6 +9,7 @@ import numpy as np
 from ctexpectile._inference.dependence.interface import (
     SPENT,
     HingeProcess,
+    LevelFit,
     Scores,
     UnitBatch,
     draw_counts,
@@ -27,6 +28,7 @@ class Clustered:
     sample: Sample
     codes: Array  # from 0, without holes
     repeats: None = None
+    is_modelled: bool = False
 
     @cached_property
     def n_clusters(self) -> int:
@@ -63,24 +65,31 @@ class Clustered:
             deleted[rows] = residuals[rows] + (basis * shifts[:, codes]).sum(axis=0)
             spent.append(directions.transpose(0, 2, 1)[alone])
         if cov_type != "hc0":
-            return Scores(weigh(deleted, span.weights), np.vstack(spent))
+            return Scores(weigh(deleted, span.weights), np.vstack(spent), np.inf)
         inflation = np.sqrt(self.n_clusters / (self.n_clusters - 1))
-        return Scores(weigh(residuals, span.weights) * inflation, np.vstack(spent))
+        return Scores(
+            weigh(residuals, span.weights) * inflation, np.vstack(spent), np.inf
+        )
 
-    def terms(self, values: Array) -> Array:
-        return sum_by(self.codes, values)
+    def terms(self, variables: Array, scores: Scores) -> Array:
+        return sum_by(self.codes, variables * scores.values)
 
-    def batches(self, n_variables: int) -> Iterator[UnitBatch]:
+    def batches(
+        self, n_variables: int, scores: Sequence[Scores]
+    ) -> Iterator[UnitBatch]:
+        def terms(rows: Array, codes: Array, level: int, variables: Array) -> Array:
+            return sum_by(codes, variables * scores[level].values[rows])
+
         rows_per_cluster = -(-self.codes.size // self.n_clusters)
         for rows, codes in self._batches(n_variables * rows_per_cluster):
-            yield UnitBatch(rows, partial(sum_by, codes))
+            yield UnitBatch(rows, partial(terms, rows, codes))
 
-    def stand_ins(self, span: Span, scores: Scores) -> Array | None:
+    def stand_ins(self, span: Span, scores: Scores) -> Scores | None:
         """Return ``None`` if any is spent: no other cluster shows this one's effect."""
-        return None if len(scores.spent) else scores.values
+        return None if len(scores.spent) else scores
 
-    def pooled_scale(self, span: Span, scores: Array) -> float:
-        return float(np.sum(self.terms(span.basis * scores) ** 2) / len(span.basis))
+    def pooled_scale(self, span: Span, scores: Scores) -> float:
+        return float(np.sum(self.terms(span.basis, scores) ** 2) / len(span.basis))
 
     def dof(self, n_parameters: int, cov_type: str) -> float:
         left = self.sample.n_observations - n_parameters
@@ -102,9 +111,11 @@ class Clustered:
         for rows, codes in self._batches(size):
             yield np.hstack([each.by_unit(hinges, rows, codes) for each in processes])
 
-    def resample(self, generator: np.random.Generator) -> Sample:
+    def resample(
+        self, generator: np.random.Generator, levels: Sequence[LevelFit]
+    ) -> list[Sample]:
         counts = draw_counts(self.n_clusters, generator)[self.codes]
-        return self.sample.reweighted(weigh(counts * 1.0, self.sample.weights))
+        return [self.sample.reweighted(weigh(counts * 1.0, self.sample.weights))]
 
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:
         return self.n_clusters, self.n_clusters - 1

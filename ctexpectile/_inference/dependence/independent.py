@@ -1,7 +1,7 @@
 """Independent rows, as in Zhang and Li: each row is a unit."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from ctexpectile._inference.dependence.interface import (
     SPENT,
     HingeProcess,
+    LevelFit,
     Scores,
     UnitBatch,
     draw_counts,
@@ -25,6 +26,7 @@ class Independent:
 
     sample: Sample
     n_clusters: None = None
+    is_modelled: bool = False
 
     @property
     def repeats(self) -> Array | None:
@@ -51,7 +53,7 @@ class Independent:
             # The power is 1/2 up to twice the mean leverage, and then grows to 2.
             usual = 2 * len(span.basis) / self.sample.n_observations
             scores /= remaining ** (np.clip((1 - remaining) / usual, 1, 4) / 2)
-        return Scores(scores, span.basis[:, alone].T)
+        return Scores(scores, span.basis[:, alone].T, np.inf)
 
     def _remaining(self, span: Span) -> Array:
         """Return 1 less the leverage of one unit in each row."""
@@ -60,26 +62,33 @@ class Independent:
             leverage /= self.repeats
         return np.subtract(1.0, leverage, out=leverage)
 
-    def stand_ins(self, span: Span, scores: Scores) -> Array:
+    def stand_ins(self, span: Span, scores: Scores) -> Scores:
         """Give a row that the fit passes through the other rows' mean square."""
         if not len(scores.spent):
-            return scores.values
+            return scores
         assert span.weights is not None
         alone = self._remaining(span) < SPENT
         others = np.sum(scores.values[~alone] ** 2)
         scale = others / max(span.weights[~alone].sum(), np.finfo(float).tiny)
-        return np.where(alone, np.sqrt(scale * span.weights), scores.values)
+        filled = np.where(alone, np.sqrt(scale * span.weights), scores.values)
+        return replace(scores, values=filled)
 
-    def batches(self, n_variables: int) -> Iterator[UnitBatch]:
+    def batches(
+        self, n_variables: int, scores: Sequence[Scores]
+    ) -> Iterator[UnitBatch]:
         for rows in row_blocks(max(n_variables // 8, 1), self.sample.x.size):
-            yield UnitBatch(rows, self.terms)
 
-    def terms(self, values: Array) -> Array:
-        return values
+            def terms(level: int, variables: Array, rows: slice = rows) -> Array:
+                return variables * scores[level].values[rows]
 
-    def pooled_scale(self, span: Span, scores: Array) -> float:
+            yield UnitBatch(rows, terms)
+
+    def terms(self, variables: Array, scores: Scores) -> Array:
+        return variables * scores.values
+
+    def pooled_scale(self, span: Span, scores: Scores) -> float:
         assert span.weights is not None
-        return float(scores @ scores / span.weights.sum())
+        return float(scores.values @ scores.values / span.weights.sum())
 
     def dof(self, n_parameters: int, cov_type: str) -> float:
         left = self.sample.n_observations - n_parameters
@@ -100,7 +109,7 @@ class Independent:
         covariance = np.empty((len(processes), size, len(processes), size))
         pairs = combinations_with_replacement(enumerate(processes), 2)
         for (i, one), (j, other) in pairs:
-            products = one.scores * other.scores
+            products = one.scores.values * other.scores.values
             weighted = one.basis * products
             left = hinges.sums(weighted)[0]
             right = left if i == j else hinges.sums(other.basis * products)[0]
@@ -111,14 +120,16 @@ class Independent:
             covariance[j, :, i] = block.T
         return covariance.reshape(len(processes) * size, -1)
 
-    def resample(self, generator: np.random.Generator) -> Sample:
+    def resample(
+        self, generator: np.random.Generator, levels: Sequence[LevelFit]
+    ) -> list[Sample]:
         sample = self.sample
         if self.repeats is None:
             counts = draw_counts(sample.x.size, generator)
-            return sample.reweighted(weigh(counts * 1.0, sample.weights))
+            return [sample.reweighted(weigh(counts * 1.0, sample.weights))]
         n_draws = max(round(sample.total_weight), 1)
         counts = generator.multinomial(n_draws, self.repeats / self.repeats.sum())
-        return sample.reweighted(counts * 1.0)
+        return [sample.reweighted(counts * 1.0)]
 
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:
         n_units = self.sample.n_observations

@@ -6,8 +6,9 @@ of each other, one for each of its *units*. The squares of the terms then estima
 variance, and the test gives each term its own multiplier.
 """
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,11 +21,21 @@ from ctexpectile._typing import Array
 SPENT = 1e-9
 
 
-class Scores(NamedTuple):
+@dataclass(frozen=True)
+class Scores:
     """Each row's score, corrected for what the fit has taken out of its residual."""
 
     values: Array
     spent: Array  # directions in the basis that one unit determines alone
+    dof: float  # of any model of their dependence; infinite without one
+
+
+class LevelFit(NamedTuple):
+    """One level's curve at the rows, its weights w and its scores."""
+
+    fitted: Array
+    weights: Array
+    scores: Scores
 
 
 class HingeProcess(NamedTuple):
@@ -32,13 +43,13 @@ class HingeProcess(NamedTuple):
 
     basis: Array
     loadings: Array
-    scores: Array
+    scores: Scores
 
     def by_unit(self, hinges: Hinges, rows: Array, codes: Array) -> Array:
         """Return the sum over each unit's rows, for ascending ``codes`` from 0."""
         n_bins = hinges.counts.size
         cells = codes * n_bins + hinges.bins[rows]
-        scores = self.scores[rows]
+        scores = self.scores.values[rows]
         totals, moments = (
             np.bincount(cells, each, (codes[-1] + 1) * n_bins).reshape(-1, n_bins)
             for each in (scores, scores * hinges.offsets[rows])
@@ -51,7 +62,8 @@ class UnitBatch(NamedTuple):
     """Some whole units."""
 
     rows: slice | Array
-    terms: Callable[[Array], Array]  # as `Dependence.terms`, for these rows
+    terms: Callable[[int, Array], Array]  # of one level's variables at these rows
+    stands_alone: bool = True  # if not, every batch must pass the same variables
 
 
 class Dependence(Protocol):
@@ -65,6 +77,10 @@ class Dependence(Protocol):
     def repeats(self) -> Array | None:
         """How many units each term stands for, if not one."""
 
+    @property
+    def is_modelled(self) -> bool:
+        """Whether ``scores`` fits a model, which would take a bend for dependence."""
+
     def describe(self) -> str:
         """Return the words that follow the number of rows in a summary."""
 
@@ -76,16 +92,18 @@ class Dependence(Protocol):
         for a row of unusual leverage, whose own noise the fit hides.
         """
 
-    def terms(self, values: Array) -> Array:
-        """Turn each variable's values of a * s into its independent terms."""
+    def terms(self, variables: Array, scores: Scores) -> Array:
+        """Return the independent terms of each variable's sum of a * s."""
 
-    def batches(self, n_variables: int) -> Iterator[UnitBatch]:
+    def batches(
+        self, n_variables: int, scores: Sequence[Scores]
+    ) -> Iterator[UnitBatch]:
         """Cut the rows into batches that are small enough for so many variables."""
 
-    def stand_ins(self, span: Span, scores: Scores) -> Array | None:
+    def stand_ins(self, span: Span, scores: Scores) -> Scores | None:
         """Return the scores with a stand-in for each that is spent, if one is sound."""
 
-    def pooled_scale(self, span: Span, scores: Array) -> float:
+    def pooled_scale(self, span: Span, scores: Scores) -> float:
         """Return the ratio of variance to inverse Hessian, over all directions."""
 
     def dof(self, n_parameters: int, cov_type: str) -> float:
@@ -99,8 +117,14 @@ class Dependence(Protocol):
     ) -> Array:
         """Return the joint covariance of the processes under normal multipliers."""
 
-    def resample(self, generator: np.random.Generator) -> Sample:
-        """Draw a bootstrap sample, as weights on the rows in their sorted order."""
+    def resample(
+        self, generator: np.random.Generator, levels: Sequence[LevelFit]
+    ) -> list[Sample]:
+        """Draw a bootstrap sample, which keeps the rows in their sorted order.
+
+        A model draws one for each of ``levels``, to be fitted by least squares.
+        Otherwise the rows are reweighted, and that one sample serves all levels.
+        """
 
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:
         """Return how many units a replicate draws, and their degrees of freedom."""
@@ -114,3 +138,8 @@ def draw_counts(n_units: int, generator: np.random.Generator) -> Array:
 def sum_by(codes: Array, values: Array) -> Array:
     """Sum each variable over the rows that share a code."""
     return np.array([np.bincount(codes, variable) for variable in values])
+
+
+def combined_dof(first: Any, second: Any) -> Any:
+    """Return the degrees of freedom of a product of two variance estimates."""
+    return first if second == np.inf else first * second / (first + second)

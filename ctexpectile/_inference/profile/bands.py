@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from ctexpectile._inference.profile.confidence_sets import ConfidenceSet, confidence_set
 from ctexpectile._inference.profile.envelope import Quantities, envelope
-from ctexpectile._inference.sandwich import Sandwich, sandwich
+from ctexpectile._inference.sandwich import Sandwich, even_handed, sandwich
 from ctexpectile._result import Result, bundles
 from ctexpectile._typing import Array
 
@@ -25,12 +25,13 @@ def confidence_bands(
     result: Result, x: Array, z: Array, confidence: float, seed: int | None
 ) -> Array:
     """Return bands of shape (n_levels, n, 2); simultaneous ones if given a seed."""
-    layout, estimate = result.layout, sandwich(result)
+    layout, estimate = result.layout, even_handed(result)[0]
     at_bend = _confidence_at_bend(confidence)
     margins = np.empty((result.n_levels, x.size, 2))
     for levels, _, fit in bundles(result):
         steps = fit.thresholds[: layout.n_steps]
         points = Quantities(layout.design(x, z, fit.thresholds, steps).T, x)
+        points.rows[:, layout.n_coef :] += (x[:, None] == steps) / 2
         nearness = np.empty((layout.n_steps, x.size))
         for index in range(layout.n_steps):
             found = confidence_set(result, levels[0], index, confidence)

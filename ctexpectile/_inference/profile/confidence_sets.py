@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ctexpectile._inference.profile.moves import MoveTable
-from ctexpectile._inference.sandwich import Sandwich, Spread, sandwich, spreads
+from ctexpectile._inference.sandwich import Sandwich, Spread, even_handed
 from ctexpectile._result import Bundle, Result, bundle_of, once
 from ctexpectile._solver.grid import losses_at
 from ctexpectile._solver.one.sublevel import sublevel_set
@@ -83,9 +83,7 @@ def confidence_set(
         return ConfidenceSet(point, fit.loss, (-np.inf, np.inf))
     if result.solution.binding.any():
         bundle = bundle._replace(fit=problem.solve(fit.thresholds, fit))
-    return set_around(
-        bundle, sandwich(result), spreads(result), result.region, index, confidence
-    )
+    return set_around(bundle, *even_handed(result), result.region, index, confidence)
 
 
 def set_around(

@@ -22,7 +22,7 @@ import numpy as np
 
 from ctexpectile._inference.profile.confidence_sets import confidence_set
 from ctexpectile._inference.profile.moves import Moves, MoveTable
-from ctexpectile._inference.sandwich import sandwich, spreads
+from ctexpectile._inference.sandwich import even_handed
 from ctexpectile._result import Result, bundle_of, once
 from ctexpectile._solver.sample import Sample, distinct
 from ctexpectile._typing import Array
@@ -50,8 +50,7 @@ class Envelope:
     def __init__(self, result: Result, level: int, least: float, most: float) -> None:
         self._bundle = bundle = bundle_of(result, level)
         self._layout = result.layout
-        self._sandwich = sandwich(result)
-        self._spreads = spreads(result)
+        self._sandwich, self._spreads = even_handed(result)
         sample, thresholds = bundle.problem.sample, bundle.fit.thresholds
         self._region = result.region.opened(True, True)
         sets = [confidence_set(result, level, k, most) for k in range(thresholds.size)]
@@ -191,7 +190,7 @@ def envelope(result: Result, level: int, least: float, most: float) -> Envelope 
         return envelope(result, levels[0], least, most)
     if (
         not result.layout.n_steps
-        or sandwich(result).dof <= 0
+        or even_handed(result)[0].dof <= 0
         or problem.is_perfect(fit)
     ):
         return None
@@ -212,7 +211,7 @@ def _places(sample: Sample, pieces: Array, estimate: float, n_places: int) -> Ar
         angles = np.linspace(0, np.pi, 3 + round(n_places * share))[1:-1]
         spread.append(low + (high - low) * (1 - np.cos(angles)) / 2)
     kinks = distinct(sample.between(pieces[0, 0], pieces[-1, 1]))
-    if kinks.size <= n_places // 2:
+    if kinks.size <= n_places:
         spread.append(kinks)
     places = np.unique(np.concatenate(spread))
     return np.append(estimate, places[places != estimate])

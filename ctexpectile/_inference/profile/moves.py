@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctexpectile._inference.dependence import dependence_of
+from ctexpectile._inference.dependence.interface import Scores
 from ctexpectile._inference.sandwich import Spread, stack_blocks
 from ctexpectile._result import Bundle
 from ctexpectile._solver.linalg import weighted_gram, whitener
@@ -30,9 +31,10 @@ def ramps(x: Array, starts: Array, ends: Array) -> Array:
     """Return the ramp between each pair of positions, one to a row."""
     low = np.minimum(starts, ends)[:, None]
     width = abs(ends - starts)[:, None]
-    return (x - low).clip(0.0, width) / np.where(width > 0, width, np.inf) + (
-        (width == 0) & (x > low)
-    )
+    climb = (x - low).clip(0.0, width) / np.where(width > 0, width, np.inf)
+    for step in (width[:, 0] == 0).nonzero()[0]:
+        climb[step] = np.heaviside(x - low[step], 0.5)
+    return climb
 
 
 class _Sums(NamedTuple):
@@ -114,15 +116,15 @@ class MoveTable:
             moved = ramps(x, self._starts, self.places)
         return design[self.fixed], np.vstack([design[self.sloped], moved])
 
-    def _blocks(self, x: Array, design: Array) -> tuple[Array, Array]:
+    def _blocks(self, x: Array, design: Array, merge: bool) -> tuple[Array, Array]:
         """Return the slopes' variables and the distinct ramps, and which is which.
 
         Away from its threshold every ramp equals the step, which saves most of the
-        work on large samples.
+        work on large samples if such ramps may ``merge``.
         """
         low = np.minimum(self._starts, self.places)
         high = np.maximum(self._starts, self.places)
-        distinct = (x.min() <= high) & (low < x.max())
+        distinct = (x.min() <= high) & (low <= x.max()) | (not merge)
         distinct[self.firsts] = True
         rank = distinct.cumsum() - 1
         sources = np.where(distinct, rank, rank[self.firsts[self._owners]])
@@ -131,7 +133,7 @@ class MoveTable:
         positions = np.concatenate([np.arange(n_slopes), n_slopes + sources])
         return np.vstack([design[self.sloped], needed]), positions
 
-    def _add_up(self, scores: list[Array]) -> None:
+    def _add_up(self, scores: list[Scores]) -> None:
         """Make the one pass over the rows."""
         problem, fit = self._problem, self._fit
         x, design = problem.sample.x, problem.design(fit.thresholds)
@@ -143,8 +145,9 @@ class MoveTable:
         grams = [np.zeros((size, size)) for size in sizes]
         totals = [np.zeros(size) for size in sizes]
         meat = np.zeros((sum(sizes), sum(sizes)))
-        for rows, terms_of in dependence_of(problem.sample).batches(sum(sizes)):
-            moving, positions = self._blocks(x[rows], design[:, rows])
+        batches = dependence_of(problem.sample).batches(sum(sizes), scores)
+        for rows, terms_of, stands_alone in batches:
+            moving, positions = self._blocks(x[rows], design[:, rows], stands_alone)
             terms, sources, offset = [], [], 0
             for level, root in enumerate(roots):
                 variables = np.vstack([root @ fixed[:, rows], moving])
@@ -152,7 +155,7 @@ class MoveTable:
                 w = weights[level][rows]
                 grams[level] += weighted_gram(variables, w)[np.ix_(source, source)]
                 totals[level] += (variables @ (w * fit.residuals[level][rows]))[source]
-                terms.append(terms_of(variables * scores[level][rows]))
+                terms.append(terms_of(level, variables))
                 sources.append(offset + source)
                 offset += len(variables)
             source = np.concatenate(sources)

@@ -38,4 +38,4 @@ def draws(scores: NullScores, drawing: Drawing) -> Draws:
     informative = _informative(scores).ravel()
     covariance = scores.covariance()
     covariance *= np.outer(informative, informative) / scores.sample.n_observations
-    return Draws(*gaussian_suprema(covariance, len(scores.levels), drawing))
+    return Draws(*gaussian_suprema(covariance, len(scores.levels), scores.dof, drawing))

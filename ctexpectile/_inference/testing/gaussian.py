@@ -36,13 +36,16 @@ class Drawing:
 
 
 def gaussian_suprema(
-    covariance: Array, n_levels: int, drawing: Drawing
+    covariance: Array, n_levels: int, dof: float, drawing: Drawing
 ) -> tuple[Array, Array]:
-    """Return each level's draws of sup |process|, and its greatest deviation."""
+    """Return each level's draws of sup |process|, and its greatest deviation.
+
+    If the covariance has finite degrees of freedom, each draw is divided by a chi.
+    """
     variances = np.maximum(covariance.diagonal(), 0.0).reshape(n_levels, -1)
     scales = np.sqrt(variances.max(axis=1))
     root = _square_root(covariance, scales.repeat(variances.shape[1]))
-    return drawing.run(_draw_batch, root, n_levels), scales
+    return drawing.run(_draw_batch, root, n_levels, dof), scales
 
 
 def _square_root(covariance: Array, scales: Array) -> Array:
@@ -64,6 +67,10 @@ def _square_root(covariance: Array, scales: Array) -> Array:
     return scales[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
 
 
-def _draw_batch(batch: Batch, root: Array, n_levels: int) -> Array:
-    paths = root @ batch.generator().standard_normal((len(root), len(batch)))
-    return abs(paths).reshape(n_levels, -1, len(batch)).max(axis=1)
+def _draw_batch(batch: Batch, root: Array, n_levels: int, dof: float) -> Array:
+    generator = batch.generator()
+    paths = root @ generator.standard_normal((len(root), len(batch)))
+    suprema = abs(paths).reshape(n_levels, -1, len(batch)).max(axis=1)
+    if dof < np.inf:
+        suprema *= np.sqrt(dof / generator.chisquare(dof, len(batch)))
+    return suprema

@@ -68,10 +68,16 @@ def draws(scores: NullScores, drawing: Drawing) -> Draws:
     dependence, levels = scores.dependence, scores.levels
     per_norm = np.concatenate([_per_norm(level) for level in levels])
     dofs = np.array([_dof(scores, level) for level in levels])
+    if dependence.is_modelled:
+        # The bent fit's scores do not swell with the bend, so g(t) itself can be drawn.
+        left = 1 - shares_removed(scores)
+        losses = np.maximum(left, _LEAST_LEFT) * [level.loss for level in levels]
+        units = dofs / np.maximum(losses, 1e-280)
+        suprema = _gaussian_drops(scores, per_norm, drawing) * units[:, None]
+        return Draws(suprema, np.median(suprema, axis=1))
     losses = np.array([_drawn_loss(level, dependence) for level in levels])
     if dependence.n_terms > _MOST_UNITS_TO_FLIP:
-        covariance = scores.covariance() * np.outer(per_norm, per_norm)
-        drops = gaussian_suprema(covariance, len(levels), drawing)[0] ** 2
+        drops = _gaussian_drops(scores, per_norm, drawing)
         suprema = np.array(list(map(_ratio, drops, losses, dofs)))
     else:
         terms = dependence.process_terms(
@@ -79,8 +85,7 @@ def draws(scores: NullScores, drawing: Drawing) -> Draws:
         )
         hinge_terms = np.split(terms * per_norm, len(levels), axis=1)
         null_terms = [
-            dependence.terms(level.span.basis * level.terms.scores).T
-            for level in levels
+            dependence.terms(level.span.basis, level.terms.scores).T for level in levels
         ]
         flips = list(map(_Flips, hinge_terms, null_terms, losses, dofs))
         suprema = drawing.run(_flip_batch, dependence.repeats, flips)
@@ -88,9 +93,15 @@ def draws(scores: NullScores, drawing: Drawing) -> Draws:
     return Draws(suprema, np.median(suprema, axis=1))
 
 
+def _gaussian_drops(scores: NullScores, per_norm: Array, drawing: Drawing) -> Array:
+    """Return each level's draws of the greatest g(t)."""
+    covariance = scores.covariance() * np.outer(per_norm, per_norm)
+    return gaussian_suprema(covariance, len(scores.levels), scores.dof, drawing)[0] ** 2
+
+
 def _drawn_loss(level: NullLevel, dependence: Dependence) -> float:
     """Return the loss of the corrected scores, which no flip of signs changes."""
-    losses = level.terms.scores**2 / level.span.weights
+    losses = level.terms.scores.values**2 / level.span.weights
     return float(
         losses.sum() if dependence.repeats is None else losses @ dependence.repeats
     )

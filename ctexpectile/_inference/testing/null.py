@@ -1,12 +1,14 @@
 """The null model's scores against each candidate's hinge: both tests start here."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ctexpectile._inference.dependence import Dependence, dependence_of
-from ctexpectile._inference.dependence.interface import HingeProcess
+from ctexpectile._inference.dependence.interface import HingeProcess, Scores
 from ctexpectile._result import Bundle, Result, bundles
 from ctexpectile._solver.hinges import Hinges, ProjectedHinges
 from ctexpectile._solver.linalg import Span, weigh
@@ -35,6 +37,11 @@ class NullScores:
     dependence: Dependence
     hinges: Hinges
     levels: list[NullLevel]
+
+    @property
+    def dof(self) -> float:
+        """The degrees of freedom of ``covariance``; infinite unless it is modelled."""
+        return min(level.terms.scores.dof for level in self.levels)
 
     def covariance(self) -> Array:
         """Return the covariance of every level's ``sums`` under normal multipliers."""
@@ -76,20 +83,32 @@ def default_candidates(
 
 
 def null_scores(
-    null: Result, candidates: Array, cov_type: str, *, of_scores: bool
+    null: Result,
+    candidates: Array,
+    cov_type: str,
+    given: list[Scores] | None,
+    *,
+    of_scores: bool,
 ) -> NullScores:
     """Project under the weights w, or with ``of_scores``, regress w r without them.
 
-    Either way a row adds w r h to the sum against a hinge h.
+    Either way a row adds w r h to the sum against a hinge h. The draws use the null
+    fit's scores, unless each level's are ``given``.
     """
     sample = null.rows()
     dependence = dependence_of(sample)
     edges = (sample.x[0], sample.x[-1])
     direction = null.layout.shape.hinge_direction()
     hinges = Hinges(sample.x, candidates.clip(*edges), edges, direction)
+
+    def scorer(level: int) -> Callable[[Span, Array], Scores]:
+        if given is None:
+            return partial(dependence.scores, cov_type=cov_type)
+        return lambda span, residuals: given[level]
+
     levels = [
-        _level(bundle, null.layout.n_steps, hinges, dependence, cov_type, of_scores)
-        for bundle in bundles(null)
+        _level(bundle, null.layout.n_steps, hinges, scorer(level), of_scores)
+        for level, bundle in enumerate(bundles(null))
     ]
     return NullScores(sample, dependence, hinges, levels)
 
@@ -98,8 +117,7 @@ def _level(
     bundle: Bundle,
     n_steps: int,
     hinges: Hinges,
-    dependence: Dependence,
-    cov_type: str,
+    scores_of: Callable[[Span, Array], Scores],
     of_scores: bool,
 ) -> NullLevel:
     _, problem, fit = bundle
@@ -124,7 +142,7 @@ def _level(
     shares = norms / np.where(whole > 0, whole, np.inf)
     if problem.is_perfect(fit):
         shares[:] = 0.0
-    corrected = dependence.scores(span, residuals, cov_type).values
+    corrected = scores_of(span, residuals)
     scores = weights * residuals
     along = basis @ scores
     sums = hinges.sums(scores)[0] - along @ loadings

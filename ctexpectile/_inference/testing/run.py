@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctexpectile._inference.sandwich import spreads
 from ctexpectile._inference.testing import cusum, loss_drop
 from ctexpectile._inference.testing.gaussian import Drawing
 from ctexpectile._inference.testing.null import Draws, default_candidates, null_scores
@@ -25,22 +26,31 @@ class Outcome(NamedTuple):
 
 
 def run_test(
-    null: Result, method: str, region: Region, grid: Array | None, drawing: Drawing
+    null: Result,
+    bent: Result | None,
+    method: str,
+    region: Region,
+    grid: Array | None,
+    drawing: Drawing,
 ) -> Outcome:
     """Test at the grid's candidates, or else throughout the region.
 
-    A trimmed end that may give way does so if the process is greatest there.
+    A trimmed end that may give way does so if the process is greatest there. The
+    draws take their scores from ``bent``, if that is given, and else from the null fit.
     """
     test = cusum if method == "cusum" else loss_drop
     cov_type = null.settings.cov_type
     if method == "lr" and cov_type == "hc0":
         cov_type = "hc4"
+    given = None if bent is None else [each.scores for each in spreads(bent)]
     while True:
         candidates = grid
         if candidates is None:
             fewest = _FEWEST_CANDIDATES[method]
             candidates = default_candidates(null.rows(), region, null.n_levels, fewest)
-        scores = null_scores(null, candidates, cov_type, of_scores=method == "lr")
+        scores = null_scores(
+            null, candidates, cov_type, given, of_scores=method == "lr"
+        )
         process = test.process(scores)
         peaks = candidates[abs(process).argmax(axis=1)[process.any(axis=1)]]
         wider = region.around(peaks)

@@ -1,0 +1,110 @@
+"""A check for autocorrelation in rows that were given as independent.
+
+With s the scores of a bent fit, and the sums over neighbouring rows,
+
+    z = sum of s_i s_(i+1) / sqrt(sum of (s_i s_(i+1))^2)
+
+is about standard normal if the rows are independent, however their noise varies.
+Neighbours are taken in the order of x, and in the order in which the rows were given.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ctexpectile._result import Result, bundle_of
+from ctexpectile._solver.optimise import optimise
+from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._solver.region import Region
+from ctexpectile._solver.sample import Sample
+from ctexpectile._typing import Array
+
+# One-sided 1%. Negative autocorrelation only makes inference cautious.
+_CLEAR = 2.33
+# Less than this widens no interval by over a tenth.
+_LEAST_CORRELATION = 0.1
+# A loss below this share of y's sum of squares comes from the rounding of x.
+_ROUNDING = 1e-14
+
+
+class Autocorrelation(NamedTuple):
+    correlation: float  # at lag 1
+    along_x: bool  # if not, along the rows
+
+
+def of_regression(result: Result) -> Autocorrelation | None:
+    """Return the central level's autocorrelation, if it is clear."""
+    if not _is_checked(result.rows()):
+        return None
+    return _of_fit(*_central(result))
+
+
+def of_test(null: Result, region: Region) -> Autocorrelation | None:
+    """As ``of_regression``, for the model with a further bend, on some of the rows."""
+    if not _is_checked(null.rows()):
+        return None
+    problem, fit = _central(null)
+    sample = problem.sample.excerpt()
+    if sample is not problem.sample:
+        problem = replace(problem, sample=sample)
+        fit = problem.evaluate(fit.thresholds, fit.coef)
+    if _of_fit(problem, fit) is None:  # A further bend would only lessen it.
+        return None
+    count = problem.shape.next_count(fit.thresholds.size)
+    room = region.opened(True, True).within(sample, problem.shape)
+    if room is not None and room.holds(sample, count):
+        fit = optimise(replace(problem, tol=1e-4), room, count).fit
+    return _of_fit(problem, fit)
+
+
+def _is_checked(sample: Sample) -> bool:
+    """Say whether these rows could be a series that was not declared."""
+    return sample.time is None and sample.clusters is None and sample.repeats is None
+
+
+def _central(result: Result) -> tuple[Problem, Fit]:
+    levels, problem, fit = bundle_of(result, result.central_level)
+    if len(levels) == 1:
+        return problem, fit
+    alone = problem.level(result.central_level)
+    return alone, alone.evaluate(fit.thresholds, fit.coef[result.central_level, None])
+
+
+def _of_fit(problem: Problem, fit: Fit) -> Autocorrelation | None:
+    sample = problem.sample
+    if problem.is_perfect(fit) or fit.loss < _ROUNDING * (sample.y @ sample.y):
+        return None
+    scores = problem.weights(fit.residuals)[0] * fit.residuals[0]
+    if sample.weights is not None:
+        scores /= np.sqrt(sample.weights)
+    scores /= abs(scores).max()
+    # Rows that share an x count as one, since they are often sorted by y.
+    starts = np.flatnonzero(np.diff(sample.x, prepend=-np.inf))
+    counts = np.diff(starts, append=scores.size)
+    totals = np.add.reduceat(scores, starts) / np.sqrt(counts)
+    found = [Autocorrelation(_clear_correlation(totals[:-1], totals[1:]), True)]
+    rows = sample.first_given
+    if rows is not None and not _is_sorted(sample.y[rows]):
+        differ = np.diff(sample.x[rows]) != 0
+        before, after = scores[rows[:-1][differ]], scores[rows[1:][differ]]
+        found.append(Autocorrelation(_clear_correlation(before, after), False))
+    along_x, along_rows = found[0], found[-1]
+    clearer = along_rows.correlation > along_x.correlation + _LEAST_CORRELATION
+    greatest = along_rows if clearer else along_x
+    return greatest if greatest.correlation else None
+
+
+def _is_sorted(values: Array) -> bool:
+    changes = np.diff(values)
+    return bool((changes >= 0).all() or (changes <= 0).all())
+
+
+def _clear_correlation(before: Array, after: Array) -> float:
+    """Return the correlation of these pairs if it is clear, and else 0."""
+    products = before * after
+    total = products.sum()
+    if total <= _CLEAR * np.linalg.norm(products):
+        return 0.0
+    correlation = total / np.linalg.norm(before) / np.linalg.norm(after)
+    return float(correlation) if correlation > _LEAST_CORRELATION else 0.0

@@ -1,0 +1,292 @@
+"""A stationary autoregression on a series with holes, and its restricted likelihood.
+
+The model is u_i = phi_1 u_(i-1) + ... + phi_p u_(i-p) + e_i, on evenly spaced steps of
+time. It is written in its partial autocorrelations kappa, each between -1 and 1.
+
+Each row is predicted from the p rows before it, by the model's correlations at their
+actual distances. That makes a lower-triangular band matrix A for which the
+*innovations* A u are uncorrelated, with equal variance. This is exact for a series
+without holes, and for p = 1 with any. Otherwise it leaves out the little that earlier
+rows would add just after a hole.
+
+Residuals of a fitted trend are less correlated than the errors were. The restricted
+likelihood allows for that. With J the k variables that were fitted, it minimises
+
+    -2 log det A + log det(J' A' A J) + (n - k) log(min over b of |A (u - J b)|^2).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dtbtrs
+from scipy.optimize import minimize
+from scipy.signal import lfilter, lfiltic
+
+from ctexpectile._typing import Array
+
+_HIGHEST_ORDER = 14
+# A longer hole counts as this many steps, which errs toward correlation.
+_LONGEST_GAP = 200
+# The likelihood takes stretches of a longer series. Rows of a rare pattern cost most.
+_MOST_ROWS = 20_000
+_MOST_RARE_ROWS = 2000
+_COMMON = 30
+_STRETCH = 100
+_BATCH_NUMBERS = 2_000_000
+_JITTER = 1e-10
+_AIC_PENALTY = 2.0
+
+
+class Patterns(NamedTuple):
+    """The distinct ways in which a row's predecessors lie before it."""
+
+    lags: Array  # (n_patterns, p + 1), from 0; negative before the series begins
+    of_row: Array
+
+
+def patterns_of(steps: Array, order: int) -> Patterns:
+    """Return the patterns of rows at these ascending steps. The first has no hole."""
+    regular = np.arange(order + 1)
+    irregular = np.ones(steps.size, dtype=bool)
+    irregular[order:] = steps[order:] - steps[:-order] > order
+    rows = irregular.nonzero()[0]
+    codes = np.zeros(rows.size, dtype=np.int64)
+    for lag in range(1, order + 1):
+        distances = np.where(rows >= lag, steps[rows] - steps[rows - lag], 0)
+        _, firsts, codes = np.unique(
+            codes * (order * _LONGEST_GAP + 1) + distances,
+            return_index=True,
+            return_inverse=True,
+        )
+    before = rows[firsts, None] - regular
+    lags = np.where(before >= 0, steps[rows[firsts], None] - steps[before], -1)
+    of_row = np.zeros(steps.size, dtype=np.intp)
+    of_row[rows] = codes + 1
+    return Patterns(np.vstack([regular, lags]), of_row)
+
+
+def steps_of(time: Array) -> Array:
+    """Return ascending times as whole steps. A step is the gaps' lower quartile."""
+    gaps = np.diff(time)
+    step = np.partition(gaps, gaps.size // 4)[gaps.size // 4]
+    counts = np.rint(np.minimum(gaps, _LONGEST_GAP * step) / step).clip(1)
+    return np.concatenate([[0], counts.astype(np.int64).cumsum()])
+
+
+def _durbin_levinson(partials: Array) -> tuple[Array, Array]:
+    """Return phi, and the autocorrelations at lags 0 to p, for each row of kappa."""
+    n_models, order = partials.shape
+    phi = np.zeros((n_models, order))
+    correlations = np.ones((n_models, order + 1))
+    unexplained = np.ones(n_models)
+    for j, kappa in enumerate(partials.T):
+        predicted = (phi[:, :j] * correlations[:, j:0:-1]).sum(axis=1)
+        correlations[:, j + 1] = predicted + kappa * unexplained
+        phi[:, :j] -= kappa[:, None] * phi[:, :j][:, ::-1]
+        phi[:, j] = kappa
+        unexplained = unexplained * (1 - kappa**2)
+    return phi, correlations
+
+
+def _rows_of_a(partials: Array, lags: Array) -> Array:
+    """Return A's entries for each model and pattern, from the diagonal leftward.
+
+    With R the correlations of a row and its predecessors, they are the first row of
+    inv(R), over the square root of its first entry.
+    """
+    phi, known = _durbin_levinson(partials)
+    n_models, size = known.shape
+    n_later = max(int(lags.max()) + 1 - size, 0)
+    correlations = np.zeros((n_models, size + n_later + 1))  # The last entry stays 0.
+    correlations[:, :size] = known
+    for model in range(n_models if n_later else 0):
+        recursion = np.append(1.0, -phi[model])
+        state = lfiltic([1.0], recursion, known[model, :0:-1])
+        later = lfilter([1.0], recursion, np.zeros(n_later), zi=state)[0]
+        correlations[model, size:-1] = later
+    entries = np.empty((n_models, len(lags), size))
+    first, batch = np.eye(size, 1), max(_BATCH_NUMBERS // (n_models * size**2), 1)
+    for start in range(0, len(lags), batch):
+        part = lags[start : start + batch]
+        distances: Array = abs(part[:, :, None] - part[:, None, :])
+        distances[(part[:, :, None] < 0) | (part[:, None, :] < 0)] = -1
+        matrices = correlations[:, distances]
+        matrices[..., range(size), range(size)] = 1 + _JITTER
+        rows = np.linalg.solve(matrices, first[None, None])[..., 0]
+        entries[:, start : start + batch] = rows / np.sqrt(abs(rows[..., :1]))
+    return entries
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    """One model on one series. Variables run along the last axis, in time order."""
+
+    partials: Array
+    patterns: Patterns
+    skips_holes: bool = False  # whether the rows are taken as consecutive
+
+    @property
+    def coefficients(self) -> Array:
+        return _durbin_levinson(self.partials[None])[0][0]
+
+    @cached_property
+    def _band(self) -> Array:
+        """A's transpose in LAPACK's upper band storage: column i is A's row i."""
+        entries = _rows_of_a(self.partials[None], self.patterns.lags)[0]
+        return entries[:, ::-1][self.patterns.of_row].T
+
+    def whiten(self, values: Array) -> Array:
+        """Return A u, for each variable u."""
+        innovations = values * self._band[-1]
+        for lag in range(1, len(self._band)):
+            innovations[..., lag:] += values[..., :-lag] * self._band[-1 - lag, lag:]
+        return innovations
+
+    def colour(self, innovations: Array) -> Array:
+        """Undo ``whiten`` for one variable."""
+        return np.asarray(dtbtrs(self._band, innovations[:, None], trans="T")[0][:, 0])
+
+    def backward(self, values: Array, rows: slice, later: Array) -> Array:
+        """Return b = inv(A') a at some rows, so that the sum of a u is that of b (A u).
+
+        ``later`` holds b at the rows that follow, up to p of them.
+        """
+        order, stop = self.partials.size, rows.stop
+        right_sides = np.array(values, order="C")
+        for ahead, known in enumerate(later.T[:order]):
+            count = min(order - ahead, stop - rows.start)
+            entries = self._band[order - ahead - count : order - ahead, stop + ahead]
+            right_sides[:, -count:] -= known[:, None] * entries
+        solved = dtbtrs(self._band[:, rows], right_sides.T, overwrite_b=True)[0]
+        return np.asarray(solved.T)
+
+
+class _Likelihood:
+    """Minus twice the restricted log-likelihood, as a function of atanh(kappa)."""
+
+    def __init__(self, variables: Array, patterns: Patterns, rows: Array) -> None:
+        """Take the regressors and then u, and the rows whose innovations count."""
+        used, of_row, self._counts = np.unique(
+            patterns.of_row[rows], return_inverse=True, return_counts=True
+        )
+        self.patterns = patterns
+        self._lags = patterns.lags[used]
+        size, n_variables = self._lags.shape[1], len(variables)
+        # A row before the start has no entry in A, so any will stand in for it.
+        lagged = variables.T[np.maximum(rows[:, None] - np.arange(size), 0)]
+        # The rows of a common pattern are summed once, as products of their lags.
+        is_common = self._counts >= _COMMON
+        self._common = is_common.nonzero()[0]
+        products = np.empty((self._common.size, size, size, n_variables, n_variables))
+        for sums, pattern in zip(products, self._common, strict=True):
+            flat = lagged[of_row == pattern].reshape(-1, size * n_variables)
+            sums[:] = (
+                (flat.T @ flat).reshape(size, n_variables, size, -1).swapaxes(1, 2)
+            )
+        self._products = products.reshape(-1, n_variables**2)
+        rare = ~is_common[of_row]
+        self._lagged, self._of_row = lagged[rare], of_row[rare]
+        self.dof = rows.size - len(variables) + 1
+
+    def __call__(self, angles: Array) -> Array:
+        """Return the value for each row of angles."""
+        entries = _rows_of_a(np.tanh(angles), self._lags)
+        size = self._lagged.shape[2]
+        common = entries[:, self._common]
+        pairs = common[..., :, None] * common[..., None, :]
+        grams = (pairs.reshape(len(angles), -1) @ self._products).reshape(
+            -1, size, size
+        )
+        whitened = entries[:, self._of_row].swapaxes(0, 1) @ self._lagged
+        grams += whitened.transpose(1, 2, 0) @ whitened.transpose(1, 0, 2)
+        diagonal = grams[:, range(size), range(size)]
+        diagonal += _JITTER * diagonal.max(axis=1, keepdims=True)
+        grams[:, range(size), range(size)] = diagonal
+        logs = np.log(np.linalg.cholesky(grams)[:, range(size), range(size)])
+        fit = logs[:, :-1].sum(axis=1) + self.dof * logs[:, -1]
+        return np.asarray(2 * (fit - np.log(entries[..., 0]) @ self._counts))
+
+    def minimise(self, start: Array, limit: float) -> tuple[Array, float]:
+        """Return the best angles within the limit, and the value there."""
+        step = 1e-5
+        offsets = step * np.vstack([np.zeros_like(start), np.eye(start.size)])
+
+        def with_gradient(angles: Array) -> tuple[float, Array]:
+            values = self(angles + offsets) / (2 * self.dof)  # Its curvature is near 1.
+            return values[0], (values[1:] - values[0]) / step
+
+        found = minimize(
+            with_gradient,
+            start.clip(-limit, limit),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(-limit, limit)] * start.size,
+            options={"gtol": 0.01 / np.sqrt(self.dof), "ftol": 0.0, "maxfun": 60},
+        )
+        return found.x, found.fun * 2 * self.dof
+
+    def information(self, angles: Array) -> Array:
+        """Return half the Hessian, by central differences."""
+        step, unit = 0.02, np.eye(angles.size)
+        first, second = np.triu_indices(angles.size)
+        moves = step * (unit[first] + unit[second])
+        values = self(angles + np.vstack([0 * unit[:1], moves, -moves]))
+        along = np.empty_like(unit)
+        sums = values[1:].reshape(2, -1).sum(axis=0) - 2 * values[0]
+        along[first, second] = along[second, first] = sums / step**2
+        squares = along.diagonal() / 4
+        return np.asarray((along - squares[:, None] - squares) / 4)
+
+
+def _counted_rows(patterns: Patterns) -> Array:
+    """Return every row, or evenly spread stretches of a long series."""
+    n, counts = patterns.of_row.size, np.bincount(patterns.of_row)
+    share = min(_MOST_ROWS / n, 1.0)
+    n_rare = counts[counts * share < _COMMON].sum()
+    share = min(share, _MOST_RARE_ROWS / n_rare)
+    if share >= 1:
+        return np.arange(n)
+    starts = np.linspace(0, n - _STRETCH, int(share * n / _STRETCH)).astype(np.intp)
+    return (starts[:, None] + np.arange(_STRETCH)).ravel()
+
+
+def fit_autoregression(
+    values: Array, regressors: Array, steps: Array
+) -> tuple[Autoregression, Array]:
+    """Return the model for a regression's errors, and the covariance of atanh(kappa).
+
+    The order is one more than AIC's, and at most the cube root of n. A lag too many
+    costs little. One too few understates the variance of a trend, most of all where
+    the correlation fades slowly.
+    """
+    n, variables = values.size, np.vstack([regressors, values])
+    most = max(min(round(n ** (1 / 3)), _HIGHEST_ORDER, (n - len(regressors)) // 8), 1)
+    # Nearer to a random walk than this, the data cannot tell the difference.
+    limit = np.arctanh(1 - 1 / (n + 1))
+    rows = _counted_rows(patterns_of(steps, most))
+
+    def likelihood_of(steps: Array, order: int) -> _Likelihood:
+        return _Likelihood(variables, patterns_of(steps, order), rows)
+
+    start = np.zeros(most)
+    start[0] = np.arctanh(0.999 * (values[1:] @ values[:-1]) / (values @ values))
+    skips_holes = False
+    if steps[-1] >= n:  # A weekend is a hole in the weather, but not in trading.
+        closed = np.arange(n)
+        with_holes = likelihood_of(steps, 1).minimise(start[:1], limit)[1]
+        without = likelihood_of(closed, 1).minimise(start[:1], limit)[1]
+        skips_holes = without + _AIC_PENALTY < with_holes
+        steps = closed if skips_holes else steps
+    likelihood = likelihood_of(steps, most)
+    angles = likelihood.minimise(start, limit)[0]
+    # Each lag leaves the share 1 - kappa^2 of the innovations' variance.
+    gains = -likelihood.dof * np.log1p(-(np.tanh(angles) ** 2)) - _AIC_PENALTY
+    order = 1 + int(np.append(0.0, gains.cumsum()).argmax())
+    if order < most:
+        likelihood = likelihood_of(steps, order)
+        angles = likelihood.minimise(angles[:order], limit)[0]
+    curvatures, directions = np.linalg.eigh(likelihood.information(angles))
+    covariance = directions / np.maximum(curvatures, 1.0) @ directions.T
+    return Autoregression(np.tanh(angles), likelihood.patterns, skips_holes), covariance
