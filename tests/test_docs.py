@@ -90,6 +90,14 @@ def test_the_boys_thresholds_differ_in_the_papers_model_but_not_among_teenagers(
     assert in_window < 0.001 < 0.05 < among_teenagers
 
 
+def test_one_of_the_temperature_records_bends_survives_autocorrelation(tmp_path):
+    printed = run(tmp_path, ROOT / "docs/examples/global_temperature.py")
+    assert "BIC finds 3 bends" in printed
+    assert "as a series, it finds 1." in printed
+    assert "Since 1970: 0.17" in printed
+    assert float(re.findall(r"that rate: p = (.*)", printed)[0]) > 0.05
+
+
 def test_the_pitchers_example(data_home, tmp_path):
     printed = run(
         tmp_path, ROOT / "docs/examples/pitcher_salaries.py", data_home.resolve()

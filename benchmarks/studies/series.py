@@ -108,17 +108,17 @@ def series_coverage(runner: Runner) -> str:
 
 
 def _bic_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> list:
-    samples = [draw(rng, name, n, tau, change) for change in (0.0, 1.4)]
-    model = BentLineExpectileRegressor(tau, n_thresholds="bic", max_thresholds=3)
+    drawn = draw(rng, name, n, tau, 0.0)
+    model = BentLineExpectileRegressor(tau, n_thresholds="bic")
     return [
-        [model.fit(each.X, each.y, **metadata).n_thresholds_ > 0 for each in samples]
-        for metadata in _both(samples[0])
+        [model.fit(drawn.X, drawn.y, **metadata).n_thresholds_ > 0]
+        for metadata in _both(drawn)
     ]
 
 
 def series_bic(runner: Runner) -> str:
     shares = runner.run(_bic_trial, CELLS, 200).mean(axis=1)
-    return table([*_HEADER, "a false bend", "a true bend"], _paired(CELLS, shares))
+    return table([*_HEADER, "a false bend"], _paired(CELLS, shares))
 
 
 def _weak_trial(rng: np.random.Generator, n: int, tau: float) -> list:

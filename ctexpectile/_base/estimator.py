@@ -111,12 +111,13 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
             rows.y,
             rows.weights,
             rows.clusters,
-            rows.time,
+            None if rows.time is None else rows.time.values,
             frequency=frequency,
             shape=shape,
         )
         region = read_range(sample, shape, features, self.threshold_range, self.trim)
-        return Training(sample, features, centring, shape, region, n_jobs)
+        dated = rows.time is not None and rows.time.axis.dates
+        return Training(sample, features, centring, shape, region, n_jobs, dated)
 
     def _set_thresholds(self, axis: Axis, thresholds: Array) -> None:
         self.thresholds_ = axis.restore(thresholds)

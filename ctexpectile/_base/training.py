@@ -23,6 +23,7 @@ class Training:
     shape: Shape
     region: Region  # the range, before any grid
     n_jobs: int | None
+    dated: bool  # whether a series' times are dates
 
     def fit(self, settings: Settings, region: Region, n_thresholds: int) -> Result:
         """Fit this many thresholds, or say why there is no room for them."""
@@ -95,4 +96,7 @@ class Training:
             words += f" with frequency weights that total {sample.total_weight:,.10g}"
         elif sample.weights is not None:
             words += " with sampling weights"
-        return f"{words}{dependence_of(sample).describe()}."
+        words += dependence_of(sample).describe()
+        if self.dated:
+            words += " day" if words.endswith(" 1") else " days"
+        return f"{words}."

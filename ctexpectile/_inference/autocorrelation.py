@@ -24,8 +24,6 @@ from ctexpectile._typing import Array
 _CLEAR = 2.33
 # Less than this widens no interval by over a tenth.
 _LEAST_CORRELATION = 0.1
-# A loss below this share of y's sum of squares comes from the rounding of x.
-_ROUNDING = 1e-14
 
 
 class Autocorrelation(NamedTuple):
@@ -73,7 +71,7 @@ def _central(result: Result) -> tuple[Problem, Fit]:
 
 def _of_fit(problem: Problem, fit: Fit) -> Autocorrelation | None:
     sample = problem.sample
-    if problem.is_perfect(fit) or fit.loss < _ROUNDING * (sample.y @ sample.y):
+    if sample.is_rounding(fit.loss):
         return None
     scores = problem.weights(fit.residuals)[0] * fit.residuals[0]
     if sample.weights is not None:
@@ -96,8 +94,9 @@ def _of_fit(problem: Problem, fit: Fit) -> Autocorrelation | None:
 
 
 def _is_sorted(values: Array) -> bool:
+    """Say whether these are sorted, as a whole or within a few groups."""
     changes = np.diff(values)
-    return bool((changes >= 0).all() or (changes <= 0).all())
+    return bool(min((changes > 0).mean(), (changes < 0).mean()) < 0.1)
 
 
 def _clear_correlation(before: Array, after: Array) -> float:

@@ -10,9 +10,9 @@ from scipy.special import ndtr, stdtrit
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.dependence.interface import LevelFit
 from ctexpectile._inference.profile.confidence_sets import all_sets
-from ctexpectile._inference.sandwich import spreads
+from ctexpectile._inference.sandwich import level_fits
 from ctexpectile._parallel import Batch, run_batches
-from ctexpectile._result import Result, bundles
+from ctexpectile._result import Result
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, independent_covariates
 from ctexpectile._typing import Array
@@ -77,19 +77,14 @@ def _resampled_region(result: Result) -> Region:
 
 def _modelled_levels(result: Result) -> list[LevelFit]:
     """Return each level's fit, if the rows' dependence draws from a model of it."""
-    sample = result.rows()
-    if not dependence_of(sample).is_modelled:
+    if not dependence_of(result.rows()).is_modelled:
         return []
     if result.settings.shared and result.n_levels > 1:
         raise ValueError(
             "With time, the bootstrap refits each level by itself, so it cannot keep "
             "shared_thresholds=True. Use method='profile'."
         )
-    levels = []
-    for (_, alone, fit), spread in zip(bundles(result), spreads(result), strict=True):
-        (weights,) = alone.weights(fit.residuals)
-        levels.append(LevelFit(sample.y - fit.residuals[0], weights, spread.scores))
-    return levels
+    return level_fits(result)
 
 
 def _refit_batch(

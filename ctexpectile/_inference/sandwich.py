@@ -17,7 +17,7 @@ from scipy.linalg import block_diag
 from scipy.special import ndtri, stdtrit
 
 from ctexpectile._inference.dependence import Dependence, dependence_of
-from ctexpectile._inference.dependence.interface import Scores, combined_dof
+from ctexpectile._inference.dependence.interface import LevelFit, Scores, combined_dof
 from ctexpectile._result import Bundle, Result, bundles, once
 from ctexpectile._solver.linalg import Span, weighted_gram
 from ctexpectile._solver.problem import Fit, Problem
@@ -39,6 +39,7 @@ class Sandwich:
     undefined: Array  # unit directions, times `sizes`, that have no variance
     dof: float  # of the Student quantile; infinite for the normal one
     step_dof: Array  # how well each step's variance is estimated
+    slow_dof: float  # as `dof`, for all but the slopes and the thresholds
     pooled_scales: Array  # each level's variance-to-bread ratio, if x is no guide
 
     def is_undefined(self, rows: Array, columns: slice = slice(None)) -> Array:
@@ -95,6 +96,7 @@ class Spread:
     unknown: Array  # directions in the coefficients for which nothing can stand in
     sizes: Array  # as in `Sandwich`
     covariance: Array  # of the coordinates, as if the level stood alone
+    slow: Array  # the coordinates of the height and the covariates
     largest: Array  # the largest terms in that, over the fourth root of their repeats
 
     def is_unknown(self, rows: Array) -> Array:
@@ -113,7 +115,10 @@ class Spread:
         totals = np.maximum(variances, 1e-9 * squares.max(axis=1, initial=1e-290))
         ratios = ((squares / totals[:, None]) ** 2).sum(axis=1)
         own = np.maximum(3 / np.maximum(ratios, 1e-12) - 2, 2.0)
-        return np.maximum(combined_dof(own, self.scores.dof), 2.0)
+        by_slopes, by_rest = (
+            combined_dof(own, dof) for dof in (self.scores.dof, self.scores.slow_dof)
+        )
+        return np.where(rows[:, self.slow].any(axis=1), by_rest, by_slopes).clip(2.0)
 
 
 def _involves(scaled_rows: Array, directions: Array) -> Array:
@@ -155,6 +160,16 @@ def even_handed(result: Result) -> tuple[Sandwich, list[Spread]]:
 
 def spreads(result: Result) -> list[Spread]:
     return even_handed(result)[1]
+
+
+def level_fits(result: Result) -> list[LevelFit]:
+    """Return each level's curve at the rows, with its weights and scores."""
+    y = result.rows().y
+    residuals = tuple(r for bundle in bundles(result) for r in bundle.fit.residuals)
+    parts = zip(
+        residuals, result.problem().weights(residuals), spreads(result), strict=True
+    )
+    return [LevelFit(y - r, weights, spread.scores) for r, weights, spread in parts]
 
 
 def _ties(sample: Sample, thresholds: Array) -> list[tuple[int, slice]]:
@@ -202,6 +217,7 @@ def analyse(
     size = levels[0].sizes.size
     steps = bread.reshape(len(levels), size, -1)[:, size - n_steps :]
     model_dof = min(level.spread.scores.dof for level in levels)
+    slow_dof = min(level.spread.scores.slow_dof for level in levels)
     dof = dependence.dof(len(levels[-1].terms), cov_type)
     estimate = Sandwich(
         bread @ meat @ bread.T,
@@ -210,6 +226,7 @@ def analyse(
         stack_blocks([level.undefined for level in levels]),
         float(combined_dof(dof, model_dof)),
         combined_dof(_satterthwaite(steps @ terms, dependence.repeats), model_dof),
+        float(combined_dof(dof, slow_dof)),
         np.array([level.pooled_scale for level in levels]),
     )
     return estimate, [level.spread for level in levels]
@@ -231,7 +248,13 @@ def _level(
         jacobian[index - n_steps, rows] = 0.5
     span = Span(jacobian, weights)
     root = span.factor.transform
-    scores = dependence.scores(span, residuals, cov_type)
+
+    def smooth() -> Array:
+        # A random walk could use a step to explain an outlier at the threshold away.
+        hinges = np.maximum(problem.sample.x - fit.thresholds[:n_steps, None], 0.0)
+        return np.vstack([jacobian[: len(jacobian) - n_steps], hinges**2])
+
+    scores = dependence.scores(span, residuals, cov_type, smooth)
     from_basis = root.T
     changes = problem.slope_changes(fit)[level]
     if cov_type == "hc0" and n_steps and changes.all():
@@ -260,7 +283,9 @@ def _level(
     filled_terms = terms if filled is scores else dependence.terms(span.basis, filled)
     covariance = root.T @ weighted_gram(filled_terms, None) @ root
     largest = root.T @ _largest(filled_terms, dependence.repeats)
-    spread = Spread(filled, borrowed, unknown, sizes, covariance, largest)
+    slopes = problem.shape.slope_positions(fit.thresholds.size)
+    slow = np.delete(np.arange(fit.coef.shape[1]), slopes)
+    spread = Spread(filled, borrowed, unknown, sizes, covariance, slow, largest)
     bread = root.T @ root / share
     return _Level(terms, from_basis, bread, sizes, undefined, pooled_scale, spread)
 
@@ -350,5 +375,8 @@ def standard_errors(result: Result) -> Array:
 
 def wald_intervals(result: Result, confidence: float) -> Array:
     """Return the estimate plus and minus a multiple of its standard error."""
-    margins = sandwich(result).quantile(confidence) * standard_errors(result)
+    estimate, places = sandwich(result), result.layout.places
+    dof = np.full(places.size, np.inf)
+    dof[[places.intercept, *places.effects]] = estimate.slow_dof
+    margins = estimate.quantile(confidence, dof) * standard_errors(result)
     return result.reported()[..., None] + margins[..., None] * [-1.0, 1.0]

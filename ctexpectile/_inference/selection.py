@@ -8,6 +8,7 @@ divided by its scale: with d the change in the fitted values, the sandwich varia
 the sum of d w r, over the sum of w d^2. That makes a ratio F on m degrees of freedom,
 and X = (m - 1/2) log(1 + F / m) has nearly the same tail. For even noise at the mean,
 this is the usual BIC's n log(L(k - 1) / L(k)). Several levels average their X.
+In a series, X is a likelihood ratio under autoregressive errors.
 """
 
 from collections.abc import Iterable
@@ -16,7 +17,8 @@ from dataclasses import replace
 import numpy as np
 
 from ctexpectile._inference.dependence import dependence_of
-from ctexpectile._inference.sandwich import analyse
+from ctexpectile._inference.dependence.serial import Serial
+from ctexpectile._inference.sandwich import analyse, level_fits
 from ctexpectile._result import Result, bundles
 from ctexpectile._typing import Array
 
@@ -68,6 +70,8 @@ def _evidence(smaller: Result, larger: Result) -> Array:
     """Return X at each level, from the larger model's scores."""
     sample, layout = larger.rows(), larger.layout
     dependence = dependence_of(sample)
+    if isinstance(dependence, Serial):
+        return _serial_evidence(smaller, larger, dependence)
     estimate, spreads = analyse(bundles(larger), layout.n_steps, "hc3")
     before, after = _residuals(smaller), _residuals(larger)
     weights = larger.problem().weights(tuple(after))
@@ -83,6 +87,22 @@ def _evidence(smaller: Result, larger: Result) -> Array:
             ratios[level] = drops[level] / max(variance / size, sample.rounding**2)
     dof = estimate.dof
     return np.sign(ratios) * (dof - 0.5) * np.log1p(abs(ratios) / dof)
+
+
+def _serial_evidence(smaller: Result, larger: Result, series: Serial) -> Array:
+    """Return X at each level of a series, as a likelihood ratio."""
+    problem, ratios = larger.problem(), np.zeros(larger.n_levels)
+    for level, (fit, residuals) in enumerate(
+        zip(level_fits(larger), _residuals(smaller), strict=True)
+    ):
+        fewer, more = (
+            problem.design(result.solution.thresholds[level])
+            for result in (smaller, larger)
+        )
+        curve = problem.sample.y - residuals
+        if (curve != fit.fitted).any() and fit.scores.values.any():
+            ratios[level] = series.likelihood_ratio((fewer, more), fit, curve)
+    return ratios
 
 
 def _leaves_only_rounding(result: Result) -> bool:

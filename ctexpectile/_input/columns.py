@@ -17,6 +17,9 @@ _DECIMAL_COMMA = re.compile(r"\s*[+-]?[\d. ]*,\d+\s*")
 _LARGEST, _SMALLEST = 1e60, 1e-60
 # Converting to floats may blur a column by this share of its range.
 _BLUR = 3e-6
+_IMPUTE = (
+    "Drop those rows, or fill them in, for instance with sklearn.impute.SimpleImputer."
+)
 
 
 @dataclass(frozen=True)
@@ -55,13 +58,19 @@ def is_missing(value: Any) -> bool:
         return False
 
 
-def refuse_missing(label: str, missing: Array) -> None:
+def missing_among(values: Array) -> Array:
+    """Say which values of a one-dimensional array of any type are missing."""
+    if values.dtype.kind == "O":
+        return np.array([is_missing(each) for each in values], dtype=bool)
+    return np.asarray(values != values)
+
+
+def refuse_missing(label: str, missing: Array, remedy: str = _IMPUTE) -> None:
     """Raise if any entry of the mask is set."""
     if missing.any():
         raise ValueError(
             f"{label} has missing values (NaN or null) in {missing.sum()} of "
-            f"{missing.size} rows, first at position {missing.argmax()}. Drop those "
-            "rows, or fill them in, for instance with sklearn.impute.SimpleImputer."
+            f"{missing.size} rows, first at position {missing.argmax()}. {remedy}"
         )
 
 

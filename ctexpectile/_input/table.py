@@ -13,6 +13,7 @@ from ctexpectile._input.alignment import warn_if_reordered
 from ctexpectile._input.columns import (
     Column,
     is_missing,
+    missing_among,
     read_array,
     read_series,
     refuse_missing,
@@ -24,6 +25,7 @@ from ctexpectile._input.containers import (
     refuse_lazy,
     unwrap,
 )
+from ctexpectile._input.dates import Axis
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
@@ -189,6 +191,19 @@ def _read_time(metadata: "Metadata", frequency: bool, n_rows: int) -> Column:
             f"time must hold each row's time, got {metadata.time!r}. Pass the column "
             "itself, or time=range(len(y)) if the rows are evenly spaced and in order."
         )
+    series = _as_series(metadata.time, "time")
+    _check_length("time", len(series), n_rows)
+    values = series if isinstance(series, np.ndarray) else unwrap(series)[0]
+    remedy = "Drop those rows: a series may have holes."
+    refuse_missing("time", missing_among(values), remedy)
+    if values.dtype.kind == "m":
+        days = values / np.timedelta64(1, "D")
+        return Column("time", days, Axis(), False)
+    if values.dtype.kind in "USO" and any(isinstance(each, str) for each in values):
+        raise ValueError(
+            "time holds text. Convert it to numbers or dates, for instance with "
+            "pandas.to_datetime."
+        )
     return read_column(metadata.time, "time", n_rows)
 
 
@@ -220,7 +235,7 @@ class Rows:
     y: Array
     weights: Array | None
     clusters: Array | None
-    time: Array | None
+    time: Column | None
 
 
 def read_rows(
@@ -267,4 +282,4 @@ def read_rows(
     if time is None:
         return Rows(values, target, weights, codes, None)
     _check_distinct(everything[0])
-    return Rows(values[1:], target, weights, codes, values[0])
+    return Rows(values[1:], target, weights, codes, everything[0])

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ctexpectile._inference.autocorrelation import Autocorrelation
-from ctexpectile._inference.dependence.autoregression import Autoregression
-from ctexpectile._inference.dependence.serial import Innovations
+from ctexpectile._inference.dependence.autoregression import Autoregression, step_of
+from ctexpectile._inference.dependence.serial import Innovations, Serial
 from ctexpectile._inference.sandwich import spreads
 from ctexpectile._result import Result, once
 
@@ -14,8 +14,9 @@ _FEWEST_ROWS = 40
 # A random walk's fitted coefficients seldom sum to less than 1 - 20 / n.
 _WALK_SHORTFALL = 20
 _LEAST_WALK = 0.9
-# The ratio of the gaps' upper quartile to their lower is 5 for times drawn at random.
-_BURSTS = 20
+_LEAST_IN_TOTAL = 0.3
+_PAUSE = 20  # steps
+_FEWEST_PAUSES = 3
 
 
 def _models(result: Result) -> list[Autoregression]:
@@ -49,14 +50,21 @@ def about_series(result: Result) -> Iterator[str]:
     time = result.rows().time
     if time is None:
         return
-    persistence = max(model.coefficients.sum() for model in _models(result))
-    if persistence > max(_LEAST_WALK, 1 - _WALK_SHORTFALL / time.size):
+    series = Serial(result.rows(), time)
+    model = max(_models(result), key=lambda each: each.coefficients.sum())
+    steps_per_row = 1 if model.skips_holes else series.steps[-1] / (time.size - 1)
+    persistence = max(model.coefficients.sum(), 0.0) ** steps_per_row
+    changes = np.diff(result.rows().y[series.order])
+    is_total = persistence > _LEAST_IN_TOTAL and changes.min() >= 0
+    if is_total or persistence > max(_LEAST_WALK, 1 - _WALK_SHORTFALL / time.size):
+        sign = (
+            "y never falls" if is_total else f"each keeps {persistence:.0%} of the last"
+        )
         yield (
-            "The errors look like a random walk: their autoregressive coefficients sum "
-            f"to {persistence:.2f}. Such a series wanders into bends by itself, so "
-            "intervals and p-values are unreliable. If y is a running total, such as "
-            "a cumulative count, model its differences instead. Otherwise, check that "
-            "the curve's shape fits."
+            f"The errors look like a random walk: {sign}. Such a series wanders into "
+            "bends by itself, so intervals and p-values are unreliable. If y is a "
+            "running total, such as a cumulative count, model its differences instead. "
+            "Otherwise, check that the curve's shape fits."
         )
     if time.size < _FEWEST_ROWS:
         yield (
@@ -64,11 +72,14 @@ def about_series(result: Result) -> Iterator[str]:
             "its autocorrelation is barely known, so intervals and p-values are rough. "
             "Treat them as a guide."
         )
-    short, long = np.quantile(np.diff(np.sort(time)), [0.25, 0.75])
-    if long > _BURSTS * short:
+    ascending = time[series.order]
+    pauses = np.diff(ascending)
+    pauses = pauses[pauses > _PAUSE * step_of(ascending)]
+    if pauses.size >= _FEWEST_PAUSES and pauses.sum() > np.ptp(time) / 2:
         yield (
-            "The times come in bursts, and the autoregression may miss the correlation "
-            "between one burst and the next. Average the rows of each burst."
+            f"The times come in {pauses.size + 1:,} bursts, and the autoregression may "
+            "miss what the rows of a burst have in common. Pass each row's burst as "
+            "clusters instead of time, or average the rows of each burst."
         )
 
 

@@ -43,7 +43,7 @@ def _regression_from_format_1(saved: Saved, state: Saved) -> Saved:
         "bic": np.array(saved["bic_"]) if "bic_" in saved else None,
     }
     if model["sample"] is None:
-        record["sandwich"] = state["sandwich"]
+        record["sandwich"] = state["sandwich"] | {"slow_dof": state["sandwich"]["dof"]}
         record["cautions"] = tuple(state["cautions"])
         record["error_model"] = ()
     else:

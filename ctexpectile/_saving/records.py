@@ -67,6 +67,7 @@ _KEYS: dict[type, dict[str, str]] = {
         "undefined": "undefined",
         "dof": "dof",
         "step_dof": "step_dof",
+        "slow_dof": "slow_dof",
         "pooled_scales": "pooled_scales",
     },
 }

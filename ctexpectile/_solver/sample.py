@@ -55,6 +55,10 @@ class Sample:
         """The loss at or below which a fit is perfect."""
         return self.total_weight * self.rounding**2
 
+    def is_rounding(self, loss: float) -> bool:
+        """Say whether so small a loss could come from the rounding of y or of x."""
+        return bool(loss <= max(self.loss_floor, 1e-14 * (self.y @ self.y)))
+
     @property
     def repeats(self) -> Array | None:
         """How many observations each row stands for, if not one."""

@@ -54,6 +54,13 @@ def jacobian_of(model, X):
     return np.hstack([x**0, x, np.maximum(x - t, 0), X[:, 1:], steps])
 
 
+def smooth_of(model, X):
+    """Return the Jacobian, with the square of the hinge in place of the step."""
+    jacobian = jacobian_of(model, X)
+    jacobian[:, -1] = jacobian[:, 2] ** 2
+    return jacobian
+
+
 @pytest.mark.parametrize(
     ("partials", "kept"),
     [([0.7, -0.3, 0.2], slice(None)), ([0.8], np.arange(60) % 7 < 5), ([-0.6], None)],
@@ -86,7 +93,7 @@ def test_with_holes_a_higher_order_gives_nearly_the_right_variance():
 def test_the_coefficients_maximise_the_restricted_likelihood(phi):
     X, y, time = series(phi, 150)
     model = Regressor().fit(X, y, time=time)
-    jacobian, found = jacobian_of(model, X), scores_of(model).model.coefficients
+    jacobian, found = smooth_of(model, X), scores_of(model).model.coefficients
 
     def deviance(phi):
         matrix = correlations(phi, time)
@@ -108,7 +115,7 @@ def test_the_covariance_is_the_sandwich_of_the_innovations(tau):
     jacobian, r, scores = jacobian_of(model, X), y - model.predict(X), scores_of(model)
     w = np.where(r > 0, tau, 1 - tau)
     root = np.linalg.cholesky(correlations(scores.model.coefficients, time))
-    basis = linalg.orth(np.linalg.solve(root, jacobian))
+    basis = linalg.orth(np.linalg.solve(root, smooth_of(model, X)))
     innovations = np.linalg.solve(root, w * r)
     innovations -= basis @ (basis.T @ innovations)
     innovations /= 1 - (basis**2).sum(axis=1)
@@ -172,6 +179,7 @@ def test_batches_of_rows_change_nothing(make, monkeypatch):
     [
         lambda t: 1900 + 0.25 * t,
         lambda t: list(t),
+        lambda t: pd.Series(pd.to_timedelta(t, "h")),
         lambda t: pd.period_range("1990-01", periods=260, freq="M")[t],
         lambda t: pd.Series(pd.date_range("2021-03", periods=260, tz="Europe/Oslo")[t]),
     ],
@@ -215,7 +223,9 @@ def test_the_bootstrap_agrees_with_the_sandwich_on_a_long_series(tau):
     X, y, time = series((0.6,), 3000)
     model = Regressor(tau).fit(X, y, time=time)
     drawn = model.conf_int(method="bootstrap", n_resamples=399, random_state=0)
-    assert_allclose(np.ptp(drawn, axis=1), np.ptp(model.conf_int(), axis=1), rtol=0.15)
+    widths = np.ptp(drawn, axis=1), np.ptp(model.conf_int(), axis=1)
+    assert_allclose(widths[0][:-1], widths[1][:-1], rtol=0.15)
+    assert_allclose(widths[0][-1], widths[1][-1], rtol=0.25)  # Its loss is ragged.
 
 
 @pytest.mark.parametrize("power", [0.0, 0.5])
@@ -252,6 +262,26 @@ def test_on_straight_series_both_tests_and_bic_hold_their_level():
             found.append(bic.fit(X, y, **metadata).n_thresholds_)
     timed, plain = np.reshape(found, (50, 2, 3)).mean(axis=0)
     assert timed.max() <= 0.12 < 0.2 < plain.min()
+
+
+def test_bics_evidence_is_the_likelihood_ratio_of_two_autoregressions():
+    X, y, time = series((0.6,), 100, change=4.0)
+    model = Regressor(n_thresholds="bic", max_thresholds=1).fit(X, y, time=time)
+    start = scores_of(model).model.coefficients
+
+    def deviance(phi, design):
+        root = np.linalg.cholesky(correlations(phi, time))
+        whitened = np.linalg.solve(root, np.column_stack([design, y]))
+        left = np.linalg.lstsq(whitened[:, :-1], whitened[:, -1], rcond=None)[1][0]
+        return 100 * np.log(left) + 2 * np.log(root.diagonal()).sum()
+
+    line, bent = (
+        optimize.minimize(deviance, start, jacobian_of(model, X)[:, :k], "Nelder-Mead")
+        for k in (2, 3)
+    )
+    # The correction for changing noise can only lower it, and here the noise is even.
+    found = (2 * np.log(100) - model.bic_[1]) * 130 / 100
+    assert 0.75 < found / (line.fun - bent.fun) < 1.001
 
 
 @estimators
@@ -314,7 +344,11 @@ def test_cumulative_counts_are_called_a_random_walk(make):
 
 @pytest.mark.parametrize(
     ("time", "words"),
-    [(np.arange(30), "only 30 rows"), (np.arange(90) // 2 + [0, 1e-4] * 45, "bursts")],
+    [
+        (np.arange(30), "only 30 rows"),
+        (np.arange(90) // 2 + [0, 1e-4] * 45, "45 bursts"),
+        (np.flatnonzero(np.arange(3650) % 365 < 30), "10 bursts"),
+    ],
 )
 def test_short_or_bursty_series_are_warned_of(time, words):
     X, y, _ = series((0.0,), len(time), change=5.0)
@@ -336,8 +370,9 @@ def test_tiny_and_noise_free_series_do_not_break(make, n):
     ("options", "metadata", "message"),
     [
         ({}, {"time": np.arange(240) // 2}, "repeats 120.*Average.*clusters"),
-        ({}, {"time": [None, *range(239)]}, "time has missing values.*Drop"),
+        ({}, {"time": [None, *range(239)]}, "time has missing values.*may have holes"),
         ({}, {"time": np.arange(239)}, "time has 239 rows.*one value for each row"),
+        ({}, {"time": ["2020-01-01"] * 240}, "holds text.*to_datetime"),
         ({}, {"time": "year"}, "Pass the column itself"),
         ({}, {"time": range(240), "clusters": range(240)}, "pass only clusters"),
         (
@@ -375,3 +410,49 @@ def test_time_follows_metadata_routing():
         )
     expected = Regressor().fit(X[:180], y[:180], time=time[:180]).standard_errors()
     assert_array_equal(folds["estimator"][-1].standard_errors(), expected)
+
+
+def test_an_outlier_at_the_threshold_is_no_random_walk():
+    time, y = np.arange(150), noise((0.0,), 150)
+    y[70] += 100
+    model = Regressor().fit(time[:, None], y, time=time)
+    assert abs(scores_of(model).model.coefficients.sum()) < 0.3
+
+
+@pytest.mark.parametrize(("season", "n"), [(7, 200), (12, 480)])
+def test_a_season_is_found_past_the_usual_orders(season, n):
+    X, y, time = series(np.r_[np.zeros(season - 1), 0.6], n)
+    phi = scores_of(Regressor().fit(X, y, time=time)).model.coefficients
+    assert_allclose(phi[season - 1], 0.6, atol=0.15)
+
+
+@quiet
+def test_slow_noise_does_not_blur_a_bend_in_an_x_that_jumps_about():
+    x, time = np.random.default_rng(1).uniform(0, 10, (120, 1)), np.arange(120)
+    y = abs(x[:, 0] - 5) * 2 + noise((0.9,), 120)
+    timed, plain = (Regressor().fit(x, y, time=t).conf_int() for t in (time, None))
+    ratios = np.ptp(timed, axis=1) / np.ptp(plain, axis=1)
+    assert ratios[1:].max() < min(1.4, ratios[0])
+
+
+@pytest.mark.parametrize("method", ["cusum", "lr"])
+def test_a_noise_free_bend_is_significant(method):
+    time = np.arange(120)
+    test = ThresholdTest(method=method).fit(time[:, None], abs(time - 60), time=time)
+    assert test.pvalue_ < 0.002
+
+
+def test_a_running_total_is_named_even_where_a_false_bend_hides_its_wandering():
+    time = np.arange(120)
+    for seed in range(15):
+        y = np.random.default_rng(seed).poisson(20, 120).cumsum()
+        with pytest.warns(ThresholdWarning, match="random walk: y never falls"):
+            ThresholdTest(n_resamples=19).fit(time[:, None], y, time=time)
+
+
+def test_short_memory_at_irregular_times_is_no_random_walk():
+    time = np.flatnonzero(np.random.default_rng(0).random(3000) < 0.05)
+    y = noise((0.98,), 3000)[time]
+    assert (
+        Regressor(n_thresholds=0).fit(time[:, None], y, time=time).summary().notes == []
+    )

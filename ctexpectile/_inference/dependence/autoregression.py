@@ -15,7 +15,7 @@ likelihood allows for that. With J the k variables that were fitted, it minimise
     -2 log det A + log det(J' A' A J) + (n - k) log(min over b of |A (u - J b)|^2).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,9 +24,12 @@ from scipy.linalg.lapack import dtbtrs
 from scipy.optimize import minimize
 from scipy.signal import lfilter, lfiltic
 
+from ctexpectile._solver.linalg import Span
 from ctexpectile._typing import Array
 
-_HIGHEST_ORDER = 14
+_HIGHEST_USUAL_ORDER = 14
+_LONGEST_SEASON = 24
+_CLEAR_SEASON = 3.3  # standard errors
 # A longer hole counts as this many steps, which errs toward correlation.
 _LONGEST_GAP = 200
 # The likelihood takes stretches of a longer series. Rows of a rare pattern cost most.
@@ -67,10 +70,15 @@ def patterns_of(steps: Array, order: int) -> Patterns:
     return Patterns(np.vstack([regular, lags]), of_row)
 
 
-def steps_of(time: Array) -> Array:
-    """Return ascending times as whole steps. A step is the gaps' lower quartile."""
+def step_of(time: Array) -> float:
+    """Return the lower quartile of the gaps between ascending times."""
     gaps = np.diff(time)
-    step = np.partition(gaps, gaps.size // 4)[gaps.size // 4]
+    return float(np.partition(gaps, gaps.size // 4)[gaps.size // 4])
+
+
+def steps_of(time: Array) -> Array:
+    """Return ascending times as whole steps, from 0."""
+    gaps, step = np.diff(time), step_of(time)
     counts = np.rint(np.minimum(gaps, _LONGEST_GAP * step) / step).clip(1)
     return np.concatenate([[0], counts.astype(np.int64).cumsum()])
 
@@ -137,6 +145,10 @@ class Autoregression:
         entries = _rows_of_a(self.partials[None], self.patterns.lags)[0]
         return entries[:, ::-1][self.patterns.of_row].T
 
+    @property
+    def diagonal(self) -> Array:
+        return self._band[-1]
+
     def whiten(self, values: Array) -> Array:
         """Return A u, for each variable u."""
         innovations = values * self._band[-1]
@@ -164,10 +176,13 @@ class Autoregression:
 
 
 class _Likelihood:
-    """Minus twice the restricted log-likelihood, as a function of atanh(kappa)."""
+    """Minus twice the restricted or the plain log-likelihood, in atanh(kappa)."""
 
-    def __init__(self, variables: Array, patterns: Patterns, rows: Array) -> None:
+    def __init__(
+        self, variables: Array, patterns: Patterns, rows: Array, restricted: bool = True
+    ) -> None:
         """Take the regressors and then u, and the rows whose innovations count."""
+        self._restricted = restricted
         used, of_row, self._counts = np.unique(
             patterns.of_row[rows], return_inverse=True, return_counts=True
         )
@@ -188,7 +203,7 @@ class _Likelihood:
         self._products = products.reshape(-1, n_variables**2)
         rare = ~is_common[of_row]
         self._lagged, self._of_row = lagged[rare], of_row[rare]
-        self.dof = rows.size - len(variables) + 1
+        self.dof = rows.size - (len(variables) - 1) * restricted
 
     def __call__(self, angles: Array) -> Array:
         """Return the value for each row of angles."""
@@ -205,7 +220,9 @@ class _Likelihood:
         diagonal += _JITTER * diagonal.max(axis=1, keepdims=True)
         grams[:, range(size), range(size)] = diagonal
         logs = np.log(np.linalg.cholesky(grams)[:, range(size), range(size)])
-        fit = logs[:, :-1].sum(axis=1) + self.dof * logs[:, -1]
+        fit = self.dof * logs[:, -1]
+        if self._restricted:
+            fit += logs[:, :-1].sum(axis=1)
         return np.asarray(2 * (fit - np.log(entries[..., 0]) @ self._counts))
 
     def minimise(self, start: Array, limit: float) -> tuple[Array, float]:
@@ -252,19 +269,59 @@ def _counted_rows(patterns: Patterns) -> Array:
     return (starts[:, None] + np.arange(_STRETCH)).ravel()
 
 
+def greatest_angle(n: int) -> float:
+    """Nearer to a random walk than this, the data cannot tell the difference."""
+    return float(np.arctanh(1 - 1 / (n + 1)))
+
+
+def deviance(values: Array, regressors: Array, like: Autoregression) -> float:
+    """Return minus twice a regression's greatest log-likelihood, less a constant.
+
+    Its errors have the order of ``like``, but coefficients of their own.
+    """
+    n, norm = values.size, np.linalg.norm(values)
+    variables, rows = (
+        np.vstack([regressors, values / norm]),
+        _counted_rows(like.patterns),
+    )
+    likelihood = _Likelihood(variables, like.patterns, rows, restricted=False)
+    angles = likelihood.minimise(np.arctanh(like.partials), greatest_angle(n))[0]
+    model = replace(like, partials=np.tanh(angles))
+    left = Span(model.whiten(regressors), None).project_out(model.whiten(values))
+    return float(n * np.log(left @ left) - 2 * np.log(model.diagonal).sum())
+
+
 def fit_autoregression(
     values: Array, regressors: Array, steps: Array
 ) -> tuple[Autoregression, Array]:
     """Return the model for a regression's errors, and the covariance of atanh(kappa).
 
-    The order is one more than AIC's, and at most the cube root of n. A lag too many
-    costs little. One too few understates the variance of a trend, most of all where
-    the correlation fades slowly.
+    The order is one more than AIC's. A lag too many costs little. One too few
+    understates the variance of a trend, most of all where the correlation fades slowly.
+    Orders past the cube root of n are tried only if the innovations show a season.
     """
+    n, left = values.size, values.size - len(regressors)
+    most = max(min(round(n ** (1 / 3)), _HIGHEST_USUAL_ORDER, left // 8), 1)
+    model, covariance = _fit_up_to(most, values, regressors, steps)
+    innovations = model.whiten(values)[:_MOST_ROWS]
+    lags = range(most + 1, min(_LONGEST_SEASON, left // 6) + 1)
+    ratios = [_lag_ratio(innovations, lag) for lag in lags]
+    if not ratios or max(ratios) < _CLEAR_SEASON:
+        return model, covariance
+    return _fit_up_to(lags[int(np.argmax(ratios))] + 1, values, regressors, steps)
+
+
+def _lag_ratio(innovations: Array, lag: int) -> float:
+    """Return an autocorrelation over its standard error, however the noise changes."""
+    products = innovations[lag:] * innovations[:-lag]
+    return float(products.sum() / max(np.linalg.norm(products), 1e-300))
+
+
+def _fit_up_to(
+    most: int, values: Array, regressors: Array, steps: Array
+) -> tuple[Autoregression, Array]:
     n, variables = values.size, np.vstack([regressors, values])
-    most = max(min(round(n ** (1 / 3)), _HIGHEST_ORDER, (n - len(regressors)) // 8), 1)
-    # Nearer to a random walk than this, the data cannot tell the difference.
-    limit = np.arctanh(1 - 1 / (n + 1))
+    limit = greatest_angle(n)
     rows = _counted_rows(patterns_of(steps, most))
 
     def likelihood_of(steps: Array, order: int) -> _Likelihood:

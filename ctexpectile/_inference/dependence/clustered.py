@@ -11,6 +11,7 @@ from ctexpectile._inference.dependence.interface import (
     HingeProcess,
     LevelFit,
     Scores,
+    Smooth,
     UnitBatch,
     draw_counts,
     sum_by,
@@ -41,7 +42,9 @@ class Clustered:
     def describe(self) -> str:
         return f" in {self.n_clusters:,} clusters"
 
-    def scores(self, span: Span, residuals: Array, cov_type: str) -> Scores:
+    def scores(
+        self, span: Span, residuals: Array, cov_type: str, smooth: Smooth | None = None
+    ) -> Scores:
         """Return w r times sqrt(G / (G - 1)), or for hc3 w times the deleted residual.
 
         Leaving out a cluster moves the coefficients by inv(H - H_g) times its sum of
@@ -65,10 +68,12 @@ class Clustered:
             deleted[rows] = residuals[rows] + (basis * shifts[:, codes]).sum(axis=0)
             spent.append(directions.transpose(0, 2, 1)[alone])
         if cov_type != "hc0":
-            return Scores(weigh(deleted, span.weights), np.vstack(spent), np.inf)
+            return Scores(
+                weigh(deleted, span.weights), np.vstack(spent), np.inf, np.inf
+            )
         inflation = np.sqrt(self.n_clusters / (self.n_clusters - 1))
         return Scores(
-            weigh(residuals, span.weights) * inflation, np.vstack(spent), np.inf
+            weigh(residuals, span.weights) * inflation, np.vstack(spent), np.inf, np.inf
         )
 
     def terms(self, variables: Array, scores: Scores) -> Array:

@@ -11,6 +11,7 @@ from ctexpectile._inference.dependence.interface import (
     HingeProcess,
     LevelFit,
     Scores,
+    Smooth,
     UnitBatch,
     draw_counts,
 )
@@ -39,7 +40,9 @@ class Independent:
     def describe(self) -> str:
         return ""
 
-    def scores(self, span: Span, residuals: Array, cov_type: str) -> Scores:
+    def scores(
+        self, span: Span, residuals: Array, cov_type: str, smooth: Smooth | None = None
+    ) -> Scores:
         """Return w r, or w r / (1 - h) for hc3, with the leverage h = w J' inv(H) J."""
         scores = weigh(residuals, span.weights)
         if self.repeats is not None:
@@ -53,7 +56,7 @@ class Independent:
             # The power is 1/2 up to twice the mean leverage, and then grows to 2.
             usual = 2 * len(span.basis) / self.sample.n_observations
             scores /= remaining ** (np.clip((1 - remaining) / usual, 1, 4) / 2)
-        return Scores(scores, span.basis[:, alone].T, np.inf)
+        return Scores(scores, span.basis[:, alone].T, np.inf, np.inf)
 
     def _remaining(self, span: Span) -> Array:
         """Return 1 less the leverage of one unit in each row."""

@@ -20,6 +20,8 @@ from ctexpectile._typing import Array
 # With less than this left of its variance, a residual says nothing about it.
 SPENT = 1e-9
 
+Smooth = Callable[[], Array]  # returns the Jacobian with no jump in it
+
 
 @dataclass(frozen=True)
 class Scores:
@@ -27,7 +29,10 @@ class Scores:
 
     values: Array
     spent: Array  # directions in the basis that one unit determines alone
-    dof: float  # of any model of their dependence; infinite without one
+    # The degrees of freedom of any model of their dependence: for the slopes and the
+    # thresholds, and for whatever else may follow the slowest swings of the noise.
+    dof: float
+    slow_dof: float
 
 
 class LevelFit(NamedTuple):
@@ -84,12 +89,15 @@ class Dependence(Protocol):
     def describe(self) -> str:
         """Return the words that follow the number of rows in a summary."""
 
-    def scores(self, span: Span, residuals: Array, cov_type: str) -> Scores:
+    def scores(
+        self, span: Span, residuals: Array, cov_type: str, smooth: Smooth | None = None
+    ) -> Scores:
         """Return the scores, given the span of the Jacobian under the weights w.
 
         ``"hc3"`` uses the residuals that the fit would leave without the row's unit.
         ``"hc4"`` makes half that correction, which is right for even noise, and more
-        for a row of unusual leverage, whose own noise the fit hides.
+        for a row of unusual leverage, whose own noise the fit hides. A model is
+        fitted beside ``smooth()``, if given, in place of the Jacobian.
         """
 
     def terms(self, variables: Array, scores: Scores) -> Array:

@@ -18,8 +18,11 @@ import numpy as np
 
 from ctexpectile._inference.dependence.autoregression import (
     Autoregression,
+    deviance,
     fit_autoregression,
+    greatest_angle,
     patterns_of,
+    step_of,
     steps_of,
 )
 from ctexpectile._inference.dependence.independent import Independent
@@ -28,10 +31,11 @@ from ctexpectile._inference.dependence.interface import (
     HingeProcess,
     LevelFit,
     Scores,
+    Smooth,
     UnitBatch,
 )
 from ctexpectile._solver.hinges import Hinges
-from ctexpectile._solver.linalg import Span
+from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
@@ -40,6 +44,8 @@ _FEWEST_DOF = 2.0
 # A search for thresholds follows the slow swings of the noise further than the Jacobian
 # shows. In docs/validation.md, it costs the variance about so many degrees of freedom.
 _SEARCH_DOF = 2.0
+# On a short series, a likelihood ratio is about 1 + 30 / n times too large.
+_BARTLETT_ROWS = 30
 
 
 @dataclass(frozen=True)
@@ -90,11 +96,14 @@ class Serial:
 
     def describe(self) -> str:
         n_holes = np.count_nonzero(np.diff(self.steps) > 1)
-        if not n_holes:
-            return " in a series"
-        return f" in a series with {n_holes:,} hole{'s' if n_holes > 1 else ''}"
+        holes = f" with {n_holes:,} hole" if n_holes else ""
+        if n_holes > 1:
+            holes += "s"
+        return f" in a series{holes}, in steps of {step_of(self.time[self.order]):.3g}"
 
-    def scores(self, span: Span, residuals: Array, cov_type: str) -> Innovations:
+    def scores(
+        self, span: Span, residuals: Array, cov_type: str, smooth: Smooth | None = None
+    ) -> Innovations:
         """Return the innovations of generalised least squares, corrected for leverage.
 
         Whitening can give a row nearly all of a direction without making it an outlier.
@@ -104,20 +113,16 @@ class Serial:
         plain = Independent(self.sample).scores(span, residuals, "hc0")
         sizes = self._sizes(plain.values)[self.order]
         values = plain.values[self.order] / sizes
-        # A move d of the curve takes w d from a score, and w follows the row's weight.
-        weights = (
-            1.0 if self.sample.weights is None else self.sample.weights[self.order]
-        )
-        regressors = Span(span.basis[:, self.order] * (weights / sizes), None).basis
-        norm = np.linalg.norm(values)
-        if norm == 0 or values.size <= len(regressors) + 1:
+        regressors = self._regressors(span.basis if smooth is None else smooth(), sizes)
+        exact = self.sample.is_rounding(span.weights @ residuals**2)
+        if exact or values.size <= len(regressors) + 1:
             model = Autoregression(np.zeros(1), patterns_of(self.steps, 1))
-            dof = np.inf
-        else:
-            model, covariance = fit_autoregression(
-                values / norm, regressors, self.steps
-            )
-            dof = self._dof(model, covariance)
+            # Noise-free data still have their rounding, against which a bend is clear.
+            least = self.sample.rounding * span.weights[self.order] / sizes
+            values = np.maximum(abs(values), least)
+            return Innovations(values, plain.spent, np.inf, np.inf, model, sizes)
+        values_in_unit = values / np.linalg.norm(values)
+        model, covariance = fit_autoregression(values_in_unit, regressors, self.steps)
         whitened = Span(model.whiten(regressors), None)
         innovations = whitened.project_out(model.whiten(values))
         remaining = 1 - np.einsum("ij,ij->j", whitened.basis, whitened.basis)
@@ -127,8 +132,50 @@ class Serial:
         if cov_type == "hc3":
             innovations /= np.sqrt(remaining.clip(0.5))
         innovations[alone] = np.sqrt(np.mean(innovations**2))
+        covariance *= _unevenness(innovations)
+        dof = self._dof(model, covariance, self.sample.x[self.order])
+        slow_dof = min(self._dof(model, covariance, self.steps), dof)
         innovations *= np.sqrt(1 + _SEARCH_DOF / dof)
-        return Innovations(innovations, plain.spent, dof, model, sizes)
+        return Innovations(innovations, plain.spent, dof, slow_dof, model, sizes)
+
+    def _regressors(self, variables: Array, sizes: Array) -> Array:
+        """Return the span, in time order, of what a fit takes out of the scores.
+
+        A move d of the curve takes w d from a score, and w follows the row's weight.
+        """
+        weighted = weigh(variables, self.sample.weights)[:, self.order]
+        return Span(weighted / sizes, None).basis
+
+    def likelihood_ratio(
+        self, designs: tuple[Array, Array], fit: LevelFit, other: Array
+    ) -> float:
+        """Return the chi-square for the larger of two designs, whose ``fit`` this is.
+
+        ``other`` is the smaller one's curve. Each design gets its own autoregression,
+        since one with too few bends takes them for correlation. Both are fitted by
+        generalised least squares to the same response: the scores, plus the change in
+        the curve times the mean of w. The ratio is lowered if the noise is greater where
+        that change is.
+        """
+        fitted, weights, scores = fit
+        assert isinstance(scores, Innovations)
+        change, given = fitted - other, weigh(np.ones_like(other), self.sample.weights)
+        response = weights * (self.sample.y - fitted)
+        response += given * change * (weights.sum() / given.sum())
+        before, after = (
+            deviance(
+                response[self.order] / scores.sizes,
+                self._regressors(design, scores.sizes),
+                scores.model,
+            )
+            for design in designs
+        )
+        even = replace(scores, values=np.full(self.n_terms, np.std(scores.values)))
+        robust, plain = (
+            np.sum(self.terms(change[None], s) ** 2) for s in (scores, even)
+        )
+        shrinkage = self.n_terms / (self.n_terms + _BARTLETT_ROWS)
+        return float((before - after) * shrinkage * min(plain / robust, 1.0))
 
     def _sizes(self, scores: Array) -> Array:
         """Return what makes weighted scores most alike in size, by normal likelihood.
@@ -143,16 +190,20 @@ class Serial:
             key=lambda d: np.log(np.mean((scores / d) ** 2)) + 2 * np.log(d).mean(),
         )
 
-    def _dof(self, model: Autoregression, covariance: Array) -> float:
-        """Return the degrees of freedom of a trend's variance, by the delta method."""
-        trend = self.steps - self.steps.mean()
+    def _dof(self, model: Autoregression, covariance: Array, along: Array) -> float:
+        """Return the degrees of freedom of a slope's variance.
+
+        The deviation of its logarithm is half the rise that two standard errors of the
+        model can cause. Near a random walk that is less than a derivative would say.
+        """
+        trend = (along - along.mean()) / np.ptp(along)
 
         def log_variance(angles: Array) -> float:
             moved = replace(model, partials=np.tanh(angles))
             filtered = moved.backward(
                 trend[None], slice(0, trend.size), np.empty((1, 0))
             )
-            # The innovations' variance is estimated apart, so it is held as it is.
+            # The innovations' variance is estimated apart, so it is held.
             return float(
                 np.log(np.sum(filtered**2)) - np.log1p(-(moved.partials**2)).sum()
             )
@@ -160,10 +211,14 @@ class Serial:
         angles, step = np.arctanh(model.partials), 1e-4
         at_fit = log_variance(angles)
         moves = step * np.eye(angles.size)
-        gradient = (
-            np.array([log_variance(angles + each) - at_fit for each in moves]) / step
+        gradient = (np.array([log_variance(angles + m) for m in moves]) - at_fit) / step
+        deviation = np.sqrt(max(gradient @ covariance @ gradient, 1e-12))
+        limit = greatest_angle(trend.size)
+        worst = (angles + 2 * covariance @ gradient / deviation).clip(-limit, limit)
+        deviation = np.clip(
+            (log_variance(worst) - at_fit) / 2, deviation / 3, deviation
         )
-        return max(2 / max(gradient @ covariance @ gradient, 1e-12), _FEWEST_DOF)
+        return max(2 / deviation**2, _FEWEST_DOF)
 
     def terms(self, variables: Array, scores: Scores) -> Array:
         return _Filter(scores).terms(variables[:, self.order], slice(0, self.n_terms))
@@ -238,3 +293,9 @@ class Serial:
 
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:
         return self.n_terms, self.n_terms
+
+
+def _unevenness(innovations: Array) -> float:
+    """Return how much changing noise multiplies an autocorrelation's variance."""
+    squares = (innovations / abs(innovations).max()) ** 2
+    return max(float(np.mean(squares[1:] * squares[:-1]) / squares.mean() ** 2), 1.0)

@@ -72,7 +72,9 @@ def _margins(
         return found.margins(level, points, confidences)
     estimate = sandwich(result)
     errors = np.sqrt(estimate.variances(points.rows, level))
-    return np.outer(estimate.quantile(confidences) * errors, [-1.0, 1.0])
+    return np.outer(
+        estimate.quantile(confidences, estimate.slow_dof) * errors, [-1.0, 1.0]
+    )
 
 
 def _nearness(x: Array, found: ConfidenceSet) -> Array:
