@@ -5,7 +5,16 @@ writes its tables into docs/.
 """
 
 from benchmarks.report import run_command
-from benchmarks.studies import intervals, levels, limits, paper, series, several, users
+from benchmarks.studies import (
+    groups,
+    intervals,
+    levels,
+    limits,
+    paper,
+    series,
+    several,
+    users,
+)
 from benchmarks.studies.runner import Runner
 
 STUDIES = [
@@ -20,9 +29,10 @@ STUDIES = [
     series.series_cost,
     series.series_others,
     series.series_warnings,
+    groups.group_tests,
+    groups.group_intervals,
     intervals.coverage,
     intervals.hard_designs,
-    intervals.hardest_designs,
     intervals.bootstrap,
     intervals.bands,
     intervals.clusters,

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.report import run_command
 from benchmarks.timing.accuracy import accuracy, several
+from benchmarks.timing.groups import many_groups
 from benchmarks.timing.race import race
 from benchmarks.timing.scaling import scaling, workers
 from ctexpectile.exceptions import ThresholdWarning
@@ -18,4 +19,6 @@ if __name__ == "__main__":
     # Samples without a bend draw warnings, and count like any other.
     warnings.simplefilter("ignore", ThresholdWarning)
     with threadpool_limits(1):
-        run_command(__doc__, [race, scaling, workers, accuracy, several], bool)
+        run_command(
+            __doc__, [race, scaling, workers, many_groups, accuracy, several], bool
+        )

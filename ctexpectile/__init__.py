@@ -1,6 +1,7 @@
 """Continuous threshold (bent-line) expectile regression."""
 
 from ctexpectile import datasets, exceptions, metrics
+from ctexpectile.grouped import GroupedBentLineRegressor
 from ctexpectile.multi_expectile import BentLineMultiExpectileRegressor
 from ctexpectile.regressor import BentLineExpectileRegressor
 from ctexpectile.threshold_test import ThresholdTest
@@ -10,6 +11,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BentLineExpectileRegressor",
     "BentLineMultiExpectileRegressor",
+    "GroupedBentLineRegressor",
     "ThresholdTest",
     "datasets",
     "exceptions",

@@ -117,8 +117,8 @@ class Result:
         return sample.x.copy(), z, sample.y + centring.y
 
     def covariate_means(self) -> dict[int, float]:
-        """Return the mean of each covariate that is not aliased, by its column in X."""
-        centring, columns = self.layout.centring, self.features.covariates
+        """Return the mean of each column that is not aliased; void for a category."""
+        centring, columns = self.layout.centring, self.features.sources
         kept = [columns[j] for j in centring.kept]
         return dict(zip(kept, centring.z.tolist(), strict=True))
 
@@ -236,3 +236,16 @@ class Evidence:
         attainable = np.arange(1, descending.size + 1) / (1 + descending.size)
         count = np.count_nonzero(attainable <= significance)
         return float(descending[count - 1]) if count else np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """What a grouped model knows beside its groups' own results."""
+
+    keys: list[int]  # the columns of X that name the group
+    by: str  # those, in words
+    separate: dict[Any, Any]  # each group's estimator, with thresholds of its own
+    weights: Array | None  # of each group's loss, if the thresholds are shared
+    clusters_span_groups: bool
+    remarks: tuple[str, ...]
+    known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)

@@ -1,17 +1,33 @@
-"""Warnings that point at the user's own line."""
+"""Warnings that point at the user's own line, or are collected to be given later."""
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+from typing import NamedTuple
 
 from ctexpectile.exceptions import ThresholdWarning
 
 _PACKAGE = str(Path(__file__).parent)
 
 
+class Caught(NamedTuple):
+    message: str
+    category: type[Warning]
+
+
+# Unlike `warnings.catch_warnings`, this is safe when fits run in threads.
+_COLLECTOR: ContextVar[list[Caught] | None] = ContextVar("collector", default=None)
+
+
 def warn(messages: Iterable[str], category: type[Warning] = ThresholdWarning) -> None:
     """Warn at the first line of the caller's own code."""
+    collector = _COLLECTOR.get()
+    if collector is not None:
+        collector.extend(Caught(message, category) for message in messages)
+        return
     frame = sys._getframe()
     depth = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
@@ -19,3 +35,14 @@ def warn(messages: Iterable[str], category: type[Warning] = ThresholdWarning) ->
         depth += 1
     for message in messages:
         warnings.warn(message, category, stacklevel=depth)
+
+
+@contextmanager
+def collected() -> Iterator[list[Caught]]:
+    """Keep the package's warnings in a list, and give none of them."""
+    caught: list[Caught] = []
+    token = _COLLECTOR.set(caught)
+    try:
+        yield caught
+    finally:
+        _COLLECTOR.reset(token)

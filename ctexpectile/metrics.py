@@ -7,6 +7,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.metrics import make_scorer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
+from sklearn.utils.validation import check_is_fitted
 
 from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression
@@ -16,6 +17,7 @@ from ctexpectile._input.table import read_numbers, read_outcomes, read_weights
 from ctexpectile._result import central_level
 from ctexpectile._solver.als import expectile_weights, fit_als
 from ctexpectile._typing import Array
+from ctexpectile.grouped import GroupedBentLineRegressor
 
 __all__ = ["d2_expectile_score", "make_expectile_scorer", "mean_expectile_loss"]
 
@@ -139,6 +141,9 @@ def _own_level(estimator: Any) -> float:
     if isinstance(estimator, BentLineRegression):
         result = result_of(estimator)  # set_params may have changed tau since the fit.
         return result.settings.taus[result.central_level]
+    if isinstance(estimator, GroupedBentLineRegressor):
+        check_is_fitted(estimator)
+        return _own_level(next(iter(estimator.estimators_.values())))
     for wrapped in ("best_estimator_", "regressor_"):
         if hasattr(estimator, wrapped):
             return _own_level(getattr(estimator, wrapped))

@@ -68,6 +68,7 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         shared_thresholds: bool = False,
         non_crossing: bool = True,
         threshold_feature: int | str = 0,
+        categorical_features: Any = "from_dtype",
         n_thresholds: int | str = 1,
         max_thresholds: int = 5,
         threshold_range: Any = None,
@@ -85,6 +86,7 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         self.shared_thresholds = shared_thresholds
         self.non_crossing = non_crossing
         self.threshold_feature = threshold_feature
+        self.categorical_features = categorical_features
         self.n_thresholds = n_thresholds
         self.max_thresholds = max_thresholds
         self.threshold_range = threshold_range

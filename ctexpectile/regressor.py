@@ -27,6 +27,11 @@ class BentLineExpectileRegressor(BentLineRegression):
         The expectile level, strictly between 0 and 1. At 0.5 it is the mean.
     threshold_feature : int or str, default=0
         The column x that bends, by position or name.
+    categorical_features : "from_dtype", list or None, default="from_dtype"
+        A data frame's columns of categorical, enum or text type get a dummy for each
+        level but the baseline: the first that is declared, or else the first in sorted
+        order. A list of names or positions marks further columns, in arrays too.
+        ``None`` refuses categories.
     n_thresholds : int or "bic", default=1
         The number of thresholds, from 0. ``"bic"`` chooses it by a scaled BIC.
     max_thresholds : int, default=5
@@ -71,8 +76,10 @@ class BentLineExpectileRegressor(BentLineRegression):
     slopes_ : ndarray of shape (n_thresholds + 1,)
         Each segment's slope, from left to right.
     intercept_ : float
-    coef_ : ndarray of shape (n_features,)
-        x's entry is the leftmost slope. An aliased covariate's is 0.
+    coef_ : ndarray of shape (n_coded_features,)
+        One for each column of X, or for each dummy of a category. x's entry is the
+        leftmost slope. An aliased covariate's is 0.
+    coef_names_ : list of str
     params_ : ndarray of shape (n_params,)
         Intercept, leftmost slope, slope changes, covariates and thresholds.
     param_names_ : list of str
@@ -115,6 +122,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         tau: float = 0.5,
         *,
         threshold_feature: int | str = 0,
+        categorical_features: Any = "from_dtype",
         n_thresholds: int | str = 1,
         max_thresholds: int = 5,
         threshold_range: Any = None,
@@ -130,6 +138,7 @@ class BentLineExpectileRegressor(BentLineRegression):
     ) -> None:
         self.tau = tau
         self.threshold_feature = threshold_feature
+        self.categorical_features = categorical_features
         self.n_thresholds = n_thresholds
         self.max_thresholds = max_thresholds
         self.threshold_range = threshold_range

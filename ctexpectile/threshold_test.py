@@ -16,7 +16,8 @@ from ctexpectile._inference.testing.run import run_test
 from ctexpectile._input import parameters as check
 from ctexpectile._input.containers import as_frame
 from ctexpectile._input.search_range import read_grid
-from ctexpectile._input.table import Metadata, as_matrix
+from ctexpectile._input.table import as_matrix
+from ctexpectile._input.training import Table
 from ctexpectile._layout import NO_THRESHOLDS
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary
@@ -117,6 +118,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         *,
         method: str = "cusum",
         threshold_feature: int | str = 0,
+        categorical_features: Any = "from_dtype",
         n_thresholds: int = 0,
         threshold_range: Any = None,
         trim: float | str = "auto",
@@ -136,6 +138,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         self.tau = tau
         self.method = method
         self.threshold_feature = threshold_feature
+        self.categorical_features = categorical_features
         self.n_thresholds = n_thresholds
         self.threshold_range = threshold_range
         self.trim = trim
@@ -157,7 +160,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         tags.target_tags.required = True
         return tags
 
-    def _fit(self, X: Any, y: Any, metadata: Metadata) -> Evidence:
+    def _fit(self, table: Table) -> Evidence:
         settings = self._settings(check.check_levels(self.tau, "tau"))
         method = check.check_option(self.method, "method", "cusum", "lr")
         count = check.check_count(self.n_thresholds, "n_thresholds", 0)
@@ -169,7 +172,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
             self.append_hinge, "append_hinge", False, True, "if_significant"
         )
         progress = check.check_flag(self.progress, "progress")
-        training = self._read_training(X, y, metadata)
+        training = self._read_training(table)
         region = training.off_grid(self.grid, count)
         grid = None if region.fixed else self._grid(training, len(settings.taus))
         null = training.fit(settings, region, count)
@@ -260,13 +263,16 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         use the names.
         """
         evidence = result_of(self)
-        x = evidence.features.read(self, X)[0]
+        features = evidence.features
+        x = features.read_columns(self, X)[features.position].values
         hinges = np.maximum(x - evidence.hinges[:, None], 0.0)
         frame = as_frame(X) if hasattr(self, "feature_names_in_") else None
         if frame is None:
             matrix = as_matrix(X)
             if not len(hinges):
                 return matrix.copy()
+            if matrix.dtype.kind in "US":
+                matrix = matrix.astype(object)
             if matrix.dtype.kind == "M":  # NumPy cannot mix its dates with numbers.
                 matrix = matrix.astype("M8[us]").astype(object)
             return np.hstack([matrix, hinges.T])

@@ -68,7 +68,7 @@ def test_links_lead_somewhere_and_tables_are_filled(page):
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     names = [*ctexpectile.__all__, *datasets.__all__, *metrics.__all__, *plot.__all__]
-    for kind in (Regressor, Multi, ThresholdTest):
+    for kind in (Regressor, Multi, ThresholdTest, ctexpectile.GroupedBentLineRegressor):
         names += inspect.signature(kind).parameters
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
 
@@ -96,6 +96,19 @@ def test_one_of_the_temperature_records_bends_survives_autocorrelation(tmp_path)
     assert "as a series, it finds 1." in printed
     assert "Since 1970: 0.17" in printed
     assert float(re.findall(r"that rate: p = (.*)", printed)[0]) > 0.05
+
+
+def test_the_wages_example(tmp_path):
+    printed = run(tmp_path, ROOT / "docs/examples/wages.py")
+    assert "region[south]" in printed
+    assert "the 4 groups of region have the same thresholds" in printed
+
+
+def test_the_chicks_share_a_threshold(tmp_path):
+    printed = run(tmp_path, ROOT / "docs/examples/chick_growth.py", "chicks.png")
+    assert float(re.findall(r"p = (.*)\.", printed)[0]) > 0.05
+    assert "share their thresholds; proven best" in printed
+    assert (tmp_path / "chicks.png").exists()
 
 
 def test_the_pitchers_example(data_home, tmp_path):

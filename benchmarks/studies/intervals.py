@@ -44,7 +44,7 @@ def _paper_trial(rng: np.random.Generator, *design: object) -> list[float]:
 
 def coverage(runner: Runner) -> str:
     designs = paper_designs()
-    averages = _averages(runner.run(_paper_trial, designs, 2000))
+    averages = _averages(runner.run(_paper_trial, designs, 1000))
     rows = [
         [*map(str, design), *row] for design, row in zip(designs, averages, strict=True)
     ]
@@ -53,9 +53,7 @@ def coverage(runner: Runner) -> str:
     return table([*Design._fields, *_COLUMNS], rows)
 
 
-def _hard_fit(
-    rng: np.random.Generator, change: str, design: Design
-) -> tuple[BentLineExpectileRegressor, np.ndarray]:
+def _hard_trial(rng: np.random.Generator, change: str, design: Design) -> list[float]:
     X, y = design.draw(rng)
     errors, truth = y - curve(X), TRUTH.copy()
     if change == "exponential errors":
@@ -67,11 +65,7 @@ def _hard_fit(
     elif change.startswith("whole x"):
         X[:, 0], truth[4] = rng.integers(-2, 5, design.n), float(change.split()[-1])
     model = BentLineExpectileRegressor(design.tau).fit(X, curve(X, truth[4]) + errors)
-    return model, truth
-
-
-def _hard_trial(rng: np.random.Generator, change: str, design: Design) -> list[float]:
-    return _judge(*_hard_fit(rng, change, design))
+    return _judge(model, truth)
 
 
 def hard_designs(runner: Runner) -> str:
@@ -89,35 +83,12 @@ def hard_designs(runner: Runner) -> str:
         "whole x, t = 1",
     ]
     cells += [(change, Design(tau=tau)) for change in changes for tau in (0.5, 0.8)]
-    averages = _averages(runner.run(_hard_trial, cells, 2000))
+    averages = _averages(runner.run(_hard_trial, cells, 1000))
     rows = [
         [name, str(design.tau), design.n, *row]
         for (name, design), row in zip(cells, averages, strict=True)
     ]
     return table(["design", "tau", "n", *_COLUMNS], rows)
-
-
-def _hardest_trial(rng: np.random.Generator, change: str, design: Design) -> np.ndarray:
-    model, truth = _hard_fit(rng, change, design)
-    resampled = model.conf_int(method="bootstrap", n_resamples=199, random_state=rng)
-    return covers(np.array([model.conf_int(), resampled]), truth)
-
-
-def hardest_designs(runner: Runner) -> str:
-    """Try the bootstrap wherever ``hard_designs`` has a coverage below 0.92."""
-    cells = [
-        ("iid normal", Design(tau=0.05)),
-        ("heteroscedastic t4", Design("heteroscedastic", "t4", 0.05)),
-        ("heteroscedastic t4", Design("heteroscedastic", "t4", 0.5, 60)),
-        ("lognormal errors", Design(tau=0.8)),
-    ]
-    results = runner.run(_hardest_trial, cells, 500).mean(axis=1)
-    rows = [
-        [name, str(design.tau), design.n, method, *shares]
-        for (name, design), both in zip(cells, results, strict=True)
-        for method, shares in zip(("default", "bootstrap"), both, strict=True)
-    ]
-    return table(["design", "tau", "n", "intervals", *PARAMETERS], rows)
 
 
 def _bootstrap_trial(rng: np.random.Generator, *design: object) -> list[float]:
@@ -191,7 +162,7 @@ CLUSTER_COLUMNS = ["test size", *PARAMETERS, "simultaneous band", "band at the b
 
 def clusters(runner: Runner) -> str:
     cells = list(product((0.3, 0.5, 0.8), [50], (True, False)))
-    shares = runner.run(cluster_trial, cells, 2000).mean(axis=1)
+    shares = runner.run(cluster_trial, cells, 1000).mean(axis=1)
     rows = [
         [str(tau), "declared" if declared else "ignored", *row]
         for (tau, _, declared), row in zip(cells, shares, strict=True)

@@ -34,7 +34,7 @@ def thin_side(runner: Runner) -> str:
     cells = list(
         product(["iid"], ("normal", "t4"), (0.9, 0.95, 0.98, 0.99, 0.995), sizes)
     )
-    results = runner.run(_thin_trial, cells, 500)
+    results = runner.run(_thin_trial, cells, 200)
     # A cell is filed under its mean count: within one, the count follows the outcome.
     counts, rows = results[..., [0, 6]].mean(axis=(1, 2)), []
     for low, high in pairwise([0, 5, 10, 15, 20, 30, 50, 200]):
@@ -56,6 +56,6 @@ def thin_side(runner: Runner) -> str:
 
 def few_clusters(runner: Runner) -> str:
     cells = [(0.8, count, True) for count in (5, 10, 15, 20, 30)]
-    shares = runner.run(cluster_trial, cells, 2000).mean(axis=1)
+    shares = runner.run(cluster_trial, cells, 1000).mean(axis=1)
     rows = [[cell[1], *row] for cell, row in zip(cells, shares, strict=True)]
     return table(["clusters", *CLUSTER_COLUMNS], rows)

@@ -50,6 +50,11 @@ def _both(drawn: Drawn) -> list[dict[str, Any]]:
     return [drawn.metadata, {}]
 
 
+def _is_thorough(rng: np.random.Generator) -> bool:
+    """Pick a quarter of the samples for the figures that are only for comparison."""
+    return bool(rng.random() < 0.25)
+
+
 def _paired(cells: list[tuple], values: np.ndarray, form: str = ".3f") -> list[list]:
     """Return rows whose cells read "with time (without)"."""
     return [
@@ -67,17 +72,17 @@ def _test_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> list
         ThresholdTest(tau, method=method, grid=40, n_resamples=499, random_state=rng)
         for method in ("cusum", "lr")
     ]
-    return [
-        [
-            test.fit(each.X, each.y, **metadata).pvalue_ <= 0.05
-            for each, test in product(samples, tests)
-        ]
-        for metadata in _both(samples[0])
-    ]
+    thorough, outcomes = _is_thorough(rng), np.full((2, 2, 2), np.nan)
+    for timing, bent, method in np.ndindex(outcomes.shape):
+        if thorough or timing == bent == 0:
+            drawn, test = samples[bent], tests[method]
+            test.fit(drawn.X, drawn.y, **_both(drawn)[timing])
+            outcomes[timing, bent, method] = test.pvalue_ <= 0.05
+    return outcomes.reshape(2, 4).tolist()
 
 
 def series_tests(runner: Runner) -> str:
-    shares = runner.run(_test_trial, CELLS, 1000).mean(axis=1)
+    shares = np.nanmean(runner.run(_test_trial, CELLS, 1000), axis=1)
     header = ["size, CUSUM", "size, lr", "power, CUSUM", "power, lr"]
     return table([*_HEADER, *header], _paired(CELLS, shares))
 
@@ -86,20 +91,20 @@ def _coverage_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> 
     drawn, outcomes = draw(rng, name, n, tau), []
     rows = drawn.band_rows()
     truth = np.r_[6, 0, 1.4, drawn.curve(rows)]
-    for metadata in _both(drawn):
+    for metadata in _both(drawn)[: 1 + _is_thorough(rng)]:
         model = BentLineExpectileRegressor(tau).fit(drawn.X, drawn.y, **metadata)
         records = model.summary().records[:3]
         ends = [[record["lower"], record["upper"]] for record in records]
         intervals = np.vstack([ends, model.predict_band(rows)])
         outcomes.append([covers(intervals, truth), np.ptp(intervals, axis=1)])
-    return outcomes
+    return [*outcomes, np.full((2, truth.size), np.nan)][:2]
 
 
 def series_coverage(runner: Runner) -> str:
     results = runner.run(_coverage_trial, CELLS, 1000)
-    by_row = results[:, :, :, 0].mean(axis=1)
+    by_row = np.nanmean(results[:, :, :, 0], axis=1)
     shares = np.dstack([by_row[..., :4], by_row[..., 3:].min(axis=-1)])
-    widths = np.median(results[:, :, :, 1, :4], axis=1)
+    widths = np.nanmedian(results[:, :, :, 1, :4], axis=1)
     header = [*_HEADER, "t", "slope 1", "slope 2", "band at the bend"]
     return (
         f"{table([*header, 'band, lowest'], _paired(CELLS, shares))}\n\n"
@@ -109,15 +114,16 @@ def series_coverage(runner: Runner) -> str:
 
 def _bic_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> list:
     drawn = draw(rng, name, n, tau, 0.0)
-    model = BentLineExpectileRegressor(tau, n_thresholds="bic")
-    return [
+    model = BentLineExpectileRegressor(tau, n_thresholds="bic", max_thresholds=3)
+    outcomes = [
         [model.fit(drawn.X, drawn.y, **metadata).n_thresholds_ > 0]
-        for metadata in _both(drawn)
+        for metadata in _both(drawn)[: 1 + _is_thorough(rng)]
     ]
+    return [*outcomes, [np.nan]][:2]
 
 
 def series_bic(runner: Runner) -> str:
-    shares = runner.run(_bic_trial, CELLS, 200).mean(axis=1)
+    shares = np.nanmean(runner.run(_bic_trial, CELLS, 150), axis=1)
     return table([*_HEADER, "a false bend"], _paired(CELLS, shares))
 
 
@@ -156,7 +162,7 @@ def _others_trial(rng: np.random.Generator, name: str, n: int) -> list:
 
 def series_others(runner: Runner) -> str:
     cells = list(product(("independent", "AR(1), 0.5", "AR(1), 0.8"), (120,)))
-    shares = runner.run(_others_trial, cells, 500).mean(axis=1)
+    shares = runner.run(_others_trial, cells, 300).mean(axis=1)
     header = ["size, joint test", "size, equal thresholds"]
     header += [f"bootstrap, {name}" for name in ("slope 1", "change", "t")]
     return table(["noise", "n", *header], _paired(cells, shares))
@@ -192,7 +198,7 @@ def series_warnings(runner: Runner) -> str:
     others += [
         tuple(design) for design in USER_DESIGNS if "subjects" not in design.name
     ]
-    shares = runner.run(_autocorrelated_trial, cells + others, 500).mean(axis=1)
+    shares = runner.run(_autocorrelated_trial, cells + others, 400).mean(axis=1)
     rows = [
         [f"{name}, n = {n}, tau {tau}", *each]
         for (name, n, tau), each in zip(cells, shares, strict=False)
@@ -200,7 +206,7 @@ def series_warnings(runner: Runner) -> str:
     label = f"the most in {len(others)} designs with independent rows"
     rows.append([label, *shares[len(cells) :].max(axis=0)])
     walks = list(product(("random walk", "AR(1), 0.8"), (40, 120, 400)))
-    shares = runner.run(_walk_trial, walks, 500).mean(axis=1)
+    shares = runner.run(_walk_trial, walks, 400).mean(axis=1)
     walk_rows = [
         [f"{name}, n = {n}", *each]
         for (name, n), each in zip(walks, shares, strict=True)

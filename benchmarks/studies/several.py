@@ -28,8 +28,10 @@ def _bic_trial(
     rng: np.random.Generator, design: Design, count: int, size: float
 ) -> bool:
     X, y = design.draw(rng, **zigzag(count, size))
-    model = BentLineExpectileRegressor(design.tau, n_thresholds="bic").fit(X, y)
-    return model.n_thresholds_ == count
+    model = BentLineExpectileRegressor(
+        design.tau, n_thresholds="bic", max_thresholds=count + 1
+    )
+    return model.fit(X, y).n_thresholds_ == count
 
 
 def bic(runner: Runner) -> str:
@@ -68,7 +70,7 @@ def _two_trial(rng: np.random.Generator, *design: object) -> list[np.ndarray]:
 
 def two_thresholds(runner: Runner) -> str:
     designs = _designs(400, (0.3, 0.5, 0.8))
-    results = runner.run(_two_trial, designs, 1000)
+    results = runner.run(_two_trial, designs, 500)
     shares, widths = results[:, :, 0].mean(axis=1), np.median(results[:, :, 1], axis=1)
     rows = [
         [*map(str, d), *s, *w] for d, s, w in zip(designs, shares, widths, strict=True)

@@ -105,7 +105,9 @@ def user_tests(runner: Runner) -> str:
 def _bic_trial(rng: np.random.Generator, *cell: object) -> bool:
     design = UserDesign(*cell)
     drawn = design.draw(rng, bent=False)
-    model = BentLineExpectileRegressor(design.tau, n_thresholds="bic", **drawn.options)
+    model = BentLineExpectileRegressor(
+        design.tau, n_thresholds="bic", max_thresholds=2, **drawn.options
+    )
     return model.fit(drawn.X, drawn.y, **drawn.metadata).n_thresholds_ > 0
 
 

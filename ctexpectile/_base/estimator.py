@@ -1,4 +1,4 @@
-"""What all three estimators share: reading data, fitting atomically, and saving."""
+"""What the estimators of one model share: reading, fitting atomically, and saving."""
 
 from typing import Any, Generic, Self, TypeVar
 
@@ -7,7 +7,6 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ctexpectile._base.training import Training
-from ctexpectile._input.alignment import warn_if_reordered
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.features import learn_features
 from ctexpectile._input.parameters import (
@@ -17,7 +16,7 @@ from ctexpectile._input.parameters import (
     check_option,
 )
 from ctexpectile._input.search_range import read_range
-from ctexpectile._input.table import Metadata, read_rows
+from ctexpectile._input.training import Metadata, Table, read_table
 from ctexpectile._layout import Shape
 from ctexpectile._result import Settings
 from ctexpectile._saving import FORMAT_VERSION, from_saved, to_saved
@@ -32,6 +31,7 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
 
     _result: Fitted
     threshold_feature: int | str
+    categorical_features: Any
     threshold_range: Any
     trim: float | str
     grid: Any
@@ -55,8 +55,8 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
-            Numbers, booleans or dates. ``threshold_feature`` picks the column that
-            bends, and the others are linear covariates.
+            Numbers, booleans, dates or categories. ``threshold_feature`` picks the
+            column that bends, and the others are linear covariates.
         y : array-like of shape (n_samples,)
         sample_weight : array-like of shape (n_samples,), default=None
             Non-negative weights, read as ``weight_type`` says.
@@ -72,14 +72,21 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
         -------
         self
         """
+        metadata = Metadata(sample_weight, clusters, time)
+        return self._fit_table(read_table(X, y, metadata, self.categorical_features))
+
+    def _fit_table(self, table: Table) -> Self:
         draft = object.__new__(type(self))
         draft.__dict__ = {k: v for k, v in vars(self).items() if not k.endswith("_")}
-        draft._result = draft._fit(X, y, Metadata(sample_weight, clusters, time))
+        draft.n_features_in_ = len(table.columns)
+        if table.names is not None:
+            draft.feature_names_in_ = np.array(table.names, dtype=object)
+        draft._result = draft._fit(table)
         draft.format_version_ = FORMAT_VERSION
         self.__dict__ = draft.__dict__
         return self
 
-    def _fit(self, X: Any, y: Any, metadata: Metadata) -> Fitted:
+    def _fit(self, table: Table) -> Fitted:
         """Set the public attributes, and return the result."""
         raise NotImplementedError
 
@@ -93,22 +100,21 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
             **options,
         )
 
-    def _read_training(self, X: Any, y: Any, metadata: Metadata) -> Training:
+    def _read_training(self, table: Table) -> Training:
         """Check the data, and the parameters that say how to read it."""
         n_jobs = check_jobs(self.n_jobs)
         weight_type = check_option(
             self.weight_type, "weight_type", "sampling", "frequency"
         )
         shape = Shape(check_option(self.flat, "flat", None, "left", "right", "both"))
-        features, columns = learn_features(self, X, self.threshold_feature)
         frequency = weight_type == "frequency"
-        rows = read_rows(columns, y, metadata, frequency)
-        warn_if_reordered(X=X, y=y, **metadata._asdict())
+        rows = table.ready(frequency)
+        features = learn_features(rows, self.threshold_feature)
         x, covariates = features.split(rows.columns)
         sample, centring = make_sample(
             x,
             covariates,
-            rows.y,
+            rows.y.values,
             rows.weights,
             rows.clusters,
             None if rows.time is None else rows.time.values,

@@ -16,15 +16,17 @@ from ctexpectile._inference.profile.confidence_sets import (
     confidence_set,
     profile_losses,
 )
+from ctexpectile._inference.profile.envelope import Openings, openings_of
 from ctexpectile._inference.profile.intervals import profile_intervals
-from ctexpectile._inference.sandwich import (
+from ctexpectile._inference.sandwich import sandwich
+from ctexpectile._inference.wald import (
     reported_covariance,
-    sandwich,
     standard_errors,
     wald_intervals,
 )
 from ctexpectile._input import parameters as check
-from ctexpectile._input.table import Metadata, read_outcomes
+from ctexpectile._input.table import read_outcomes
+from ctexpectile._input.training import Table
 from ctexpectile._report import cautions
 from ctexpectile._report.constraints import about_constraints
 from ctexpectile._report.document import Summary
@@ -46,10 +48,10 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
     def _fit_settings(self) -> Settings:
         raise NotImplementedError
 
-    def _fit(self, X: Any, y: Any, metadata: Metadata) -> Result:
+    def _fit(self, table: Table) -> Result:
         settings = self._fit_settings()
         keep_data = check.check_flag(self.keep_data, "keep_data")
-        training = self._read_training(X, y, metadata)
+        training = self._read_training(table)
         found = self._search(training, settings)
         remarks = (*cautions.about_thresholds(found), *about_constraints(found))
         result = replace(
@@ -88,6 +90,7 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
         self.slope_changes_ = values[..., places.changes]
         self.intercept_ = values.take(places.intercept, axis=-1)
         self.coef_ = features.merge(self.slopes_[..., 0], values[..., places.effects])
+        self.coef_names_ = features.coded_names
         self.params_ = values[..., : places.n_params]
         self.param_names_ = result.names[: places.n_params]
         self.loss_ = self._shaped(result.mean_losses.copy())
@@ -274,7 +277,13 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
 
 
 def checked_bands(
-    result: Result, x: Array, z: Array, level: Any, simultaneous: Any, random_state: Any
+    result: Result,
+    x: Array,
+    z: Array,
+    level: Any,
+    simultaneous: Any,
+    random_state: Any,
+    openings: Openings | None = None,
 ) -> Array:
     """Check the arguments of ``predict_band``, warn, and return every level's band."""
     result.rows("A confidence band")
@@ -282,6 +291,8 @@ def checked_bands(
     together = check.check_flag(simultaneous, "simultaneous")
     seed = check.check_seed(random_state) if together else None
     warn([*cautions.about_inference(result), *cautions.about_stand_ins(result)])
-    bands = confidence_bands(result, x, z, confidence, seed)
+    bands = confidence_bands(
+        result, x, z, confidence, seed, openings or openings_of(result)
+    )
     warn(cautions.about_unknown(bands, "The band is"))
     return bands

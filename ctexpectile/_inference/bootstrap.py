@@ -10,9 +10,12 @@ from scipy.special import ndtr, stdtrit
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.dependence.interface import LevelFit
 from ctexpectile._inference.profile.confidence_sets import all_sets
-from ctexpectile._inference.sandwich import level_fits
+from ctexpectile._inference.sandwich import involves, level_fits
+from ctexpectile._inference.wald import standard_errors
+from ctexpectile._layout import NO_THRESHOLDS, Layout, Parts
 from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._result import Result
+from ctexpectile._solver.linalg import whitener
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, independent_covariates
 from ctexpectile._typing import Array
@@ -59,8 +62,16 @@ def percentile_intervals(
     n_units, dof = dependence_of(result.rows()).resampled_units(layout.n_coordinates)
     dof = max(dof, 1)
     tail = ndtr(np.sqrt(n_units / dof) * stdtrit(dof, (1 - confidence) / 2))
-    ends = np.quantile(replicates.values, [tail, 1 - tail], axis=0, method="weibull")
+    values = np.array(replicates.values)
+    lost = np.isnan(values)
+    # Replicates show nothing of the noise in what a single row or cluster decides.
+    unknown = lost.all(axis=0)
+    if lost.any():
+        unknown |= lost.any(axis=0) & np.isnan(standard_errors(result))
+    values[:, unknown] = 0.0
+    ends = np.nanquantile(values, [tail, 1 - tail], axis=0, method="weibull")
     intervals = np.moveaxis(ends, 0, -1)
+    intervals[unknown] = np.nan
     intervals[:, layout.aliased] = np.nan
     for level, index in np.argwhere(result.slope_changes[:, : layout.n_steps] == 0):
         intervals[level, layout.places.thresholds[index]] = np.nan
@@ -111,15 +122,41 @@ def _refit(result: Result, sample: Sample) -> Array | str:
     region = result.region.within(sample, layout.shape)
     if region is None or not region.holds(sample, layout.n_thresholds):
         return "too few distinct x values were drawn"
-    if independent_covariates(sample, layout.shape).size < len(sample.z):
-        return "a covariate was constant or aliased in the rows drawn"
+    kept = independent_covariates(sample, layout.shape)
+    fitted = replace(sample, z=sample.z[kept]) if kept.size < len(sample.z) else sample
     try:
         solution = result.settings.solve(
-            sample, layout.shape, region, layout.n_thresholds
+            fitted, layout.shape, region, layout.n_thresholds
         )
     except np.linalg.LinAlgError:
         return "a matrix factorisation failed"
     if not solution.converged:
         return "the solver did not converge"
     drawn = replace(layout, origin=sample.origin)
-    return drawn.reported(solution.thresholds, solution.coef)
+    if fitted is sample:
+        return drawn.reported(solution.thresholds, solution.coef)
+    height, slopes, some = layout.shape.split(solution.coef, layout.n_thresholds)
+    effects = np.zeros((len(some), len(sample.z)))
+    effects[:, kept] = some
+    coef = layout.shape.join(Parts(height, slopes, effects))
+    values = drawn.reported(solution.thresholds, coef)
+    values[:, _not_estimable(drawn, sample)] = np.nan
+    return values
+
+
+def _not_estimable(layout: Layout, sample: Sample) -> list[int]:
+    """Return the places of the quantities that aliased covariates leave open.
+
+    That is the effect of a level that was not drawn, and if that level is the baseline,
+    the intercept and its category's other effects.
+    """
+    line = replace(layout, n_thresholds=0, n_steps=0)
+    design = layout.shape.design(sample.x, sample.z, NO_THRESHOLDS, layout.origin)
+    sizes = np.linalg.norm(design, axis=1).clip(np.finfo(float).tiny)
+    free = whitener(design / sizes[:, None], None).null_space
+    is_open = involves(line.coefficient_rows(NO_THRESHOLDS) / sizes, free)
+    places, of_line = layout.places, line.places
+    sources = {places.intercept: of_line.intercept}
+    sources |= dict.fromkeys(places.slopes, of_line.slopes[0])
+    sources |= dict(zip(places.effects, of_line.effects, strict=True))
+    return [place for place, source in sources.items() if is_open[source]]

@@ -45,7 +45,7 @@ class Sandwich:
     def is_undefined(self, rows: Array, columns: slice = slice(None)) -> Array:
         """Say which linear combinations have no standard error."""
         scaled = rows / self.sizes[columns]
-        return _involves(scaled, self.undefined[:, columns]) | (self.dof <= 0)
+        return involves(scaled, self.undefined[:, columns]) | (self.dof <= 0)
 
     def of(self, rows: Array) -> Array:
         """Return the covariance of linear combinations, NaN where there is none."""
@@ -82,9 +82,13 @@ class Sandwich:
 
     def quantile(self, confidence: float | Array, dof: float | Array = np.inf) -> Any:
         """Return two-sided critical values, on at most ``dof`` degrees of freedom."""
-        share = (1 + confidence) / 2
-        least = np.minimum(self.dof, dof)
-        return np.where(least == np.inf, ndtri(share), stdtrit(least, share))[()]
+        return student_quantile(confidence, np.minimum(self.dof, dof))
+
+
+def student_quantile(confidence: float | Array, dof: float | Array) -> Any:
+    """Return two-sided critical values; normal ones for infinite ``dof``."""
+    share = (1 + confidence) / 2
+    return np.where(dof == np.inf, ndtri(share), stdtrit(dof, share))[()]
 
 
 @dataclass(frozen=True)
@@ -102,7 +106,7 @@ class Spread:
     def is_unknown(self, rows: Array) -> Array:
         """Say which linear combinations of the coordinates have no variance."""
         n_coef = self.unknown.shape[1]
-        return _involves(rows[:, :n_coef] / self.sizes[:n_coef], self.unknown)
+        return involves(rows[:, :n_coef] / self.sizes[:n_coef], self.unknown)
 
     def dof(self, rows: Array) -> Array:
         """Return the degrees of freedom of each linear combination's variance.
@@ -121,7 +125,8 @@ class Spread:
         return np.where(rows[:, self.slow].any(axis=1), by_rest, by_slopes).clip(2.0)
 
 
-def _involves(scaled_rows: Array, directions: Array) -> Array:
+def involves(scaled_rows: Array, directions: Array) -> Array:
+    """Say which rows are not orthogonal to all these unit directions."""
     overlap = abs(scaled_rows @ directions.T).max(axis=1, initial=0.0)
     return ~(overlap <= _INVOLVED * np.linalg.norm(scaled_rows, axis=1))
 
@@ -357,26 +362,3 @@ def step_contrasts(changes: Array) -> Array:
     """Return the combinations of all levels' steps that no common move can cause."""
     moves = np.vstack([np.diag(each) for each in changes])
     return np.linalg.qr(moves, mode="complete")[0][:, changes.shape[1] :].T
-
-
-def reported_covariance(result: Result) -> Array:
-    """Return the covariance of ``result.reported()``, flattened level by level."""
-    maps = [result.derivatives(level) for level in range(result.n_levels)]
-    for each in maps:
-        each[result.layout.aliased] = np.nan
-    return sandwich(result).of(stack_blocks(maps))
-
-
-def standard_errors(result: Result) -> Array:
-    """Return the standard errors of ``result.reported()``."""
-    variances = reported_covariance(result).diagonal()
-    return np.sqrt(np.maximum(variances, 0.0)).reshape(result.n_levels, -1)
-
-
-def wald_intervals(result: Result, confidence: float) -> Array:
-    """Return the estimate plus and minus a multiple of its standard error."""
-    estimate, places = sandwich(result), result.layout.places
-    dof = np.full(places.size, np.inf)
-    dof[[places.intercept, *places.effects]] = estimate.slow_dof
-    margins = estimate.quantile(confidence, dof) * standard_errors(result)
-    return result.reported()[..., None] + margins[..., None] * [-1.0, 1.0]

@@ -17,6 +17,10 @@ _DECIMAL_COMMA = re.compile(r"\s*[+-]?[\d. ]*,\d+\s*")
 _LARGEST, _SMALLEST = 1e60, 1e-60
 # Converting to floats may blur a column by this share of its range.
 _BLUR = 3e-6
+_AS_CATEGORY = (
+    "If it is a covariate's categories, name it in categorical_features, or encode it "
+    "with sklearn.preprocessing.OneHotEncoder."
+)
 _IMPUTE = (
     "Drop those rows, or fill them in, for instance with sklearn.impute.SimpleImputer."
 )
@@ -31,6 +35,13 @@ class Column:
     axis: Axis
     rounded: bool  # whether becoming floats may have changed the values
     flattened: bool = False  # whether it made one value of several
+    levels: tuple[Any, ...] | None = None  # if the values are positions among labels
+
+    def take(self, rows: Array) -> "Column":
+        values = self.values[rows]
+        return Column(
+            self.label, values, self.axis, self.rounded, self.flattened, self.levels
+        )
 
     def check_scale(self) -> None:
         """Refuse training values that floating point cannot do justice to."""
@@ -79,11 +90,10 @@ def read_series(series: nw.Series[Any], label: str) -> Column:
     dtype = series.dtype
     if dtype in (nw.Categorical, nw.Enum):
         raise ValueError(
-            f"{label} is categorical. Encode it as numbers first, for instance with "
-            "sklearn.preprocessing.OneHotEncoder."
+            f"{label} is categorical, where numbers are expected. {_AS_CATEGORY}"
         )
     if dtype in (nw.List, nw.Array, nw.Struct):
-        raise ValueError(_about_nesting(label))
+        raise ValueError(about_nesting(label))
     if series.null_count():
         refuse_missing(label, np.asarray(series.is_null().to_numpy(), dtype=bool))
     values, clock = unwrap(series)
@@ -124,7 +134,7 @@ def read_array(values: Array, label: str) -> Column:
     except (TypeError, ValueError) as error:
         message = f"{label} must hold numbers or dates"
         if any(isinstance(item, list | tuple | dict | np.ndarray) for item in items):
-            message = f"{_about_nesting(label)} NumPy says"
+            message = f"{about_nesting(label)} NumPy says"
         raise type(error)(f"{message}: {error}") from error
     finite = np.isfinite(floats)
     if not finite.all():
@@ -149,7 +159,7 @@ def _read_dates(items: list[Any], label: str) -> Column:
     return Column(label, days, axis_of(getattr(items[0], "tzinfo", None), days), True)
 
 
-def _about_nesting(label: str) -> str:
+def about_nesting(label: str) -> str:
     return (
         f"{label} is nested: each row holds a list or a record, not one value. Give "
         "each part a column of its own, or keep only one part."
@@ -163,7 +173,7 @@ def _refuse_durations(label: str) -> NoReturn:
     )
 
 
-def _refuse_text(label: str, texts: list[Any]) -> NoReturn:
+def refuse_decimal_commas(label: str, texts: list[Any]) -> None:
     for text in texts[:1000]:
         if isinstance(text, str) and _DECIMAL_COMMA.fullmatch(text):
             raise ValueError(
@@ -171,7 +181,11 @@ def _refuse_text(label: str, texts: list[Any]) -> NoReturn:
                 "Read the file with decimal=',' (pandas) or decimal_comma=True "
                 "(polars), or replace the commas and convert the column to float."
             )
+
+
+def _refuse_text(label: str, texts: list[Any]) -> NoReturn:
+    refuse_decimal_commas(label, texts)
     raise ValueError(
         f"{label} holds text, such as {texts[0]!r:.60}. Convert it to numbers or "
-        "dates, or encode categories with sklearn.preprocessing.OneHotEncoder."
+        f"dates. {_AS_CATEGORY}"
     )

@@ -46,10 +46,10 @@ class Axis:
         ]
         return np.array(aware, dtype=object).reshape(instants.shape)
 
-    def show(self, value: float) -> str:
+    def show(self, value: float, digits: int = 6) -> str:
         """Format one position for a message or a table."""
         if not self.dates or not abs(value) < 2e6:
-            return f"{value:.6g}" if abs(value) < 1e5 else f"{value:.12g}"
+            return f"{value:.{digits}g}" if abs(value) < 1e5 else f"{value:.12g}"
         moment = to_instants(np.array(value + 0.5 / 86_400)).astype("M8[s]").item()
         if not isinstance(moment, datetime):  # Python has no year before 1.
             return f"{value:.6g}"

@@ -1,25 +1,37 @@
 """The columns of X as they were in fit, and new rows checked against them."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils.validation import validate_data
 
+from ctexpectile._input.categories import Category, learn_category
 from ctexpectile._input.columns import Column
-from ctexpectile._input.containers import check_table
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.table import find_column, read_columns
+from ctexpectile._input.training import Table
 from ctexpectile._typing import Array
+
+
+class ReadColumns(NamedTuple):
+    """New rows that have been read already, which may stand in for X."""
+
+    columns: list[Column]
 
 
 @dataclass(frozen=True)
 class Features:
-    """Each column's name and kind, and which of them is x."""
+    """Each column's name and kind, and which of them is x.
+
+    The *covariates* are the other columns, with each category replaced by its dummies.
+    """
 
     names: list[str]
     axes: list[Axis]
     position: int
+    categories: dict[int, Category]  # by their positions
 
     @property
     def x_name(self) -> str:
@@ -30,33 +42,59 @@ class Features:
         """How positions on x are read and shown."""
         return self.axes[self.position]
 
+    def _coded_names(self, j: int) -> list[str]:
+        name = self.names[j]
+        return self.categories[j].names(name) if j in self.categories else [name]
+
     @property
-    def covariates(self) -> list[int]:
-        """The positions of the other columns."""
+    def others(self) -> list[int]:
+        """The positions of the columns other than x."""
         return [j for j in range(len(self.names)) if j != self.position]
+
+    @cached_property
+    def sources(self) -> list[int]:
+        """The column that each covariate comes from."""
+        return [j for j in self.others for _ in self._coded_names(j)]
 
     @property
     def covariate_names(self) -> list[str]:
-        return [self.names[j] for j in self.covariates]
+        return [name for j in self.others for name in self._coded_names(j)]
 
-    def split(self, columns: list[Array]) -> tuple[Array, list[Array]]:
+    @property
+    def coded_names(self) -> list[str]:
+        """The names of x and the covariates, in the order of X."""
+        return [name for j in range(len(self.names)) for name in self._coded_names(j)]
+
+    def split(self, columns: list[Column]) -> tuple[Array, list[Array]]:
         """Return x and the covariates."""
-        return columns[self.position], [columns[j] for j in self.covariates]
+        covariates: list[Array] = []
+        for j in self.others:
+            if j in self.categories:
+                covariates.extend(self.categories[j].dummies(columns[j]))
+            else:
+                covariates.append(columns[j].values)
+        return columns[self.position].values, covariates
 
     def merge(self, of_x: Array, of_covariates: Array) -> Array:
-        """Undo ``split`` for values that run along the last axis."""
-        before = of_covariates[..., : self.position]
-        after = of_covariates[..., self.position :]
+        """Put values that run along the last axis in the order of ``coded_names``."""
+        place = sum(j < self.position for j in self.sources)
+        before, after = of_covariates[..., :place], of_covariates[..., place:]
         return np.concatenate([before, of_x[..., None], after], axis=-1)
 
     def read(self, estimator: Any, X: Any) -> tuple[Array, Array]:
         """Return x and the covariates, one a row, of new data for this estimator."""
-        check_table(X)
-        if hasattr(X, "columns"):  # Wrong names explain more than their contents do.
+        x, covariates = self.split(self.read_columns(estimator, X))
+        return x, np.reshape(covariates, (len(covariates), x.size))
+
+    def read_columns(self, estimator: Any, X: Any) -> list[Column]:
+        """Return the columns of new data, checked against those in fit."""
+        if isinstance(X, ReadColumns):
+            columns = X.columns
+        elif hasattr(X, "columns"):  # Wrong names explain more than their contents do.
             validate_data(estimator, X, reset=False, skip_check_array=True)
-            columns = read_columns(X)
+            columns = read_columns(X, self.categories)
         else:
-            columns = read_columns(X)
+            columns = read_columns(X, self.categories)
             validate_data(estimator, X, reset=False, skip_check_array=True)
         for column, axis in zip(columns, self.axes, strict=True):
             if column.axis.kind != axis.kind:
@@ -64,22 +102,24 @@ class Features:
                     f"{column.label} holds {column.axis.kind}, but in fit it held "
                     f"{axis.kind}. Pass it in the same form."
                 )
-        x, covariates = self.split([column.values for column in columns])
-        return x, np.reshape(covariates, (len(covariates), x.size))
+        return columns
 
 
-def learn_features(
-    estimator: Any, X: Any, threshold_feature: Any
-) -> tuple[Features, list[Column]]:
-    """Read the training X, and set scikit-learn's record of it on the estimator."""
-    columns = read_columns(X)
-    if type(X) is np.ndarray:  # Looking for names is a cost that small fits feel.
-        estimator.n_features_in_ = len(columns)
-    else:
-        validate_data(estimator, X, skip_check_array=True)
-    given = None
-    if hasattr(estimator, "feature_names_in_"):
-        given = [str(name) for name in estimator.feature_names_in_]
-    position = find_column(threshold_feature, given, len(columns), "threshold_feature")
-    names = given or [f"x{j}" for j in range(len(columns))]
-    return Features(names, [column.axis for column in columns], position), columns
+def learn_features(table: Table, threshold_feature: Any) -> Features:
+    """Return the features of the training rows."""
+    columns = table.columns
+    position = find_column(
+        threshold_feature, table.names, len(columns), "threshold_feature"
+    )
+    if columns[position].levels is not None:
+        raise ValueError(
+            f"{columns[position].label} is a category, so it cannot bend. Set "
+            "threshold_feature to a column of numbers or dates."
+        )
+    categories = {
+        j: learn_category(column, table.weights)
+        for j, column in enumerate(columns)
+        if column.levels is not None
+    }
+    names = table.names or [f"x{j}" for j in range(len(columns))]
+    return Features(names, [column.axis for column in columns], position, categories)

@@ -7,6 +7,7 @@ import numpy as np
 
 MOST_THRESHOLDS = 50
 MOST_LEVELS = 100
+MOST_CATEGORY_LEVELS = 200
 MOST_GRID_POINTS = 100_000
 # The test factors a square matrix with a row for each candidate at each level.
 MOST_TEST_CANDIDATES = 5000

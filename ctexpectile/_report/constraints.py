@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctexpectile._inference.sandwich import standard_errors
+from ctexpectile._inference.wald import standard_errors
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 

@@ -81,6 +81,6 @@ class Summary:
         return pandas.DataFrame(self.records).set_index(self.index)
 
 
-def number(value: float) -> str:
+def number(value: float, digits: int = 5) -> str:
     """Format an estimate with enough digits to read, and NaN as such."""
-    return "NaN" if value != value else f"{value + 0.0:.5g}"
+    return "NaN" if value != value else f"{value + 0.0:.{digits}g}"

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctexpectile._inference.profile.confidence_sets import confidence_set
 from ctexpectile._inference.profile.intervals import profile_intervals
-from ctexpectile._inference.sandwich import standard_errors, wald_intervals
+from ctexpectile._inference.wald import standard_errors, wald_intervals
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary, Table, number
 from ctexpectile._report.series import error_model
@@ -19,17 +19,15 @@ _COLUMNS = ("estimate", "std_error", "lower", "upper")
 
 def summarise(result: Result, confidence: float, *, by_level: bool) -> Summary:
     """Return a table for each level, with what a reader must know about them."""
-    method = wald_intervals if result.sample is None else profile_intervals
-    errors = standard_errors(result)
-    numbers = np.dstack([result.reported(), errors, method(result, confidence)])
+    found = numbers(result, confidence)
     percent = f"{100 * confidence:g}%"
     header = ["estimate", "std. error", f"lower {percent}", f"upper {percent}"]
     tables, records = [], []
     for level, tau in enumerate(result.settings.taus):
-        rows = list(_rows(result, level, numbers[level]))
-        tables.append(Table(f"tau = {tau:g}", header, [cells for cells, _ in rows]))
+        lines = list(rows(result, level, found[level]))
+        tables.append(Table(f"tau = {tau:g}", header, [cells for cells, _ in lines]))
         key = {"tau": tau} if by_level else {}
-        records += [key | record for _, record in rows]
+        records += [key | record for _, record in lines]
     if result.bic is not None:
         tables.append(_bic_table(result.bic, result.layout.n_thresholds))
     losses = ", ".join(f"{loss:.5g}" for loss in result.mean_losses)
@@ -37,23 +35,30 @@ def summarise(result: Result, confidence: float, *, by_level: bool) -> Summary:
         f"Bent-line expectile regression on {result.features.x_name}",
         [f"{result.description} Mean loss: {losses}.", *_method(result)],
         tables,
-        list(_notes(result, confidence, errors)),
+        list(notes(result, confidence, found[..., 1])),
         records,
         ["tau", "parameter"] if by_level else ["parameter"],
     )
 
 
+def numbers(result: Result, confidence: float) -> Array:
+    """Return each level's estimates, standard errors and intervals, side by side."""
+    method = wald_intervals if result.sample is None else profile_intervals
+    errors = standard_errors(result)
+    return np.dstack([result.reported(), errors, method(result, confidence)])
+
+
 def _bic_table(criteria: Array, chosen: int) -> Table:
-    rows = [
+    lines = [
         [str(count), number(value), "chosen" if count == chosen else ""]
         for count, value in enumerate(criteria)
         if not np.isnan(value)
     ]
-    return Table("thresholds", ["scaled BIC"], rows)
+    return Table("thresholds", ["scaled BIC"], lines)
 
 
-def _rows(
-    result: Result, level: int, numbers: Array
+def rows(
+    result: Result, level: int, found: Array, digits: int = 5
 ) -> Iterator[tuple[list[str], dict[str, Any]]]:
     """Yield thresholds, slopes, slope changes and the rest, as text and as values."""
     layout, axis = result.layout, result.features.axis
@@ -64,12 +69,12 @@ def _rows(
     remarks |= dict.fromkeys([*places.changes, places.intercept, *places.effects], "")
     remarks |= dict.fromkeys(layout.aliased, "aliased")
     for place, remark in remarks.items():
-        values = dict(zip(_COLUMNS, numbers[place], strict=True))
-        cells = {column: number(value) for column, value in values.items()}
+        values = dict(zip(_COLUMNS, found[place], strict=True))
+        cells = {column: number(value, digits) for column, value in values.items()}
         if place in places.thresholds:
             for column in ("estimate", "lower", "upper"):
                 if not np.isnan(values[column]):
-                    cells[column] = axis.show(values[column])
+                    cells[column] = axis.show(values[column], digits + 1)
                 values[column] = axis.restore(np.array(values[column]))[()]
         yield (
             [names[place], *cells.values(), remark],
@@ -110,14 +115,26 @@ def _method(result: Result) -> Iterator[str]:
         else:
             intervals = "profile."
     yield f"Standard errors: {settings.cov_type} sandwich. Intervals: {intervals}"
-    yield from error_model(result)
-    if axis.dates:
-        yield "Slopes are per day, and the intercept is at the start of 1970."
+    yield from context(result)
     if settings.shared and result.n_levels > 1:
         yield "All levels share their thresholds."
 
 
-def _notes(result: Result, confidence: float, errors: Array) -> Iterator[str]:
+def context(result: Result) -> Iterator[str]:
+    """Yield what the numbers are relative to: errors, baselines and units."""
+    features = result.features
+    yield from error_model(result)
+    levels = [
+        f"{features.names[j]} = {category.levels[0]}"
+        for j, category in features.categories.items()
+    ]
+    if levels:
+        yield f"Baseline: {', '.join(levels)}."
+    if features.axis.dates:
+        yield "Slopes are per day, and the intercept is at the start of 1970."
+
+
+def notes(result: Result, confidence: float, errors: Array) -> Iterator[str]:
     taus, aliased = result.settings.taus, result.layout.aliased
     yield from result.remarks
     yield from cautions.about_inference(result)

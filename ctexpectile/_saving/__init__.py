@@ -1,15 +1,17 @@
 """The saved format, and its migrations.
 
 A saved estimator is its parameters, its public attributes, ``format_version_``, and, if
-it is fitted, one entry ``"result"`` or ``"evidence"``. That entry holds only built-in
-types and NumPy arrays, under keys that are spelled out in ``records.py``. So a pickle
-names no private class, and renaming a field changes no file.
+it is fitted, one entry ``"result"``, ``"evidence"`` or ``"grouping"``. That entry holds
+only built-in types, NumPy arrays and public estimators, under keys that are spelled out
+in ``records.py``. So a pickle names no private class, and renaming a field changes no
+file.
 """
 
+from functools import cache
 from inspect import Parameter, signature
 from typing import Any
 
-from ctexpectile._result import Evidence, Result
+from ctexpectile._result import Evidence, Grouping, Result
 from ctexpectile._saving import records
 from ctexpectile._saving.migrations import MIGRATIONS
 
@@ -26,6 +28,8 @@ def to_saved(attributes: dict[str, Any]) -> dict[str, Any]:
         saved["result"] = records.write_result(fitted)
     elif isinstance(fitted, Evidence):
         saved["evidence"] = records.write_evidence(fitted)
+    elif isinstance(fitted, Grouping):
+        saved["grouping"] = records.write_grouping(fitted)
     return saved
 
 
@@ -46,9 +50,14 @@ def from_saved(saved: dict[str, Any], kind: type) -> dict[str, Any]:
         attributes["_result"] = records.read_result(attributes.pop("result"))
     elif "evidence" in attributes:
         attributes["_result"] = records.read_evidence(attributes.pop("evidence"))
+    elif "grouping" in attributes:
+        attributes["_result"] = records.read_grouping(attributes.pop("grouping"))
     else:  # scikit-learn takes an attribute that ends in "_" as a sign of fitting.
         del attributes["format_version_"]
-    for name, parameter in signature(kind).parameters.items():
-        if parameter.default is not Parameter.empty:
-            attributes.setdefault(name, parameter.default)
-    return attributes
+    return _defaults(kind) | attributes
+
+
+@cache
+def _defaults(kind: type) -> dict[str, Any]:
+    parameters = signature(kind).parameters.items()
+    return {k: p.default for k, p in parameters if p.default is not Parameter.empty}

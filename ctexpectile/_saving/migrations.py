@@ -20,11 +20,13 @@ def _from_format_1(saved: Saved) -> None:
             "names": [str(name) for name in names],
             "axes": axes,
             "position": saved.pop("_position"),
+            "categories": {},
         },
         "description": state["data"],
         "remarks": tuple(state["problems"]),
     }
     if "model" in state:
+        saved["coef_names_"] = [str(name) for name in names]
         saved["result"] = common | _regression_from_format_1(saved, state)
     else:
         saved["evidence"] = common | _test_from_format_1(saved, state)

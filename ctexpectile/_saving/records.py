@@ -3,12 +3,13 @@
 from typing import Any
 
 from ctexpectile._inference.sandwich import Sandwich, sandwich
+from ctexpectile._input.categories import Category
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.features import Features
 from ctexpectile._layout import Centring, Layout, Shape
 from ctexpectile._report.cautions import about_inference
 from ctexpectile._report.series import error_model
-from ctexpectile._result import Evidence, Result, Settings, remember
+from ctexpectile._result import Evidence, Grouping, Result, Settings, remember
 from ctexpectile._solver.levels.solution import Solution
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
@@ -19,6 +20,7 @@ Record = dict[str, Any]
 # format, and never change. The names on the right follow the code.
 _KEYS: dict[type, dict[str, str]] = {
     Axis: {"dates": "dates", "zone": "zone"},
+    Category: {"levels": "levels", "counts": "counts"},
     Shape: {"flat": "flat"},
     Centring: {"y": "y", "z": "z", "kept": "kept", "n_covariates": "n_covariates"},
     Settings: {
@@ -60,6 +62,14 @@ _KEYS: dict[type, dict[str, str]] = {
         "time": "time",
         "first_given": "first_given",
     },
+    Grouping: {
+        "keys": "keys",
+        "by": "by",
+        "separate": "separate",
+        "weights": "weights",
+        "clusters_span_groups": "clusters_span_groups",
+        "remarks": "remarks",
+    },
     Sandwich: {
         "matrix": "matrix",
         "bread": "bread",
@@ -86,12 +96,14 @@ def _write_features(features: Features) -> Record:
         "names": features.names,
         "axes": [_write(axis) for axis in features.axes],
         "position": features.position,
+        "categories": {j: _write(each) for j, each in features.categories.items()},
     }
 
 
 def _read_features(record: Record) -> Features:
     axes = [_read(Axis, axis) for axis in record["axes"]]
-    return Features(record["names"], axes, record["position"])
+    categories = {j: _read(Category, x) for j, x in record["categories"].items()}
+    return Features(record["names"], axes, record["position"], categories)
 
 
 def write_result(result: Result) -> Record:
@@ -178,3 +190,12 @@ def read_evidence(record: Record) -> Evidence:
         remarks=record["remarks"],
         hinges=record["hinges"],
     )
+
+
+def write_grouping(grouping: Grouping) -> Record:
+    return _write(grouping)
+
+
+def read_grouping(record: Record) -> Grouping:
+    grouping: Grouping = _read(Grouping, record)
+    return grouping

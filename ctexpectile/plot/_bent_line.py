@@ -8,17 +8,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from ctexpectile._base.regression import BentLineRegression, checked_bands
+from ctexpectile._base.groups import for_each_group
 from ctexpectile._input.parameters import check_option, check_share
-from ctexpectile._input.table import find_column, read_outcomes
-from ctexpectile._result import Result
+from ctexpectile._report.groups import group_name
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
+from ctexpectile.plot._curves import Drawn, subjects_of
+from ctexpectile.plot._held import held_covariates
 
 _N_POSITIONS = 200
 _MOST_DOTS = 20_000
 _MOST_LEVELS_WITH_BANDS = 5
-_MOST_NAMED_COVARIATES = 6
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -26,7 +26,8 @@ class BentLineDisplay:
     """The data with the fitted curves, their bands and the thresholds' intervals.
 
     Make one with ``from_estimator``. Positions on x are numbers; dates are days
-    since 1970.
+    since 1970. A grouped model has each group's levels one after another along every
+    axis of length n_taus, with NaN where a group has no data or fewer thresholds.
 
     Attributes
     ----------
@@ -56,95 +57,103 @@ class BentLineDisplay:
     caption: str
     dates: bool = False
     zone: tzinfo | None = None
+    group_names: list[str] | None = None
+    point_groups: Array | None = None  # each point's position in `group_names`
 
     @classmethod
     def from_estimator(
         cls,
-        estimator: BentLineRegression,
+        estimator: Any,
         X: Any = None,
         y: Any = None,
         *,
         at: Mapping[int | str, Any] | None = None,
         level: float = 0.95,
         band: str | None = "auto",
+        groups: Any = None,
         ax: Any = None,
     ) -> Self:
-        """Draw a fitted regressor, of one level or many.
+        """Draw a fitted regressor, of one level or many, with a colour for any group.
 
         Parameters
         ----------
-        estimator : BentLineExpectileRegressor or BentLineMultiExpectileRegressor
+        estimator : any regressor of this package
         X, y : array-like, default=None
             The points to show; by default the training rows. Past 20,000 they are
             drawn as a density.
         at : dict, default=None
             The value at which to hold each covariate, by name or position. Any other
-            is held at its training mean. The points are moved to the same values,
-            with the coefficients of the level nearest 0.5.
+            is held at its training mean, or a category at its commonest level. The
+            points are moved to the same values, with the coefficients of the level
+            nearest 0.5.
         level : float, default=0.95
         band : {"auto", "pointwise", "simultaneous", None}, default="auto"
             ``"auto"`` is pointwise for up to five levels, if the model kept its rows.
+        groups : list, default=None
+            The groups of a grouped model to draw, at most ten; by default all.
         ax : matplotlib axes, default=None
         """
-        result = canvas.fitted_result(
-            estimator, BentLineRegression, "a bent-line regressor"
-        )
+        subjects = subjects_of(estimator, X, y, groups)
         confidence = check_share(level, "level")
         band = check_option(band, "band", "auto", "pointwise", "simultaneous", None)
-        kept_rows = result.sample is not None
+        results = [subject.result for subject in subjects]
+        first, kept_rows = results[0], results[0].sample is not None
         if band == "auto":
-            few = result.n_levels <= _MOST_LEVELS_WITH_BANDS
+            few = first.n_levels <= _MOST_LEVELS_WITH_BANDS
             band = "pointwise" if few and kept_rows else None
-        held, caption = _held_covariates(result, at or {})
-        x, adjusted = _points(estimator, result, X, y, held)
-        thresholds = result.solution.thresholds
-        ends = [x.min(), x.max(), result.region.low, result.region.high]
-        positions = np.union1d(
-            np.linspace(min(ends), max(ends), _N_POSITIONS), thresholds
+        held, caption = held_covariates(results, at or {})
+        spans = [subject.span for subject in subjects]
+        knots = [*spans, *(result.solution.thresholds.ravel() for result in results)]
+        evenly = np.linspace(np.min(spans), np.max(spans), _N_POSITIONS)
+        positions = np.union1d(evenly, np.concatenate(knots))
+        most = max(result.layout.n_thresholds for result in results)
+        by_label = {
+            each.label: (each, z) for each, z in zip(subjects, held, strict=True)
+        }
+
+        def drawn(label: Any) -> Drawn:
+            subject, z = by_label[label]
+            return subject.drawn(positions, z, confidence, band, most)
+
+        parts = for_each_group(by_label, drawn)
+        x, adjusted, curves, bands, thresholds, intervals = map(
+            np.concatenate, zip(*parts, strict=True)
         )
-        z = held[:, None].repeat(positions.size, axis=1)
-        bands = None
-        if band:
-            together = band == "simultaneous"
-            bands = checked_bands(result, positions, z, confidence, together, 0)
-        method = "profile" if kept_rows else "wald"
-        intervals = estimator.conf_int(confidence, method=method)
-        intervals = intervals.reshape(result.n_levels, -1, 2)
-        share, axis = canvas.percent(confidence), result.features.axis
+        share, axis = canvas.percent(confidence), first.features.axis
         interval_label = f"threshold, {share}\n{'' if kept_rows else 'Wald '}interval"
-        name = getattr(y, "name", None)
+        if first.region.fixed:
+            interval_label = "fixed threshold"
+        name, grouped = getattr(y, "name", None), subjects[0].label is not None
+        sizes = [part.x.size for part in parts]
         return cls(
             x=x,
             y=adjusted,
-            taus=np.array(result.settings.taus),
+            taus=np.tile(first.settings.taus, len(subjects)),
             positions=positions,
-            curves=result.predict(positions, z),
-            bands=bands,
-            thresholds=thresholds.copy(),
-            intervals=intervals[:, result.layout.places.thresholds],
+            curves=curves,
+            bands=bands if band else None,
+            thresholds=thresholds,
+            intervals=intervals,
             band_label=f"{share} {band}\nband",
-            interval_label=interval_label
-            if result.layout.n_steps
-            else "fixed threshold",
-            x_name=result.features.x_name,
+            interval_label=interval_label,
+            x_name=first.features.x_name,
             y_name="y" if name in (None, "") else str(name),
             caption=caption,
             dates=axis.dates,
             zone=axis.tzinfo,
+            group_names=list(map(group_name, by_label)) if grouped else None,
+            point_groups=np.arange(len(sizes)).repeat(sizes) if grouped else None,
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on the given axes, or on a new figure."""
         ax = canvas.one_axes(ax, self.dates, self.zone)
-        colours = canvas.level_colours(self.taus.size)
+        colours, labels = self._styles()
         positions = canvas.coordinates(self.positions, self.dates)
         extras = self._draw_points(ax)
-        self.lines_ = [
-            ax.plot(positions, curve, c=colour, lw=1.6, label=canvas.level_label(tau))[
-                0
-            ]
-            for tau, curve, colour in zip(self.taus, self.curves, colours, strict=True)
-        ]
+        self.lines_ = []
+        for curve, colour, label in zip(self.curves, colours, labels, strict=True):
+            self.lines_ += ax.plot(positions, curve, c=colour, lw=1.6, label=label)
         key = colours[0] if len(colours) == 1 else "0.3"
         if self.bands is not None:
             for band, colour in zip(self.bands, colours, strict=True):
@@ -162,16 +171,33 @@ class BentLineDisplay:
         if self.caption:
             caption = fill(self.caption, 75)
             ax.set_title(caption, loc="left", fontsize="small", **canvas.AS_TYPED)
-        canvas.side_legend(ax, self.lines_[::-1] + extras)
+        if self.group_names is None:
+            canvas.side_legend(ax, self.lines_[::-1] + extras)
+        else:
+            n_levels = self.taus.size // len(self.group_names)
+            canvas.side_legend(ax, self.lines_[::n_levels] + extras)
         self.ax_, self.figure_ = ax, ax.figure
         return self
+
+    def _styles(self) -> tuple[list[Any], list[str]]:
+        """Return each curve's colour and label: its group's, or else its level's."""
+        if self.group_names is None:
+            labels = list(map(canvas.level_label, self.taus))
+            return canvas.level_colours(self.taus.size), labels
+        owners = np.arange(self.taus.size) * len(self.group_names) // self.taus.size
+        colours = canvas.group_colours(len(self.group_names))
+        return [colours[k] for k in owners], [self.group_names[k] for k in owners]
 
     def _draw_points(self, ax: Any) -> list[Any]:
         """Draw the data, and return what the legend must say about them."""
         x = canvas.coordinates(self.x, self.dates)
         if x.size <= _MOST_DOTS:
             size = float(np.clip(250 / np.sqrt(x.size), 2, 14))
-            ax.scatter(x, self.y, s=size, c="0.6", lw=0, alpha=0.7, rasterized=True)
+            style: dict[str, Any] = {"c": "0.6", "alpha": 0.7}
+            if self.group_names is not None:
+                by_group = np.array(canvas.group_colours(len(self.group_names)))
+                style = {"c": by_group[self.point_groups], "alpha": 0.4}
+            ax.scatter(x, self.y, s=size, lw=0, rasterized=True, **style)
             return []
         colours = canvas.library("colors")
         greys = colours.LinearSegmentedColormap.from_list("density", ["0.92", "0.55"])
@@ -199,44 +225,3 @@ class BentLineDisplay:
         ax.axhline(bottom, c="0.85", lw=0.8)
         ax.set_yticks([tick for tick in ax.get_yticks() if bottom <= tick <= top])
         ax.set_ylim(bottom - spacing * (len(colours) + 1), top)
-
-
-def _held_covariates(result: Result, at: Mapping[int | str, Any]) -> tuple[Array, str]:
-    """Return each covariate's value, and a caption that states them."""
-    features = result.features
-    names = features.names
-    stated = {}
-    for key, value in at.items():
-        j = find_column(key, names, len(names), "a key of at")
-        if j == features.position:
-            raise ValueError(f"at holds {key!r}, which is x. Give only covariates.")
-        stated[j] = features.axes[j].positions(value, f"at[{key!r}]").item()
-    means = result.covariate_means()
-    values = stated | {j: mean for j, mean in means.items() if j not in stated}
-    named = list(values)[: max(_MOST_NAMED_COVARIATES, len(stated))]
-    parts = []
-    for j in named:
-        axis = features.axes[j]
-        shown = (
-            axis.show(values[j]) if axis.dates or j in stated else f"{values[j]:.4g}"
-        )
-        parts.append(f"{names[j]} = {shown}")
-    if len(named) < len(values):
-        parts.append("the other covariates' means")
-    caption = f"Curves and points at {', '.join(parts)}" if parts else ""
-    return np.array([values.get(j, 0.0) for j in features.covariates]), caption
-
-
-def _points(
-    estimator: BentLineRegression, result: Result, X: Any, y: Any, held: Array
-) -> tuple[Array, Array]:
-    """Return x, and y as it would be at the held covariates."""
-    if (X is None) != (y is None):
-        raise ValueError("Pass both X and y, or neither to show the training rows.")
-    if X is None:
-        x, z, response = result.training_points("A plot without X and y")
-    else:
-        x, z = result.features.read(estimator, X)
-        response = read_outcomes(X, y, None, x.size)[0]
-    effects = result.reported()[result.central_level, result.layout.places.effects]
-    return x.copy(), response - effects @ (z - held[:, None])

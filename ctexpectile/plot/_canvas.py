@@ -49,6 +49,11 @@ def level_colours(n_levels: int) -> list[Any]:
     return list(library().get_cmap("viridis")(np.linspace(0.0, 0.8, n_levels)))
 
 
+def group_colours(n_groups: int) -> list[Any]:
+    """Return up to ten colours that suggest no order."""
+    return list(library().get_cmap("tab10").colors[:n_groups])
+
+
 def level_label(tau: float) -> str:
     return f"\N{GREEK SMALL LETTER TAU} = {tau:g}"
 
@@ -81,8 +86,9 @@ def side_legend(ax: Any, handles: list[Any] | None = None) -> None:
     """Put the legend beside the axes, where it can hide nothing."""
     if handles is None:
         handles = ax.get_legend_handles_labels()[0]
-    ax.legend(
+    legend = ax.legend(
         handles=handles,
+        labels=[" "] * len(handles),
         loc="upper left",
         bbox_to_anchor=(1.01, 1.0),
         borderaxespad=0.0,
@@ -90,3 +96,6 @@ def side_legend(ax: Any, handles: list[Any] | None = None) -> None:
         fontsize="small",
         ncols=1 + len(handles) // 22,
     )
+    # Set afterwards, a label may hold dollar signs or start with an underscore.
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), **AS_TYPED)

@@ -130,8 +130,9 @@ def test_bad_data(make, arguments, message):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_bad_column_is_named(make, library, column, message):
+    frame = library.DataFrame({"x": X[:, 0], "site": column})
     with pytest.raises(ValueError, match=f"Column 'site' {message}"):
-        make().fit(library.DataFrame({"x": X[:, 0], "site": column}), Y)
+        make(categorical_features=None).fit(frame, Y)
 
 
 @estimators
@@ -145,7 +146,7 @@ def test_categorical_and_nullable_columns_are_named(make):
         (pd.DataFrame({"site": pd.array([1, None] * 100, "Int64")}), "has missing"),
     ):
         with pytest.raises(ValueError, match=f"Column 'site' {message}"):
-            make().fit(frame, Y)
+            make(categorical_features=None).fit(frame, Y)
 
 
 @regressors

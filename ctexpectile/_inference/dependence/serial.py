@@ -18,9 +18,6 @@ import numpy as np
 
 from ctexpectile._inference.dependence.autoregression import (
     Autoregression,
-    deviance,
-    fit_autoregression,
-    greatest_angle,
     patterns_of,
     step_of,
     steps_of,
@@ -34,6 +31,11 @@ from ctexpectile._inference.dependence.interface import (
     Smooth,
     UnitBatch,
 )
+from ctexpectile._inference.dependence.likelihood import (
+    deviance,
+    fit_autoregression,
+    greatest_angle,
+)
 from ctexpectile._solver.hinges import Hinges
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.sample import Sample
@@ -42,7 +44,7 @@ from ctexpectile._typing import Array
 _BATCH_NUMBERS = 500_000
 _FEWEST_DOF = 2.0
 # A search for thresholds follows the slow swings of the noise further than the Jacobian
-# shows. In docs/validation.md, it costs the variance about so many degrees of freedom.
+# shows. In simulations, that costs the variance about so many degrees of freedom.
 _SEARCH_DOF = 2.0
 # On a short series, a likelihood ratio is about 1 + 30 / n times too large.
 _BARTLETT_ROWS = 30
@@ -154,8 +156,8 @@ class Serial:
         ``other`` is the smaller one's curve. Each design gets its own autoregression,
         since one with too few bends takes them for correlation. Both are fitted by
         generalised least squares to the same response: the scores, plus the change in
-        the curve times the mean of w. The ratio is lowered if the noise is greater where
-        that change is.
+        the curve times the mean of w. The ratio is lowered if the noise is greater
+        where that change is.
         """
         fitted, weights, scores = fit
         assert isinstance(scores, Innovations)

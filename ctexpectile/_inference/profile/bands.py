@@ -11,8 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from ctexpectile._inference.profile.confidence_sets import ConfidenceSet, confidence_set
-from ctexpectile._inference.profile.envelope import Quantities, envelope
+from ctexpectile._inference.profile.envelope import Envelope, Openings, Quantities
 from ctexpectile._inference.sandwich import Sandwich, even_handed, sandwich
 from ctexpectile._result import Result, bundles
 from ctexpectile._typing import Array
@@ -22,7 +21,12 @@ _MOST_ROWS_FOR_MAXIMUM = 2000
 
 
 def confidence_bands(
-    result: Result, x: Array, z: Array, confidence: float, seed: int | None
+    result: Result,
+    x: Array,
+    z: Array,
+    confidence: float,
+    seed: int | None,
+    openings: Openings,
 ) -> Array:
     """Return bands of shape (n_levels, n, 2); simultaneous ones if given a seed."""
     layout, estimate = result.layout, even_handed(result)[0]
@@ -34,8 +38,7 @@ def confidence_bands(
         points.rows[:, layout.n_coef :] += (x[:, None] == steps) / 2
         nearness = np.empty((layout.n_steps, x.size))
         for index in range(layout.n_steps):
-            found = confidence_set(result, levels[0], index, confidence)
-            nearness[index] = _nearness(x, found)
+            nearness[index] = _nearness(x, openings.hull(levels[0], index, confidence))
         pointwise = confidence + (at_bend - confidence) * nearness.max(0, initial=0)
         joint = confidence
         if seed is not None:
@@ -45,12 +48,12 @@ def confidence_bands(
                 for level in levels
             )
         for level in levels:
-            found_at = _margins(result, level, points, pointwise, confidence, at_bend)
+            found = openings.envelope(level, confidence, at_bend)
+            found_at = _margins(result, level, points, pointwise, found)
             if joint > confidence:
                 raised = np.maximum(pointwise, joint)
-                wider = _margins(
-                    result, level, points, raised, joint, max(joint, at_bend)
-                )
+                found = openings.envelope(level, joint, max(joint, at_bend))
+                wider = _margins(result, level, points, raised, found)
                 # Its lattice of thresholds differs, and could miss a nearer extreme.
                 found_at[:, 0] = np.minimum(found_at[:, 0], wider[:, 0])
                 found_at[:, 1] = np.maximum(found_at[:, 1], wider[:, 1])
@@ -63,11 +66,9 @@ def _margins(
     level: int,
     points: Quantities,
     confidences: Array,
-    least: float,
-    most: float,
+    found: Envelope | None,
 ) -> Array:
-    """Return the band's edges less the curve, for confidences within these bounds."""
-    found = envelope(result, level, least, most)
+    """Return the band's edges less the curve: Wald's, without an envelope."""
     if found is not None:
         return found.margins(level, points, confidences)
     estimate = sandwich(result)
@@ -77,9 +78,9 @@ def _margins(
     )
 
 
-def _nearness(x: Array, found: ConfidenceSet) -> Array:
+def _nearness(x: Array, hull: Array) -> Array:
     """Return 1 within a threshold's interval, fading to 0 outside it."""
-    low, high = found.hull
+    low, high = hull
     fade = (high - low) / 2
     return np.interp(x, [low - fade, low, high, high + fade], [0.0, 1.0, 1.0, 0.0])
 

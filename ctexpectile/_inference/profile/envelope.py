@@ -15,6 +15,8 @@ Where the loss is quadratic in t, this is exactly the Wald interval. The interva
 envelope of these ranges over a lattice of thresholds within their confidence sets.
 """
 
+from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -47,25 +49,25 @@ class Quantities(NamedTuple):
 class Envelope:
     """One bundle's fits at other thresholds, for confidences within a range."""
 
-    def __init__(self, result: Result, level: int, least: float, most: float) -> None:
-        self._bundle = bundle = bundle_of(result, level)
+    def __init__(
+        self,
+        result: Result,
+        level: int,
+        table: MoveTable,
+        scale: float,
+        dof: float,
+        least: float,
+        most: float,
+    ) -> None:
+        """Take the least scale of D(t), and the degrees of freedom of that scale."""
+        self._bundle = bundle_of(result, level)
         self._layout = result.layout
         self._sandwich, self._spreads = even_handed(result)
-        sample, thresholds = bundle.problem.sample, bundle.fit.thresholds
         self._region = result.region.opened(True, True)
-        sets = [confidence_set(result, level, k, most) for k in range(thresholds.size)]
-        self._least_scale = min(found.scale for found in sets)
-        self._dof = self._sandwich.step_dof[level].min()
-        n_places = _N_PLACES if thresholds.size <= 2 else _N_PLACES_AMONG_MANY
-        ends = (self._region.low, self._region.high)
-        self._table = MoveTable(
-            bundle,
-            self._spreads,
-            [
-                _places(sample, found.pieces.clip(*ends), threshold, n_places)
-                for found, threshold in zip(sets, thresholds, strict=True)
-            ],
-        )
+        self._least_scale = scale
+        self._dof = dof
+        self._most = most
+        self._table = table
         self._moves = self._search(least, most)
 
     @property
@@ -87,16 +89,38 @@ class Envelope:
         margins[self._spreads[level].is_unknown(quantities.rows)] = np.nan
         return margins
 
+    def joint(self, level: int, rows: Array) -> tuple[Array, Array, Array]:
+        """Return D(t), c(t) - C u less the estimate, and V - C C' as a matrix."""
+        choices = np.array(sorted(self._first_choices()))
+        moves = self._admitted(choices, self._most)
+        member = level - self._bundle.levels[0]
+        moved = moves.levels[member]
+        centre, fixed, influence, with_pull = self._parts(
+            moves, level, Quantities(rows)
+        )
+        cross = fixed.T @ moved.cross_meat @ influence
+        covariance = fixed.T @ self._table.fixed_meat(member) @ fixed + cross
+        covariance += (
+            cross.swapaxes(1, 2) + influence.swapaxes(1, 2) @ moved.meat @ influence
+        )
+        covariance -= with_pull.swapaxes(1, 2) @ with_pull
+        return self._statistic(moves), centre, covariance
+
+    def _statistic(self, moves: Moves) -> Array:
+        """Return D(t)."""
+        scale = np.maximum(moves.scale, self._least_scale)
+        excess = np.where(np.isfinite(moves.excess), moves.excess.clip(0.0), np.nan)
+        return np.nan_to_num(excess / np.maximum(scale, 1e-280), nan=np.inf)
+
     def _used(self, moves: Moves, confidence: Array) -> Array:
         """Return D(t) / q_t^2, for each move and confidence."""
-        scale = np.maximum(moves.scale, self._least_scale)
-        statistic = np.maximum(moves.excess, 0.0) / np.maximum(scale, 1e-300)
-        return statistic[:, None] / self._sandwich.quantile(confidence, self._dof) ** 2
+        quantile = self._sandwich.quantile(confidence, self._dof)
+        return np.asarray(self._statistic(moves)[:, None] / quantile**2)
 
-    def _ranges(
-        self, moves: Moves, level: int, quantities: Quantities, confidence: Array
-    ) -> tuple[Array, Array]:
-        """Return the least and greatest c less the estimate, by move and quantity."""
+    def _parts(
+        self, moves: Moves, level: int, quantities: Quantities
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return c(t) - C u less the estimate, its two sets of loadings, and C."""
         member = level - self._bundle.levels[0]
         sums, moved = self._table.sums[member], moves.levels[member]
         design = quantities.rows[:, : self._layout.n_coef].T
@@ -104,14 +128,23 @@ class Envelope:
         fixed = sums.root @ fixed
         moving = (moving - sums.loadings.T @ fixed)[moves.columns]
         influence = moved.inverse @ moving
-        variance = ((self._table.fixed_meat(member) @ fixed) * fixed).sum(axis=0)
-        cross = 2 * moved.cross_meat.swapaxes(1, 2) @ fixed
-        variance = variance + ((moved.meat @ influence + cross) * influence).sum(axis=1)
         with_pull = (
             moved.fixed_with_pull.swapaxes(1, 2) @ fixed
             + moved.moving_with_pull.swapaxes(1, 2) @ influence
         )
         centre = (moved.shift[:, None] @ moving - moves.pull[:, None] @ with_pull)[:, 0]
+        return centre, fixed, influence, with_pull
+
+    def _ranges(
+        self, moves: Moves, level: int, quantities: Quantities, confidence: Array
+    ) -> tuple[Array, Array]:
+        """Return the least and greatest c less the estimate, by move and quantity."""
+        member = level - self._bundle.levels[0]
+        moved = moves.levels[member]
+        centre, fixed, influence, with_pull = self._parts(moves, level, quantities)
+        variance = ((self._table.fixed_meat(member) @ fixed) * fixed).sum(axis=0)
+        cross = 2 * moved.cross_meat.swapaxes(1, 2) @ fixed
+        variance = variance + ((moved.meat @ influence + cross) * influence).sum(axis=1)
         variance = np.maximum(variance - (with_pull**2).sum(axis=1), 0.0)
         left = 1 - self._used(moves, confidence)
         dof = self._spreads[level].dof(quantities.rows)
@@ -120,6 +153,22 @@ class Envelope:
         margin[left < 0] = -np.inf
         return centre - margin, centre + margin
 
+    @property
+    def _options(self) -> list[Array]:
+        """The positions in the table's places that are open to each threshold."""
+        return np.split(np.arange(self._table.places.size), self._table.firsts[1:])
+
+    def _first_choices(self) -> set[tuple[int, ...]]:
+        """Return every place for one threshold, or every pair for neighbours."""
+        options, best = self._options, self._table.firsts.tolist()
+        if len(options) == 1:
+            return {(option,) for option in options[0].tolist()}
+        return {
+            (*best[:k], *pair, *best[k + 2 :])
+            for k in range(len(options) - 1)
+            for pair in product(options[k].tolist(), options[k + 1].tolist())
+        }
+
     def _search(self, least: float, most: float) -> Moves:
         """Return the moves that the envelope needs.
 
@@ -127,16 +176,9 @@ class Envelope:
         neighbouring thresholds. It keeps the moves at which some parameter, or the
         curve somewhere, is most extreme, and tries further ones near those.
         """
-        table = self._table
-        options = np.split(np.arange(table.places.size), table.firsts[1:])
+        options, fresh = self._options, self._first_choices()
         if len(options) == 1:
             return self._admitted(options[0][:, None], most)
-        best = table.firsts.tolist()
-        fresh = {
-            (*best[:k], *pair, *best[k + 2 :])
-            for k in range(len(options) - 1)
-            for pair in product(options[k].tolist(), options[k + 1].tolist())
-        }
         kept: set[tuple[int, ...]] = set()
         seen = set(fresh)
         for _ in range(_MAX_ROUNDS):
@@ -194,8 +236,35 @@ def envelope(result: Result, level: int, least: float, most: float) -> Envelope 
         or problem.is_perfect(fit)
     ):
         return None
-    found = Envelope(result, level, least, most)
+    estimate, spreads = even_handed(result)
+    region = result.region.opened(True, True)
+    sets = [confidence_set(result, level, k, most) for k in range(fit.thresholds.size)]
+    pieces = [found.pieces.clip(region.low, region.high) for found in sets]
+    places = lattice(problem.sample, pieces, fit.thresholds)
+    table = MoveTable(bundle_of(result, level), spreads, places)
+    scale, dof = min(found.scale for found in sets), estimate.step_dof[level].min()
+    found = Envelope(result, level, table, scale, dof, least, most)
     return found if found.is_identified else None
+
+
+def lattice(sample: Sample, pieces: list[Array], thresholds: Array) -> list[Array]:
+    """Return the places to try for each threshold, given the pieces of its set."""
+    n_places = _N_PLACES if thresholds.size <= 2 else _N_PLACES_AMONG_MANY
+    pairs = zip(pieces, thresholds, strict=True)
+    return [_places(sample, each, threshold, n_places) for each, threshold in pairs]
+
+
+class Openings(NamedTuple):
+    """What the data leave open of a model's thresholds."""
+
+    hull: Callable[[int, int, float], Array]  # by level, threshold and confidence
+    envelope: Callable[[int, float, float], Envelope | None]  # as `envelope`
+
+
+def openings_of(result: Result) -> Openings:
+    return Openings(
+        lambda *which: confidence_set(result, *which).hull, partial(envelope, result)
+    )
 
 
 def _places(sample: Sample, pieces: Array, estimate: float, n_places: int) -> Array:

@@ -44,6 +44,7 @@ class Curve:
     at_knots: Array
     in_cells: Array  # the greatest value for an upper bound, otherwise the least
     offsets: Array  # how far past its left knot a cell's stationary point lies
+    ends: Array | None = None  # (2, n_cells): a lower bound is above their chord
 
 
 class Scan:
@@ -101,7 +102,7 @@ class Scan:
         response += self._detrended
         return k, response, constant
 
-    def curve(self, fit: Fit | None, kind: Kind) -> Curve:
+    def curve(self, fit: Fit | None, kind: Kind, with_ends: bool = False) -> Curve:
         """Return the profile that touches ``fit``, or that of least squares."""
         problem = self._problem
         hinges = self.hinges
@@ -128,7 +129,22 @@ class Scan:
             at_knots, in_cells, where = self._gains(values, slopes, energy, kind)
         side = {"lower": -1.0, "upper": 1.0, "guess": 0.0}[kind]
         base = without_hinge + side * magnitude * _ROUNDING
-        return Curve(base - at_knots, base - in_cells, where * hinges.widths)
+        ends = base - self._ends(values) if with_ends else None
+        return Curve(base - at_knots, base - in_cells, where * hinges.widths, ends)
+
+    def _ends(self, values: Array) -> Array:
+        """Return two gains for each gap, whose chord lies above the gain across it.
+
+        D is convex, so it is above its tangent T at the middle of the gap, which is
+        D - d2 / 4 at either end. N / T is a square over a line, and so is convex. A
+        cell with rows inside gets infinity.
+        """
+        numerators = dot(values, values)
+        slack = self._denominator[2] / 4 + self._cell_noise
+        tangents = np.array([self._norms[:-1], self._norms[1:]]) - slack
+        usable = (tangents > 0).all(axis=0) & (self.hinges.n_inside == 0)
+        gains = [numerators[:-1], numerators[1:]] / np.where(usable, tangents, 1.0)
+        return np.where(usable, gains, np.inf)
 
     def _gains(
         self, values: Array, slopes: Array, energy: Array, kind: Kind

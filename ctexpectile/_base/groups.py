@@ -1,0 +1,186 @@
+"""Fitting one model to each group, and then their shared thresholds."""
+
+from collections.abc import Callable, Iterable
+from copy import deepcopy
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from ctexpectile._base.regression import BentLineRegression
+from ctexpectile._inference.groups import sharing
+from ctexpectile._input.categories import listed
+from ctexpectile._input.groups import GroupedRows
+from ctexpectile._parallel import Batch, run_batches
+from ctexpectile._report.groups import gathered
+from ctexpectile._result import Result
+from ctexpectile._typing import Array
+from ctexpectile._warn import Caught, collected, warn
+
+Answer = TypeVar("Answer")
+
+_BATCH_SIZE = 10
+
+
+class _Outcome(NamedTuple):
+    fitted: BentLineRegression | str  # or why the group could not be fitted
+    warnings: list[Caught]
+
+
+def fit_groups(
+    template: BentLineRegression, data: GroupedRows, skip: bool, n_jobs: int | None
+) -> tuple[dict[Any, BentLineRegression], dict[Any, str], dict[Any, list[Caught]]]:
+    """Return the fitted estimators, the reasons for any failures, and the warnings."""
+    labels = list(data.rows)
+    batches = run_batches(
+        _fit_batch,
+        (template, data, labels, skip),
+        n_items=len(labels),
+        batch_size=_BATCH_SIZE,
+        n_jobs=n_jobs,
+    )
+    fitted, failures, warnings = {}, {}, {}
+    outcomes = (outcome for batch in batches for outcome in batch)
+    for label, outcome in zip(labels, outcomes, strict=True):
+        if isinstance(outcome.fitted, str):
+            failures[label] = outcome.fitted
+        else:
+            fitted[label], warnings[label] = outcome
+    if not fitted:
+        raise ValueError(f"No group could be fitted. {_first_reason(failures)}")
+    return fitted, failures, warnings  # type: ignore[return-value]
+
+
+def _first_reason(failures: dict[Any, str]) -> str:
+    label, reason = next(iter(failures.items()))
+    return f"In group {label!r}: {reason}"
+
+
+def about_failures(failures: dict[Any, str]) -> list[str]:
+    if not failures:
+        return []
+    return [
+        f"Left out, as they could not be fitted: {listed(list(failures))}. failures_ "
+        f"has every reason. {_first_reason(failures)}"
+    ]
+
+
+def _fit_batch(
+    batch: Batch,
+    template: BentLineRegression,
+    data: GroupedRows,
+    labels: list[Any],
+    skip: bool,
+) -> list[_Outcome]:
+    outcomes = []
+    for label in labels[batch.start : batch.stop]:
+        with collected() as caught:
+            try:
+                fitted = copy_of(template)._fit_table(data.table(label))
+            except ValueError as error:
+                if label is None:
+                    raise
+                if not skip:
+                    raise ValueError(
+                        f"In group {label!r}: {error} To leave out groups that cannot "
+                        "be fitted, use on_error='skip'."
+                    ) from error
+                outcomes.append(_Outcome(str(error), []))
+            else:
+                outcomes.append(_Outcome(fitted, caught))
+    return outcomes
+
+
+def copy_of(estimator: BentLineRegression) -> BentLineRegression:
+    """Return a shallow copy. ``clone`` would take a tenth as long as a small fit."""
+    copy = object.__new__(type(estimator))
+    copy.__dict__ = {
+        name: deepcopy(value) if isinstance(value, list) else value
+        for name, value in vars(estimator).items()
+    }
+    return copy
+
+
+def warn_once_each(warnings: dict[Any, list[Caught]], n_groups: int) -> None:
+    """Give each kind of the groups' warnings once."""
+    categories = (each.category for caught in warnings.values() for each in caught)
+    for category in dict.fromkeys(categories):
+        messages = {
+            label: [each.message for each in caught if each.category is category]
+            for label, caught in warnings.items()
+        }
+        warn(gathered(messages, n_groups), category)
+
+
+def for_each_group(
+    labels: Iterable[Any], work: Callable[[Any], Answer]
+) -> list[Answer]:
+    """Return ``work(label)`` for each, naming the group in errors and warnings."""
+    answers, warnings = [], {}
+    for label in labels:
+        with collected() as warnings[label]:
+            try:
+                answers.append(work(label))
+            except ValueError as error:
+                if label is None:
+                    raise
+                raise ValueError(f"In group {label!r}: {error}") from error
+    warn_once_each(warnings, len(warnings))
+    return answers
+
+
+def check_comparable(results: list[Result], spanning: bool, what: str) -> None:
+    """Refuse groups whose fits cannot be set against each other."""
+    first = results[0]
+    if first.n_levels > 1:
+        raise ValueError(
+            f"{what} needs one level, but the estimator has {first.n_levels}. Use "
+            "BentLineExpectileRegressor at the level in question."
+        )
+    counts = sorted({result.layout.n_thresholds for result in results})
+    if len(counts) > 1:
+        raise ValueError(
+            f"{what} needs the same number of thresholds in every group, but they have "
+            f"{listed(counts)}. Set the estimator's n_thresholds to a number."
+        )
+    if spanning:
+        raise ValueError(
+            f"{what} needs independent groups, but a cluster has rows in more than "
+            "one. If those are different clusters with the same label, give each its "
+            "own. Otherwise, fit one model with the group as a category, or compare "
+            "the groups' own intervals."
+        )
+    if first.sample is None:
+        raise ValueError(f"{what} needs the training rows. Use keep_data=True.")
+
+
+def share_thresholds(
+    separate: dict[Any, BentLineRegression],
+) -> tuple[dict[Any, BentLineRegression], Array, list[str]]:
+    """Return estimators at the shared thresholds, the groups' weights, and remarks."""
+    results = [estimator._result for estimator in separate.values()]
+    weights = sharing.precision_weights(results)
+    problem = sharing.shared_problem(results, weights)
+    best, excess = sharing.best_shared(problem, results)
+    held = {}
+    for (label, own), fit in zip(separate.items(), best.fits, strict=True):
+        held[label] = estimator = copy_of(own)
+        estimator._result = sharing.held_at(own._result, fit, excess)
+        estimator._set_attributes(estimator._result)
+    if excess > max(problem.tol, 1e-9) or not all(fit.converged for fit in best.fits):
+        message = (
+            "The search for the shared thresholds stopped at its cap, with a loss "
+            f"within {excess:.2g} of the least. Raise the estimator's max_iter."
+        )
+        warn([message], ConvergenceWarning)
+    show, remarks = results[0].features.axis.show, []
+    for threshold in best.thresholds[
+        np.isin(best.thresholds, [problem.low, problem.high])
+    ]:
+        remarks.append(
+            f"The shared threshold {show(threshold)} is at the edge of the range that "
+            f"all groups have in common, {show(problem.low)} to {show(problem.high)}, "
+            "so the data do not identify a bend inside it. Check the groups' own fits, "
+            "with shared_thresholds=False."
+        )
+    return held, weights, remarks

@@ -1,0 +1,96 @@
+"""From a fitted grouped model to the model, the rows and the bands of each group."""
+
+from typing import Any, Protocol
+
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ctexpectile._base.estimator import result_of
+from ctexpectile._base.regression import BentLineRegression, checked_bands
+from ctexpectile._inference.groups.sharing import SharedAnalysis
+from ctexpectile._input.categories import listed
+from ctexpectile._input.features import ReadColumns
+from ctexpectile._input.groups import group_rows
+from ctexpectile._input.labels import plain
+from ctexpectile._input.table import raw_columns
+from ctexpectile._result import Grouping
+from ctexpectile._typing import Array
+
+
+class FittedGroups(Protocol):
+    _result: Grouping
+    estimators_: dict[Any, BentLineRegression]
+    failures_: dict[Any, str]
+
+
+def known_group(model: FittedGroups, given: Any) -> Any:
+    """Return the label of a fitted group, or say why there is none."""
+    label = given
+    if given is not None:
+        several = isinstance(given, tuple | list)
+        label = tuple(map(plain, given)) if several else plain(given)
+    if label in model.failures_:
+        raise ValueError(
+            f"Group {label!r} has no model, as it could not be fitted: "
+            f"{model.failures_[label]}"
+        )
+    if label not in model.estimators_:
+        raise ValueError(
+            f"Group {label!r} was not seen in fit, which had "
+            f"{listed(list(model.estimators_))}. Leave its rows out, or fit it too."
+        )
+    return label
+
+
+def split_by_group(model: FittedGroups, X: Any) -> dict[Any, tuple[Array, ReadColumns]]:
+    """Return the positions and the columns of each group's rows in new data."""
+    check_is_fitted(model)
+    if hasattr(X, "columns"):  # Wrong names explain more than their contents do.
+        validate_data(model, X, reset=False, skip_check_array=True)
+        raw = raw_columns(X)
+    else:
+        raw = raw_columns(X)
+        validate_data(model, X, reset=False, skip_check_array=True)
+    keys = model._result.keys
+    labelled = next(iter(model.estimators_.values()))._result.features.categories
+    rest = [each for j, each in enumerate(raw) if j not in keys]
+    columns = [x.labels() if j in labelled else x.numbers() for j, x in enumerate(rest)]
+    found = group_rows([raw[j] for j in keys], len(raw[0].values))
+    return {
+        known_group(model, label): (rows, ReadColumns([x.take(rows) for x in columns]))
+        for label, rows in found.items()
+    }
+
+
+def shared_analysis(model: FittedGroups) -> SharedAnalysis | None:
+    """Return the inference for a model's shared thresholds, if it has any."""
+    check_is_fitted(model)
+    grouping = model._result
+    if grouping.weights is None:
+        return None
+    if "analysis" not in grouping.known:
+        own, held = (
+            [result_of(each) for each in estimators.values()]
+            for estimators in (grouping.separate, model.estimators_)
+        )
+        grouping.known["analysis"] = SharedAnalysis(own, held, grouping.weights)
+    analysis: SharedAnalysis = grouping.known["analysis"]
+    return analysis
+
+
+def group_bands(
+    model: FittedGroups,
+    label: Any,
+    x: Array,
+    z: Array,
+    level: Any,
+    simultaneous: Any,
+    random_state: Any,
+) -> Array:
+    """As ``checked_bands``, for one group."""
+    analysis, options = shared_analysis(model), (level, simultaneous, random_state)
+    if analysis is None:
+        return checked_bands(result_of(model.estimators_[label]), x, z, *options)
+    group = list(model.estimators_).index(label)
+    return checked_bands(
+        analysis.results[group], x, z, *options, analysis.of_group(group)
+    )

@@ -1,0 +1,1 @@
+"""Inference across independent groups, each with a fit of its own."""

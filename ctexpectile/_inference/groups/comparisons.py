@@ -1,0 +1,203 @@
+"""Tests of equal thresholds and of equal slopes, and intervals for a difference.
+
+Each group says how far a value is from its own estimate, by a profile statistic. That
+is turned into a chi-square through the group's own Student or F tail, so that groups of
+any size and noise can be added. The least sum over a common value tests equality.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, chdtri, fdtrc, ndtr, ndtri
+
+from ctexpectile._inference.groups.sharing import best_shared, shared_problem
+from ctexpectile._inference.profile.confidence_sets import confidence_set
+from ctexpectile._inference.profile.envelope import envelope
+from ctexpectile._inference.profile.intervals import profile_intervals
+from ctexpectile._inference.sandwich import even_handed
+from ctexpectile._result import Result
+from ctexpectile._typing import Array
+
+_N_ANGLES = 6
+_MAX_ROUNDS = 30
+_MOST_STARTS = 5
+# The thresholds that a test of slopes tries: finely near the estimate, and far out.
+_CONFIDENCES = (0.95, 0.9999)
+
+
+@dataclass(frozen=True, repr=False)
+class GroupTestResult:
+    """The outcome of a test across groups, which prints its hypotheses in words.
+
+    Attributes
+    ----------
+    statistic : float
+        Chi-squared on ``df`` degrees of freedom under the null hypothesis.
+    df : int
+    pvalue : float
+    null, alternative : str
+    """
+
+    statistic: float
+    df: int
+    null: str
+    alternative: str
+
+    @property
+    def pvalue(self) -> float:
+        return float(chdtrc(self.df, self.statistic))
+
+    def __repr__(self) -> str:
+        noun = "degree" if self.df == 1 else "degrees"
+        return (
+            f"Null hypothesis: {self.null}.\nAlternative: {self.alternative}.\n"
+            f"Result: chi-square = {self.statistic:.4g} on {self.df} {noun} of "
+            f"freedom, p = {self.pvalue:.2g}."
+        )
+
+
+def as_chi_square(statistic: Any, size: int, dof: Any) -> Array:
+    """Return the chi-square with the tail that statistic / size has as F(size, dof)."""
+    tail = fdtrc(size, np.minimum(dof, 1e9), np.maximum(statistic, 0.0) / size)
+    return np.asarray(chdtri(size, np.maximum(tail, 1e-300)))
+
+
+def equal_thresholds(results: list[Result]) -> float:
+    """Return the least over t of the sum of each group's D(t), as a chi-square.
+
+    That transform is nearly linear. So the sum is minimised with its slope at the last
+    t as each group's weight, until that stops helping.
+    """
+    count = results[0].layout.n_thresholds
+    scales, dof = np.empty((2, len(results)))
+    for group, result in enumerate(results):
+        estimate = even_handed(result)[0]
+        sets = [confidence_set(result, 0, index, 0.95) for index in range(count)]
+        floor = result.rows().rounding ** 2
+        scales[group] = max(sum(found.scale for found in sets) / count, floor, 1e-280)
+        dof[group] = min(estimate.dof, estimate.step_dof.min())
+    if not np.isfinite(scales).all() or dof.min() <= 0:
+        return np.nan
+    least_losses = np.array([result.solution.losses[0] for result in results])
+    slopes, least = np.ones(len(results)), np.inf
+    for _ in range(3):
+        weights = slopes / scales
+        shared = shared_problem(results, weights / weights.max(), widest=True)
+        fit = best_shared(replace(shared, tol=1e-7), results)[0]
+        excesses = (
+            np.maximum([each.loss for each in fit.fits] - least_losses, 0) / scales
+        )
+        parts = as_chi_square(excesses, count, dof)
+        if parts.sum() > least - 0.01:
+            return min(least, float(parts.sum()))
+        least = float(parts.sum())
+        step = 0.01 * (1 + excesses)
+        slopes = ((as_chi_square(excesses + step, count, dof) - parts) / step).clip(
+            1e-6
+        )
+    return least
+
+
+class _Slopes(NamedTuple):
+    """One group's estimated slopes, with its thresholds held at many places."""
+
+    costs: Array  # D(t), as a chi-square
+    centres: Array
+    precisions: Array
+    dof: float
+
+    def nearest(self, common: Array, shrinkage: float) -> tuple[int, float]:
+        """Return the place that suits these slopes best, and Wald's statistic there."""
+        gaps = self.centres - common
+        distances = np.einsum("mi,mij,mj->m", gaps, self.precisions, gaps)
+        best = int((self.costs + shrinkage * distances).argmin())
+        return best, float(distances[best])
+
+
+def _slopes(result: Result) -> _Slopes | None:
+    layout, (estimate, (spread,)) = result.layout, even_handed(result)
+    segments = layout.shape.sloped_segments(layout.n_thresholds)
+    places = [layout.places.slopes[k] for k in segments]
+    rows = layout.coefficient_rows(result.solution.thresholds[0])[places]
+    if spread.is_unknown(rows).any() or estimate.dof <= 0:
+        return None
+    envelopes = [envelope(result, 0, each, each) for each in _CONFIDENCES]
+    parts = [each.joint(0, rows) for each in envelopes if each is not None]
+    if parts:
+        excesses, shifts, covariances = map(np.concatenate, zip(*parts, strict=True))
+        step_dof = min(estimate.dof, estimate.step_dof.min())
+        costs = as_chi_square(excesses, layout.n_steps, step_dof)
+    else:
+        costs, shifts = np.zeros(1), np.zeros((1, len(rows)))
+        covariances = (rows @ spread.covariance @ rows.T)[None]
+    estimates = result.reported()[0, places]
+    least = (result.rows().rounding / np.ptp(result.rows().x)) ** 2
+    precisions = np.linalg.pinv(covariances + least * np.eye(len(rows)), hermitian=True)
+    dof = min(estimate.dof, spread.dof(rows).min())
+    return _Slopes(costs, estimates + shifts, precisions, dof)
+
+
+def equal_slopes(results: list[Result]) -> float:
+    """Return the least sum, over common slopes c and each group's own thresholds t, of
+
+        D(t) + (c(t) - c)' inv(V(t)) (c(t) - c),
+
+    with both terms as chi-squares. It alternates between the best t and the best c.
+    """
+    groups = [each for each in map(_slopes, results) if each is not None]
+    if len(groups) < len(results):
+        return np.nan
+    size = groups[0].centres.shape[1]
+    dof = np.array([group.dof for group in groups])
+    own = [group.centres[group.costs.argmin()] for group in groups]
+    least = np.inf
+    for common in (np.median(own, axis=0), *own[:_MOST_STARTS]):
+        shrinkages = slopes = np.ones(len(groups))
+        last = np.inf
+        for _ in range(_MAX_ROUNDS):
+            nearest = list(
+                map(_Slopes.nearest, groups, [common] * len(groups), shrinkages)
+            )
+            distances = np.array([distance for _, distance in nearest])
+            chosen = [(g, place) for g, (place, _) in zip(groups, nearest, strict=True)]
+            parts = as_chi_square(distances, size, dof)
+            total = float(parts.sum() + sum(g.costs[place] for g, place in chosen))
+            least = min(least, total)
+            if abs(total - last) < 1e-4:
+                break
+            last, step = total, 0.01 * (1 + distances)
+            ahead = as_chi_square(distances + step, size, dof)
+            slopes = ((ahead - parts) / step).clip(1e-6)
+            shrinkages = ahead / (distances + step)
+            precisions = [
+                s * g.precisions[m] for s, (g, m) in zip(slopes, chosen, strict=True)
+            ]
+            pulls = [
+                p @ g.centres[m] for p, (g, m) in zip(precisions, chosen, strict=True)
+            ]
+            common = np.linalg.lstsq(
+                np.sum(precisions, 0), np.sum(pulls, 0), rcond=None
+            )[0]
+    return least
+
+
+def differences(first: Result, second: Result, confidence: float) -> Array:
+    """Return the second's thresholds and slopes less the first's, with intervals.
+
+    A difference d is kept if D1(c) + D2(c + d) <= q^2 for some c, with each D as a
+    chi-square. So its ends come from the groups' own intervals at the normal quantiles
+    q cos(a) and q sin(a), at the angle a that makes them farthest apart.
+    """
+    angles = np.linspace(0, np.pi / 2, _N_ANGLES + 1)[1:]
+    confidences = 2 * ndtr(ndtri((1 + confidence) / 2) * np.sin(angles)) - 1
+    confidences[-1] = confidence
+    ends = []
+    for result in (first, second):
+        places = [*result.layout.places.thresholds, *result.layout.places.slopes]
+        point = result.reported()[..., None].repeat(2, axis=-1)
+        nested = [point, *(profile_intervals(result, c) for c in confidences.tolist())]
+        ends.append(np.array(nested)[:, 0, places])
+    spans = ends[1] - ends[0][::-1, :, ::-1]
+    estimates = ends[1][0, :, 0] - ends[0][0, :, 0]
+    return np.column_stack([estimates, spans[..., 0].min(0), spans[..., 1].max(0)])

@@ -1,0 +1,91 @@
+"""Treatment coding: a dummy for each level of a category but the first."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctexpectile._input.columns import Column
+from ctexpectile._input.labels import plain
+from ctexpectile._input.parameters import MOST_CATEGORY_LEVELS
+from ctexpectile._typing import Array
+from ctexpectile._warn import warn
+
+_MOST_NAMED = 10
+
+
+@dataclass(frozen=True)
+class Category:
+    """The levels that a column had in the training rows. The first is the baseline."""
+
+    levels: tuple[Any, ...]
+    counts: Array  # the weight of each
+
+    @property
+    def commonest(self) -> Any:
+        return self.levels[int(self.counts.argmax())]
+
+    def names(self, column_name: str) -> list[str]:
+        return [f"{column_name}[{level}]" for level in self.levels[1:]]
+
+    def dummies(self, column: Column) -> Array:
+        """Return the coding of any rows, with one dummy to a row."""
+        assert column.levels is not None
+        ranks = {level: rank for rank, level in enumerate(self.levels)}
+        known = np.array([ranks.get(level, -1) for level in column.levels])
+        codes = known[column.values]
+        if codes.min() < 0:
+            unseen = [column.levels[k] for k in np.unique(column.values[codes < 0])]
+            raise self._unseen(column.label, unseen)
+        return (codes == np.arange(1, len(self.levels))[:, None]).astype(float)
+
+    def dummies_at(self, level: Any, label: str) -> Array:
+        """Return the coding of one level."""
+        if plain(level) not in self.levels:
+            raise self._unseen(label, [level])
+        return np.eye(len(self.levels))[self.levels.index(plain(level)), 1:]
+
+    def _unseen(self, label: str, levels: list[Any]) -> ValueError:
+        return ValueError(
+            f"{label} has {listed(levels)}, which fit did not see, so the model has no "
+            f"effect for it. The levels in fit were {listed(self.levels)}. Leave those "
+            "rows out, or merge rare levels before fitting."
+        )
+
+
+def learn_category(column: Column, weights: Array | None) -> Category:
+    """Return the levels that these rows use."""
+    assert column.levels is not None
+    counts = np.bincount(column.values, weights)
+    used = counts.nonzero()[0]
+    if used.size > MOST_CATEGORY_LEVELS:
+        raise ValueError(
+            f"{column.label} has {used.size:,} levels, but the limit is "
+            f"{MOST_CATEGORY_LEVELS}. Merge rare levels. If it names subjects, pass it "
+            "as clusters, or as by in GroupedBentLineRegressor."
+        )
+    levels = tuple(column.levels[k] for k in used)
+    warn_of_lookalikes(column.label, levels)
+    return Category(levels, counts[used])
+
+
+def warn_of_lookalikes(label: str, levels: tuple[Any, ...]) -> None:
+    spellings = defaultdict(list)
+    for level in levels:
+        spellings[str(level).strip().casefold()].append(level)
+    alike = [level for same in spellings.values() if len(same) > 1 for level in same]
+    if alike:
+        message = (
+            f"{label} has levels that differ only in case or outer spaces: "
+            f"{listed(alike)}. They are kept apart. If they mean the same, spell them "
+            "alike, for instance with .str.strip().str.lower()."
+        )
+        warn([message], UserWarning)
+
+
+def listed(labels: Any) -> str:
+    """Name some labels for a message."""
+    shown = ", ".join(f"{label!r:.60}" for label in labels[:_MOST_NAMED])
+    n_more = len(labels) - _MOST_NAMED
+    return f"{shown} and {n_more:,} more" if n_more > 0 else shown

@@ -1,0 +1,231 @@
+"""All that ``fit`` is given, read once and checked against each other."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import DataConversionWarning
+from sklearn.utils.validation import validate_data
+
+from ctexpectile._input.alignment import warn_if_reordered
+from ctexpectile._input.columns import Column, is_missing, missing_among, refuse_missing
+from ctexpectile._input.containers import unwrap
+from ctexpectile._input.dates import Axis
+from ctexpectile._input.labels import holds_labels, refuse_false_labels
+from ctexpectile._input.table import (
+    RawColumn,
+    as_column,
+    check_length,
+    find_column,
+    raw_columns,
+    read_column,
+    read_numbers,
+    read_weights,
+)
+from ctexpectile._typing import Array
+from ctexpectile._warn import warn
+
+
+class Metadata(NamedTuple):
+    """What ``fit`` takes for each row beside X and y, as the user gave it."""
+
+    sample_weight: Any = None
+    clusters: Any = None
+    time: Any = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """The training rows, in the order in which they were given."""
+
+    names: list[str] | None  # of X's columns, if it has any
+    columns: list[Column]
+    y: Column
+    weights: Array | None
+    clusters: Array | None
+    time: Column | None
+
+    def take(self, rows: Array) -> "Table":
+        return Table(
+            self.names,
+            [column.take(rows) for column in self.columns],
+            self.y.take(rows),
+            None if self.weights is None else self.weights[rows],
+            None if self.clusters is None else self.clusters[rows],
+            None if self.time is None else self.time.take(rows),
+        )
+
+    def ready(self, frequency: bool) -> "Table":
+        """Return the rows that have weight, or say why they cannot be fitted."""
+        table = self if self.weights is None else self._weighted(frequency)
+        if table.y.values.size == 1:
+            raise ValueError(
+                "Found 1 sample with positive weight. A bend needs at least 3."
+            )
+        if table.clusters is not None and np.ptp(table.clusters) == 0:
+            raise ValueError(
+                "clusters has a single label, so nothing shows how clusters vary. Pass "
+                "at least two clusters, or none."
+            )
+        for column in (*table.columns, table.y):
+            column.check_scale()
+        if table.time is not None:
+            table.time.check_scale()
+            _check_distinct(table.time)
+        return table
+
+    def _weighted(self, frequency: bool) -> "Table":
+        if frequency and self.time is not None:
+            raise ValueError(
+                "time cannot be combined with frequency weights, since repeated rows "
+                "would share a time. If each y is a mean of that many values, use "
+                "weight_type='sampling'."
+            )
+        weights = read_weights(self.weights, self.y.values.size)
+        assert weights is not None
+        table = self if weights.all() else self.take(weights.nonzero()[0])
+        weights = weights[weights > 0]
+        if not frequency:
+            weights = weights / weights.max()
+            weights /= weights.mean()
+        Column("sample_weight", weights, Axis(), False).check_scale()
+        return replace(table, weights=None if (weights == 1).all() else weights)
+
+
+def column_names(X: Any) -> list[str] | None:
+    """Return the names that scikit-learn would record for X."""
+    if type(X) is np.ndarray:  # Looking for names is a cost that small fits feel.
+        return None
+    record = BaseEstimator()
+    validate_data(record, X, skip_check_array=True)
+    names = getattr(record, "feature_names_in_", None)
+    return None if names is None else [str(name) for name in names]
+
+
+def read_table(X: Any, y: Any, metadata: Metadata, categorical_features: Any) -> Table:
+    raw = raw_columns(X)
+    table = table_of(raw, column_names(X), y, metadata, categorical_features)
+    warn_if_reordered(X=X, y=y, **metadata._asdict())
+    return table
+
+
+def table_of(
+    raw: list[RawColumn],
+    names: list[str] | None,
+    y: Any,
+    metadata: Metadata,
+    categorical_features: Any,
+) -> Table:
+    """As ``read_table``, for some of X's columns."""
+    columns = _read_features(raw, names, categorical_features)
+    n_rows = columns[0].values.size
+    if y is None:
+        raise ValueError("fit requires y to be passed, but the target y is None.")
+    response = read_numbers(y, "y", n_rows)
+    if len(y.shape if hasattr(y, "shape") else np.asarray(y).shape) == 2:
+        message = (
+            "A column-vector y was passed when a 1d array was expected. It is used as "
+            "y.ravel()."
+        )
+        warn([message], DataConversionWarning)
+    weights = read_weights(metadata.sample_weight, n_rows)
+    time = None if metadata.time is None else _read_time(metadata, n_rows)
+    clusters = metadata.clusters
+    codes = None if clusters is None else cluster_codes(clusters, n_rows)
+    return Table(names, columns, response, weights, codes, time)
+
+
+def _read_features(
+    raw: list[RawColumn], names: list[str] | None, categorical_features: Any
+) -> list[Column]:
+    marked = _marked(categorical_features, names, len(raw))
+    columns = []
+    for j, each in enumerate(raw):
+        series = each.values if isinstance(each.values, nw.Series) else None
+        if j in marked:
+            columns.append(each.labels())
+        elif series is None or categorical_features is None or not holds_labels(series):
+            columns.append(each.numbers())
+        else:
+            columns.append(each.labels())
+            if series.dtype not in (nw.Categorical, nw.Enum):
+                refuse_false_labels(columns[-1])
+    return columns
+
+
+def _marked(given: Any, names: list[str] | None, n_columns: int) -> set[int]:
+    """Return the positions that ``categorical_features`` lists."""
+    if given is None or (isinstance(given, str) and given == "from_dtype"):
+        return set()
+    if isinstance(given, str) or not isinstance(given, Collection):
+        raise ValueError(
+            "categorical_features must be 'from_dtype', None, or a list of names or "
+            f"positions, got {given!r}. For one column, use [{given!r}]."
+        )
+    role = "an entry of categorical_features"
+    return {find_column(each, names, n_columns, role) for each in given}
+
+
+def cluster_codes(clusters: Any, n_rows: int) -> Array:
+    """Return an integer for each label. Labels are compared, never converted."""
+    labels = clusters
+    if not isinstance(clusters, list | tuple):
+        labels = as_column(clusters, "clusters")
+    check_length("clusters", len(labels), n_rows)
+    if isinstance(labels, nw.Series):
+        refuse_missing("clusters", np.asarray(labels.is_null().to_numpy(), dtype=bool))
+        labels = unwrap(labels)[0]
+    if isinstance(labels, np.ndarray) and labels.ndim == 1 and labels.dtype.kind != "O":
+        refuse_missing("clusters", labels != labels)
+        return np.unique(labels, return_inverse=True)[1]
+    refuse_missing("clusters", np.array([is_missing(label) for label in labels]))
+    codes: dict[Any, int] = {}
+    try:
+        return np.array([codes.setdefault(label, len(codes)) for label in labels])
+    except TypeError as error:
+        raise ValueError(
+            f"clusters must hold one hashable label for each row ({error}). Use a "
+            "tuple for a label with several parts."
+        ) from error
+
+
+def _read_time(metadata: Metadata, n_rows: int) -> Column:
+    if metadata.clusters is not None:
+        raise ValueError(
+            "time and clusters cannot be combined. For one series, pass only time. For "
+            "many series, pass only clusters, which allows any correlation within each."
+        )
+    if isinstance(metadata.time, str | bool):
+        raise ValueError(
+            f"time must hold each row's time, got {metadata.time!r}. Pass the column "
+            "itself, or time=range(len(y)) if the rows are evenly spaced and in order."
+        )
+    series = as_column(metadata.time, "time")
+    check_length("time", len(series), n_rows)
+    values = series if isinstance(series, np.ndarray) else unwrap(series)[0]
+    remedy = "Drop those rows: a series may have holes."
+    refuse_missing("time", missing_among(values), remedy)
+    if values.dtype.kind == "m":
+        days = values / np.timedelta64(1, "D")
+        return Column("time", days, Axis(), False)
+    if values.dtype.kind in "USO" and any(isinstance(each, str) for each in values):
+        raise ValueError(
+            "time holds text. Convert it to numbers or dates, for instance with "
+            "pandas.to_datetime."
+        )
+    return read_column(metadata.time, "time", n_rows)
+
+
+def _check_distinct(time: Column) -> None:
+    ascending = np.sort(time.values)
+    repeated = ascending[1:][ascending[1:] == ascending[:-1]]
+    if repeated.size:
+        raise ValueError(
+            f"time repeats {repeated.size:,} of its values, such as "
+            f"{time.axis.show(repeated[0])}, but a series has one row for each time. "
+            "Average the rows that share a time. If they belong to different series, "
+            "pass each row's series as clusters instead."
+        )

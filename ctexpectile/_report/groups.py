@@ -1,0 +1,170 @@
+"""Many groups in words: gathered warnings, one summary, and a table of differences."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ctexpectile._inference.groups.comparisons import differences
+from ctexpectile._inference.groups.sharing import SharedAnalysis
+from ctexpectile._inference.profile.intervals import profile_intervals
+from ctexpectile._input.categories import listed
+from ctexpectile._report import cautions, summary
+from ctexpectile._report.document import Summary, Table, number
+from ctexpectile._result import Grouping, Result
+
+_WIDTH = 100
+_MOST_PRINTED = 12
+_FIGURES = re.compile(r"[-+]?\d[\d,.:e+-]*")
+
+
+def gathered(messages: Mapping[Any, Iterable[str]], n_groups: int) -> Iterator[str]:
+    """Yield one message for all that differ only in their figures, with its groups."""
+    kinds: dict[str, dict[Any, str]] = {}
+    for label, of_group in messages.items():
+        for message in of_group:
+            kinds.setdefault(_FIGURES.sub("", message), {}).setdefault(label, message)
+    for by_label in kinds.values():
+        (first, message), labels = next(iter(by_label.items())), list(by_label)
+        if labels == [None]:
+            yield message
+        elif len(labels) == 1:
+            yield f"In group {first!r}: {message}"
+        else:
+            which = f"In {len(labels):,} of {n_groups:,} groups ({listed(labels)})"
+            example = "" if len(set(by_label.values())) == 1 else f", as in {first!r}"
+            yield f"{which}{example}: {message}"
+
+
+def group_name(label: Any) -> str:
+    if label is None:
+        return "all"
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def about_sharing(analysis: SharedAnalysis, confidence: float) -> Iterator[str]:
+    for index, hull in enumerate(analysis.hulls(confidence)):
+        if (hull == analysis.reach(index)).any():
+            yield (
+                f"The interval for shared threshold {index + 1} reaches an end of the "
+                "range that all groups have in common, so the threshold may lie beyond "
+                "it, or there may be no bend."
+            )
+
+
+def summarise_groups(
+    grouping: Grouping,
+    results: dict[Any, Result],
+    analysis: SharedAnalysis | None,
+    confidence: float,
+    *,
+    by_level: bool,
+) -> Summary:
+    """Return the groups side by side, with what a reader must know about them."""
+    records, notes = [], {}
+    cells: dict[float, dict[str, dict[Any, str]]] = {}
+    for group, (label, result) in enumerate(results.items()):
+        if analysis is None:
+            numbers = summary.numbers(result, confidence)
+            notes[label] = list(summary.notes(result, confidence, numbers[..., 1]))
+        else:
+            result = analysis.results[group]
+            intervals = profile_intervals(result, confidence, analysis.of_group(group))
+            errors = analysis.standard_errors(group)
+            numbers = np.dstack([result.reported(), errors, intervals])
+            notes[label] = list(cautions.about_inference(result))
+        for level, tau in enumerate(result.settings.taus):
+            key = {"group": label, "tau": tau} if by_level else {"group": label}
+            for texts, record in summary.rows(result, level, numbers[level], digits=3):
+                name, estimate, _, low, high, _ = texts
+                records.append(key | record)
+                by_group = cells.setdefault(tau, {}).setdefault(name, {})
+                by_group[label] = f"{estimate} ({low} to {high})"
+    printed, first = list(results)[:_MOST_PRINTED], next(iter(results.values()))
+    remarks = [*grouping.remarks, *gathered(notes, len(results))]
+    if analysis is not None:
+        remarks += about_sharing(analysis, confidence)
+    if len(printed) < len(results):
+        remarks.append(
+            f"These are the first {len(printed)} groups. to_frame() has all."
+        )
+    return Summary(
+        f"Bent-line expectile regression on {first.features.x_name}, by {grouping.by}",
+        list(_facts(grouping, results, printed, confidence)),
+        list(_tables(cells, printed)),
+        remarks,
+        records,
+        ["group", "tau", "parameter"] if by_level else ["group", "parameter"],
+    )
+
+
+def _tables(
+    cells: dict[float, dict[str, dict[Any, str]]], labels: list[Any]
+) -> Iterator[Table]:
+    """Yield each level's table, in as many parts as the width of a page needs."""
+    for tau, by_name in cells.items():
+        texts = [text for by_group in by_name.values() for text in by_group.values()]
+        room = _WIDTH - max(map(len, by_name))
+        n_tables = -(-len(labels) // max(room // (2 + max(map(len, texts))), 1))
+        for part in np.array_split(np.arange(len(labels)), n_tables):
+            some = [labels[k] for k in part]
+            rows = [
+                [name, *(by_group.get(label, "") for label in some), ""]
+                for name, by_group in by_name.items()
+                if by_group.keys() & set(some)
+            ]
+            yield Table(f"tau = {tau:g}", list(map(group_name, some)), rows)
+
+
+def _facts(
+    grouping: Grouping,
+    results: dict[Any, Result],
+    printed: list[Any],
+    confidence: float,
+) -> Iterator[str]:
+    first = results[printed[0]]
+    noun = "group" if len(results) == 1 else "groups"
+    kind = "Wald" if first.sample is None else "profile"
+    yield f"{len(results):,} {noun}, with {100 * confidence:g}% {kind} intervals."
+    if grouping.weights is not None:
+        excess = first.solution.excess_bounds[0]
+        proof = f"the loss is within {excess:.2g} of the least"
+        if np.isnan(excess):
+            proof = "the best fit found, not proven"
+        elif excess <= max(first.settings.tol, 1e-9):
+            proof = "proven best"
+        yield f"All groups share their thresholds; {proof}."
+    for label in printed:
+        result = results[label]
+        facts = [result.description.removeprefix("Data: "), *summary.context(result)]
+        yield f"{group_name(label)}: {' '.join(facts)}"
+
+
+def summarise_differences(
+    labels: tuple[Any, Any], first: Result, second: Result, confidence: float
+) -> Summary:
+    """Return a table of the second group's thresholds and slopes less the first's."""
+    places, share = first.layout.places, f"{100 * confidence:g}%"
+    names = [first.names[place] for place in (*places.thresholds, *places.slopes)]
+    found = list(zip(names, differences(first, second, confidence), strict=True))
+    columns = ("parameter", "estimate", "lower", "upper")
+    header = ["difference", f"lower {share}", f"upper {share}"]
+    rows = [[name, *map(number, values), ""] for name, values in found]
+    facts = ["Each group has its own thresholds. Intervals: profile."]
+    if first.features.axis.dates:
+        facts.append("Thresholds differ by days, and slopes are per day.")
+    notes = {
+        label: summary.notes(
+            result, confidence, np.zeros((1, result.layout.places.size))
+        )
+        for label, result in zip(labels, (first, second), strict=True)
+    }
+    return Summary(
+        f"Group {group_name(labels[1])} less group {group_name(labels[0])}",
+        facts,
+        [Table(f"tau = {first.settings.taus[0]:g}", header, rows)],
+        list(gathered(notes, 2)),
+        [dict(zip(columns, (name, *values), strict=True)) for name, values in found],
+        ["parameter"],
+    )

@@ -1,0 +1,338 @@
+"""A bent line for each group, and comparisons between the groups."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.metrics import r2_score
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from ctexpectile._base import groups
+from ctexpectile._base.estimator import result_of
+from ctexpectile._base.regression import BentLineRegression
+from ctexpectile._base.routing import (
+    group_bands,
+    known_group,
+    shared_analysis,
+    split_by_group,
+)
+from ctexpectile._inference.groups import comparisons
+from ctexpectile._inference.groups.comparisons import GroupTestResult
+from ctexpectile._input import parameters as check
+from ctexpectile._input.alignment import warn_if_reordered
+from ctexpectile._input.features import ReadColumns
+from ctexpectile._input.groups import read_groups
+from ctexpectile._input.table import read_outcomes
+from ctexpectile._input.training import Metadata
+from ctexpectile._report.cautions import about_inference
+from ctexpectile._report.document import Summary
+from ctexpectile._report.groups import gathered, summarise_differences, summarise_groups
+from ctexpectile._result import Grouping, Result
+from ctexpectile._saving import FORMAT_VERSION, from_saved, to_saved
+from ctexpectile._typing import Array
+from ctexpectile._warn import warn
+from ctexpectile.regressor import BentLineExpectileRegressor
+
+__all__ = ["GroupedBentLineRegressor"]
+
+
+class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
+    """One bent-line model for each group, with tests of whether the groups differ.
+
+    Groups are taken to be independent. Shared thresholds and the comparisons need one
+    level, and the same number of thresholds in every group.
+
+    Parameters
+    ----------
+    estimator : regressor of this package, default=None
+        The model for each group; by default ``BentLineExpectileRegressor()``. A
+        position in its parameters counts the columns that are left without ``by``.
+    by : int, str or list, default=None
+        The column or columns of X that name each row's group. ``None`` is one group.
+    shared_thresholds : bool, default=False
+        Whether all groups bend at the same places, while all else is their own. Each
+        group's loss is then divided by its own residual variance.
+    on_error : {"raise", "skip"}, default="raise"
+        ``"skip"`` leaves out a group that cannot be fitted, with one warning for all.
+    n_jobs : int, default=None
+        joblib workers, over which the groups are spread. No result depends on it.
+
+    Attributes
+    ----------
+    groups_ : ndarray of shape (n_groups,)
+        The sorted labels of the fitted groups: tuples if ``by`` names several columns.
+    estimators_ : dict
+        Each group's fitted estimator, which takes X without ``by``. With shared
+        thresholds it takes those as fixed; this model's summary and bands do not.
+    failures_ : dict
+        Why each group that was left out could not be fitted.
+    thresholds_ : ndarray of shape (n_thresholds,)
+        The shared thresholds, if there are any.
+    optimality_gap_ : float
+        With them, a proven bound on the summed loss's relative excess; NaN for several.
+    n_features_in_, feature_names_in_, format_version_
+        As on the regressors.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ctexpectile import GroupedBentLineRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> x, site = rng.uniform(0, 10, 400), np.arange(400) % 2
+    >>> y = (2 + site) * np.maximum(x - 4, 0) + rng.normal(size=400)
+    >>> model = GroupedBentLineRegressor(by=1).fit(np.column_stack([x, site]), y)
+    >>> model.test_equal_thresholds().pvalue > 0.05
+    True
+    >>> model.test_equal_slopes().pvalue < 0.001
+    True
+    """
+
+    _result: Grouping
+
+    def __init__(
+        self,
+        estimator: BentLineRegression | None = None,
+        *,
+        by: Any = None,
+        shared_thresholds: bool = False,
+        on_error: str = "raise",
+        n_jobs: int | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.by = by
+        self.shared_thresholds = shared_thresholds
+        self.on_error = on_error
+        self.n_jobs = n_jobs
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. ``estimator__tau`` works on the default estimator too."""
+        nested = any(name.startswith("estimator__") for name in params)
+        if nested and params.get("estimator", self.estimator) is None:
+            params["estimator"] = BentLineExpectileRegressor()
+        super().set_params(**params)
+        return self
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        clusters: Any = None,
+        time: Any = None,
+    ) -> Self:
+        """Fit every group. If this raises, the estimator stays as it was.
+
+        The arguments are those of the regressors' ``fit``, and are split by group. So
+        times need only be distinct within a group.
+        """
+        template = self._template()
+        shared = check.check_flag(self.shared_thresholds, "shared_thresholds")
+        skip = check.check_option(self.on_error, "on_error", "raise", "skip") == "skip"
+        n_jobs = check.check_jobs(self.n_jobs)
+        if shared and template.grid is not None:
+            raise ValueError(
+                "shared_thresholds=True searches every threshold, so it takes no grid. "
+                "Use grid=None, and threshold_range to confine the search."
+            )
+        metadata = Metadata(sample_weight, clusters, time)
+        data = read_groups(X, y, metadata, self.by, template.categorical_features, skip)
+        warn_if_reordered(X=X, y=y, **metadata._asdict())
+        separate, failures, warnings = groups.fit_groups(template, data, skip, n_jobs)
+        fitted, weights, remarks = separate, None, groups.about_failures(failures)
+        results = [estimator._result for estimator in separate.values()]
+        if shared:
+            what = "shared_thresholds=True"
+            groups.check_comparable(results, data.clusters_span_groups, what)
+        if shared and results[0].layout.n_steps:
+            fitted, weights, about_shared = groups.share_thresholds(separate)
+            remarks += about_shared
+            # What a group's own threshold was like no longer matters.
+            for label, result in zip(separate, results, strict=True):
+                kept = (x for x in warnings[label] if x.message not in result.remarks)
+                warnings[label] = list(kept)
+        groups.warn_once_each(warnings, len(fitted))
+        warn(remarks)
+        names = [data.names[j] if data.names else f"x{j}" for j in data.keys]
+        self.__dict__ = {k: v for k, v in vars(self).items() if not k.endswith("_")}
+        self._result = Grouping(
+            data.keys,
+            " and ".join(names) or "nothing",
+            separate,
+            weights,
+            data.clusters_span_groups,
+            tuple(remarks),
+        )
+        self.n_features_in_ = data.n_columns
+        if data.names is not None:
+            self.feature_names_in_ = np.array(data.names, dtype=object)
+        self._set_attributes(fitted, failures)
+        return self
+
+    def _template(self) -> BentLineRegression:
+        if self.estimator is None:
+            return BentLineExpectileRegressor()
+        if not isinstance(self.estimator, BentLineRegression):
+            raise TypeError(
+                "estimator must be one of this package's regressors, got "
+                f"{self.estimator!r}. Put other steps before this one, in a pipeline."
+            )
+        template: BentLineRegression = clone(self.estimator)
+        return template
+
+    def _set_attributes(
+        self, fitted: dict[Any, BentLineRegression], failures: dict[Any, str]
+    ) -> None:
+        alike = {type(label) for label in fitted} in ({int}, {float}, {int, float})
+        self.groups_ = np.fromiter(fitted, dtype=object, count=len(fitted))
+        if alike:
+            self.groups_ = np.array(list(fitted))
+        self.estimators_ = dict(fitted)
+        self.failures_ = failures
+        self.format_version_ = FORMAT_VERSION
+        if self._result.weights is not None:
+            first = next(iter(fitted.values()))
+            self.thresholds_ = first.thresholds_.ravel().copy()
+            self.optimality_gap_ = float(np.max(first.optimality_gap_))
+
+    def predict(self, X: Any) -> Array:
+        """Return each row's prediction from its own group's model."""
+        return self._by_group(X, self._calling("predict"))
+
+    @available_if(lambda self: hasattr(self.estimator, "predict_expectiles"))
+    def predict_expectiles(self, X: Any) -> Array:
+        """Return every level's curve at each row, of shape (n_samples, n_taus)."""
+        return self._by_group(X, self._calling("predict_expectiles"))
+
+    def predict_band(
+        self,
+        X: Any,
+        level: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        random_state: Any = 0,
+    ) -> Array:
+        """As the estimator's. A simultaneous band holds within each group."""
+        check_is_fitted(self)
+        check.check_share(level, "level")
+
+        def band(label: Any, rows: ReadColumns) -> Array:
+            estimator = self.estimators_[label]
+            x, z = estimator._result.features.read(estimator, rows)
+            bands = group_bands(self, label, x, z, level, simultaneous, random_state)
+            return np.moveaxis(estimator._shaped(bands), -2, 0)
+
+        return np.moveaxis(self._by_group(X, band), 0, -2)
+
+    def _calling(self, method: str) -> Callable[[Any, ReadColumns], Array]:
+        return lambda label, rows: getattr(self.estimators_[label], method)(rows)
+
+    def _by_group(self, X: Any, work: Callable[[Any, ReadColumns], Array]) -> Array:
+        """Call ``work(label, its rows of X)``, and put the answers in X's order."""
+        parts = split_by_group(self, X)
+        answers = groups.for_each_group(parts, lambda x: work(x, parts[x][1]))
+        order = np.concatenate([rows for rows, _ in parts.values()])
+        return np.concatenate(answers)[order.argsort()]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R² of ``predict(X)``. ``make_expectile_scorer`` scores at tau."""
+        predictions = self.predict(X)
+        y, weights = read_outcomes(X, y, sample_weight, predictions.size)
+        return float(r2_score(y, predictions, sample_weight=weights))
+
+    def _compared(self, labels: Any, what: str) -> list[Result]:
+        """Return the groups' separate fits, with the warnings that go with them."""
+        grouping = self._result
+        results = {label: result_of(grouping.separate[label]) for label in labels}
+        if len(results) < 2:
+            raise ValueError(f"{what} needs two different groups. Name them with by.")
+        compared = list(results.values())
+        groups.check_comparable(compared, grouping.clusters_span_groups, what)
+        notes = {label: about_inference(each) for label, each in results.items()}
+        warn(gathered(notes, len(results)))
+        return compared
+
+    def test_equal_thresholds(self) -> GroupTestResult:
+        """Test whether every group bends at the same places, whatever its slopes.
+
+        The test presumes that every group does bend. It uses the separate fits, so it
+        does not depend on ``shared_thresholds``.
+
+        Returns
+        -------
+        result
+            An object with ``statistic``, ``df`` and ``pvalue``, which prints in words.
+        """
+        check_is_fitted(self)
+        results = self._compared(self.estimators_, "test_equal_thresholds()")
+        if results[0].layout.n_steps == 0:
+            raise ValueError(
+                "There are no thresholds to compare. Fit at least one that is not "
+                "fixed by grid."
+            )
+        statistic = comparisons.equal_thresholds(results)
+        return self._outcome(statistic, results[0].layout.n_steps, "threshold")
+
+    def test_equal_slopes(self) -> GroupTestResult:
+        """Test whether each segment has the same slope in every group.
+
+        Each group keeps its own thresholds, whatever ``shared_thresholds`` is.
+
+        Returns
+        -------
+        result
+            An object with ``statistic``, ``df`` and ``pvalue``, which prints in words.
+        """
+        check_is_fitted(self)
+        results = self._compared(self.estimators_, "test_equal_slopes()")
+        layout = results[0].layout
+        count = len(layout.shape.sloped_segments(layout.n_thresholds))
+        if count == 0:
+            raise ValueError("There are no slopes to compare. Use flat=None.")
+        return self._outcome(comparisons.equal_slopes(results), count, "slope")
+
+    def _outcome(self, statistic: float, count: int, noun: str) -> GroupTestResult:
+        if np.isnan(statistic):
+            message = (
+                f"In some group, nothing shows how much a {noun} could vary, so the "
+                "p-value is NaN. The summary says which group; leave it out."
+            )
+            warn([message])
+        x_name = next(iter(self.estimators_.values()))._result.features.x_name
+        n_groups, by = len(self.estimators_), self._result.by
+        return GroupTestResult(
+            statistic,
+            count * (n_groups - 1),
+            f"the {n_groups} groups of {by} have the same "
+            f"{noun if count == 1 else noun + 's'} in {x_name}",
+            "at least one group differs",
+        )
+
+    def compare(self, a: Any, b: Any, level: float = 0.95) -> Summary:
+        """Return a table of group b's thresholds and slopes less group a's.
+
+        It uses the separate fits, and its intervals are not adjusted for other pairs.
+        The result prints as a table, renders in notebooks and has ``to_frame()``.
+        """
+        check_is_fitted(self)
+        confidence = check.check_share(level, "level")
+        labels = (known_group(self, a), known_group(self, b))
+        first, second = self._compared(labels, "compare()")
+        return summarise_differences(labels, first, second, confidence)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Return the groups side by side. ``to_frame()`` has one estimate a row."""
+        check_is_fitted(self)
+        confidence = check.check_share(level, "level")
+        results = {label: result_of(each) for label, each in self.estimators_.items()}
+        by_level = next(iter(self.estimators_.values()))._many_levels
+        return summarise_groups(
+            self._result, results, shared_analysis(self), confidence, by_level=by_level
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return to_saved(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(from_saved(state, type(self)))
