@@ -28,7 +28,12 @@ from ctexpectile._input.table import read_outcomes
 from ctexpectile._input.training import Metadata
 from ctexpectile._report.cautions import about_inference
 from ctexpectile._report.document import Summary
-from ctexpectile._report.groups import gathered, summarise_differences, summarise_groups
+from ctexpectile._report.groups import (
+    about_short_groups,
+    gathered,
+    summarise_differences,
+    summarise_groups,
+)
 from ctexpectile._result import Grouping, Result
 from ctexpectile._saving import FORMAT_VERSION, from_saved, to_saved
 from ctexpectile._typing import Array
@@ -167,7 +172,8 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
         self.n_features_in_ = data.n_columns
         if data.names is not None:
             self.feature_names_in_ = np.array(data.names, dtype=object)
-        self._set_attributes(fitted, failures)
+        weightless = dict.fromkeys(data.weightless, "Every sample weight is zero.")
+        self._set_attributes(fitted, failures | weightless)
         return self
 
     def _template(self) -> BentLineRegression:
@@ -271,6 +277,9 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
                 "There are no thresholds to compare. Fit at least one that is not "
                 "fixed by grid."
             )
+        self._refuse_grid(results[0])
+        if results[0].layout.n_steps > 1:
+            warn(about_short_groups(dict(zip(self.estimators_, results, strict=True))))
         statistic = comparisons.equal_thresholds(results)
         return self._outcome(statistic, results[0].layout.n_steps, "threshold")
 
@@ -290,7 +299,15 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
         count = len(layout.shape.sloped_segments(layout.n_thresholds))
         if count == 0:
             raise ValueError("There are no slopes to compare. Use flat=None.")
+        self._refuse_grid(results[0])
         return self._outcome(comparisons.equal_slopes(results), count, "slope")
+
+    def _refuse_grid(self, result: Result) -> None:
+        if result.layout.n_steps and result.region.candidates is not None:
+            raise ValueError(
+                "A grid's rounding would hide differences between the groups. Refit "
+                "with grid=None, and threshold_range to confine the search."
+            )
 
     def _outcome(self, statistic: float, count: int, noun: str) -> GroupTestResult:
         if np.isnan(statistic):

@@ -87,12 +87,14 @@ def test_positions_in_the_estimator_count_the_columns_without_by():
 
 
 def variances(frame, y, tau, count=1, weights=None, **options):
-    """Return each group's least loss over its residual degrees of freedom."""
+    """Return each group's residual variance, moved toward the pooled one."""
     inner = Regressor(tau, n_thresholds=count, **options)
     fitted = Grouped(inner, by="site").fit(frame, y, weights).estimators_
     sizes = frame.site.value_counts()
     n_params = 3 + 2 * count - ("flat" in options)
-    return {k: m.loss_ * sizes[k] / (sizes[k] - n_params) for k, m in fitted.items()}
+    losses = pd.Series({k: m.loss_ * sizes[k] for k, m in fitted.items()})
+    pooled = losses.sum() / (sizes - n_params).sum()
+    return (losses + 5 * pooled) / (sizes - n_params + 5)
 
 
 def summed_loss(frame, y, tau, scales, thresholds, weights=None, flat=None):
@@ -272,7 +274,12 @@ def test_groups_that_lie_apart_cannot_share_a_threshold():
         ({"by": ["site", "x", "z"]}, ValueError, "leaves none to bend"),
         ({"on_error": "ignore"}, ValueError, "'raise', 'skip'"),
         ({"estimator": ThresholdTest()}, TypeError, "this package's regressors"),
-        ({"estimator": Regressor(90), "on_error": "skip"}, ValueError, "tau=0.9"),
+        ({"estimator": Regressor(90)}, ValueError, "^tau.*tau=0.9.$"),
+        (
+            {"estimator": Regressor(categorical_features=["site"])},
+            ValueError,
+            "Remove it",
+        ),
         (
             {"estimator": Regressor(grid=9), "shared_thresholds": True},
             ValueError,
@@ -293,7 +300,7 @@ def test_a_bad_group_is_named_or_left_out(fault):
     else:
         y[bad.argmax()] = np.nan
     with pytest.raises(
-        ValueError, match=r"In group 'b'.*on_error='skip'|y has missing"
+        ValueError, match=r"(In group 'b'|y has missing).*on_error='skip'"
     ):
         Grouped(by="site").fit(frame, y)
     with pytest.warns(ThresholdWarning, match="Left out.*'b'") as caught:
@@ -374,3 +381,63 @@ def test_the_picture_has_a_colour_for_each_group_and_keeps_labels_as_text(shared
     expected = model.summary().to_frame().loc["c"].iloc[0][["lower", "upper"]]
     assert_allclose(display.intervals[2, 0], expected.astype(float))
     assert BentLineDisplay.from_estimator(model, groups=["c"]).x.size == 120
+
+
+@quiet
+def test_a_group_that_stops_short_of_the_bend_is_no_evidence_against_it():
+    pvalues, ends = [], []
+    for seed in range(20):
+        frame, y = sites((100, 100, 100), (7, 7, 7), (3, 3, 3), seed)
+        kept = ((frame.site != "a") | (frame.x < 6)).to_numpy()
+        model = Grouped(by="site").fit(frame[kept], y[kept])
+        pvalues.append(model.test_equal_thresholds().pvalue)
+        ends.append(model.compare("b", "a").to_frame().upper.iloc[0])
+    assert np.mean(np.less(pvalues, 0.05)) <= 0.15
+    assert np.mean(np.greater(ends, 0)) >= 0.85
+    with pytest.warns(ThresholdWarning, match="The x of 'a' stops short"):
+        model.set_params(shared_thresholds=True).fit(frame[kept], y[kept])
+
+
+@quiet
+def test_a_tiny_group_that_is_quiet_by_chance_does_not_rule():
+    tiny = pd.DataFrame({"site": "d", "x": [1.0, 3, 5, 7, 9]})
+    frame = pd.concat([FRAME[["site", "x"]], tiny], ignore_index=True)
+    model = Grouped(by="site", shared_thresholds=True)
+    without = model.fit(frame[:270], Y).thresholds_
+    model.fit(frame, np.r_[Y, abs(tiny.x - 6) + np.eye(5)[0] / 100])
+    assert_allclose(model.thresholds_, without, atol=0.1)
+
+
+@quiet
+def test_the_tests_refuse_a_grid():
+    model = Grouped(Regressor(grid=6), by="site").fit(FRAME, Y)
+    for work in (model.test_equal_thresholds, model.test_equal_slopes):
+        with pytest.raises(ValueError, match="Refit with grid=None"):
+            work()
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.to_datetime(["2020", "2021", "2022"], utc=True),
+        pd.to_timedelta([1, 2, 3], "D"),
+        pd.CategoricalIndex(["low", "mid", "high"], ["low", "mid", "high"]),
+        pd.period_range("2020", periods=3, freq="Y"),
+    ],
+    ids=lambda labels: type(labels).__name__,
+)
+def test_labels_of_any_type_keep_their_order_and_can_be_compared(labels):
+    frame = FRAME.assign(site=labels[FRAME.site.map("abc".index)])
+    model = Grouped(by="site").fit(frame, Y)
+    assert list(map(str, model.groups_))[2][:4] == str(labels[2])[:4]
+    expected = Grouped(by="site").fit(FRAME, Y).compare("a", "c").to_frame()
+    pd.testing.assert_frame_equal(
+        model.compare(labels[0], labels[2]).to_frame(), expected
+    )
+
+
+@quiet
+def test_groups_without_a_level_in_common_are_drawn_at_their_own():
+    frame = FRAME.assign(z=FRAME.site + (FRAME.z > 3).astype(str))
+    display = BentLineDisplay.from_estimator(Grouped(by="site").fit(frame, Y))
+    assert display.caption.endswith("z = each group's commonest")

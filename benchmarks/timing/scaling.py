@@ -20,8 +20,8 @@ def _fit(task: Task, **options: object) -> BentLineExpectileRegressor:
     return BentLineExpectileRegressor(task.tau, **options).fit(task.X, task.y)
 
 
-def _test(task: Task) -> ThresholdTest:
-    return ThresholdTest(task.tau, random_state=0).fit(task.X, task.y)
+def _test(task: Task, method: str = "cusum") -> ThresholdTest:
+    return ThresholdTest(task.tau, method=method, random_state=0).fit(task.X, task.y)
 
 
 def _in_floors(
@@ -33,7 +33,8 @@ def _in_floors(
 
 
 def _in_fits(task: Task) -> tuple[float, float]:
-    taken = seconds(_fit(task).conf_int)
+    # A model keeps its intervals, so each run needs one of its own.
+    taken = min(seconds(_fit(task).conf_int, 1) for _ in range(3))
     return taken, taken / seconds(partial(_fit, task))
 
 
@@ -65,6 +66,11 @@ def scaling(full: bool) -> str:
             "test, tau 0.8, 1,000 draws",
             "floors",
             lambda k: _in_floors(draw(0.8, k), _test),
+        ),
+        (
+            "the loss-drop test",
+            "floors",
+            lambda k: _in_floors(draw(0.8, k), partial(_test, method="lr")),
         ),
         ("`conf_int`, tau 0.8", "fits", lambda k: _in_fits(draw(0.8, k))),
         (f"fit, n = {10 * n:,}", f"fits of {n:,}", partial(_tenfold, n)),

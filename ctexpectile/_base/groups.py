@@ -11,8 +11,9 @@ from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._inference.groups import sharing
 from ctexpectile._input.categories import listed
 from ctexpectile._input.groups import GroupedRows
+from ctexpectile._input.table import find_column
 from ctexpectile._parallel import Batch, run_batches
-from ctexpectile._report.groups import gathered
+from ctexpectile._report.groups import about_short_groups, gathered
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 from ctexpectile._warn import Caught, collected, warn
@@ -31,6 +32,7 @@ def fit_groups(
     template: BentLineRegression, data: GroupedRows, skip: bool, n_jobs: int | None
 ) -> tuple[dict[Any, BentLineRegression], dict[Any, str], dict[Any, list[Caught]]]:
     """Return the fitted estimators, the reasons for any failures, and the warnings."""
+    _check_parameters(template, data)
     labels = list(data.rows)
     batches = run_batches(
         _fit_batch,
@@ -49,6 +51,15 @@ def fit_groups(
     if not fitted:
         raise ValueError(f"No group could be fitted. {_first_reason(failures)}")
     return fitted, failures, warnings  # type: ignore[return-value]
+
+
+def _check_parameters(template: BentLineRegression, data: GroupedRows) -> None:
+    """Refuse what is no one group's fault before any group is blamed."""
+    template._fit_settings()
+    n_columns = data.n_columns - len(data.keys)
+    find_column(
+        template.threshold_feature, data.names_left, n_columns, "threshold_feature"
+    )
 
 
 def _first_reason(failures: dict[Any, str]) -> str:
@@ -173,7 +184,8 @@ def share_thresholds(
             f"within {excess:.2g} of the least. Raise the estimator's max_iter."
         )
         warn([message], ConvergenceWarning)
-    show, remarks = results[0].features.axis.show, []
+    remarks = list(about_short_groups(dict(zip(separate, results, strict=True))))
+    show = results[0].features.axis.show
     for threshold in best.thresholds[
         np.isin(best.thresholds, [problem.low, problem.high])
     ]:

@@ -26,7 +26,7 @@ def known_group(model: FittedGroups, given: Any) -> Any:
     """Return the label of a fitted group, or say why there is none."""
     label = given
     if given is not None:
-        several = isinstance(given, tuple | list)
+        several = isinstance(given, tuple | list) and len(model._result.keys) > 1
         label = tuple(map(plain, given)) if several else plain(given)
     if label in model.failures_:
         raise ValueError(

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ctexpectile._input.categories import warn_of_lookalikes
-from ctexpectile._input.labels import label_key
 from ctexpectile._input.table import (
     RawColumn,
     as_column,
@@ -26,7 +25,7 @@ from ctexpectile._typing import Array
 
 
 def group_rows(keys: list[RawColumn], n_rows: int) -> dict[Any, Array]:
-    """Return each group's rows under its label, in sorted order.
+    """Return each group's rows under its label, sorted as declared or by value.
 
     A label is a tuple if there are several keys, and ``None`` if there is none.
     """
@@ -43,8 +42,7 @@ def group_rows(keys: list[RawColumn], n_rows: int) -> dict[Any, Array]:
             codes[:, order[starts]].T.tolist(), np.split(order, starts[1:]), strict=True
         )
     }
-    labels = sorted(found, key=lambda parts: [label_key(part) for part in parts])
-    return {label if len(keys) > 1 else label[0]: found[label] for label in labels}
+    return {label if len(keys) > 1 else label[0]: x for label, x in found.items()}
 
 
 @dataclass(frozen=True)
@@ -55,9 +53,14 @@ class GroupedRows:
     n_columns: int
     keys: list[int]  # the positions of the columns that `by` names
     rows: dict[Any, Array]
+    weightless: list[Any]  # the groups that are left out as no row has any weight
     clusters_span_groups: bool
     whole: Table | None  # None if some group's rows cannot be read
     unread: tuple[list[RawColumn], Any, Metadata, Any] | None
+
+    @property
+    def names_left(self) -> list[str] | None:
+        return _without(self.names, self.keys)
 
     def table(self, label: Any) -> Table:
         rows = self.rows[label]
@@ -67,7 +70,7 @@ class GroupedRows:
         raw, y, metadata, categorical_features = self.unread
         return table_of(
             [RawColumn(each.label, each.values[rows]) for each in raw],
-            _without(self.names, self.keys),
+            self.names_left,
             y[rows],
             Metadata(*(None if each is None else each[rows] for each in metadata)),
             categorical_features,
@@ -95,6 +98,14 @@ def read_groups(
         raise ValueError(
             "by takes every column of X, which leaves none to bend. Add x to X."
         )
+    listed = (
+        categorical_features if isinstance(categorical_features, list | tuple) else []
+    )
+    for name in {names[j] for j in keys} & set(map(str, listed)) if names else ():
+        raise ValueError(
+            f"by takes {name!r} out of X before the estimator sees it. Remove it from "
+            "the estimator's categorical_features."
+        )
     n_rows, rest = len(raw[0].values), _without(raw, keys)
     rows = group_rows([raw[j] for j in keys], n_rows)
     for position, j in enumerate(keys):
@@ -104,7 +115,10 @@ def read_groups(
     try:
         whole = table_of(rest, _without(names, keys), y, metadata, categorical_features)
         weights, clusters = whole.weights, whole.clusters
-    except ValueError:
+    except ValueError as error:
+        if not lenient and keys and "has missing values" in str(error):
+            hint = "To leave out the groups that have any, use on_error='skip'."
+            raise ValueError(f"{error} {hint}") from error
         if not lenient or y is None:
             raise
         weights, clusters = None, metadata.clusters
@@ -115,11 +129,13 @@ def read_groups(
             _column(metadata.time, "time", n_rows),
         )
         unread = (rest, _column(y, "y", n_rows), columns, categorical_features)
+    weightless = []
     if weights is not None and not weights.all():
         rows = {label: each[weights[each] > 0] for label, each in rows.items()}
+        weightless = [label for label, each in rows.items() if not each.size]
         rows = {label: each for label, each in rows.items() if each.size}
     spans = clusters is not None and _spans_groups(clusters, list(rows.values()))
-    return GroupedRows(names, len(raw), keys, rows, spans, whole, unread)
+    return GroupedRows(names, len(raw), keys, rows, weightless, spans, whole, unread)
 
 
 def _column(values: Any, name: str, n_rows: int) -> Any:

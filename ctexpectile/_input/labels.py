@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -21,7 +21,7 @@ from ctexpectile._input.dates import Axis
 from ctexpectile._typing import Array
 
 _NUMBER = re.compile(
-    r"\s*[<>]?[$€£]?\s*[+-]?(\d[\d,. ]*|[.,]\d+)([eE][+-]?\d+)?\s*%?\s*"
+    r"\s*[$€£]?\s*[+-]?(\d+([., ]\d{3})*([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?\s*%?\s*"
 )
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
@@ -31,6 +31,7 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _MOST_DISTINCT_SHARE = 0.8
+_MOST_CLASSES = 20
 _FILL = "Drop those rows, or give them a label of their own, such as 'unknown'."
 _MARK = "If these are categories, name the column in categorical_features."
 
@@ -43,9 +44,11 @@ def plain(label: Any) -> Any:
         label = label.item()
     if hasattr(label, "to_pydatetime"):
         label = label.to_pydatetime(warn=False)
+    if hasattr(label, "to_pytimedelta"):
+        label = label.to_pytimedelta()
     if isinstance(label, float) and label.is_integer():
         return int(label)
-    builtin = type(label) in (str, int, float, bool, date, datetime)
+    builtin = type(label) in (str, int, float, bool, date, datetime, timedelta)
     return label if builtin else str(label)
 
 
@@ -72,7 +75,7 @@ def read_labels(values: nw.Series[Any] | Array, label: str) -> Column:
         nulls = np.asarray(values.is_null().to_numpy(), dtype=bool)
         refuse_missing(label, nulls, _FILL)
         declared = _declared_levels(values)
-        if values.dtype.is_numeric() or values.dtype.is_temporal():
+        if values.dtype.is_numeric():
             values = unwrap(values)[0]
         else:
             values = np.fromiter(values.to_list(), dtype=object, count=len(values))
@@ -121,15 +124,21 @@ def refuse_false_labels(column: Column) -> None:
         by_rows = sum(rows[each] for each in labels) > rows.total() / 2
         return by_rows or len(labels) > max(len(rows) / 2, 4)
 
-    if prevail(dates):
+    # Classes such as "3+" or "5-10" have digits, and a stray "n/a" has none.
+    strays = [each for each in rows if not _NUMBER.fullmatch(str(each))]
+    classes = len(rows) <= _MOST_CLASSES and any(
+        re.search(r"\d", str(x)) for x in strays
+    )
+    if prevail(dates) and not all(map(_is_season, dates)):
         raise ValueError(
             f"{column.label} holds dates as text, such as {dates[0]!r:.60}. Convert "
             f"it, for instance with pandas.to_datetime. {_MARK}"
         )
-    if prevail(numbers):
+    if prevail(numbers) and not classes:
         refuse_decimal_commas(column.label, numbers)
-        strays = [x for x in column.levels if not _NUMBER.fullmatch(str(x))][:3]
-        but = f", but for {', '.join(f'{x!r:.30}' for x in strays)}" if strays else ""
+        but = (
+            f", but for {', '.join(f'{x!r:.30}' for x in strays[:3])}" if strays else ""
+        )
         raise ValueError(
             f"{column.label} holds numbers as text, such as {numbers[0]!r:.60}{but}. "
             "Convert it to numbers, and drop or fill in the rows that have none. "
@@ -141,3 +150,9 @@ def refuse_false_labels(column: Column) -> None:
             f"{column.values.size:,} rows, such as {column.levels[0]!r:.60}, so it "
             f"looks like a name or a note. Drop it from X. {_MARK}"
         )
+
+
+def _is_season(label: Any) -> bool:
+    """Recognise a pair of years, such as 2010-11."""
+    found = re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", str(label))
+    return found is not None and (int(found[1]) + 1) % 100 == int(found[2])

@@ -43,6 +43,24 @@ def group_name(label: Any) -> str:
     return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
+def about_short_groups(results: dict[Any, Result]) -> Iterator[str]:
+    """Yield a message if some groups' x stops short of where the others bend."""
+    everywhere = np.array([x.solution.thresholds[0] for x in results.values()])
+    thresholds = np.median(everywhere, axis=0)
+    short = []
+    for place, (label, result) in enumerate(results.items()):
+        if 1 < len(results) <= _MOST_PRINTED:
+            thresholds = np.median(np.delete(everywhere, place, axis=0), axis=0)
+        if not result.region.opened(True, True).spans(thresholds):
+            short.append(label)
+    if short:
+        yield (
+            f"The x of {listed(short)} stops short of where the other groups bend. A "
+            "common threshold is sought only where every group has data, so this "
+            "result is misleading. Leave those groups out."
+        )
+
+
 def about_sharing(analysis: SharedAnalysis, confidence: float) -> Iterator[str]:
     for index, hull in enumerate(analysis.hulls(confidence)):
         if (hull == analysis.reach(index)).any():
@@ -135,6 +153,7 @@ def _facts(
         elif excess <= max(first.settings.tol, 1e-9):
             proof = "proven best"
         yield f"All groups share their thresholds; {proof}."
+    yield from summary.units(first)
     for label in printed:
         result = results[label]
         facts = [result.description.removeprefix("Data: "), *summary.context(result)]

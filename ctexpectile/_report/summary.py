@@ -116,12 +116,13 @@ def _method(result: Result) -> Iterator[str]:
             intervals = "profile."
     yield f"Standard errors: {settings.cov_type} sandwich. Intervals: {intervals}"
     yield from context(result)
+    yield from units(result)
     if settings.shared and result.n_levels > 1:
         yield "All levels share their thresholds."
 
 
 def context(result: Result) -> Iterator[str]:
-    """Yield what the numbers are relative to: errors, baselines and units."""
+    """Yield what the numbers are relative to: the error model and the baselines."""
     features = result.features
     yield from error_model(result)
     levels = [
@@ -130,7 +131,10 @@ def context(result: Result) -> Iterator[str]:
     ]
     if levels:
         yield f"Baseline: {', '.join(levels)}."
-    if features.axis.dates:
+
+
+def units(result: Result) -> Iterator[str]:
+    if result.features.axis.dates:
         yield "Slopes are per day, and the intercept is at the start of 1970."
 
 

@@ -42,10 +42,20 @@ class SharedProblem:
     low: float
     high: float
     tol: float
+    # For one threshold: each group's own range, past whose ends its loss stays level.
+    limits: Array | None = None
+
+    def seen_by(self, group: int, thresholds: Array) -> Array:
+        return (
+            thresholds if self.limits is None else thresholds.clip(*self.limits[group])
+        )
 
     def solve(self, thresholds: Array, start: SharedFit | None = None) -> SharedFit:
         fits = [
-            problem.solve(thresholds, None if start is None else start.fits[group])
+            problem.solve(
+                self.seen_by(group, thresholds),
+                None if start is None else start.fits[group],
+            )
             for group, problem in enumerate(self.problems)
         ]
         return SharedFit(thresholds, fits, float(self.weights @ [f.loss for f in fits]))
@@ -166,10 +176,16 @@ class _Bounds:
         inside = [problem.sample.between(low, high) for problem in shared.problems]
         self._values = np.unique(np.concatenate(inside))
         stride = self._values.size // _FIRST_KNOTS + 1
-        self.knots = np.union1d(self._values[::stride], [low, place, high])
+        ends = np.append(
+            [low, place, high], [] if shared.limits is None else shared.limits
+        )
+        self.knots = np.union1d(self._values[::stride], ends)
         self.knot_lower = np.where(self.knots == place, fit.loss, 0.0)
         self.cell_lower = np.zeros(self.knots.size - 1)
-        self._scans = [Scan(each, self._others, self.knots) for each in shared.problems]
+        self._scans = [
+            Scan(problem, self._others, shared.seen_by(group, self.knots))
+            for group, problem in enumerate(shared.problems)
+        ]
 
     def tighten(self, fit: SharedFit) -> None:
         at_knots = np.zeros(self.knots.size)
@@ -224,5 +240,5 @@ class _Bounds:
         knot_lower = np.append(self.cell_lower, 0.0)
         knot_lower[self.knots.searchsorted(old)] = self.knot_lower
         self.knot_lower = knot_lower
-        for scan in self._scans:
-            scan.set_knots(self.knots)
+        for group, scan in enumerate(self._scans):
+            scan.set_knots(self._shared.seen_by(group, self.knots))

@@ -27,7 +27,8 @@ def fitted_result(
     if not isinstance(estimator, kind):
         raise TypeError(
             f"This display needs {description}, got {type(estimator).__name__}. From a "
-            "pipeline, pass that step; from a search, pass its best_estimator_."
+            "pipeline, pass that step; from a search, pass its best_estimator_; from a "
+            "grouped model, pass one of its estimators_."
         )
     return result_of(estimator)
 

@@ -12,6 +12,7 @@ from ctexpectile._result import Result
 from ctexpectile._typing import Array
 
 _MOST_NAMED_COVARIATES = 6
+_EACH_OWN = "each group's commonest"  # where no level is in every group
 
 
 def held_covariates(
@@ -60,10 +61,7 @@ def _usual(results: list[Result], j: int) -> Any:
     for level, _ in counts.most_common():
         if all(level in category.levels for category in categories):
             return level
-    raise ValueError(
-        f"The groups have no level of {results[0].features.names[j]!r} in common to "
-        "hold it at. Draw each one from its own estimator, in estimators_."
-    )
+    return _EACH_OWN
 
 
 def _coded(result: Result, values: dict[int, Any]) -> Array:
@@ -72,7 +70,9 @@ def _coded(result: Result, values: dict[int, Any]) -> Array:
     for j in features.others:
         if j in features.categories:
             label = f"at[{features.names[j]!r}]"
-            coded.extend(features.categories[j].dummies_at(values[j], label))
+            category = features.categories[j]
+            level = category.commonest if values[j] is _EACH_OWN else values[j]
+            coded.extend(category.dummies_at(level, label))
         else:
             coded.append(values.get(j, 0.0))
     return np.array(coded)

@@ -70,15 +70,18 @@ def test_other_models_can_be_resampled(make, data, options):
     assert (model.params_ <= intervals[..., 1]).all()
 
 
-def test_failed_replicates_are_counted(data):
-    X, y = data
-    rare = np.arange(300) < 2
-    model = Regressor().fit(np.column_stack([X, rare]), y)
-    with pytest.warns(
-        ThresholdWarning, match=r"\d+ of 99 .* failed: \d+ because a cov"
-    ):
+@quiet
+def test_failed_replicates_are_counted():
+    noise = np.random.default_rng(0).normal(size=46)
+
+    def fitted(x, count):
+        y = abs(x - 1) + 0.1 * noise[: x.size]
+        return Regressor(n_thresholds=count).fit(x[:, None], y)
+
+    model = fitted(np.repeat([0.0, 1, 2], [20, 20, 2]), 1)
+    with pytest.warns(ThresholdWarning, match=r"\d+ of 99 .* \d+ because too few"):
         assert np.isfinite(resampled(model)).all()
-    model = Regressor().fit(np.column_stack([X, np.eye(300, 5)]), y)
+    model = fitted(np.repeat([0.0, 1, 2, 3, 4], [20, 20, 1, 1, 1]), 3)
     with pytest.raises(ValueError, match="of 99 bootstrap replicates failed"):
         resampled(model)
 

@@ -171,11 +171,11 @@ def test_text_that_is_no_category_is_named(make, library, column, message):
 
 @quiet
 def test_numbers_with_a_stray_word_are_refused_and_the_remedy_works():
-    frame = pd.DataFrame({"x": X, "site": cycle(1, 2, 3, "4+")})
+    frame = pd.DataFrame({"x": X, "site": cycle(1, 2, 3, "more")})
     with pytest.raises(ValueError, match="name the column in categorical_features"):
         Regressor().fit(frame, Y)
     model = Regressor(categorical_features=["site"]).fit(frame, Y)
-    assert model.coef_names_[1:] == ["site[2]", "site[3]", "site[4+]"]
+    assert model.coef_names_[1:] == ["site[2]", "site[3]", "site[more]"]
 
 
 @estimators
@@ -243,3 +243,12 @@ def test_a_level_that_a_replicate_lacks_loses_no_replicate():
     model = Regressor(**ON_X).fit(frame, Y)
     intervals = model.conf_int(method="bootstrap", n_resamples=99, random_state=0)
     assert np.isfinite(intervals).all()
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [("1", "2", "3+"), ("<5", "5-10", ">10"), ("2010-11", "2011-12", "2012-13")],
+)
+def test_classes_with_digits_are_categories(levels):
+    frame = pd.DataFrame({"x": X, "z": Z, "size": cycle(*levels)})
+    assert len(Regressor().fit(frame, Y).coef_) == 4

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc, chdtri, fdtrc, ndtr, ndtri
 
-from ctexpectile._inference.groups.sharing import best_shared, shared_problem
+from ctexpectile._inference.groups.sharing import best_shared, spanning_problem
 from ctexpectile._inference.profile.confidence_sets import confidence_set
 from ctexpectile._inference.profile.envelope import envelope
 from ctexpectile._inference.profile.intervals import profile_intervals
@@ -83,7 +83,7 @@ def equal_thresholds(results: list[Result]) -> float:
     slopes, least = np.ones(len(results)), np.inf
     for _ in range(3):
         weights = slopes / scales
-        shared = shared_problem(results, weights / weights.max(), widest=True)
+        shared = spanning_problem(results, weights / weights.max())
         fit = best_shared(replace(shared, tol=1e-7), results)[0]
         excesses = (
             np.maximum([each.loss for each in fit.fits] - least_losses, 0) / scales
@@ -197,7 +197,12 @@ def differences(first: Result, second: Result, confidence: float) -> Array:
         places = [*result.layout.places.thresholds, *result.layout.places.slopes]
         point = result.reported()[..., None].repeat(2, axis=-1)
         nested = [point, *(profile_intervals(result, c) for c in confidences.tolist())]
-        ends.append(np.array(nested)[:, 0, places])
-    spans = ends[1] - ends[0][::-1, :, ::-1]
+        found = np.array(nested)[:, 0, places]
+        # A threshold that may lie at the end of a group's x may as well lie past it.
+        hulls, x = found[1:, : result.layout.n_steps], result.rows().x
+        hulls[hulls == x[0]], hulls[hulls == x[-1]] = -np.inf, np.inf
+        ends.append(found)
+    with np.errstate(invalid="ignore"):
+        spans = ends[1] - ends[0][::-1, :, ::-1]
     estimates = ends[1][0, :, 0] - ends[0][0, :, 0]
     return np.column_stack([estimates, spans[..., 0].min(0), spans[..., 1].max(0)])

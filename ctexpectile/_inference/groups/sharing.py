@@ -1,7 +1,9 @@
 """Thresholds that all groups share: the fit, its covariance, and profile intervals.
 
-The loss is the sum of omega L(t) over the groups. omega is a group's residual degrees
-of freedom over its own least loss, so that a noisy group counts for less.
+The loss is the sum of omega L(t) over the groups. omega is one over a group's residual
+variance, so that a noisy group counts for less. That variance is moved toward the
+pooled one by five degrees of freedom, or a tiny group could be quiet by chance and
+rule.
 
 Let e be the errors of a group's coordinates if its thresholds were its own, with the
 bread B, and s pick the steps. With b its slope changes, and I the sum over the groups
@@ -31,6 +33,7 @@ from ctexpectile._typing import Array
 _N_PROBES = 33
 _N_PROBES_AMONG_MANY = 9
 _MOST_STARTS = 10
+_PRIOR_DOF = 5.0
 
 
 def shared_problem(
@@ -52,6 +55,18 @@ def shared_problem(
     )
 
 
+def spanning_problem(results: list[Result], weights: Array) -> SharedProblem:
+    """As ``shared_problem``, but one threshold may lie where only some groups reach.
+
+    A group whose x stops short of it then counts with the least that it could say.
+    """
+    shared = shared_problem(results, weights, widest=True)
+    if results[0].layout.n_thresholds > 1:
+        return shared
+    limits = np.array([[region.low, region.high] for region in shared.regions])
+    return replace(shared, low=limits.min(), high=limits.max(), limits=limits)
+
+
 def best_shared(
     shared: SharedProblem, results: list[Result]
 ) -> tuple[SharedFit, float]:
@@ -61,20 +76,18 @@ def best_shared(
     if found is None:
         raise ValueError(
             "The groups' ranges of x overlap too little to hold the same thresholds. "
-            "Leave out the groups that lie apart, or use fewer thresholds."
+            "Leave out the groups that lie apart."
         )
     return found
 
 
 def precision_weights(results: list[Result]) -> Array:
     """Return omega, with a mean of 1."""
-    variances = []
-    for result in results:
-        sample = result.rows()
-        dof = max(sample.n_observations - result.layout.n_coordinates, 1)
-        variances.append(max(result.solution.losses[0], sample.loss_floor) / dof)
-    least = max(max(variances) * 1e-12, np.finfo(float).tiny)
-    weights = least / np.maximum(variances, least)
+    losses = np.array([result.solution.losses[0] for result in results])
+    left = [x.rows().n_observations - x.layout.n_coordinates for x in results]
+    dof = np.maximum(left, 0.0)
+    pooled = max(losses.sum() / max(dof.sum(), 1.0), np.finfo(float).tiny)
+    weights = (dof + _PRIOR_DOF) / (losses / pooled + _PRIOR_DOF)
     return np.asarray(weights / weights.mean())
 
 
