@@ -24,6 +24,9 @@ _COLLECTOR: ContextVar[list[Caught] | None] = ContextVar("collector", default=No
 
 def warn(messages: Iterable[str], category: type[Warning] = ThresholdWarning) -> None:
     """Warn at the first line of the caller's own code."""
+    messages = list(messages)
+    if not messages:
+        return
     collector = _COLLECTOR.get()
     if collector is not None:
         collector.extend(Caught(message, category) for message in messages)

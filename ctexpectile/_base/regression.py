@@ -54,9 +54,10 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
         training = self._read_training(table)
         found = self._search(training, settings)
         remarks = (*cautions.about_thresholds(found), *about_constraints(found))
-        result = replace(
-            found, remarks=remarks, sample=training.sample if keep_data else None
-        )
+        result = found
+        if remarks or not keep_data:
+            sample = training.sample if keep_data else None
+            result = replace(found, remarks=remarks, sample=sample)
         if not keep_data:
             for answer in (sandwich, cautions.about_inference, error_model):
                 remember(result, answer, answer(found))

@@ -1,7 +1,6 @@
 """The columns of X as they were in fit, and new rows checked against them."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +50,7 @@ class Features:
         """The positions of the columns other than x."""
         return [j for j in range(len(self.names)) if j != self.position]
 
-    @cached_property
+    @property
     def sources(self) -> list[int]:
         """The column that each covariate comes from."""
         return [j for j in self.others for _ in self._coded_names(j)]
@@ -77,7 +76,7 @@ class Features:
 
     def merge(self, of_x: Array, of_covariates: Array) -> Array:
         """Put values that run along the last axis in the order of ``coded_names``."""
-        place = sum(j < self.position for j in self.sources)
+        place = sum(len(self._coded_names(j)) for j in range(self.position))
         before, after = of_covariates[..., :place], of_covariates[..., place:]
         return np.concatenate([before, of_x[..., None], after], axis=-1)
 

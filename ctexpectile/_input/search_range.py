@@ -143,6 +143,8 @@ def check_room(region: Region, sample: Sample, n_thresholds: int, shape: Shape) 
             "flat='both' with one threshold leaves no segment to slope. Use "
             "n_thresholds=2, or flat='left' or 'right'."
         )
+    if n_thresholds <= 1:  # Any region has room for one.
+        return
     wanted = min(n_thresholds, MOST_THRESHOLDS)
     room = region.room(sample, wanted)
     if room < n_thresholds and region.candidates is not None:

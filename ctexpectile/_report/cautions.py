@@ -53,7 +53,8 @@ def about_thresholds(result: Result) -> Iterator[str]:
     sample, show = result.rows(), result.features.axis.show
     if result.layout.n_steps == 0:
         return
-    if not result.slope_changes.any():
+    changes = result.slope_changes
+    if not changes.any():
         yield (
             "The data lie exactly on a straight line, so no threshold is identified. "
             "The fit is that line, and the reported threshold means nothing. "
@@ -63,9 +64,11 @@ def about_thresholds(result: Result) -> Iterator[str]:
     for level in range(1 if result.settings.shared else result.n_levels):
         thresholds, prefix = result.solution.thresholds[level], _prefix(result, level)
         region = result.region.past(thresholds)
-        rooms = region.rooms(sample, thresholds)
-        at_edge = (thresholds <= rooms[:, 0]) | (thresholds >= rooms[:, 1])
-        for threshold in thresholds[at_edge]:
+        rooms = zip(
+            thresholds.tolist(), region.rooms(sample, thresholds).tolist(), strict=True
+        )
+        at_edge = [place for place, (low, high) in rooms if not low < place < high]
+        for threshold in at_edge:
             if threshold in sample.interior(result.layout.shape):
                 yield (
                     f"{prefix} threshold {show(threshold)} is at the edge of its "
@@ -88,7 +91,7 @@ def about_thresholds(result: Result) -> Iterator[str]:
                     "range: as close to its neighbour as trim allows. That suggests a "
                     "jump or too many thresholds. Lower n_thresholds or trim."
                 )
-        if not at_edge.any() and not _is_identified(result, sample, level):
+        if not at_edge and not _is_identified(result, thresholds, changes[level]):
             yield (
                 f"{prefix} data do not identify the threshold at "
                 f"{', '.join(map(show, thresholds))}: the slope does not change "
@@ -106,13 +109,13 @@ def about_thresholds(result: Result) -> Iterator[str]:
             )
 
 
-def _is_identified(result: Result, sample: Sample, level: int) -> bool:
-    thresholds = result.solution.thresholds[level]
-    posts = np.concatenate([sample.x[:1], thresholds, sample.x[-1:]])
-    lengths = posts[1:] - posts[:-1]
-    bends = abs(result.slope_changes[level]) * np.minimum(lengths[:-1], lengths[1:])
-    if (bends <= 100 * sample.rounding).any():
-        return False
+def _is_identified(result: Result, thresholds: Array, changes: Array) -> bool:
+    sample = result.rows()
+    posts = [sample.x[0], *thresholds.tolist(), sample.x[-1]]
+    for k, change in enumerate(changes.tolist()):
+        shorter = min(posts[k + 1] - posts[k], posts[k + 2] - posts[k + 1])
+        if abs(change) * shorter <= 100 * sample.rounding:
+            return False
     # Full rank on some of the rows implies it on all, and is cheaper to find.
     trials = [sample.thinned(4096), sample] if sample.x.size > 8192 else [sample]
     for rows in trials:

@@ -30,7 +30,7 @@ class Region:
 
     def opened(self, left: bool, right: bool) -> "Region":
         """Return the region with these ends moved out to their limits."""
-        if self.limits is None:
+        if self.limits is None or not (left or right):
             return self
         low = self.limits[0] if left else self.low
         high = self.limits[1] if right else self.high
@@ -48,7 +48,8 @@ class Region:
         """Return the region with each end opened that these thresholds have passed."""
         if thresholds.size == 0:
             return self
-        return self.opened(thresholds.min() < self.low, thresholds.max() > self.high)
+        places = thresholds.ravel().tolist()
+        return self.opened(min(places) < self.low, max(places) > self.high)
 
     def strict(self) -> "Region":
         """Return the region with ends that do not give way."""
@@ -134,7 +135,7 @@ class Region:
 
     def rooms(self, sample: Sample, thresholds: Array) -> Array:
         """Return the interval open to each threshold while the others stay put."""
-        rooms = np.tile([self.low, self.high], (thresholds.size, 1))
+        rooms = np.array([[self.low, self.high]] * thresholds.size)
         if thresholds.size > 1:
             rooms[1:, 0] = self.after(sample, thresholds[:-1])
             rooms[:-1, 1] = self.before(sample, thresholds[1:])

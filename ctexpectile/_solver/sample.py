@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ctexpectile._layout import Centring, Shape
-from ctexpectile._solver.linalg import weighted_triangle, whitener
+from ctexpectile._solver.linalg import weigh, weighted_triangle, whitener
 from ctexpectile._solver.sorting import ascending_order, gather
 from ctexpectile._typing import Array
 
@@ -16,6 +16,7 @@ _EPS = float(np.finfo(float).eps)
 # weights cannot move a quantile.
 SHARE_SLACK = 1e-11
 _ALIAS_TOLERANCE = 1e-7
+_ROWS_FOR_RANK = 4096
 # Enough to show autocorrelation in the order of the rows.
 _MOST_ROWS_IN_ORDER = 2000
 
@@ -160,8 +161,7 @@ def make_sample(
     weights = None if weights is None else weights.take(order)
     clusters = None if clusters is None else _renumber(clusters.take(order))
     time = None if time is None else time.take(order)
-    first_given = (order < _MOST_ROWS_IN_ORDER).nonzero()[0]
-    first_given = first_given[order[first_given].argsort()]
+    first_given = _first_given(order)
     del order
     y_centre = float(_centre(y, weights))
     z_centres = _centre(z, weights)
@@ -174,6 +174,14 @@ def make_sample(
     return sample, Centring(y_centre, z_centres[kept], kept, len(z))
 
 
+def _first_given(order: Array) -> Array:
+    """Return where the first rows have gone in the sort."""
+    if order.size <= _MOST_ROWS_IN_ORDER:
+        return order.argsort()
+    positions = (order < _MOST_ROWS_IN_ORDER).nonzero()[0]
+    return positions[order[positions].argsort()]
+
+
 def _renumber(codes: Array) -> Array:
     """Number clusters as they first appear, so that their labels cannot matter."""
     _, firsts, inverse = np.unique(codes, return_index=True, return_inverse=True)
@@ -184,7 +192,10 @@ def _centre(values: Array, weights: Array | None) -> Array:
     """Subtract the weighted mean in place, leaving a constant exactly zero."""
     first = values[..., :1].copy()
     values -= first
-    mean = values.mean(-1) if weights is None else values @ weights / weights.sum()
+    if weights is None:
+        mean = values.sum(-1) / values.shape[-1]
+    else:
+        mean = values @ weights / weights.sum()
     centre = first + mean[..., None]
     values -= centre - first
     return centre[..., 0]
@@ -201,14 +212,19 @@ def independent_covariates(
     n_covariates = len(sample.z)
     if n_covariates == 0:
         return np.arange(0)
-    leading = [np.ones_like(sample.x)]
-    if shape.holds_line:
-        leading.append(sample.x - sample.origin)
-    variables = np.vstack([*leading, sample.z])
-    factor = whitener(variables, sample.weights)
-    noise = np.zeros(len(variables))
-    noise[len(leading) :] = 2 * rounding * np.sqrt(sample.total_weight)
-    if factor.least_pivot > 0 and (factor.transform.diagonal() * noise < 1).all():
+    n_leading = 1 + shape.holds_line
+    noise = np.zeros(n_leading + n_covariates)
+    noise[n_leading:] = 2 * rounding * np.sqrt(sample.total_weight)
+    if sample.x.size > 16 * _ROWS_FOR_RANK:
+        # What a covariate adds on some of the rows, it adds at least on all of them.
+        squares = np.einsum("ij,ij->i", weigh(sample.z, sample.weights), sample.z)
+        least = noise.copy()
+        least[n_leading:] += _ALIAS_TOLERANCE * np.sqrt(squares)
+        some = sample.thinned(_ROWS_FOR_RANK)
+        if _each_adds(_variables(some, n_leading), some.weights, least):
+            return np.arange(n_covariates)
+    variables = _variables(sample, n_leading)
+    if _each_adds(variables, sample.weights, noise):
         return np.arange(n_covariates)
     columns = weighted_triangle(variables, sample.weights).T
     basis, kept = columns[:0], []
@@ -218,5 +234,22 @@ def independent_covariates(
         size = np.linalg.norm(rest)
         if size > _ALIAS_TOLERANCE * np.linalg.norm(column) + noise[position]:
             basis = np.vstack([basis, rest / size])
-            kept.append(position - len(leading))
+            kept.append(position - n_leading)
     return np.array([position for position in kept if position >= 0], dtype=np.intp)
+
+
+def _variables(sample: Sample, n_leading: int) -> Array:
+    """Return a constant, x if there are two leading variables, and the covariates."""
+    variables = np.empty((n_leading + len(sample.z), sample.x.size))
+    variables[0] = 1.0
+    variables[1:n_leading] = sample.x - sample.origin
+    variables[n_leading:] = sample.z
+    return variables
+
+
+def _each_adds(variables: Array, weights: Array | None, least: Array) -> bool:
+    """Say whether each variable clearly adds more than this norm to those before it."""
+    factor = whitener(variables, weights)
+    return bool(
+        factor.least_pivot > 0 and (factor.transform.diagonal() * least < 1).all()
+    )

@@ -76,7 +76,7 @@ def test_failed_replicates_are_counted():
 
     def fitted(x, count):
         y = abs(x - 1) + 0.1 * noise[: x.size]
-        return Regressor(n_thresholds=count).fit(x[:, None], y)
+        return Regressor(n_thresholds=count, trim=0).fit(x[:, None], y)
 
     model = fitted(np.repeat([0.0, 1, 2], [20, 20, 2]), 1)
     with pytest.warns(ThresholdWarning, match=r"\d+ of 99 .* \d+ because too few"):

@@ -12,6 +12,7 @@ from sklearn.exceptions import DataConversionWarning
 from ctexpectile.exceptions import ThresholdWarning
 from tests import reference
 from tests.helpers import (
+    Regressor,
     assert_same,
     cusum,
     estimators,
@@ -273,3 +274,12 @@ def test_x_may_be_any_column(make, data):
     model, plain = make(threshold_feature=-1).fit(X[:, ::-1], y), make().fit(X, y)
     assert_array_equal(model.params_, plain.params_)
     assert_array_equal(model.coef_[..., ::-1], plain.coef_)
+
+
+def test_aliasing_is_judged_on_all_the_rows_of_a_large_sample():
+    rng = np.random.default_rng(0)
+    x, z, noise = rng.normal(size=(3, 70_000))
+    rare = np.arange(x.size) % 9973 == 1  # Thinning the rows is likely to miss these.
+    X, y = np.column_stack([x, z, rare, 2 * z - x]), abs(x) + z + 5 * rare + noise
+    assert_allclose(Regressor().fit(X[:, :3], y).coef_, [-1, 1, 5], atol=1)
+    assert Regressor().fit(X[:, [0, 1, 3]], y).coef_[-1] == 0
