@@ -69,9 +69,11 @@ class Training:
         return self.region if is_integer(grid) else region.without_grid()
 
     def with_further_bend(self, null: Result) -> Result:
-        """Return a test's alternative, or its null model if there is no room."""
+        """Return a test's alternative, or its null model if the rows are too few."""
         count = self.shape.next_count(null.layout.n_thresholds)
-        if self.region.room(self.sample, count) < count:
+        n_added = 2 * (count - null.layout.n_thresholds)
+        left = self.sample.x.size - null.layout.n_coordinates - n_added
+        if left < 2 or self.region.room(self.sample, count) < count:
             return null
         return self.fit(null.settings, self.region, count)
 

@@ -15,6 +15,7 @@ from ctexpectile._inference.wald import standard_errors
 from ctexpectile._layout import NO_THRESHOLDS, Layout, Parts
 from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._result import Result
+from ctexpectile._solver.groups import SharedProblem, search_shared
 from ctexpectile._solver.linalg import whitener
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, independent_covariates
@@ -90,12 +91,16 @@ def _modelled_levels(result: Result) -> list[LevelFit]:
     """Return each level's fit, if the rows' dependence draws from a model of it."""
     if not dependence_of(result.rows()).is_modelled:
         return []
-    if result.settings.shared and result.n_levels > 1:
+    if _shares_thresholds(result) and result.region.candidates is not None:
         raise ValueError(
-            "With time, the bootstrap refits each level by itself, so it cannot keep "
-            "shared_thresholds=True. Use method='profile'."
+            "With time and shared_thresholds=True, the bootstrap takes no grid. Use "
+            "grid=None, or method='profile'."
         )
     return level_fits(result)
+
+
+def _shares_thresholds(result: Result) -> bool:
+    return result.settings.shared and result.n_levels > 1 and result.layout.n_steps > 0
 
 
 def _refit_batch(
@@ -103,14 +108,17 @@ def _refit_batch(
 ) -> list[Array | str]:
     generator = batch.generator()
     dependence = dependence_of(result.rows())
+    together = bool(levels) and _shares_thresholds(result)
     if levels:
         least_squares = replace(result.settings, taus=(0.5,))
         result = replace(result, settings=least_squares)
     outcomes: list[Array | str] = []
     for _ in range(len(batch)):
-        parts = [
-            _refit(result, each) for each in dependence.resample(generator, levels)
-        ]
+        samples = dependence.resample(generator, levels)
+        if together:
+            outcomes.append(_refit_together(result, samples))
+            continue
+        parts = [_refit(result, each) for each in samples]
         reasons = [part for part in parts if isinstance(part, str)]
         outcomes.append(reasons[0] if reasons else np.vstack(parts))
     return outcomes
@@ -142,6 +150,23 @@ def _refit(result: Result, sample: Sample) -> Array | str:
     values = drawn.reported(solution.thresholds, coef)
     values[:, _not_estimable(drawn, sample)] = np.nan
     return values
+
+
+def _refit_together(result: Result, samples: list[Sample]) -> Array:
+    """Return the quantities of levels with shared thresholds and their own samples."""
+    region, solution, layout = result.region, result.solution, result.layout
+    shared = SharedProblem(
+        [result.settings.problem(sample, layout.shape) for sample in samples],
+        [region] * len(samples),
+        solution.level_weights,
+        region.low,
+        region.high,
+        max(result.settings.tol, 1e-7),
+    )
+    found = search_shared(shared, [solution.thresholds[0]])
+    assert found is not None  # The rows are the fit's own, so they have room.
+    fits = found[0].fits
+    return np.vstack([layout.reported(fit.thresholds, fit.coef) for fit in fits])
 
 
 def _not_estimable(layout: Layout, sample: Sample) -> list[int]:

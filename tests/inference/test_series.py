@@ -387,12 +387,14 @@ def test_bad_times_are_refused_with_a_remedy(make, options, metadata, message):
         make(**options).fit(*series()[:2], **metadata)
 
 
-def test_the_bootstrap_refuses_shared_thresholds_on_a_series():
-    X, y, time = series()
+def test_the_bootstrap_keeps_thresholds_shared_on_a_series():
+    X, y, time = series(n=600)
     model = Multi((0.3, 0.7), shared_thresholds=True).fit(X, y, time=time)
-    with pytest.raises(ValueError, match="Use method='profile'"):
-        model.conf_int(method="bootstrap")
-    assert np.isfinite(model.conf_int()).all()
+    drawn = model.conf_int(method="bootstrap", n_resamples=199, random_state=0)
+    assert_array_equal(drawn[0, -1], drawn[1, -1])
+    assert_allclose(np.ptp(drawn, axis=-1), np.ptp(model.conf_int(), axis=-1), rtol=0.3)
+    with pytest.raises(ValueError, match="takes no grid"):
+        model.set_params(grid=50).fit(X, y, time=time).conf_int(method="bootstrap")
 
 
 @quiet
@@ -456,3 +458,14 @@ def test_short_memory_at_irregular_times_is_no_random_walk():
     assert (
         Regressor(n_thresholds=0).fit(time[:, None], y, time=time).summary().notes == []
     )
+
+
+@quiet
+@pytest.mark.parametrize("n", [4, 5])
+def test_a_bend_that_passes_through_every_row_is_no_evidence(n):
+    x, rng = np.arange(n * 1.0), np.random.default_rng(0)
+    test = ThresholdTest(random_state=0)
+    pvalues = [
+        test.fit(x[:, None], rng.normal(size=n), time=x).pvalue_ for _ in range(30)
+    ]
+    assert np.mean(np.less(pvalues, 0.05)) < 0.15
