@@ -8,6 +8,7 @@ from sklearn.utils.validation import validate_data
 
 from ctexpectile._input.categories import Category, learn_category
 from ctexpectile._input.columns import Column
+from ctexpectile._input.containers import as_frame
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.table import find_column, read_columns
 from ctexpectile._input.training import Table
@@ -89,7 +90,7 @@ class Features:
         """Return the columns of new data, checked against those in fit."""
         if isinstance(X, ReadColumns):
             columns = X.columns
-        elif hasattr(X, "columns"):  # Wrong names explain more than their contents do.
+        elif as_frame(X) is not None:  # Wrong names explain more than contents do.
             validate_data(estimator, X, reset=False, skip_check_array=True)
             columns = read_columns(X, self.categories)
         else:
