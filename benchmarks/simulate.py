@@ -13,6 +13,7 @@ from benchmarks.studies import (
     paper,
     series,
     several,
+    shapes,
     users,
 )
 from benchmarks.studies.runner import Runner
@@ -31,6 +32,7 @@ STUDIES = [
     series.series_warnings,
     groups.group_tests,
     groups.group_intervals,
+    shapes.shape_coverage,
     intervals.coverage,
     intervals.hard_designs,
     intervals.bootstrap,

@@ -8,7 +8,8 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 import numpy as np
 
 from ctexpectile._input.features import Features
-from ctexpectile._layout import Layout, Shape
+from ctexpectile._layout import Layout
+from ctexpectile._shape import Shape
 from ctexpectile._solver.levels.solution import Solution, fit_levels, keep_in_order
 from ctexpectile._solver.optimise import Search, optimise
 from ctexpectile._solver.problem import Fit, Problem
@@ -120,7 +121,10 @@ class Result:
         """Return the mean of each column that is not aliased; void for a category."""
         centring, columns = self.layout.centring, self.features.sources
         kept = [columns[j] for j in centring.kept]
-        return dict(zip(kept, centring.z.tolist(), strict=True))
+        means = centring.z
+        if self.layout.shape.through is not None and self.sample is not None:
+            means = np.average(self.sample.z, axis=1, weights=self.sample.weights)
+        return dict(zip(kept, means.tolist(), strict=True))
 
     def problem(self) -> Problem:
         return self.settings.problem(
@@ -130,8 +134,7 @@ class Result:
     def predict(self, x: Array, z: Array) -> Array:
         """Return the curves (the paper's equation 1), of shape (n_levels, n)."""
         levels = zip(self.solution.thresholds, self.solution.coef, strict=True)
-        curves = [coef @ self.layout.design(x, z, each) for each, coef in levels]
-        return np.array(curves) + self.layout.centring.y
+        return np.array([self.layout.curve(x, z, each, coef) for each, coef in levels])
 
     def reported(self) -> Array:
         """Return each level's quantities, in the order of ``layout.places``."""

@@ -275,7 +275,7 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
         if results[0].layout.n_steps == 0:
             raise ValueError(
                 "There are no thresholds to compare. Fit at least one that is not "
-                "fixed by grid."
+                "fixed by grid or threshold_range."
             )
         self._refuse_grid(results[0])
         if results[0].layout.n_steps > 1:
@@ -296,9 +296,12 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         results = self._compared(self.estimators_, "test_equal_slopes()")
         layout = results[0].layout
-        count = len(layout.shape.sloped_segments(layout.n_thresholds))
+        count = len(layout.segments.free)
         if count == 0:
-            raise ValueError("There are no slopes to compare. Use flat=None.")
+            raise ValueError(
+                "There are no slopes to compare, as all are fixed. Free one in flat "
+                "or slope_bounds."
+            )
         self._refuse_grid(results[0])
         return self._outcome(comparisons.equal_slopes(results), count, "slope")
 

@@ -75,6 +75,8 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         trim: float | str = "auto",
         grid: Any = None,
         flat: str | None = None,
+        slope_bounds: Any = None,
+        through: Any = None,
         cov_type: str = "hc3",
         weight_type: str = "sampling",
         keep_data: bool = True,
@@ -93,6 +95,8 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         self.trim = trim
         self.grid = grid
         self.flat = flat
+        self.slope_bounds = slope_bounds
+        self.through = through
         self.cov_type = cov_type
         self.weight_type = weight_type
         self.keep_data = keep_data
@@ -144,7 +148,7 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         if result.n_levels < 2 or result.layout.n_steps == 0:
             raise ValueError(
                 "There are no thresholds to compare. Fit at least two levels, with at "
-                "least one threshold that is not fixed by grid."
+                "least one threshold that is not fixed by grid or threshold_range."
             )
         outcome = equal_thresholds(result, check_jobs(self.n_jobs))
         warn(about_inference(result))

@@ -36,10 +36,11 @@ class BentLineExpectileRegressor(BentLineRegression):
         The number of thresholds, from 0. ``"bic"`` chooses it by a scaled BIC.
     max_thresholds : int, default=5
         The most thresholds that ``"bic"`` tries.
-    threshold_range : (low, high), default=None
+    threshold_range : (low, high) or list of them, default=None
         Where thresholds may lie, in x's units. An end that is ``None`` follows
         ``trim``. Any range is clipped to the second-smallest and second-largest
-        distinct x, or on a flat side to the smallest or largest.
+        distinct x, or beside a known slope to the smallest or largest. A list gives
+        each threshold its own range, from left to right. Equal ends fix a threshold.
     trim : "auto" or float, default="auto"
         With a number, the range runs between the ``trim`` and ``1 - trim`` weighted
         quantiles of x, and a segment between two thresholds holds at least that share
@@ -51,6 +52,14 @@ class BentLineExpectileRegressor(BentLineRegression):
         exactly ``n_thresholds`` values fixes the thresholds.
     flat : {"left", "right", "both"}, default=None
         The outer segments whose slope is held at 0.
+    slope_bounds : (low, high) or list of them, default=None
+        Bounds on every segment's slope, or on each, from left to right. ``None`` is an
+        open end, and equal ends fix a slope. ``(0, None)`` never falls, and
+        ``[(None, 0), (0, 0), (0, None)]`` is a valley with a flat floor. If x holds
+        dates, slopes are per day.
+    through : (x0, y0), default=None
+        A point that the curve passes through, with numeric covariates at 0 and
+        categories at their baseline.
     cov_type : {"hc3", "hc0"}, default="hc3"
         The sandwich covariance. ``"hc0"`` is the paper's; ``"hc3"`` corrects for
         leverage and uses Student quantiles.
@@ -129,6 +138,8 @@ class BentLineExpectileRegressor(BentLineRegression):
         trim: float | str = "auto",
         grid: Any = None,
         flat: str | None = None,
+        slope_bounds: Any = None,
+        through: Any = None,
         cov_type: str = "hc3",
         weight_type: str = "sampling",
         keep_data: bool = True,
@@ -145,6 +156,8 @@ class BentLineExpectileRegressor(BentLineRegression):
         self.trim = trim
         self.grid = grid
         self.flat = flat
+        self.slope_bounds = slope_bounds
+        self.through = through
         self.cov_type = cov_type
         self.weight_type = weight_type
         self.keep_data = keep_data

@@ -18,12 +18,12 @@ from ctexpectile._input.containers import as_frame
 from ctexpectile._input.search_range import read_grid
 from ctexpectile._input.table import as_matrix
 from ctexpectile._input.training import Table
-from ctexpectile._layout import NO_THRESHOLDS
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary
 from ctexpectile._report.series import about_autocorrelation, about_series, error_model
 from ctexpectile._report.verdict import about_test, summarise_test
 from ctexpectile._result import Evidence, Result
+from ctexpectile._shape import NO_THRESHOLDS
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
@@ -42,6 +42,9 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
     sit in a pipeline, and can append the fitted hinge for a later linear model.
 
     The parameters not listed here are those of ``BentLineExpectileRegressor``.
+    ``flat``, ``slope_bounds``, ``through`` and a ``threshold_range`` for each threshold
+    describe the null model. A fixed slope or a point that is wrong makes the test
+    reject, as a bend does. A slope that is merely bounded may pass its bound freely.
 
     Parameters
     ----------
@@ -124,6 +127,8 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         trim: float | str = "auto",
         grid: Any = None,
         flat: str | None = None,
+        slope_bounds: Any = None,
+        through: Any = None,
         n_resamples: int = 1000,
         cov_type: str = "hc0",
         weight_type: str = "sampling",
@@ -144,6 +149,8 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         self.trim = trim
         self.grid = grid
         self.flat = flat
+        self.slope_bounds = slope_bounds
+        self.through = through
         self.n_resamples = n_resamples
         self.cov_type = cov_type
         self.weight_type = weight_type
@@ -172,10 +179,17 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
             self.append_hinge, "append_hinge", False, True, "if_significant"
         )
         progress = check.check_flag(self.progress, "progress")
-        training = self._read_training(table)
-        region = training.off_grid(self.grid, count)
-        grid = None if region.fixed else self._grid(training, len(settings.taus))
-        null = training.fit(settings, region, count)
+        training = self._read_training(table, count)
+        self._check_alternative(training, count, bool(append))
+        if training.region.fixed or training.region.ranges is not None:
+            # These ranges are the null model's. A further bend may lie anywhere.
+            null = training.fit(settings, training.region, count)
+            training = training.anywhere(self.trim)
+            grid = self._grid(training, len(settings.taus))
+        else:
+            region = training.off_grid(self.grid, count)
+            grid = None if region.fixed else self._grid(training, len(settings.taus))
+            null = training.fit(settings, region, count)
         seed = check.check_seed(self.random_state)
         drawing = Drawing(n_resamples, seed, training.n_jobs, progress)
         bent = None
@@ -216,6 +230,20 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
             return evidence
         wanted = append is True or self.pvalue_ <= significance
         return replace(evidence, hinges=self._fit_hinges(training, null, wanted))
+
+    def _check_alternative(self, training: Training, count: int, append: bool) -> None:
+        shape = training.shape
+        if not shape.allows(shape.next_count(count)):
+            raise ValueError(
+                "slope_bounds fixes every slope at the same value, which leaves no "
+                "bend to test for. Use slope_bounds=None, or flat for a level start."
+            )
+        if append and (len(shape.bounds) > 1 or training.region.ranges is not None):
+            raise ValueError(
+                "append_hinge fits one more bend, of which a list of slope_bounds or "
+                "of threshold_range says nothing. Give one pair for all, or use "
+                "append_hinge=False."
+            )
 
     def _set_attributes(self, evidence: Evidence) -> None:
         axis, candidates = evidence.features.axis, evidence.candidates

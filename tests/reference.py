@@ -13,7 +13,7 @@ def loss_sum(residuals, tau, weights):
 def als(design, y, tau, weights=None):
     """Return the coefficients and the loss sum, by damped reweighting on lstsq."""
     weights = np.ones(len(y)) if weights is None else weights
-    scale = np.abs(design).max(axis=0)
+    scale = np.abs(design).max(axis=0, initial=0)
     scale[scale == 0] = 1
     design = design / scale
     root = np.sqrt(weights)
@@ -94,6 +94,86 @@ def best_loss(x, z, y, tau, span, weights=None, flat=None, n_thresholds=1, trim=
             gaps = [(low, high) for low, high in places if low < high]
             best = min(best, _fit_lines(x, z, y, tau, weights, points, gaps, flat))
     return best / weights.sum()
+
+
+def _fit_shaped(x, z, y, tau, weights, places, bounds, through):
+    """Fit a line to each segment, for every way to hold slopes on their bounds.
+
+    Lines meet at a place that is a point. They must come out to meet in a gap.
+    """
+    count = len(places) + 1
+    centre = x.mean()
+    lows = np.array([low for low, _ in places])
+
+    def lines(x, z):
+        own = np.eye(count)[(x[:, None] > lows).sum(axis=1)]
+        return np.hstack([own, own * (x[:, None] - centre), z])
+
+    design = lines(x, z)
+    unit = np.eye(design.shape[1])
+
+    def jump(k, at):
+        return (
+            unit[k + 1]
+            - unit[k]
+            + (unit[count + k + 1] - unit[count + k]) * (at - centre)
+        )
+
+    rules = [(jump(k, low), 0.0) for k, (low, high) in enumerate(places) if low == high]
+    if through is not None:
+        point = lines(np.array(through[:1]), np.zeros((1, z.shape[1])))
+        rules.append((point[0], through[1]))
+    options = [
+        [low] if low == high else [None, *filter(np.isfinite, (low, high))]
+        for low, high in bounds
+    ]
+    best = np.inf
+    for held in itertools.product(*options):
+        more = [(unit[count + k], c) for k, c in enumerate(held) if c is not None]
+        rows, values = map(np.array, zip(*rules, *more, (0 * unit[0], 0), strict=True))
+        particular = np.linalg.lstsq(rows, values, rcond=None)[0]
+        free = np.linalg.svd(rows)[2][len(rows) - 1 :].T
+        reduced = design @ free
+        reduced[:, abs(reduced).max(axis=0) < 1e-12] = 0.0
+        coef, loss = als(reduced, y - design @ particular, tau, weights)
+        coef = particular + free @ coef
+        slopes = coef[count : 2 * count]
+        meets = all(
+            low == high or (jump(k, low) @ coef) * (jump(k, high) @ coef) <= 0
+            for k, (low, high) in enumerate(places)
+        )
+        if meets and abs(slopes - slopes.clip(*np.transpose(bounds))).max() < 1e-11:
+            best = min(best, loss)
+    return best
+
+
+def shaped_loss(x, z, y, tau, ranges, bounds, through=None, weights=None, trim=0.05):
+    """Return the least mean loss with a range for each threshold and each slope."""
+    weights = np.ones(len(y)) if weights is None else weights
+    marks = x if through is None else np.append(x, through[0])
+    best = np.inf
+    for places in itertools.product(*(_places(marks, *span) for span in ranges)):
+        pairs = itertools.pairwise(np.mean(place) for place in places)
+        if all(holds_segment(x, weights, a, b, trim) for a, b in pairs):
+            loss = _fit_shaped(x, z, y, tau, weights, places, bounds, through)
+            best = min(best, loss)
+    return best / weights.sum()
+
+
+def awkward_shape(seed, x, n_thresholds=1):
+    """Return bounds for each slope, which may or may not bind, and perhaps a point."""
+    rng = np.random.default_rng([seed, 1])
+    inf = np.inf
+    kinds = [(-inf, inf), (0, inf), (-inf, 0), (0.5, 1.5), (-9, 9), (1, inf), (0, 0)]
+    kinds += [(-inf, 1), (1, 1), (-0.5, -0.5)]
+    while True:
+        bounds = [kinds[k] for k in rng.integers(len(kinds), size=n_thresholds + 1)]
+        if rng.random() < 0.3:
+            bounds = bounds[:1] * len(bounds)
+        if not any(a == b == a[::-1] for a, b in itertools.pairwise(bounds)):
+            break
+    x0 = rng.choice([x.min() - 1, x.min(), np.median(x), x.mean(), x.max() + 2])
+    return bounds, (x0, x0 + rng.normal()) if rng.random() < 0.4 else None
 
 
 def ingredients(model, X, y, weights=1.0, split_ties=False):

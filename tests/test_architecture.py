@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ctexpectile._inference import sandwich
 from ctexpectile._inference.profile import confidence_sets
-from ctexpectile._layout import Centring, Layout, Shape
+from ctexpectile._layout import Centring, Layout
+from ctexpectile._shape import Shape
 from ctexpectile.plot import BentLineDisplay, ProfileDisplay
 from tests.helpers import ROOT, Multi
 
@@ -88,7 +89,7 @@ def test_the_sandwich_and_each_confidence_set_are_computed_once(data, monkeypatc
 def test_the_layouts_parameters_give_the_papers_curve(flat, count):
     rng = np.random.default_rng(0)
     centring = Centring(5.0, np.array([1.0, -2.0]), np.array([0, 2]), 3)
-    layout = Layout(Shape(flat), count, count, centring, 0.3)
+    layout = Layout(Shape(flat), count, list(range(count)), centring, 0.3)
     x, z = rng.normal(size=50), rng.normal(size=(3, 50))
     thresholds, coef = np.sort(rng.normal(size=count)), rng.normal(size=layout.n_coef)
     theta = layout.reported(thresholds, coef)[: layout.places.n_params]

@@ -98,6 +98,13 @@ def test_one_of_the_temperature_records_bends_survives_autocorrelation(tmp_path)
     assert float(re.findall(r"that rate: p = (.*)", printed)[0]) > 0.05
 
 
+def test_demand_for_electricity_has_a_flat_floor(tmp_path):
+    printed = run(tmp_path, ROOT / "docs/examples/electricity.py", "demand.png")
+    floors = re.findall(r"flat from (.*) to (.*) °C", printed)
+    assert [15 < float(low) < float(high) < 30 for low, high in floors] == [True, True]
+    assert "365 rows in a series" in printed
+
+
 def test_the_wages_example(tmp_path):
     printed = run(tmp_path, ROOT / "docs/examples/wages.py")
     assert "region[south]" in printed

@@ -16,8 +16,8 @@ from ctexpectile._input.parameters import (
     check_option,
 )
 from ctexpectile._input.search_range import read_range
+from ctexpectile._input.shapes import read_shape
 from ctexpectile._input.training import Metadata, Table, read_table
-from ctexpectile._layout import Shape
 from ctexpectile._result import Settings
 from ctexpectile._saving import FORMAT_VERSION, from_saved, to_saved
 from ctexpectile._solver.sample import make_sample
@@ -36,6 +36,8 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
     trim: float | str
     grid: Any
     flat: str | None
+    slope_bounds: Any
+    through: Any
     weight_type: str
     cov_type: str
     max_iter: int
@@ -100,16 +102,21 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
             **options,
         )
 
-    def _read_training(self, table: Table) -> Training:
-        """Check the data, and the parameters that say how to read it."""
+    def _read_training(self, table: Table, n_thresholds: int | None) -> Training:
+        """Check the data, and the parameters that say how to read it.
+
+        ``n_thresholds`` is ``None`` if that number is still to be chosen.
+        """
         n_jobs = check_jobs(self.n_jobs)
         weight_type = check_option(
             self.weight_type, "weight_type", "sampling", "frequency"
         )
-        shape = Shape(check_option(self.flat, "flat", None, "left", "right", "both"))
         frequency = weight_type == "frequency"
         rows = table.ready(frequency)
         features = learn_features(rows, self.threshold_feature)
+        shape = read_shape(
+            self.flat, self.slope_bounds, self.through, features.axis, n_thresholds
+        )
         x, covariates = features.split(rows.columns)
         sample, centring = make_sample(
             x,
@@ -121,7 +128,9 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
             frequency=frequency,
             shape=shape,
         )
-        region = read_range(sample, shape, features, self.threshold_range, self.trim)
+        region = read_range(
+            sample, shape, features, self.threshold_range, self.trim, n_thresholds
+        )
         dated = rows.time is not None and rows.time.axis.dates
         return Training(sample, features, centring, shape, region, n_jobs, dated)
 

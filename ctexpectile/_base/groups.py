@@ -186,9 +186,8 @@ def share_thresholds(
         warn([message], ConvergenceWarning)
     remarks = list(about_short_groups(dict(zip(separate, results, strict=True))))
     show = results[0].features.axis.show
-    for threshold in best.thresholds[
-        np.isin(best.thresholds, [problem.low, problem.high])
-    ]:
+    estimated = best.thresholds[results[0].layout.estimated]
+    for threshold in estimated[np.isin(estimated, problem.ends(best.thresholds.size))]:
         remarks.append(
             f"The shared threshold {show(threshold)} is at the edge of the range that "
             f"all groups have in common, {show(problem.low)} to {show(problem.high)}, "

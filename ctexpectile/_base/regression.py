@@ -8,7 +8,6 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from ctexpectile._base.estimator import BentLineEstimator, result_of
-from ctexpectile._base.training import Training
 from ctexpectile._inference import bootstrap
 from ctexpectile._inference.profile.bands import confidence_bands
 from ctexpectile._inference.profile.confidence_sets import (
@@ -51,8 +50,12 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
     def _fit(self, table: Table) -> Result:
         settings = self._fit_settings()
         keep_data = check.check_flag(self.keep_data, "keep_data")
-        training = self._read_training(table)
-        found = self._search(training, settings)
+        count, most = self._counts()
+        training = self._read_training(table, count)
+        if count is None:
+            found = training.select(settings, self.grid, most)
+        else:
+            found = training.fit_on_grid(settings, self.grid, count)
         remarks = (*cautions.about_thresholds(found), *about_constraints(found))
         result = found
         if remarks or not keep_data:
@@ -68,7 +71,8 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
             warn(cautions.about_order(found))
         return result
 
-    def _search(self, training: Training, settings: Settings) -> Result:
+    def _counts(self) -> tuple[int | None, int]:
+        """Return the number of thresholds, unless BIC chooses it, and the most."""
         most = check.check_count(
             self.max_thresholds, "max_thresholds", 0, check.MOST_THRESHOLDS
         )
@@ -76,9 +80,8 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
             check.check_option(
                 self.n_thresholds, "n_thresholds, if not a number,", "bic"
             )
-            return training.select(settings, self.grid, most)
-        count = check.check_count(self.n_thresholds, "n_thresholds", 0)
-        return training.fit_on_grid(settings, self.grid, count)
+            return None, most
+        return check.check_count(self.n_thresholds, "n_thresholds", 0), most
 
     def _set_attributes(self, result: Result) -> None:
         solution, features = result.solution, result.features

@@ -8,6 +8,7 @@ from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression, checked_bands
 from ctexpectile._inference.groups.sharing import SharedAnalysis
 from ctexpectile._input.categories import listed
+from ctexpectile._input.containers import as_frame
 from ctexpectile._input.features import ReadColumns
 from ctexpectile._input.groups import group_rows
 from ctexpectile._input.labels import plain
@@ -44,7 +45,7 @@ def known_group(model: FittedGroups, given: Any) -> Any:
 def split_by_group(model: FittedGroups, X: Any) -> dict[Any, tuple[Array, ReadColumns]]:
     """Return the positions and the columns of each group's rows in new data."""
     check_is_fitted(model)
-    if hasattr(X, "columns"):  # Wrong names explain more than their contents do.
+    if as_frame(X) is not None:  # Wrong names explain more than contents do.
         validate_data(model, X, reset=False, skip_check_array=True)
         raw = raw_columns(X)
     else:

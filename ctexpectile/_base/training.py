@@ -8,9 +8,10 @@ from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.selection import select_by_bic
 from ctexpectile._input.features import Features
 from ctexpectile._input.parameters import is_integer
-from ctexpectile._input.search_range import apply_grid, check_room
-from ctexpectile._layout import Centring, Layout, Shape
+from ctexpectile._input.search_range import apply_grid, check_room, read_range
+from ctexpectile._layout import Centring, Layout
 from ctexpectile._result import Result, Settings
+from ctexpectile._shape import Shape
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
 
@@ -28,15 +29,15 @@ class Training:
     def fit(self, settings: Settings, region: Region, n_thresholds: int) -> Result:
         """Fit this many thresholds, or say why there is no room for them."""
         sample, shape = self.sample, self.shape
-        check_room(region, sample, n_thresholds, shape)
+        check_room(region, sample, n_thresholds, shape, self.features.axis)
         solution = settings.solve(
             sample, shape, region, n_thresholds, self.n_jobs, search_past_trim
         )
-        n_steps = region.n_estimated(n_thresholds)
+        estimated = region.estimated(n_thresholds)
         return Result(
             settings,
             self.features,
-            Layout(shape, n_thresholds, n_steps, self.centring, sample.origin),
+            Layout(shape, n_thresholds, estimated, self.centring, sample.origin),
             region,
             solution,
             solution.losses / sample.total_weight,
@@ -67,6 +68,11 @@ class Training:
         if region.fixed:
             return region
         return self.region if is_integer(grid) else region.without_grid()
+
+    def anywhere(self, trim: Any) -> "Training":
+        """Return the data with the range that ``trim`` alone gives."""
+        region = read_range(self.sample, self.shape, self.features, None, trim, None)
+        return replace(self, region=region)
 
     def with_further_bend(self, null: Result) -> Result:
         """Return a test's alternative, or its null model if the rows are too few."""

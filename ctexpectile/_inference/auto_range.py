@@ -59,14 +59,17 @@ def search_past_trim(
         return inside
     # How the rows depend on each other changes no estimate, so it has no say here.
     independent = replace(problem, sample=problem.sample.independent)
+    estimated = region.estimated(n_thresholds)
     bundle = Bundle(range(len(problem.taus)), independent, fit)
-    estimate, spreads = analyse([bundle], n_thresholds, "hc3")
+    estimate, spreads = analyse([bundle], estimated, "hc3")
     strict = region.strict()
     outer = {
         index: set_around(bundle, estimate, spreads, strict, index, _CONFIDENCE)
-        for index in {0, n_thresholds - 1}
+        for index in {estimated[0], estimated[-1]}
     }
-    opened = region.opened(outer[0].open_ends[0], outer[n_thresholds - 1].open_ends[1])
+    opened = region.opened(
+        outer[estimated[0]].open_ends[0], outer[estimated[-1]].open_ends[1]
+    )
     further = whole if opened.spans(whole.fit.thresholds) else inside
     if further is inside and opened is not region:
         further = best_in(opened)
@@ -84,7 +87,8 @@ def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> 
     sample, thresholds = problem.sample, outer.thresholds
     x, no_covariates = sample.x, sample.z[:0]
     counts = np.ones(x.size) if sample.repeats is None else sample.repeats
-    curve = problem.shape.design(x, no_covariates, thresholds, 0.0, thresholds)
+    steps = thresholds[region.estimated(thresholds.size)]
+    curve = problem.shape.design(x, no_covariates, thresholds, 0.0, steps)
     basis = Span(curve, sample.weights).basis
     leverage = weigh(np.einsum("ij,ij->j", basis, basis), sample.weights) / counts
     losses = np.multiply(problem.weights(outer.residuals), np.square(outer.residuals))

@@ -12,9 +12,10 @@ from ctexpectile._inference.dependence.interface import LevelFit
 from ctexpectile._inference.profile.confidence_sets import all_sets
 from ctexpectile._inference.sandwich import involves, level_fits
 from ctexpectile._inference.wald import standard_errors
-from ctexpectile._layout import NO_THRESHOLDS, Layout, Parts
+from ctexpectile._layout import Layout
 from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._result import Result
+from ctexpectile._shape import NO_THRESHOLDS, Parts
 from ctexpectile._solver.groups import SharedProblem, search_shared
 from ctexpectile._solver.linalg import whitener
 from ctexpectile._solver.region import Region
@@ -74,9 +75,10 @@ def percentile_intervals(
     intervals = np.moveaxis(ends, 0, -1)
     intervals[unknown] = np.nan
     intervals[:, layout.aliased] = np.nan
-    for level, index in np.argwhere(result.slope_changes[:, : layout.n_steps] == 0):
-        intervals[level, layout.places.thresholds[index]] = np.nan
-    return intervals
+    for level, index in np.argwhere(result.slope_changes == 0):
+        if index in layout.estimated:
+            intervals[level, layout.places.thresholds[index]] = np.nan
+    return layout.clip(intervals)
 
 
 def _resampled_region(result: Result) -> Region:
@@ -175,7 +177,7 @@ def _not_estimable(layout: Layout, sample: Sample) -> list[int]:
     That is the effect of a level that was not drawn, and if that level is the baseline,
     the intercept and its category's other effects.
     """
-    line = replace(layout, n_thresholds=0, n_steps=0)
+    line = replace(layout, n_thresholds=0, estimated=[])
     design = layout.shape.design(sample.x, sample.z, NO_THRESHOLDS, layout.origin)
     sizes = np.linalg.norm(design, axis=1).clip(np.finfo(float).tiny)
     free = whitener(design / sizes[:, None], None).null_space

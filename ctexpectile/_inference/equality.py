@@ -47,8 +47,9 @@ def equal_thresholds(result: Result, n_jobs: int | None) -> EqualThresholdsResul
     freed = separate_bundles(problem, shared)
     if all(alone.is_perfect(fit) for _, alone, fit in freed):
         return EqualThresholdsResult(0.0, 1.0, 0.0)
-    estimate = analyse(freed, count, "hc3", split_ties=False)[0]
-    jacobian = problem.design(shared.thresholds[0], shared.thresholds[0])
+    estimate = analyse(freed, layout.estimated, "hc3", split_ties=False)[0]
+    thresholds = shared.thresholds[0]
+    jacobian = problem.design(thresholds, thresholds[layout.estimated])
     scores = [
         jacobian @ (alone.weights(fit.residuals)[0] * fit.residuals[0])
         for _, alone, fit in freed
@@ -58,7 +59,7 @@ def equal_thresholds(result: Result, n_jobs: int | None) -> EqualThresholdsResul
     if np.isnan(covariance).any():
         return EqualThresholdsResult(np.nan, np.nan, np.nan)
     wishes = steps @ estimate.bread @ np.concatenate(scores)
-    changes = layout.slope_changes(shared.coef)
+    changes = layout.slope_changes(shared.coef)[:, layout.estimated]
     sizes = np.sqrt(covariance.diagonal())
     contrasts = step_contrasts(changes / sizes.reshape(changes.shape)) / sizes
     differences = contrasts @ wishes

@@ -55,13 +55,14 @@ class Sandwich:
         covariance[missing] = covariance[:, missing] = np.nan
         return covariance
 
-    def _block(self, level: int) -> slice:
+    def block(self, level: int) -> slice:
+        """Return where one level's coordinates stand."""
         size = self.sizes.size // len(self.step_dof)
         return slice(level * size, (level + 1) * size)
 
     def variances(self, rows: Array, level: int) -> Array:
         """Return the variances of one level's combinations, NaN where there is none."""
-        block = self._block(level)
+        block = self.block(level)
         variances = ((rows @ self.matrix[block, block]) * rows).sum(axis=1)
         return np.where(
             self.is_undefined(rows, block), np.nan, np.maximum(variances, 0)
@@ -73,7 +74,7 @@ class Sandwich:
         A row without a standard error gets the pooled scale, which is only a start:
         callers go on to measure the scale along the move that they care about.
         """
-        block = self._block(level)
+        block = self.block(level)
         variances = self.variances(rows, level)
         breads = ((rows @ self.bread[block, block]) * rows).sum(axis=1)
         usable = ~np.isnan(variances) & (breads > 0)
@@ -145,8 +146,8 @@ class _Level(NamedTuple):
 
 @once
 def _analysis(result: Result) -> tuple[Sandwich, list[Spread]]:
-    n_steps, cov_type = result.layout.n_steps, result.settings.cov_type
-    return analyse(bundles(result), n_steps, cov_type, split_ties=False)
+    estimated, cov_type = result.layout.estimated, result.settings.cov_type
+    return analyse(bundles(result), estimated, cov_type, split_ties=False)
 
 
 @once
@@ -157,10 +158,10 @@ def sandwich(result: Result) -> Sandwich:
 @once
 def even_handed(result: Result) -> tuple[Sandwich, list[Spread]]:
     """Return what profile inference uses, which is the same if x is mirrored."""
-    fitted, n_steps = bundles(result), result.layout.n_steps
-    if not any(_ties(result.rows(), fit.thresholds[:n_steps]) for *_, fit in fitted):
+    fitted, estimated = bundles(result), result.layout.estimated
+    if not any(_ties(result.rows(), fit.thresholds[estimated]) for *_, fit in fitted):
         return _analysis(result)
-    return analyse(fitted, n_steps, result.settings.cov_type)
+    return analyse(fitted, estimated, result.settings.cov_type)
 
 
 def spreads(result: Result) -> list[Spread]:
@@ -194,7 +195,11 @@ def _ties(sample: Sample, thresholds: Array) -> list[tuple[int, slice]]:
 
 
 def analyse(
-    fitted: list[Bundle], n_steps: int, cov_type: str, *, split_ties: bool = True
+    fitted: list[Bundle],
+    estimated: list[int],
+    cov_type: str,
+    *,
+    split_ties: bool = True,
 ) -> tuple[Sandwich, list[Spread]]:
     """Return the covariance for any bundles of levels, and each level's spread.
 
@@ -206,11 +211,11 @@ def analyse(
     maps, breads = [], []
     for _, problem, fit in fitted:
         members = [
-            _level(problem, fit, level, n_steps, cov_type, dependence, split_ties)
+            _level(problem, fit, level, estimated, cov_type, dependence, split_ties)
             for level in range(len(problem.taus))
         ]
         separate = [member.bread for member in members]
-        sharing = sharing_map(separate, problem.slope_changes(fit)[:, :n_steps])
+        sharing = sharing_map(separate, problem.slope_changes(fit)[:, estimated])
         maps.append(sharing @ stack_blocks([member.from_basis for member in members]))
         breads.append(sharing @ stack_blocks(separate) @ sharing.T)
         levels += members
@@ -220,7 +225,7 @@ def analyse(
     bread = stack_blocks(maps)  # from the basis, in which H is the identity
     meat = weighted_gram(terms, None)
     size = levels[0].sizes.size
-    steps = bread.reshape(len(levels), size, -1)[:, size - n_steps :]
+    steps = bread.reshape(len(levels), size, len(terms))[:, size - len(estimated) :]
     model_dof = min(level.spread.scores.dof for level in levels)
     slow_dof = min(level.spread.scores.slow_dof for level in levels)
     dof = dependence.dof(len(levels[-1].terms), cov_type)
@@ -241,30 +246,31 @@ def _level(
     problem: Problem,
     fit: Fit,
     level: int,
-    n_steps: int,
+    estimated: list[int],
     cov_type: str,
     dependence: Dependence,
     split_ties: bool,
 ) -> _Level:
     residuals, share = fit.residuals[level], problem.level_weights[level]
     weights = problem.level(level).weights((residuals,))[0]
-    jacobian = problem.design(fit.thresholds, fit.thresholds[:n_steps])
-    for index, rows in _ties(problem.sample, fit.thresholds[: n_steps * split_ties]):
-        jacobian[index - n_steps, rows] = 0.5
+    steps, n_steps = fit.thresholds[estimated], len(estimated)
+    jacobian = problem.design(fit.thresholds, steps)
+    for index, rows in _ties(problem.sample, steps) if split_ties else []:
+        jacobian[index - n_steps, rows] += 0.5
     span = Span(jacobian, weights)
     root = span.factor.transform
 
     def smooth() -> Array:
         # A random walk could use a step to explain an outlier at the threshold away.
-        hinges = np.maximum(problem.sample.x - fit.thresholds[:n_steps, None], 0.0)
+        hinges = np.maximum(problem.sample.x - steps[:, None], 0.0)
         return np.vstack([jacobian[: len(jacobian) - n_steps], hinges**2])
 
     scores = dependence.scores(span, residuals, cov_type, smooth)
     from_basis = root.T
-    changes = problem.slope_changes(fit)[level]
+    changes = problem.slope_changes(fit)[level, estimated]
     if cov_type == "hc0" and n_steps and changes.all():
         totals = jacobian[-n_steps:] @ (weights * residuals)
-        extra = _residual_curvature(problem, fit, totals / changes)
+        extra = _residual_curvature(problem, fit, estimated, totals / changes)
         from_basis = root.T @ np.linalg.pinv(np.eye(len(root)) + root @ extra @ root.T)
     norms = np.sqrt(np.einsum("ij,ij,j->i", jacobian, jacobian, weights))
     sizes = np.where(norms > 0, norms, 1.0)
@@ -321,16 +327,19 @@ def _satterthwaite(influence: Array, repeats: Array | None) -> Array:
     return 3 / np.maximum(fourths, 1e-100)
 
 
-def _residual_curvature(problem: Problem, fit: Fit, ratios: Array) -> Array:
+def _residual_curvature(
+    problem: Problem, fit: Fit, estimated: list[int], ratios: Array
+) -> Array:
     """Return the term of the paper's H_n in the residuals, which ``"hc0"`` keeps.
 
     It is the sum of w r 1{x > t}, between each slope change and its threshold. The
     paper's other such term, with a kernel density, multiplies the sum of the scores,
     which is zero.
     """
-    size, count = fit.coef.shape[1], fit.thresholds.size
-    half = np.zeros((size + count, size + count))
-    half[:size, size:] = -problem.shape.slope_changes(np.eye(size), count) * ratios
+    size, n_steps = fit.coef.shape[1], len(estimated)
+    changes = problem.shape.change_rows(fit.thresholds.size, size)[estimated]
+    half = np.zeros((size + n_steps, size + n_steps))
+    half[:size, size:] = -changes.T * ratios
     return half + half.T
 
 

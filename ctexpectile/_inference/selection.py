@@ -72,7 +72,7 @@ def _evidence(smaller: Result, larger: Result) -> Array:
     dependence = dependence_of(sample)
     if isinstance(dependence, Serial):
         return _serial_evidence(smaller, larger, dependence)
-    estimate, spreads = analyse(bundles(larger), layout.n_steps, "hc3")
+    estimate, spreads = analyse(bundles(larger), layout.estimated, "hc3")
     before, after = _residuals(smaller), _residuals(larger)
     weights = larger.problem().weights(tuple(after))
     drops = smaller.solution.losses - larger.solution.losses

@@ -22,9 +22,10 @@ def standard_errors(result: Result) -> Array:
 
 
 def wald_intervals(result: Result, confidence: float) -> Array:
-    """Return the estimate plus and minus a multiple of its standard error."""
+    """Return the estimate plus and minus a multiple of its error, within any bounds."""
     estimate, places = sandwich(result), result.layout.places
     dof = np.full(places.size, np.inf)
     dof[[places.intercept, *places.effects]] = estimate.slow_dof
     margins = estimate.quantile(confidence, dof) * standard_errors(result)
-    return result.reported()[..., None] + margins[..., None] * [-1.0, 1.0]
+    intervals = result.reported()[..., None] + margins[..., None] * [-1.0, 1.0]
+    return result.layout.clip(intervals)

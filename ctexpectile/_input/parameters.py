@@ -14,7 +14,7 @@ MOST_TEST_CANDIDATES = 5000
 MOST_RESAMPLES = 1_000_000
 
 
-def _is_real(value: Any) -> bool:
+def is_real(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
@@ -24,10 +24,10 @@ def is_integer(value: Any) -> bool:
 
 def check_share(value: Any, name: str) -> float:
     """Return a number strictly between 0 and 1."""
-    if _is_real(value) and 0 < value < 1:
+    if is_real(value) and 0 < value < 1:
         return float(value)
     hint = ""
-    if _is_real(value) and 1 < value < 100:
+    if is_real(value) and 1 < value < 100:
         hint = f" For {float(value):g}%, use {name}={float(value) / 100:g}."
     raise ValueError(f"{name} must be strictly between 0 and 1, got {value!r}.{hint}")
 
@@ -68,7 +68,7 @@ def check_index(index: Any, n_thresholds: int) -> int:
 
 def check_below(value: Any, name: str, limit: float) -> float:
     """Return a number from 0 up to, but not including, the limit."""
-    if _is_real(value) and 0 <= value < limit:
+    if is_real(value) and 0 <= value < limit:
         return float(value)
     raise ValueError(f"{name} must be at least 0 and below {limit:g}, got {value!r}.")
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -17,18 +18,56 @@ from ctexpectile._input.parameters import (
     check_option,
     is_integer,
 )
-from ctexpectile._layout import Shape
+from ctexpectile._input.shapes import is_list_of_pairs
+from ctexpectile._shape import Shape
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, distinct
 from ctexpectile._typing import Array
 
 _AUTO_TRIM = 0.05
 
+Ends = list[float | None]
+
 
 def read_range(
-    sample: Sample, shape: Shape, features: Features, given: Any, trim: Any
+    sample: Sample,
+    shape: Shape,
+    features: Features,
+    given: Any,
+    trim: Any,
+    n_thresholds: int | None,
 ) -> Region:
-    """Return every real threshold that the range and the trim allow."""
+    """Return every real threshold that the range, or each one's range, allows."""
+    if given is None:
+        return _whole_range(sample, shape, features, [[None, None]], given, trim)
+    given = as_collection(given, "threshold_range")
+    if is_list_of_pairs(given):
+        pairs = _read_pairs(given, features.axis, n_thresholds)
+    else:
+        pairs = [_read_ends(given, features.axis, "threshold_range")]
+    region = _whole_range(sample, shape, features, pairs, given, trim)
+    ranges = tuple(
+        (-np.inf if low is None else low, np.inf if high is None else high)
+        for low, high in pairs
+    )
+    fixed = len(ranges) == n_thresholds and all(low == high for low, high in ranges)
+    if not (fixed or is_list_of_pairs(given)):
+        return region
+    places = np.array(ranges)[:, 0]
+    if fixed and (np.diff(places) > 0).all() and region.spans(places):
+        return replace(region.strict(), candidates=places, fixed=True)
+    return replace(region, ranges=ranges)
+
+
+def _whole_range(
+    sample: Sample,
+    shape: Shape,
+    features: Features,
+    pairs: list[Ends],
+    given: Any,
+    trim: Any,
+) -> Region:
+    """Return the range from the first threshold's lower end to the last one's upper."""
     automatic = isinstance(trim, str)
     if automatic:
         check_option(trim, "trim, if not a number,", "auto")
@@ -50,7 +89,10 @@ def read_range(
     low, high = max(low, first), min(high, last)
     if low > high:  # x is mostly one value.
         low, high = first, last
-    start, stop = (None, None) if given is None else _read_ends(given, features.axis)
+    start, stop = pairs[0][0], pairs[-1][1]
+    for end in [end for pair in pairs for end in pair][1:-1]:
+        if end is not None and np.isfinite(end):
+            low, high = (first if end < low else low), (last if end > high else high)
     if start is not None:
         low, high = max(start, first), high if high >= start else last
     if stop is not None:
@@ -73,22 +115,46 @@ def read_range(
     return Region(low, high, share, limits=limits, extent=extent, by_rows=by_rows)
 
 
-def _read_ends(given: Any, axis: Axis) -> list[float | None]:
-    given = as_collection(given, "threshold_range")
+def _read_pairs(given: Any, axis: Axis, n_thresholds: int | None) -> list[Ends]:
+    if n_thresholds is None:
+        raise ValueError(
+            "threshold_range has a pair for each threshold, but n_thresholds='bic' "
+            "leaves their number open. Give one pair (low, high) for all, or set "
+            "n_thresholds to a number."
+        )
+    if len(given) != n_thresholds:
+        raise ValueError(
+            f"threshold_range has {len(given)} pairs, but n_thresholds={n_thresholds}. "
+            "Give one pair for each threshold, or one pair (low, high) for all."
+        )
+    pairs: list[Ends] = [
+        [None, None] if x is None else _read_ends(x, axis, f"threshold_range[{k}]")
+        for k, x in enumerate(given)
+    ]
+    for (j, (low, _)), (k, (_, high)) in combinations(enumerate(pairs, 1), 2):
+        if low is not None and high is not None and low >= high:
+            raise ValueError(
+                f"threshold_range leaves no thresholds in order: threshold {j} is at "
+                f"least {axis.show(low)}, but threshold {k} is at most "
+                f"{axis.show(high)}. Give the ranges from left to right."
+            )
+    return pairs
+
+
+def _read_ends(given: Any, axis: Axis, name: str) -> Ends:
     if isinstance(given, str) or not isinstance(given, Collection) or len(given) != 2:
         raise ValueError(
-            f"threshold_range must be None or a pair (low, high), got {given!r}."
+            f"{name} must be None or a pair (low, high), got {given!r}. Equal ends fix "
+            "a threshold."
         )
-    ends: list[float | None] = []
+    ends: Ends = []
     for end in given:
         if end is None or (isinstance(end, float) and np.isinf(end)):
             ends.append(end)
         else:
-            ends.append(axis.positions(end, "threshold_range").item())
+            ends.append(axis.positions(end, name).item())
     if ends[0] is not None and ends[1] is not None and ends[0] > ends[1]:
-        raise ValueError(
-            f"threshold_range must be (low, high) with low <= high, got {given!r}."
-        )
+        raise ValueError(f"{name} must be (low, high) with low <= high, got {given!r}.")
     return ends
 
 
@@ -121,9 +187,13 @@ def apply_grid(
 ) -> Region:
     """Confine the region to the grid's candidates that lie inside the data."""
     candidates = read_grid(grid, region, axis)
-    if candidates is None:
+    if candidates is None or region.fixed:
         return region
     fixed = not is_integer(grid) and candidates.size == n_thresholds
+    if region.ranges is not None:
+        lows, highs = np.array(region.ranges).T
+        fixed = fixed and bool((candidates.clip(lows, highs) == candidates).all())
+        candidates = np.union1d(candidates, lows[lows == highs])
     gridded = replace(region.strict(), candidates=candidates, fixed=fixed)
     confined = gridded.within(sample, shape)
     if confined is None:
@@ -136,12 +206,25 @@ def apply_grid(
     return confined
 
 
-def check_room(region: Region, sample: Sample, n_thresholds: int, shape: Shape) -> None:
+def check_room(
+    region: Region, sample: Sample, n_thresholds: int, shape: Shape, axis: Axis
+) -> None:
     """Refuse a number of thresholds that the model or the data cannot hold."""
     if not shape.allows(n_thresholds):
         raise ValueError(
             "flat='both' with one threshold leaves no segment to slope. Use "
             "n_thresholds=2, or flat='left' or 'right'."
+        )
+    if region.ranges is not None and region.room(sample, n_thresholds) < n_thresholds:
+        first, last = sample.interior(shape)
+        on_grid = region.candidates is not None
+        raise ValueError(
+            "threshold_range leaves no thresholds in order: there is no room for "
+            f"threshold {region.room(sample, n_thresholds) + 1}. Each must lie "
+            f"{'on the grid and ' if on_grid else ''}from {axis.show(first)} to "
+            f"{axis.show(last)}, and each inner segment needs two distinct x values "
+            f"and a share trim={region.trim:g} of the weight. Widen the ranges"
+            f"{' or the grid' if on_grid else ''}, or lower trim."
         )
     if n_thresholds <= 1:  # Any region has room for one.
         return

@@ -11,6 +11,7 @@ from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.profile.confidence_sets import ConfidenceSet
 from ctexpectile._inference.sandwich import spreads
 from ctexpectile._report.series import about_autocorrelation, about_series
+from ctexpectile._report.shapes import about_bounds, about_idle, idle_thresholds
 from ctexpectile._result import Result, bundles, once
 from ctexpectile._solver.linalg import weigh, whitener
 from ctexpectile._solver.sample import Sample
@@ -54,7 +55,7 @@ def about_thresholds(result: Result) -> Iterator[str]:
     if result.layout.n_steps == 0:
         return
     changes = result.slope_changes
-    if not changes.any():
+    if not (changes.any() or idle_thresholds(result, 0)):
         yield (
             "The data lie exactly on a straight line, so no threshold is identified. "
             "The fit is that line, and the reported threshold means nothing. "
@@ -64,11 +65,19 @@ def about_thresholds(result: Result) -> Iterator[str]:
     for level in range(1 if result.settings.shared else result.n_levels):
         thresholds, prefix = result.solution.thresholds[level], _prefix(result, level)
         region = result.region.past(thresholds)
-        rooms = zip(
-            thresholds.tolist(), region.rooms(sample, thresholds).tolist(), strict=True
-        )
-        at_edge = [place for place, (low, high) in rooms if not low < place < high]
-        for threshold in at_edge:
+        idle = idle_thresholds(result, level)
+        yield from (about_idle(result, level, index, prefix) for index in idle)
+        rooms = region.rooms(sample, thresholds).tolist()
+        at_edge = [
+            k
+            for k in result.layout.estimated
+            if k not in idle and not rooms[k][0] < thresholds[k] < rooms[k][1]
+        ]
+        for index in at_edge:
+            threshold, (low, high) = (
+                thresholds[index],
+                region.ends(thresholds.size)[index],
+            )
             if threshold in sample.interior(result.layout.shape):
                 yield (
                     f"{prefix} threshold {show(threshold)} is at the edge of its "
@@ -77,10 +86,10 @@ def about_thresholds(result: Result) -> Iterator[str]:
                     "end. Check with ThresholdTest, or keep the threshold away from "
                     "the ends with threshold_range."
                 )
-            elif threshold in (region.low, region.high):
+            elif threshold in (low, high):
                 yield (
                     f"{prefix} threshold {show(threshold)} is at the edge of its "
-                    f"range, {show(region.low)} to {show(region.high)}, so the data do "
+                    f"range, {show(low)} to {show(high)}, so the data do "
                     "not identify a bend inside it. Check for a bend with "
                     "ThresholdTest, or widen the range (threshold_range, trim or grid) "
                     "if x has more values."
@@ -91,7 +100,9 @@ def about_thresholds(result: Result) -> Iterator[str]:
                     "range: as close to its neighbour as trim allows. That suggests a "
                     "jump or too many thresholds. Lower n_thresholds or trim."
                 )
-        if not at_edge and not _is_identified(result, thresholds, changes[level]):
+        if not (at_edge or idle) and not _is_identified(
+            result, thresholds, changes[level]
+        ):
             yield (
                 f"{prefix} data do not identify the threshold at "
                 f"{', '.join(map(show, thresholds))}: the slope does not change "
@@ -112,15 +123,16 @@ def about_thresholds(result: Result) -> Iterator[str]:
 def _is_identified(result: Result, thresholds: Array, changes: Array) -> bool:
     sample = result.rows()
     posts = [sample.x[0], *thresholds.tolist(), sample.x[-1]]
-    for k, change in enumerate(changes.tolist()):
+    estimated = result.layout.estimated
+    for k in estimated:
         shorter = min(posts[k + 1] - posts[k], posts[k + 2] - posts[k + 1])
-        if abs(change) * shorter <= 100 * sample.rounding:
+        if abs(changes[k]) * shorter <= 100 * sample.rounding:
             return False
     # Full rank on some of the rows implies it on all, and is cheaper to find.
     trials = [sample.thinned(4096), sample] if sample.x.size > 8192 else [sample]
     for rows in trials:
         jacobian = result.layout.shape.design(
-            rows.x, rows.z, thresholds, result.layout.origin, thresholds
+            rows.x, rows.z, thresholds, result.layout.origin, thresholds[estimated]
         )
         if not whitener(jacobian, rows.weights).null_space.size:
             return True
@@ -142,7 +154,8 @@ def about_clusters(sample: Sample) -> Iterator[str]:
 def about_inference(result: Result) -> tuple[str, ...]:
     """Return why intervals and p-values may not hold their level."""
     thin = tuple(about_thin_sides(result)) or _about_few_rows(result)
-    return (*about_clusters(result.rows()), *about_order(result), *thin)
+    about_rows = (*about_clusters(result.rows()), *about_order(result))
+    return (*about_rows, *thin, *about_bounds(result))
 
 
 def about_order(result: Result) -> Iterator[str]:

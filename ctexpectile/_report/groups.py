@@ -12,6 +12,7 @@ from ctexpectile._inference.profile.intervals import profile_intervals
 from ctexpectile._input.categories import listed
 from ctexpectile._report import cautions, summary
 from ctexpectile._report.document import Summary, Table, number
+from ctexpectile._report.shapes import describe
 from ctexpectile._result import Grouping, Result
 
 _WIDTH = 100
@@ -63,7 +64,8 @@ def about_short_groups(results: dict[Any, Result]) -> Iterator[str]:
 
 def about_sharing(analysis: SharedAnalysis, confidence: float) -> Iterator[str]:
     for index, hull in enumerate(analysis.hulls(confidence)):
-        if (hull == analysis.reach(index)).any():
+        estimated = index in analysis.results[0].layout.estimated
+        if estimated and (hull == analysis.reach(index)).any():
             yield (
                 f"The interval for shared threshold {index + 1} reaches an end of the "
                 "range that all groups have in common, so the threshold may lie beyond "
@@ -153,6 +155,7 @@ def _facts(
         elif excess <= max(first.settings.tol, 1e-9):
             proof = "proven best"
         yield f"All groups share their thresholds; {proof}."
+    yield from describe(first.layout.shape, first.features, first.layout.n_thresholds)
     yield from summary.units(first)
     for label in printed:
         result = results[label]

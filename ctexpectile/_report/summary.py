@@ -11,6 +11,7 @@ from ctexpectile._inference.wald import standard_errors, wald_intervals
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary, Table, number
 from ctexpectile._report.series import error_model
+from ctexpectile._report.shapes import describe, slope_remark
 from ctexpectile._result import Result, bundles
 from ctexpectile._typing import Array
 
@@ -63,7 +64,10 @@ def rows(
     """Yield thresholds, slopes, slope changes and the rest, as text and as values."""
     layout, axis = result.layout, result.features.axis
     places, names = layout.places, result.names
-    remarks = dict.fromkeys(places.thresholds, "" if layout.n_steps else "fixed")
+    remarks = {
+        place: "" if index in layout.estimated else "fixed"
+        for index, place in enumerate(places.thresholds)
+    }
     for segment, place in enumerate(places.slopes):
         remarks[place] = _segment_remark(result, level, segment)
     remarks |= dict.fromkeys([*places.changes, places.intercept, *places.effects], "")
@@ -91,16 +95,17 @@ def _segment_remark(result: Result, level: int, segment: int) -> str:
         parts.append(f"from {posts[-1]}")
     elif posts:
         parts.append(f"up to {posts[0]}")
-    if segment not in result.layout.shape.sloped_segments(len(posts)):
-        parts.append("held flat")
-    return ", ".join(parts)
+    parts.append(slope_remark(result, level, segment))
+    return ", ".join(filter(None, parts))
 
 
 def _method(result: Result) -> Iterator[str]:
     region, settings, axis = result.searched, result.settings, result.features.axis
     intervals = "Wald."
     if result.layout.n_steps:
-        span = f"from {axis.show(region.low)} to {axis.show(region.high)}"
+        ends = region.ends(result.layout.n_thresholds)
+        ends = ends[:1] if region.ranges is None else ends[result.layout.estimated]
+        span = " and ".join(f"from {axis.show(a)} to {axis.show(b)}" for a, b in ends)
         excess = result.solution.excess_bounds.max()
         if region.candidates is not None:
             yield f"Search: {region.candidates.size} grid points {span}."
@@ -115,6 +120,9 @@ def _method(result: Result) -> Iterator[str]:
         else:
             intervals = "profile."
     yield f"Standard errors: {settings.cov_type} sandwich. Intervals: {intervals}"
+    yield from describe(
+        result.layout.shape, result.features, result.layout.n_thresholds
+    )
     yield from context(result)
     yield from units(result)
     if settings.shared and result.n_levels > 1:
@@ -172,7 +180,7 @@ def notes(result: Result, confidence: float, errors: Array) -> Iterator[str]:
 
 def _notes_on_sets(result: Result, confidence: float) -> Iterator[str]:
     for levels, problem, _ in bundles(result):
-        for index in range(result.layout.n_thresholds):
+        for index in result.layout.estimated:
             name = f"threshold {index + 1}"
             if len(levels) < result.n_levels:
                 name += f" at tau={problem.taus[0]:g}"

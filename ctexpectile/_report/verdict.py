@@ -6,6 +6,7 @@ from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.testing.run import Outcome
 from ctexpectile._report.cautions import about_clusters, about_thin_sides
 from ctexpectile._report.document import Summary, Table, number
+from ctexpectile._report.shapes import describe
 from ctexpectile._result import Evidence, Result
 
 _TITLES = {"cusum": "Weighted CUSUM test", "lr": "Loss-drop test"}
@@ -72,6 +73,13 @@ def summarise_test(evidence: Evidence) -> Summary:
     bend = "a further bend" if n_thresholds else "a bend"
     if pvalue > significance:
         verdict = f"do not reject the null hypothesis. That does not rule out {bend}."
+    elif evidence.shape.through is not None or (
+        flat is None and not evidence.shape.holds_line
+    ):
+        verdict = (
+            f"reject the null hypothesis. Either there is {bend}, or a slope or point "
+            "that the shape fixes is wrong; to tell which, leave it free."
+        )
     elif flat is None:
         verdict = f"reject the null hypothesis. There is evidence of {bend}."
     elif n_thresholds == 0:
@@ -88,6 +96,7 @@ def summarise_test(evidence: Evidence) -> Summary:
     facts = [
         evidence.description,
         f"Null hypothesis: {subject} of y {null}.",
+        *describe(evidence.shape, evidence.features, n_thresholds),
         f"Alternative: {'at least one' if joint else 'it'} has {bend} between "
         f"{show(candidates[0])} and {show(candidates[-1])}"
         + (f", with flat={flat!r}." if flat else "."),

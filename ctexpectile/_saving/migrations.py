@@ -32,14 +32,19 @@ def _from_format_1(saved: Saved) -> None:
         saved["evidence"] = common | _test_from_format_1(saved, state)
 
 
+def _shape_from_format_1(flat: str | None) -> Saved:
+    return {"flat": flat, "bounds": ((-np.inf, np.inf),), "through": None}
+
+
 def _regression_from_format_1(saved: Saved, state: Saved) -> Saved:
     model = state["model"]
     record = {
         "settings": model["settings"],
-        "shape": {"flat": model["settings"]["flat"]},
+        "shape": _shape_from_format_1(model["settings"]["flat"]),
         "centring": model["centring"] | {"n_covariates": model["n_covariates"]},
         "origin": model["origin"],
-        "region": model["region"] | {"limits": None, "extent": None, "by_rows": False},
+        "region": model["region"]
+        | {"limits": None, "extent": None, "by_rows": False, "ranges": None},
         "solution": model["solution"],
         "mean_losses": np.array(saved["loss_"], ndmin=1),
         "bic": np.array(saved["bic_"]) if "bic_" in saved else None,
@@ -56,7 +61,7 @@ def _regression_from_format_1(saved: Saved, state: Saved) -> Saved:
 def _test_from_format_1(saved: Saved, state: Saved) -> Saved:
     return {
         "method": "cusum",
-        "shape": {"flat": state["flat"]},
+        "shape": _shape_from_format_1(state["flat"]),
         "n_thresholds": state["n_thresholds"],
         "taus": np.array(saved["taus_"]),
         "candidates": state["candidates"],

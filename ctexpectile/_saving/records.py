@@ -6,10 +6,11 @@ from ctexpectile._inference.sandwich import Sandwich, sandwich
 from ctexpectile._input.categories import Category
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.features import Features
-from ctexpectile._layout import Centring, Layout, Shape
+from ctexpectile._layout import Centring, Layout
 from ctexpectile._report.cautions import about_inference
 from ctexpectile._report.series import error_model
 from ctexpectile._result import Evidence, Grouping, Result, Settings, remember
+from ctexpectile._shape import Shape
 from ctexpectile._solver.levels.solution import Solution
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
@@ -21,7 +22,7 @@ Record = dict[str, Any]
 _KEYS: dict[type, dict[str, str]] = {
     Axis: {"dates": "dates", "zone": "zone"},
     Category: {"levels": "levels", "counts": "counts"},
-    Shape: {"flat": "flat"},
+    Shape: {"flat": "flat", "bounds": "bounds", "through": "through"},
     Centring: {"y": "y", "z": "z", "kept": "kept", "n_covariates": "n_covariates"},
     Settings: {
         "taus": "taus",
@@ -40,6 +41,7 @@ _KEYS: dict[type, dict[str, str]] = {
         "limits": "limits",
         "extent": "extent",
         "by_rows": "by_rows",
+        "ranges": "ranges",
     },
     Solution: {
         "thresholds": "thresholds",
@@ -139,7 +141,7 @@ def read_result(record: Record) -> Result:
         layout=Layout(
             shape=_read(Shape, record["shape"]),
             n_thresholds=n_thresholds,
-            n_steps=region.n_estimated(n_thresholds),
+            estimated=region.estimated(n_thresholds),
             centring=_read(Centring, record["centring"]),
             origin=record["origin"],
         ),

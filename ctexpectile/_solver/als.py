@@ -6,12 +6,14 @@ section 2.2, step 1): the xi that minimises
     L = sum of w r^2,    r = y - xi' V(t),    w = tau if r > 0, else 1 - tau.
 
 L is quadratic for as long as no residual changes sign, so reweighted least squares is
-Newton's method on it.
+Newton's method on it. With bounds on the coefficients, each step is least squares
+within those bounds.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
 from ctexpectile._solver.linalg import Whitener, weigh, weighted_gram, whitener
 from ctexpectile._solver.newton import Step, asymmetry, damped_newton
@@ -111,25 +113,75 @@ class ExpectileLoss:
         return True
 
 
+class _BoundedLoss(ExpectileLoss):
+    """L, with Newton steps that end within a ``box`` of lower and upper bounds."""
+
+    def __init__(
+        self,
+        design: Array,
+        y: Array,
+        weights: Array | None,
+        tau: float,
+        start: Array,
+        box: Array,
+    ) -> None:
+        super().__init__(design, y, weights, tau, start)
+        self._box = box
+        # -1 or 1 where the last step ends on a lower or an upper bound.
+        self._sides = np.zeros(len(design))
+
+    def step(self, coef: Array) -> Step:
+        factor, gradient = self.quadratic()
+        direction = factor.solve(gradient)
+        low, high = self._box - coef
+        self._sides = np.zeros(coef.size)
+        if (direction < low).any() or (direction > high).any():
+            # With T'T the inverse of H, the loss at d is |T H d - T g|^2 and a
+            # constant.
+            root, target = factor.transform @ self._gram, factor.transform @ gradient
+            sizes = np.sqrt(self._gram.diagonal())
+            sizes[sizes == 0] = 1.0
+            reach = np.linalg.norm((direction.clip(low, high) - direction) * sizes)
+            unit = max(np.linalg.norm(target), reach) or 1.0
+            bounds = (low * sizes / unit, high * sizes / unit)
+            found = lsq_linear(
+                root / sizes, target / unit, bounds, "bvls", 1e-15, max_iter=1000
+            )
+            direction, self._sides = found.x * unit / sizes, found.active_mask
+        # The quadratic falls by 2 g'd - d'H d, which is at most this.
+        gain = 2 * abs(float(direction @ gradient))
+        return Step(direction, gain, factor.least_pivot > 1e-3)
+
+    def on_bounds(self, coef: Array, converged: bool) -> Array:
+        """Remove the rounding that leaves a coefficient just off its bound."""
+        held = np.where(self._sides < 0, *self._box)
+        return np.where(converged & (self._sides != 0), held, coef).clip(*self._box)
+
+
 def fit_als(
     design: Array,
     y: Array,
     weights: Array | None,
     tau: float,
     *,
+    box: Array | None = None,
     start: Array | None = None,
     floor: float = 0.0,
     tol: float = 1e-10,
     max_iter: int = 100,
 ) -> ALSResult:
-    """Minimise L.
+    """Minimise L, within any ``box`` of lower and upper bounds.
 
     ``start`` holds the residuals of any nearby fit, whose signs give the first
     weights. A loss below ``floor`` is rounding noise.
     """
     if start is None:
         start = y - whitener(design, weights).solve(design @ weigh(y, weights)) @ design
-    objective = ExpectileLoss(design, y, weights, tau, start)
+    objective = (
+        ExpectileLoss(design, y, weights, tau, start)
+        if box is None
+        else _BoundedLoss(design, y, weights, tau, start, box)
+    )
     coef, loss, n_iter, converged = damped_newton(
         objective,
         np.zeros(len(design)),
@@ -137,4 +189,6 @@ def fit_als(
         floor=floor,
         max_iter=max_iter,
     )
+    if isinstance(objective, _BoundedLoss):
+        coef = objective.on_bounds(coef, converged)
     return ALSResult(coef, objective.residuals, loss, n_iter, converged)

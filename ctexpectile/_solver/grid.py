@@ -24,6 +24,10 @@ def search_grid(
     if n_thresholds > 1:
         earliest = region.after(problem.sample, candidates)[positions[:, :-1]]
         choices = choices[(earliest <= choices[:, 1:]).all(axis=1)]
+    if region.ranges is not None:
+        choices = choices[
+            (choices.clip(*region.ends(n_thresholds).T) == choices).all(1)
+        ]
     losses = np.maximum(losses_at(problem, choices, n_jobs), problem.sample.loss_floor)
     losses = losses @ problem.level_weights
     return problem.solve(choices[first_least(losses)])

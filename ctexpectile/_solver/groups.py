@@ -1,19 +1,18 @@
 """Thresholds that several groups share, while each keeps its own coefficients.
 
-The loss is a weighted sum of the groups' profile losses, so their lower bounds add up.
-But the sum of each one's least value in a cell is too low by an amount in proportion to
-the cell's width. So each bound is replaced by one that is concave across the cell (see
-``Scan._ends``). Their sum is least at an end, and is too low only by the width squared.
+The loss is a weighted sum of the groups' profile losses, so their lower bounds add up,
+as ``add_curves`` does it. Cells are split until the sum closes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._solver.one.scan import Scan
+from ctexpectile._solver.one.held import scan_of
+from ctexpectile._solver.one.scan import add_curves
 from ctexpectile._solver.problem import TIE, Fit, Problem, first_least
-from ctexpectile._solver.region import Region
+from ctexpectile._solver.region import Region, reach_of
 from ctexpectile._typing import Array
 
 _FIRST_KNOTS = 128
@@ -69,14 +68,13 @@ class SharedProblem:
         pairs = zip(self.regions, self.problems, strict=True)
         return min(float(r.before(p.sample, np.array(threshold))) for r, p in pairs)
 
+    def ends(self, n_thresholds: int) -> Array:
+        """Return each threshold's own range."""
+        return replace(self.regions[0], low=self.low, high=self.high).ends(n_thresholds)
+
     def reach(self, n_thresholds: int, index: int) -> tuple[float, float]:
         """Return the interval open to one threshold when the others make way."""
-        low, high = self.low, self.high
-        for _ in range(index):
-            low = self.after(low)
-        for _ in range(n_thresholds - 1 - index):
-            high = self.before(high)
-        return low, high
+        return reach_of(self.ends(n_thresholds), index, self.after, self.before)
 
     def admitted(self, thresholds: Array, index: int = 0) -> Array | None:
         """Move thresholds to where they are allowed, keeping one if that can stay."""
@@ -104,15 +102,16 @@ def search_shared(
     if not fits:
         return None
     fits.sort(key=lambda fit: fit.loss)
-    if fits[0].thresholds.size == 1:
-        return _best_move(shared, fits[0], 0)
+    estimated = shared.regions[0].estimated(fits[0].thresholds.size)
+    if len(estimated) == 1:
+        return _best_move(shared, fits[0], estimated[0])
     settled = [settle(shared, fit) for fit in fits[:_N_STARTS]]
     return settled[first_least(np.array([fit.loss for fit in settled]))], np.nan
 
 
 def settle(shared: SharedProblem, fit: SharedFit, held: int | None = None) -> SharedFit:
     """Move each threshold but one in turn to its best place, until none gains."""
-    free = [k for k in range(fit.thresholds.size) if k != held]
+    free = [k for k in shared.regions[0].estimated(fit.thresholds.size) if k != held]
     for _ in range(_MAX_SWEEPS):
         before = fit
         for index in free:
@@ -170,45 +169,41 @@ class _Bounds:
         self._index = index
         self._others = np.delete(fit.thresholds, index)
         place = fit.thresholds[index]
-        low = shared.after(self._others[index - 1]) if index else shared.low
-        last = index == self._others.size
-        high = shared.high if last else shared.before(self._others[index])
+        low, high = shared.ends(fit.thresholds.size)[index]
+        if index > 0:
+            low = max(low, shared.after(self._others[index - 1]))
+        if index < self._others.size:
+            high = min(high, shared.before(self._others[index]))
         inside = [problem.sample.between(low, high) for problem in shared.problems]
         self._values = np.unique(np.concatenate(inside))
         stride = self._values.size // _FIRST_KNOTS + 1
+        pivots = np.clip(shared.problems[0].shape.pivots, low, high)
         ends = np.append(
-            [low, place, high], [] if shared.limits is None else shared.limits
+            [low, place, high, *pivots], [] if shared.limits is None else shared.limits
         )
         self.knots = np.union1d(self._values[::stride], ends)
         self.knot_lower = np.where(self.knots == place, fit.loss, 0.0)
         self.cell_lower = np.zeros(self.knots.size - 1)
         self._scans = [
-            Scan(problem, self._others, shared.seen_by(group, self.knots))
+            scan_of(
+                replace(problem, level_weights=(shared.weights[group],)),
+                self._others,
+                shared.seen_by(group, self.knots),
+            )
             for group, problem in enumerate(shared.problems)
         ]
 
     def tighten(self, fit: SharedFit) -> None:
-        at_knots = np.zeros(self.knots.size)
-        by_cell = np.zeros((3, self.cell_lower.size))
-        for weight, scan, own in zip(
-            self._shared.weights, self._scans, fit.fits, strict=True
-        ):
-            curve = scan.curve(own, "lower", with_ends=True)
-            assert curve.ends is not None
-            level = np.maximum(curve.in_cells, 0.0)
-            at_knots += weight * np.maximum(curve.at_knots, 0.0)
-            by_cell[0] += weight * level
-            sloped = curve.ends.mean(axis=0) > level
-            by_cell[1:] += weight * np.where(sloped, curve.ends, level)
-        in_cells = np.maximum(by_cell[0], by_cell[1:].min(axis=0))
-        np.maximum(self.knot_lower, at_knots, out=self.knot_lower)
-        np.maximum(self.cell_lower, in_cells, out=self.cell_lower)
+        pairs = zip(self._scans, fit.fits, strict=True)
+        total = add_curves([scan.curve(own, "lower", True) for scan, own in pairs])
+        np.maximum(self.knot_lower, total.at_knots, out=self.knot_lower)
+        np.maximum(self.cell_lower, total.in_cells, out=self.cell_lower)
 
     def guess(self, fit: SharedFit) -> Array:
         """Return the likely loss at each knot."""
         pairs = zip(self._scans, fit.fits, strict=True)
         curves = [scan.curve(own, "guess").at_knots for scan, own in pairs]
-        return np.asarray(self._shared.weights @ curves)
+        return np.asarray(np.sum(curves, axis=0))
 
     def solve_at(self, knot: int, start: SharedFit) -> SharedFit:
         thresholds = np.insert(self._others, self._index, self.knots[knot])

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._layout import Direction
+from ctexpectile._shape import Direction, Shape
 from ctexpectile._solver.linalg import BLOCK_SIZE, Span, weigh
 from ctexpectile._typing import Array
 
@@ -32,6 +32,7 @@ class Squares(NamedTuple):
     hs: Array
     ss: Array
     error: Array  # bounds each cell's sum of squared errors of interpolation
+    size: Array  # of the terms in hh, which sets its rounding error
 
 
 class Hinges:
@@ -40,7 +41,7 @@ class Hinges:
     (x - t)+ and (t - x)+ differ by a straight line, so a model that holds the
     line can use either. Each knot takes the one that points to its nearer edge,
     and sums run inward over cell widths, so that an outlying x cancels nothing.
-    Next to a flat segment only one will do, and ``direction`` names it.
+    Next to a fixed slope only one will do, and ``direction`` names it.
 
     Between neighbouring knots, the hinge is taken as the linear interpolation of
     theirs. That is exact in a gap: a cell with no x strictly inside.
@@ -54,6 +55,7 @@ class Hinges:
         direction: Direction | None,
     ) -> None:
         self.knots = knots
+        self.edges = edges
         posts = np.concatenate([[edges[0]], knots, [edges[1]]])
         self._widths = posts[1:] - posts[:-1]
         self._divisors = np.where(self._widths > 0, self._widths, 1.0)
@@ -73,6 +75,11 @@ class Hinges:
             self._turn = int(knots.searchsorted(edges[0] / 2 + edges[1] / 2))
         else:
             self._turn = knots.size if direction == "left" else 0
+
+    @property
+    def points_left(self) -> Array:
+        """Whether each knot's hinge, and that in the cell after it, is (t - x)+."""
+        return np.arange(self.knots.size) < self._turn
 
     @cached_property
     def bins(self) -> Array:
@@ -101,6 +108,9 @@ class Hinges:
 
     def accumulate(self, totals: Array, moments: Array) -> tuple[Array, Array]:
         """As ``sums``, from each bin's sum and its sum times ``offsets``."""
+        return self._accumulate(totals, moments)
+
+    def _accumulate(self, totals: Array, moments: Array) -> tuple[Array, Array]:
         turn = self._turn
         times_u = moments[..., 1:-1] / self._divisors
         # <v, g> in each cell, for the hinges that point left and right.
@@ -138,7 +148,7 @@ class Hinges:
         moments = self.bin_sums(weighted)
         u = moments[1:-1] / self._divisors
         uu = self.bin_sums(weighted * self.offsets)[1:-1] / self._divisors**2
-        h = np.concatenate([[0.0], self.accumulate(totals, moments)[0], [0.0]])
+        h = np.concatenate([[0.0], self._accumulate(totals, moments)[0], [0.0]])
         left_gg = totals.cumsum()[1:-1] - 2 * u + uu
         right_gg = _suffix_sums(totals)[2:] + uu
         left_growth = widths * (2 * h[:-1] + widths * left_gg)
@@ -150,11 +160,11 @@ class Hinges:
         hs = np.concatenate([h[1 : turn + 1], -(h[1:] + widths * right_gg)[turn + 1 :]])
         ss = np.concatenate([left_gg[1 : turn + 1], right_gg[turn + 1 :]])
         error = abs(u - uu)[1:-1] * self.widths**2 / 4 * (self.n_inside > 0)
-        return Squares(h[1:-1], hh, hs[:-1], ss[:-1], error)
+        return Squares(h[1:-1], hh, hs[:-1], ss[:-1], error, hh)
 
     def kernel(self, weights: Array | None) -> Array:
         """Return the weighted inner products of all pairs of hinges."""
-        squares = self.squares(weights)
+        squares = Hinges.squares(self, weights)
         turn = self._turn
         # Where the outer hinge of a pair is positive, the inner one exceeds it by
         # the distance between their knots. Opposed hinges never overlap.
@@ -164,6 +174,72 @@ class Hinges:
         half[:turn, :turn] = np.triu(products[:turn, :turn], 1)
         half[turn:, turn:] = np.tril(products[turn:, turn:], -1)
         return half + half.T + np.diag(squares.hh)
+
+
+class _AnchoredHinges(Hinges):
+    """Hinges less their value at a ``pivot``, where the curve must stay as it is.
+
+    The pivot may not lie strictly inside a cell that matters. Then the hinge's value
+    a there is linear in each cell, with the slope b, and each product with h - a
+    follows by multiplying out.
+    """
+
+    def __init__(
+        self,
+        x: Array,
+        knots: Array,
+        edges: tuple[float, float],
+        direction: Direction | None,
+        pivot: float,
+    ) -> None:
+        super().__init__(x, knots, edges, direction)
+        pivot = min(max(pivot, edges[0]), edges[1])
+        self._a = super().at(np.array([pivot]))[:, 0]
+        left = self.points_left[:-1]
+        self._b = np.where(
+            left, 1.0 * (pivot <= knots[:-1]), -1.0 * (pivot >= knots[1:])
+        )
+        self._ones = np.ones(x.size)
+
+    def at(self, x: Array) -> Array:
+        return super().at(x) - self._a[:, None]
+
+    def accumulate(self, totals: Array, moments: Array) -> tuple[Array, Array]:
+        at_knots, slopes = self._accumulate(totals, moments)
+        total = totals.sum(axis=-1, keepdims=True)
+        return at_knots - total * self._a, slopes - total * self._b
+
+    def squares(self, weights: Array | None) -> Squares:
+        h, hh, hs, ss, error, _ = super().squares(weights)
+        ones = weigh(self._ones, weights)
+        total, a, b = ones.sum(), self._a, self._b
+        s = self._accumulate(self.bin_sums(ones), self.bin_sums(ones * self.offsets))[1]
+        return Squares(
+            h - a * total,
+            hh - 2 * a * h + a * a * total,
+            hs - b * h[:-1] - a[:-1] * s + a[:-1] * b * total,
+            ss - 2 * b * s + b * b * total,
+            error,
+            hh + a * a * total,
+        )
+
+    def kernel(self, weights: Array | None) -> Array:
+        total = weigh(self._ones, weights).sum()
+        half = np.outer(self._a, super().squares(weights).h - self._a * total / 2)
+        return super().kernel(weights) - half - half.T
+
+
+def hinges_for(
+    shape: Shape,
+    x: Array,
+    knots: Array,
+    edges: tuple[float, float],
+    direction: Direction | None,
+) -> Hinges:
+    """Return hinges that keep the curve on any point that it must pass through."""
+    if shape.through is None:
+        return Hinges(x, knots, edges, direction)
+    return _AnchoredHinges(x, knots, edges, direction, shape.through[0])
 
 
 class ProjectedHinges:
@@ -178,17 +254,17 @@ class ProjectedHinges:
         self.span = span
         self.loadings, self._slopes = hinges.sums(weigh(span.basis, span.weights))
 
-    def squares(self) -> tuple[Squares, Array]:
-        """Return the squares of M h, and |h|^2, which sets their rounding error."""
+    def squares(self) -> Squares:
+        """Return the squares of M h. ``h`` and ``size`` stay those of the hinges."""
         whole = self.hinges.squares(self.span.weights)
-        projected = Squares(
-            np.zeros_like(whole.h),  # Every model has an intercept.
+        return Squares(
+            whole.h,
             whole.hh - dot(self.loadings, self.loadings),
             whole.hs - dot(self.loadings[:, :-1], self._slopes),
             whole.ss - dot(self._slopes, self._slopes),
             whole.error,
+            whole.size,
         )
-        return projected, whole.hh
 
     def kernel(self) -> tuple[Array, Array]:
         """Return the inner products of all pairs of M h, and |h|^2."""

@@ -21,7 +21,7 @@ def weigh(values: Array, weights: Array | None) -> Array:
 
 
 def _block_length(n_variables: int) -> int:
-    return max(BLOCK_SIZE // n_variables, 1024)
+    return max(BLOCK_SIZE // max(n_variables, 1), 1024)
 
 
 def row_blocks(n_variables: int, n_rows: int) -> list[slice]:
@@ -66,6 +66,8 @@ def whitener(
     """Factor the Gram matrix by Cholesky, or the rows by SVD if that is unsafe."""
     if gram is None:
         gram = weighted_gram(variables, weights)
+    if gram.size == 0:
+        return Whitener(gram, gram, 1.0)
     factor, failed = dpotrf(gram, lower=1)
     if not failed:
         pivot = (factor.diagonal() ** 2 / gram.diagonal()).min()
@@ -104,5 +106,10 @@ class Span:
 
     def project_out(self, values: Array) -> Array:
         """Return the residuals of the weighted regression of ``values`` on the span."""
-        part = (self.basis @ weigh(values, self.weights)) @ self.basis
-        return np.subtract(values, part, out=part)
+        return self.split(values)[1]
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """Return that regression's coefficients in the basis, and its residuals."""
+        coef = self.basis @ weigh(values, self.weights)
+        part = coef @ self.basis
+        return coef, np.subtract(values, part, out=part)

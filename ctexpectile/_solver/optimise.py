@@ -6,7 +6,7 @@ from math import comb
 
 import numpy as np
 
-from ctexpectile._layout import NO_THRESHOLDS, Parts
+from ctexpectile._shape import NO_THRESHOLDS, Parts
 from ctexpectile._solver.grid import search_grid
 from ctexpectile._solver.one.branch_and_bound import search_threshold
 from ctexpectile._solver.problem import Fit, Optimum, Problem
@@ -41,12 +41,18 @@ def optimise(
     elif n_thresholds == 1:
         low, high = region.low, region.high
         optimum = search_threshold(problem, NO_THRESHOLDS, low, high, start=start)
+    elif candidates is None and len(estimated := region.estimated(n_thresholds)) == 1:
+        packed = region.packed(problem.sample, n_thresholds)
+        low, high = region.rooms(problem.sample, packed)[estimated[0]]
+        others = np.delete(packed, estimated)
+        optimum = search_threshold(problem, others, low, high, start=start)
     else:
         optimum = Optimum(search_several(problem, region, n_thresholds))
     if not problem.is_perfect(optimum.fit):
         return optimum
-    line = problem.solve(NO_THRESHOLDS)
-    if problem.is_perfect(line):
+    if problem.shape.allows(0) and problem.is_perfect(
+        line := problem.solve(NO_THRESHOLDS)
+    ):
         thresholds = region.packed(problem.sample, n_thresholds)
         return Optimum(_with_idle_thresholds(problem, line, thresholds), 0.0)
     return Optimum(optimum.fit, 0.0)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctexpectile._layout import NO_THRESHOLDS, Shape
+from ctexpectile._shape import NO_THRESHOLDS, Shape
 from ctexpectile._solver.als import expectile_weights, fit_als
 from ctexpectile._solver.linalg import whitener
 from ctexpectile._solver.sample import Sample
@@ -71,21 +71,30 @@ class Problem:
         sample = self.sample
         return self.shape.design(sample.x, sample.z, thresholds, sample.origin, steps)
 
+    def response(self, thresholds: Array) -> Array:
+        """Return y, less the part of the curve that fixed slopes make."""
+        sample = self.sample
+        if not self.shape.segments(thresholds.size).has_offset:
+            return sample.y
+        return sample.y - self.shape.offset(sample.x, thresholds, sample.origin)
+
     def slope_changes(self, fit: Fit) -> Array:
         return self.shape.slope_changes(fit.coef, fit.thresholds.size)
 
     def solve(self, thresholds: Array, start: Fit | None = None) -> Fit:
         """Fit every level at these thresholds, warm-started from a nearby fit."""
         sample, design = self.sample, self.design(thresholds)
+        y, box = self.response(thresholds), self.shape.box(thresholds.size, len(design))
         guesses = (
-            self._guesses(thresholds, design) if start is None else start.residuals
+            self._guesses(thresholds, design, y) if start is None else start.residuals
         )
         results = [
             fit_als(
                 design,
-                sample.y,
+                y,
                 sample.weights,
                 tau,
+                box=box,
                 start=guesses[min(level, len(guesses) - 1)],
                 floor=sample.loss_floor,
                 tol=self.tol,
@@ -104,18 +113,20 @@ class Problem:
             all(result.converged for result in results),
         )
 
-    def _guesses(self, thresholds: Array, design: Array) -> tuple[Array | None, ...]:
+    def _guesses(
+        self, thresholds: Array, design: Array, y: Array
+    ) -> tuple[Array | None, ...]:
         """Return rough residuals, from a few thousand rows of a large sample."""
         if self.taus == (0.5,):
-            return (self.sample.y,)  # The signs do not matter at the mean.
+            return (y,)  # The signs do not matter at the mean.
         if self.sample.x.size < 4 * _PILOT_ROWS:
             return (None,)
         pilot = replace(self, sample=self.sample.thinned(_PILOT_ROWS))
-        return tuple(self.sample.y - pilot.solve(thresholds).coef @ design)
+        return tuple(y - pilot.solve(thresholds).coef @ design)
 
     def evaluate(self, thresholds: Array, coef: Array) -> Fit:
         """Rebuild a fit from its coefficients."""
-        residuals = tuple(self.sample.y - coef @ self.design(thresholds))
+        residuals = tuple(self.response(thresholds) - coef @ self.design(thresholds))
         losses = np.array(
             [
                 (weights * each) @ each
@@ -139,19 +150,27 @@ class Problem:
 
         With the coefficients profiled out, a move d of the thresholds is a set of steps
         -b d, where b holds the slope changes. If I is the steps' information and g
-        their sum of w r, the loss changes by about d' (b I b) d + 2 d' (b g).
+        their sum of w r, the loss changes by about d' (b I b) d + 2 d' (b g). Slopes
+        that are on their bounds stay there.
         """
         n_thresholds, n_free = fit.thresholds.size, np.count_nonzero(free)
         jacobian = self.design(fit.thresholds, fit.thresholds[free])
         curvature, gradient = np.zeros((n_free, n_free)), np.zeros(n_free)
-        for share, weights, residuals, changes in zip(
+        box = self.shape.box(n_thresholds, fit.coef.shape[1])
+        for share, weights, residuals, changes, coef in zip(
             self.level_weights,
             self.weights(fit.residuals),
             fit.residuals,
             self.slope_changes(fit)[:, free],
+            fit.coef,
             strict=True,
         ):
-            factor = whitener(jacobian, weights)
+            moving = jacobian
+            if box is not None:
+                moving = np.delete(
+                    jacobian, (coef == box).any(axis=0).nonzero(), axis=0
+                )
+            factor = whitener(moving, weights)
             if factor.null_space.size:
                 return np.zeros(n_thresholds)
             steps = factor.transform[:, -n_free:]

@@ -1,11 +1,12 @@
 """Where thresholds may lie."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 
-from ctexpectile._layout import Shape
+from ctexpectile._shape import Shape
 from ctexpectile._solver.sample import SHARE_SLACK, Sample
 from ctexpectile._typing import Array
 
@@ -27,6 +28,15 @@ class Region:
     limits: tuple[float, float] | None = None  # how far ends that may give way can go
     extent: tuple[float, float] | None = None  # how far a confidence set can go
     by_rows: bool = False  # whether a share of the rows will do for one of the weight
+    # Each threshold's own range within the whole. Equal ends fix it.
+    ranges: tuple[tuple[float, float], ...] | None = None
+
+    def ends(self, n_thresholds: int) -> Array:
+        """Return the range of each threshold, of shape (n_thresholds, 2)."""
+        if self.ranges is None:
+            return np.array([[self.low, self.high]] * n_thresholds)
+        low, high = np.array(self.ranges).T
+        return np.column_stack([np.maximum(low, self.low), np.minimum(high, self.high)])
 
     def opened(self, left: bool, right: bool) -> "Region":
         """Return the region with these ends moved out to their limits."""
@@ -56,7 +66,12 @@ class Region:
         return replace(self, limits=None, extent=None)
 
     def spans(self, thresholds: Array) -> bool:
-        return bool(self.low <= thresholds[0] and thresholds[-1] <= self.high)
+        """Say whether each of these ascending thresholds lies in its range."""
+        if self.ranges is None:
+            return bool(self.low <= thresholds[0] and thresholds[-1] <= self.high)
+        return bool(
+            (thresholds.clip(*self.ends(thresholds.size).T) == thresholds).all()
+        )
 
     def within(self, sample: Sample, shape: Shape) -> "Region | None":
         """Return the part in which these rows can place a bend, if there is one."""
@@ -79,8 +94,11 @@ class Region:
         """Return every real threshold in the range."""
         return replace(self, candidates=None)
 
-    def n_estimated(self, n_thresholds: int) -> int:
-        return 0 if self.fixed else n_thresholds
+    def estimated(self, n_thresholds: int) -> list[int]:
+        """Return the thresholds that are not fixed."""
+        if self.fixed or self.ranges is None:
+            return [] if self.fixed else list(range(n_thresholds))
+        return [k for k, (low, high) in enumerate(self.ranges) if low < high]
 
     def room(self, sample: Sample, most: int) -> int:
         """Return how many thresholds fit within the limits, up to ``most``."""
@@ -135,19 +153,24 @@ class Region:
 
     def rooms(self, sample: Sample, thresholds: Array) -> Array:
         """Return the interval open to each threshold while the others stay put."""
-        rooms = np.array([[self.low, self.high]] * thresholds.size)
+        rooms = self.ends(thresholds.size)
         if thresholds.size > 1:
-            rooms[1:, 0] = self.after(sample, thresholds[:-1])
-            rooms[:-1, 1] = self.before(sample, thresholds[1:])
+            rooms[1:, 0] = np.maximum(rooms[1:, 0], self.after(sample, thresholds[:-1]))
+            rooms[:-1, 1] = np.minimum(
+                rooms[:-1, 1], self.before(sample, thresholds[1:])
+            )
         return rooms
 
     def packed(self, sample: Sample, most: int) -> Array:
         """Return as many thresholds as fit, up to ``most``, packed to the left."""
         thresholds: list[float] = []
-        position = self.low
-        while len(thresholds) < most and position <= self.high:
-            if self.candidates is not None:
+        position = -np.inf
+        for low, high in self.ends(most)[:most].tolist():
+            position = max(position, low)
+            if self.candidates is not None and position <= high:
                 position = self.candidates[self.candidates.searchsorted(position)]
+            if position > high:
+                break
             thresholds.append(position)
             if len(thresholds) < most:
                 position = float(self.after(sample, np.array(position)))
@@ -157,12 +180,12 @@ class Region:
         self, sample: Sample, n_thresholds: int, index: int
     ) -> tuple[float, float]:
         """Return the interval open to one threshold when the others make way."""
-        low, high = np.array(self.low), np.array(self.high)
-        for _ in range(index):
-            low = self.after(sample, low)
-        for _ in range(n_thresholds - 1 - index):
-            high = self.before(sample, high)
-        return float(low), float(high)
+        return reach_of(
+            self.ends(n_thresholds),
+            index,
+            lambda threshold: float(self.after(sample, np.array(threshold))),
+            lambda threshold: float(self.before(sample, np.array(threshold))),
+        )
 
     def made_way(self, sample: Sample, thresholds: Array, index: int) -> Array:
         """Push the other thresholds just far enough from one to satisfy the rule."""
@@ -172,3 +195,18 @@ class Region:
         for k in range(index - 1, -1, -1):
             pushed[k] = min(pushed[k], float(self.before(sample, pushed[k + 1])))
         return pushed
+
+
+def reach_of(
+    ends: Array,
+    index: int,
+    after: Callable[[float], float],
+    before: Callable[[float], float],
+) -> tuple[float, float]:
+    """Pack the other thresholds outward within their ranges; return the room left."""
+    low, high = float(ends[0, 0]), float(ends[-1, 1])
+    for least in ends[1 : index + 1, 0].tolist():
+        low = max(after(low), least)
+    for greatest in ends[index:-1, 1].tolist()[::-1]:
+        high = min(before(high), greatest)
+    return low, high

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ctexpectile._layout import Centring, Shape
+from ctexpectile._layout import Centring
+from ctexpectile._shape import NO_THRESHOLDS, Shape
 from ctexpectile._solver.linalg import weigh, weighted_triangle, whitener
 from ctexpectile._solver.sorting import ascending_order, gather
 from ctexpectile._typing import Array
@@ -30,8 +31,8 @@ class Sample:
     """
 
     x: Array
-    z: Array  # (n_covariates, n), centred
-    y: Array  # centred
+    z: Array  # (n_covariates, n), centred as the layout says
+    y: Array  # likewise
     weights: Array | None
     rounding: float  # residuals this small cannot be told from zero
     clusters: Array | None = None  # codes from 0 without holes
@@ -86,15 +87,18 @@ class Sample:
     def interior(self, shape: Shape) -> tuple[float, float]:
         """Return the least and the greatest threshold that the rows can identify.
 
-        An outer segment needs two distinct x values, its end included, or one if it is
-        flat. The first exceeds the second if x has fewer than three distinct values.
+        An outer segment needs two distinct x values, its end included. One will do if
+        its slope is restricted, or if the curve passes through a point beyond it. The
+        first exceeds the second if x has fewer than three distinct values.
         """
         x = self.x
         second = x.take(x.searchsorted(x[0], "right"), mode="clip")
         if second == x[-1]:
             return np.inf, -np.inf
-        low = x[0] if shape.starts_flat else second
-        high = x[-1] if shape.ends_flat else x[x.searchsorted(x[-1]) - 1]
+        inner = x[x.searchsorted(x[-1]) - 1]
+        (left, right), (first, last) = shape.outer_reach(), shape.edges(x)
+        low = x[0] if left == 1 or first < x[0] else second - left * (second - x[0])
+        high = x[-1] if right == 1 or last > x[-1] else inner + right * (x[-1] - inner)
         return float(low), float(high)
 
     @cached_property
@@ -163,8 +167,11 @@ def make_sample(
     time = None if time is None else time.take(order)
     first_given = _first_given(order)
     del order
-    y_centre = float(_centre(y, weights))
-    z_centres = _centre(z, weights)
+    if shape.through is None:
+        y_centre, z_centres = float(_centre(y, weights)), _centre(z, weights)
+    else:
+        y_centre, z_centres = shape.through[1], np.zeros(len(z))
+        y -= y_centre
     spread = np.sqrt(y @ y / y.size)
     rounding = _EPS * float(abs(y_centre) + 256 * spread)
     sample = Sample(x, z, y, weights, rounding, clusters, frequency, time, first_given)
@@ -206,13 +213,13 @@ def independent_covariates(
 ) -> Array:
     """Return the covariates that add something to the columns before them.
 
-    With a flat segment, x itself is not in the model, so a covariate that equals x
-    is not aliased.
+    With a fixed slope, x itself is not in the model, so a covariate that equals x
+    is not aliased. Nor is a constant, if the curve passes through a point.
     """
     n_covariates = len(sample.z)
     if n_covariates == 0:
         return np.arange(0)
-    n_leading = 1 + shape.holds_line
+    n_leading = shape.n_heights + shape.holds_line
     noise = np.zeros(n_leading + n_covariates)
     noise[n_leading:] = 2 * rounding * np.sqrt(sample.total_weight)
     if sample.x.size > 16 * _ROWS_FOR_RANK:
@@ -221,9 +228,9 @@ def independent_covariates(
         least = noise.copy()
         least[n_leading:] += _ALIAS_TOLERANCE * np.sqrt(squares)
         some = sample.thinned(_ROWS_FOR_RANK)
-        if _each_adds(_variables(some, n_leading), some.weights, least):
+        if _each_adds(_variables(some, shape), some.weights, least):
             return np.arange(n_covariates)
-    variables = _variables(sample, n_leading)
+    variables = _variables(sample, shape)
     if _each_adds(variables, sample.weights, noise):
         return np.arange(n_covariates)
     columns = weighted_triangle(variables, sample.weights).T
@@ -238,13 +245,10 @@ def independent_covariates(
     return np.array([position for position in kept if position >= 0], dtype=np.intp)
 
 
-def _variables(sample: Sample, n_leading: int) -> Array:
-    """Return a constant, x if there are two leading variables, and the covariates."""
-    variables = np.empty((n_leading + len(sample.z), sample.x.size))
-    variables[0] = 1.0
-    variables[1:n_leading] = sample.x - sample.origin
-    variables[n_leading:] = sample.z
-    return variables
+def _variables(sample: Sample, shape: Shape) -> Array:
+    """Return what the design holds at any thresholds: a constant, x, the covariates."""
+    line = Shape(None if shape.holds_line else "both", through=shape.through)
+    return line.design(sample.x, sample.z, NO_THRESHOLDS, sample.origin)
 
 
 def _each_adds(variables: Array, weights: Array | None, least: Array) -> bool:

@@ -92,10 +92,11 @@ class ProfileDisplay:
         index = check.check_index(index, result.layout.n_thresholds)
         found = confidence_set(result, chosen, index, confidence)
         warn_about_sets(result, [found])
-        if result.region.fixed:
+        if index not in result.layout.estimated:
             raise ValueError(
-                "grid fixed the thresholds, so they have no confidence set. Refit with "
-                "grid=None, or call profile() at the positions that you want."
+                "grid fixed this threshold, or threshold_range did, so it has no "
+                "confidence set. Refit without that, or call profile() at the "
+                "positions that you want."
             )
         bundle = bundle_of(result, chosen)
         threshold = float(bundle.fit.thresholds[index])

@@ -151,6 +151,8 @@ class Autoregression:
         """
         order, stop = self.partials.size, rows.stop
         right_sides = np.array(values, order="C")
+        if right_sides.size == 0:  # SciPy's dtbtrs would write out of bounds.
+            return right_sides
         for ahead, known in enumerate(later.T[:order]):
             count = min(order - ahead, stop - rows.start)
             entries = self._band[order - ahead - count : order - ahead, stop + ahead]

@@ -51,6 +51,10 @@ class Clustered:
         w r J, where H_g is its part of the Hessian. In the basis, H is the identity.
         """
         size = len(span.basis)
+        if size == 0:  # Nothing was estimated.
+            return Scores(
+                weigh(residuals, span.weights), np.empty((0, 0)), np.inf, np.inf
+            )
         deleted = np.empty_like(residuals)
         spent = []
         for rows, codes in self._batches(size * size):
@@ -94,7 +98,9 @@ class Clustered:
         return None if len(scores.spent) else scores
 
     def pooled_scale(self, span: Span, scores: Scores) -> float:
-        return float(np.sum(self.terms(span.basis, scores) ** 2) / len(span.basis))
+        return float(
+            np.sum(self.terms(span.basis, scores) ** 2) / max(len(span.basis), 1)
+        )
 
     def dof(self, n_parameters: int, cov_type: str) -> float:
         left = self.sample.n_observations - n_parameters

@@ -54,7 +54,7 @@ class Independent:
             scores /= remaining
         elif cov_type == "hc4":
             # The power is 1/2 up to twice the mean leverage, and then grows to 2.
-            usual = 2 * len(span.basis) / self.sample.n_observations
+            usual = 2 * max(len(span.basis), 1) / self.sample.n_observations
             scores /= remaining ** (np.clip((1 - remaining) / usual, 1, 4) / 2)
         return Scores(scores, span.basis[:, alone].T, np.inf, np.inf)
 

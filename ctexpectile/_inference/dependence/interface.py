@@ -145,7 +145,8 @@ def draw_counts(n_units: int, generator: np.random.Generator) -> Array:
 
 def sum_by(codes: Array, values: Array) -> Array:
     """Sum each variable over the rows that share a code."""
-    return np.array([np.bincount(codes, variable) for variable in values])
+    sums = [np.bincount(codes, variable) for variable in values]
+    return np.array(sums) if sums else np.empty((0, codes.max() + 1))
 
 
 def combined_dof(first: Any, second: Any) -> Any:

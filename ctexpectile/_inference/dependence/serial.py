@@ -243,7 +243,9 @@ class Serial:
         return scores
 
     def pooled_scale(self, span: Span, scores: Scores) -> float:
-        return float(np.sum(self.terms(span.basis, scores) ** 2) / len(span.basis))
+        return float(
+            np.sum(self.terms(span.basis, scores) ** 2) / max(len(span.basis), 1)
+        )
 
     def dof(self, n_parameters: int, cov_type: str) -> float:
         return self.n_terms - n_parameters

@@ -69,11 +69,11 @@ def equal_thresholds(results: list[Result]) -> float:
     That transform is nearly linear. So the sum is minimised with its slope at the last
     t as each group's weight, until that stops helping.
     """
-    count = results[0].layout.n_thresholds
+    estimated, count = results[0].layout.estimated, results[0].layout.n_steps
     scales, dof = np.empty((2, len(results)))
     for group, result in enumerate(results):
         estimate = even_handed(result)[0]
-        sets = [confidence_set(result, 0, index, 0.95) for index in range(count)]
+        sets = [confidence_set(result, 0, index, 0.95) for index in estimated]
         floor = result.rows().rounding ** 2
         scales[group] = max(sum(found.scale for found in sets) / count, floor, 1e-280)
         dof[group] = min(estimate.dof, estimate.step_dof.min())
@@ -117,8 +117,7 @@ class _Slopes(NamedTuple):
 
 def _slopes(result: Result) -> _Slopes | None:
     layout, (estimate, (spread,)) = result.layout, even_handed(result)
-    segments = layout.shape.sloped_segments(layout.n_thresholds)
-    places = [layout.places.slopes[k] for k in segments]
+    places = [layout.places.slopes[k] for k in layout.segments.free]
     rows = layout.coefficient_rows(result.solution.thresholds[0])[places]
     if spread.is_unknown(rows).any() or estimate.dof <= 0:
         return None
@@ -199,8 +198,9 @@ def differences(first: Result, second: Result, confidence: float) -> Array:
         nested = [point, *(profile_intervals(result, c) for c in confidences.tolist())]
         found = np.array(nested)[:, 0, places]
         # A threshold that may lie at the end of a group's x may as well lie past it.
-        hulls, x = found[1:, : result.layout.n_steps], result.rows().x
-        hulls[hulls == x[0]], hulls[hulls == x[-1]] = -np.inf, np.inf
+        for index in result.layout.estimated:
+            hulls, x = found[1:, index], result.rows().x
+            hulls[hulls == x[0]], hulls[hulls == x[-1]] = -np.inf, np.inf
         ends.append(found)
     with np.errstate(invalid="ignore"):
         spans = ends[1] - ends[0][::-1, :, ::-1]

@@ -97,7 +97,7 @@ def held_at(own: Result, fit: Fit, excess_bound: float) -> Result:
     low, high = thresholds[[0, -1]].tolist()
     return replace(
         own,
-        layout=replace(own.layout, n_steps=0),
+        layout=replace(own.layout, estimated=[]),
         region=Region(low, high, own.region.trim, thresholds, fixed=True),
         solution=replace(
             own.solution,
@@ -131,6 +131,7 @@ class SharedAnalysis:
             for free, fixed in zip(own, held, strict=True)
         ]
         self._own = own
+        self._estimated = own[0].layout.estimated
         self._weights = weights
         self._problem = replace(shared_problem(own, weights, widest=True), tol=1e-7)
         self._hulls: dict[float, Array] = {}
@@ -147,7 +148,10 @@ class SharedAnalysis:
         pulls = []
         for weight, result in zip(self._weights, self.results, strict=True):
             estimate, (spread,) = even_handed(result)
-            steps, changes = result.layout.step_rows, result.slope_changes[0]
+            steps, changes = (
+                result.layout.step_rows,
+                result.slope_changes[0, self._estimated],
+            )
             inverse = np.linalg.pinv(steps @ estimate.bread @ steps.T, hermitian=True)
             pulls.append(
                 _Pull(
@@ -163,7 +167,7 @@ class SharedAnalysis:
     @cached_property
     def _bread(self) -> Array:
         """inv(I)."""
-        count = self._fit.thresholds.size
+        count = len(self._estimated)
         information = sum(pull.score[:, -count:] * pull.changes for pull in self._pulls)
         return np.linalg.pinv(information, hermitian=True)
 
@@ -198,7 +202,9 @@ class SharedAnalysis:
         covariance += moved @ (total - self._parts[group]) @ moved.T
         rows = layout.coefficient_rows(self._fit.thresholds)
         variances = ((rows @ covariance) * rows).sum(axis=1)
-        variances[layout.places.thresholds] = total.diagonal()
+        variances[np.array(layout.places.thresholds)[self._estimated]] = (
+            total.diagonal()
+        )
         variances[spreads(result)[0].is_unknown(rows)] = np.nan
         variances[layout.aliased] = np.nan
         return np.sqrt(np.maximum(variances, 0.0))[None]
@@ -211,9 +217,10 @@ class SharedAnalysis:
         if confidence not in self._hulls:
             scales, dof = self._scales_and_dof
             allowances = student_quantile(confidence, dof) ** 2 * scales
-            self._hulls[confidence] = np.array(
-                [self._hull(k, self._fit.loss + x) for k, x in enumerate(allowances)]
-            )
+            hulls = self._fit.thresholds[:, None].repeat(2, axis=1)
+            for index, allowance in zip(self._estimated, allowances, strict=True):
+                hulls[index] = self._hull(index, self._fit.loss + allowance)
+            self._hulls[confidence] = hulls
         return self._hulls[confidence]
 
     def _hull(self, index: int, cutoff: float) -> list[float]:
@@ -232,7 +239,7 @@ class SharedAnalysis:
                 excesses[place] = fit.loss - cutoff
             return excesses[place]
 
-        n_probes = _N_PROBES if best.thresholds.size == 1 else _N_PROBES_AMONG_MANY
+        n_probes = _N_PROBES if len(self._estimated) == 1 else _N_PROBES_AMONG_MANY
         own = [each.solution.thresholds[0, index] for each in self._own[:_MOST_STARTS]]
         probes = np.union1d(np.linspace(low, high, n_probes), [estimate, *own])
         probes = probes[(low <= probes) & (probes <= high)].tolist()
@@ -272,7 +279,10 @@ class _Tables:
         places = lattice(
             first.rows(), list(hulls[:, None]), first.solution.thresholds[0]
         )
-        self.tables = [MoveTable(bundles(x)[0], spreads(x), places) for x in results]
+        self.tables = [
+            MoveTable(bundles(x)[0], spreads(x), places, x.layout.estimated)
+            for x in results
+        ]
         self._weights = weights
         self._excesses: dict[bytes, Array] = {}
 

@@ -2,6 +2,9 @@
 
 At the bend the curve is not differentiable in t, so the delta method fails there. The
 band is instead the profile interval of ``envelope.py`` at each row.
+
+Where a slope may be on its bound, one quantile serves all x. The band's edges are then
+the extremes of one set of curves, and keep to the bounds as each of those does.
 """
 
 from collections.abc import Iterator
@@ -11,8 +14,14 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from ctexpectile._inference.profile.envelope import Envelope, Openings, Quantities
-from ctexpectile._inference.sandwich import Sandwich, even_handed, sandwich
+from ctexpectile._inference.profile.bounded import bounded_ranges, joint_covariances
+from ctexpectile._inference.profile.envelope import (
+    Envelope,
+    Openings,
+    Quantities,
+    bounded_slopes,
+)
+from ctexpectile._inference.sandwich import Sandwich, even_handed, sandwich, spreads
 from ctexpectile._result import Result, bundles
 from ctexpectile._typing import Array
 
@@ -33,13 +42,13 @@ def confidence_bands(
     at_bend = _confidence_at_bend(confidence)
     margins = np.empty((result.n_levels, x.size, 2))
     for levels, _, fit in bundles(result):
-        steps = fit.thresholds[: layout.n_steps]
+        steps = fit.thresholds[layout.estimated]
         points = Quantities(layout.design(x, z, fit.thresholds, steps).T, x)
         points.rows[:, layout.n_coef :] += (x[:, None] == steps) / 2
         nearness = np.empty((layout.n_steps, x.size))
-        for index in range(layout.n_steps):
-            nearness[index] = _nearness(x, openings.hull(levels[0], index, confidence))
-        pointwise = confidence + (at_bend - confidence) * nearness.max(0, initial=0)
+        for step, index in enumerate(layout.estimated):
+            nearness[step] = _nearness(x, openings.hull(levels[0], index, confidence))
+        varying = confidence + (at_bend - confidence) * nearness.max(0, initial=0)
         joint = confidence
         if seed is not None:
             sides = [points.rows, *_other_sides(points.rows, nearness)]
@@ -49,11 +58,15 @@ def confidence_bands(
             )
         for level in levels:
             found = openings.envelope(level, confidence, at_bend)
-            found_at = _margins(result, level, points, pointwise, found)
+            here, pointwise = points, varying
+            if found is not None and _nears_bounds(result, level, found, at_bend):
+                here = points._replace(dof=_least_dof(result, level, z))
+                pointwise = np.full(x.size, at_bend)
+            found_at = _margins(result, level, here, pointwise, found)
             if joint > confidence:
                 raised = np.maximum(pointwise, joint)
                 found = openings.envelope(level, joint, max(joint, at_bend))
-                wider = _margins(result, level, points, raised, found)
+                wider = _margins(result, level, here, raised, found)
                 # Its lattice of thresholds differs, and could miss a nearer extreme.
                 found_at[:, 0] = np.minimum(found_at[:, 0], wider[:, 0])
                 found_at[:, 1] = np.maximum(found_at[:, 1], wider[:, 1])
@@ -72,10 +85,42 @@ def _margins(
     if found is not None:
         return found.margins(level, points, confidences)
     estimate = sandwich(result)
-    errors = np.sqrt(estimate.variances(points.rows, level))
-    return np.outer(
-        estimate.quantile(confidences, estimate.slow_dof) * errors, [-1.0, 1.0]
+    variances = estimate.variances(points.rows, level)
+    quantiles = estimate.quantile(confidences, estimate.slow_dof)
+    margins = np.outer(quantiles * np.sqrt(variances), [-1.0, 1.0])
+    if not result.layout.segments.is_bounded:
+        return margins
+    slopes, room = bounded_slopes(result, level)
+    block, known = estimate.block(level), ~np.isnan(variances)
+    with_slopes = estimate.matrix[block, block] @ slopes.T
+    covariances = joint_covariances(
+        variances[known], points.rows[known] @ with_slopes, slopes @ with_slopes
     )
+    centres = np.zeros(covariances.shape[:2])
+    ranges = bounded_ranges(centres, covariances, quantiles[known] ** 2, room)
+    margins[known] = np.column_stack(ranges)
+    return margins
+
+
+def _nears_bounds(result: Result, level: int, found: Envelope, at_bend: float) -> bool:
+    """Say whether a bound lies within twice the reach of its slope's interval."""
+    if not result.layout.segments.is_bounded:
+        return False
+    rows, room = bounded_slopes(result, level)
+    margins = found.margins(level, Quantities(rows), np.full(len(rows), at_bend))
+    return not (2 * abs(margins) < abs(room.T)).all()
+
+
+def _least_dof(result: Result, level: int, z: Array) -> Array:
+    """Return the fewest degrees of freedom along x, at each row's covariates."""
+    layout, thresholds = result.layout, result.solution.thresholds[level]
+    steps, dof = thresholds[layout.estimated], spreads(result)[level].dof
+    patterns, rows = np.unique(z, axis=1, return_inverse=True)
+    along = [
+        dof(layout.design(np.full(patterns.shape[1], x), patterns, thresholds, steps).T)
+        for x in (*result.rows().x[[0, -1]], *thresholds)
+    ]
+    return np.asarray(np.min(along, axis=0)[rows.ravel()])
 
 
 def _nearness(x: Array, hull: Array) -> Array:
@@ -122,8 +167,7 @@ def _joint_confidence(
     ranks = np.linspace(0, x.size - 1, min(x.size, _MOST_ROWS_FOR_MAXIMUM))
     kept = x.argsort()[ranks.astype(int)]
     jacobian = np.unique(np.vstack([rows[kept] for rows in sides]), axis=0)
-    size = jacobian.shape[1]
-    block = slice(level * size, (level + 1) * size)
+    size, block = jacobian.shape[1], estimate.block(level)
     sizes = estimate.sizes[block]
     values, vectors = np.linalg.eigh(
         estimate.matrix[block, block] * np.outer(sizes, sizes)

@@ -78,7 +78,7 @@ def confidence_set(
     levels, problem, fit = bundle
     if level != levels[0]:
         return confidence_set(result, levels[0], index, confidence)
-    if result.region.fixed:
+    if index not in result.layout.estimated:
         point = np.full((1, 2), fit.thresholds[index])
         return ConfidenceSet(point, fit.loss, (-np.inf, np.inf))
     if result.solution.binding.any():
@@ -97,25 +97,27 @@ def set_around(
     """Return the set for one of a bundle's estimated thresholds."""
     levels, problem, fit = bundle
     n_coef, count = fit.coef.shape[1], fit.thresholds.size
-    quantile = estimate.quantile(confidence, estimate.step_dof[levels[0], index])
+    estimated = region.estimated(count)
+    position, size = estimated.index(index), n_coef + len(estimated)
+    quantile = estimate.quantile(confidence, estimate.step_dof[levels[0], position])
 
     def within(scale: float) -> ConfidenceSet:
         found = _widening_set(problem, region, fit, index, quantile**2 * scale)
         return replace(found, scale=scale)
 
-    change = np.zeros((1, n_coef + count))
-    change[0, :n_coef] = problem.shape.slope_changes(np.eye(n_coef), count)[:, index]
+    change = np.zeros((1, size))
+    change[0, :n_coef] = problem.shape.change_rows(count, n_coef)[index]
     if any(level_spreads[level].is_unknown(change)[0] for level in levels):
         return within(np.inf)
     # A step without a variance of its own starts from the pooled scale.
-    step = np.eye(n_coef + count)[n_coef + index, None]
+    step = np.eye(size)[n_coef + position, None]
     found = within(estimate.scales(step, levels[0])[0])
     if found.cutoff == np.inf or problem.is_perfect(fit):
         return found
     limits = region.opened(True, True)
     places = list(fit.thresholds[:, None])
     places[index] = np.append(places[index], found.hull.clip(limits.low, limits.high))
-    table = MoveTable(bundle, level_spreads, places)
+    table = MoveTable(bundle, level_spreads, places, estimated)
     choices = np.tile(table.firsts, (2, 1))
     choices[:, index] += [1, 2]
     scale = table.moves(choices).scale.max()
@@ -163,8 +165,8 @@ def _set_in_region(
         return ConfidenceSet(np.array([reach]), np.inf, reach)
     if problem.is_perfect(fit):
         return _perfect_set(problem, region, fit, index, reach)
-    if fit.thresholds.size == 1:
-        pieces, finished = sublevel_set(problem, fit, *reach, cutoff)
+    if len(region.estimated(fit.thresholds.size)) == 1:
+        pieces, finished = sublevel_set(problem, fit, index, *reach, cutoff)
         return ConfidenceSet(pieces, cutoff, reach, finished)
     pieces = Walk(problem, region, fit, index, cutoff).pieces()
     return ConfidenceSet(pieces, cutoff, reach)

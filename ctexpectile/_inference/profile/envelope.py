@@ -12,7 +12,8 @@ even, C is 0. Where it is not, the pull predicts part of c(t)'s error, and witho
 correction the interval would count the same noise twice. The q are Student's quantiles.
 
 Where the loss is quadratic in t, this is exactly the Wald interval. The interval is the
-envelope of these ranges over a lattice of thresholds within their confidence sets.
+envelope of these ranges over a lattice of thresholds within their confidence sets. With
+bounds on the slopes, each range is that of the curves which keep to them.
 """
 
 from collections.abc import Callable
@@ -22,10 +23,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctexpectile._inference.profile.bounded import bounded_ranges, joint_covariances
 from ctexpectile._inference.profile.confidence_sets import confidence_set
 from ctexpectile._inference.profile.moves import Moves, MoveTable
 from ctexpectile._inference.sandwich import even_handed
+from ctexpectile._layout import Layout
 from ctexpectile._result import Result, bundle_of, once
+from ctexpectile._shape import OPEN
 from ctexpectile._solver.sample import Sample, distinct
 from ctexpectile._typing import Array
 
@@ -41,9 +45,43 @@ class Quantities(NamedTuple):
 
     rows: Array  # (n, n_coordinates): their derivatives at the best fit
     x: Array | None = None  # where on the curve they are, if they are points on it
+    dof: Array | None = None  # of their quantiles, if not each one's own
 
     def part(self, rows: slice) -> "Quantities":
-        return Quantities(self.rows[rows], None if self.x is None else self.x[rows])
+        x, dof = (None if each is None else each[rows] for each in (self.x, self.dof))
+        return Quantities(self.rows[rows], x, dof)
+
+
+def parameters(layout: Layout, thresholds: Array) -> Quantities:
+    """Return the reported quantities, with rows of 0 for the thresholds.
+
+    Ramps are 0 far to the left, so they move no intercept but that of a curve through
+    a point. And they move nothing at that point.
+    """
+    rows = layout.coefficient_rows(thresholds)
+    if layout.shape.through is None:
+        return Quantities(rows)
+    x = np.full(len(rows), layout.shape.through[0])
+    x[layout.places.intercept] = -np.inf
+    return Quantities(rows, x)
+
+
+def bounded_slopes(result: Result, level: int) -> tuple[Array, Array]:
+    """Return the rows of the slopes that have bounds, and the room to those bounds."""
+    layout, segments = result.layout, result.layout.segments
+    bounded = [k for k in segments.free if segments.bounds[k] != OPEN]
+    places = np.array(layout.places.slopes)[bounded]
+    rows = layout.coefficient_rows(result.solution.thresholds[level])[places]
+    return rows, np.array(segments.bounds)[bounded].T - result.reported()[level, places]
+
+
+class _Parts(NamedTuple):
+    """Some quantities at each move."""
+
+    centre: Array  # c(t) - C u, less the estimate
+    fixed: Array  # their loadings on the variables that never move
+    influence: Array  # and on the moving ones
+    with_pull: Array  # C
 
 
 class Envelope:
@@ -68,6 +106,9 @@ class Envelope:
         self._dof = dof
         self._most = most
         self._table = table
+        self._bounded = {}
+        if result.layout.segments.is_bounded:
+            self._bounded = {k: bounded_slopes(result, k) for k in self._bundle.levels}
         self._moves = self._search(least, most)
 
     @property
@@ -93,18 +134,25 @@ class Envelope:
         """Return D(t), c(t) - C u less the estimate, and V - C C' as a matrix."""
         choices = np.array(sorted(self._first_choices()))
         moves = self._admitted(choices, self._most)
+        parts = self._parts(moves, level, Quantities(rows))
+        covariance = self._covariances(moves, level, parts, parts)
+        return self._statistic(moves), parts.centre, covariance
+
+    def _covariances(
+        self, moves: Moves, level: int, first: _Parts, second: _Parts
+    ) -> Array:
+        """Return V - C C' between two sets of quantities, for each move."""
         member = level - self._bundle.levels[0]
         moved = moves.levels[member]
-        centre, fixed, influence, with_pull = self._parts(
-            moves, level, Quantities(rows)
+        with_fixed = self._table.fixed_meat(member) @ second.fixed
+        with_fixed = with_fixed + moved.cross_meat @ second.influence
+        with_moving = moved.cross_meat.swapaxes(1, 2) @ second.fixed
+        with_moving += moved.meat @ second.influence
+        return (
+            first.fixed.T @ with_fixed
+            + first.influence.swapaxes(1, 2) @ with_moving
+            - first.with_pull.swapaxes(1, 2) @ second.with_pull
         )
-        cross = fixed.T @ moved.cross_meat @ influence
-        covariance = fixed.T @ self._table.fixed_meat(member) @ fixed + cross
-        covariance += (
-            cross.swapaxes(1, 2) + influence.swapaxes(1, 2) @ moved.meat @ influence
-        )
-        covariance -= with_pull.swapaxes(1, 2) @ with_pull
-        return self._statistic(moves), centre, covariance
 
     def _statistic(self, moves: Moves) -> Array:
         """Return D(t)."""
@@ -117,10 +165,7 @@ class Envelope:
         quantile = self._sandwich.quantile(confidence, self._dof)
         return np.asarray(self._statistic(moves)[:, None] / quantile**2)
 
-    def _parts(
-        self, moves: Moves, level: int, quantities: Quantities
-    ) -> tuple[Array, Array, Array, Array]:
-        """Return c(t) - C u less the estimate, its two sets of loadings, and C."""
+    def _parts(self, moves: Moves, level: int, quantities: Quantities) -> _Parts:
         member = level - self._bundle.levels[0]
         sums, moved = self._table.sums[member], moves.levels[member]
         design = quantities.rows[:, : self._layout.n_coef].T
@@ -133,7 +178,7 @@ class Envelope:
             + moved.moving_with_pull.swapaxes(1, 2) @ influence
         )
         centre = (moved.shift[:, None] @ moving - moves.pull[:, None] @ with_pull)[:, 0]
-        return centre, fixed, influence, with_pull
+        return _Parts(centre, fixed, influence, with_pull)
 
     def _ranges(
         self, moves: Moves, level: int, quantities: Quantities, confidence: Array
@@ -141,17 +186,36 @@ class Envelope:
         """Return the least and greatest c less the estimate, by move and quantity."""
         member = level - self._bundle.levels[0]
         moved = moves.levels[member]
-        centre, fixed, influence, with_pull = self._parts(moves, level, quantities)
+        centre, fixed, influence, with_pull = parts = self._parts(
+            moves, level, quantities
+        )
         variance = ((self._table.fixed_meat(member) @ fixed) * fixed).sum(axis=0)
         cross = 2 * moved.cross_meat.swapaxes(1, 2) @ fixed
         variance = variance + ((moved.meat @ influence + cross) * influence).sum(axis=1)
         variance = np.maximum(variance - (with_pull**2).sum(axis=1), 0.0)
         left = 1 - self._used(moves, confidence)
-        dof = self._spreads[level].dof(quantities.rows)
+        dof = quantities.dof
+        if dof is None:
+            dof = self._spreads[level].dof(quantities.rows)
         quantile = self._sandwich.quantile(confidence, dof)
         margin = quantile * np.sqrt(variance * np.maximum(left, 0.0))
         margin[left < 0] = -np.inf
-        return centre - margin, centre + margin
+        lower, upper = centre - margin, centre + margin
+        if level in self._bounded:
+            rows, room = self._bounded[level]
+            slopes = self._parts(moves, level, Quantities(rows))
+            move, which = kept = (left >= 0).nonzero()
+            lower[kept], upper[kept] = bounded_ranges(
+                np.column_stack([centre[kept], slopes.centre[move]]),
+                joint_covariances(
+                    variance[kept],
+                    self._covariances(moves, level, parts, slopes)[kept],
+                    self._covariances(moves, level, slopes, slopes)[move],
+                ),
+                quantile[which] ** 2 * left[kept],
+                room,
+            )
+        return lower, upper
 
     @property
     def _options(self) -> list[Array]:
@@ -210,11 +274,11 @@ class Envelope:
         x = np.union1d(np.linspace(low, high, _N_PROBES), self._table.places[::2])
         z = np.zeros((layout.centring.kept.size, x.size))
         curve = problem.shape.design(
-            x, z, fit.thresholds, layout.origin, fit.thresholds
+            x, z, fit.thresholds, layout.origin, fit.thresholds[layout.estimated]
         )
         probes = [
             Quantities(curve.T, x),
-            Quantities(layout.coefficient_rows(fit.thresholds)),
+            parameters(layout, fit.thresholds),
         ]
         winners = [np.array([moves.excess.argmin()])]
         for level, quantities, confidence in product(levels, probes, {least, most}):
@@ -241,8 +305,11 @@ def envelope(result: Result, level: int, least: float, most: float) -> Envelope 
     sets = [confidence_set(result, level, k, most) for k in range(fit.thresholds.size)]
     pieces = [found.pieces.clip(region.low, region.high) for found in sets]
     places = lattice(problem.sample, pieces, fit.thresholds)
-    table = MoveTable(bundle_of(result, level), spreads, places)
-    scale, dof = min(found.scale for found in sets), estimate.step_dof[level].min()
+    table = MoveTable(
+        bundle_of(result, level), spreads, places, result.layout.estimated
+    )
+    scale = min(sets[k].scale for k in result.layout.estimated)
+    dof = estimate.step_dof[level].min()
     found = Envelope(result, level, table, scale, dof, least, most)
     return found if found.is_identified else None
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctexpectile._inference.profile.envelope import Openings, Quantities, openings_of
+from ctexpectile._inference.profile.envelope import Openings, openings_of, parameters
 from ctexpectile._inference.wald import wald_intervals
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
@@ -18,11 +18,11 @@ def profile_intervals(
     for level, thresholds in enumerate(result.solution.thresholds):
         found = openings.envelope(level, confidence, confidence)
         if found is not None:
-            quantities = Quantities(layout.coefficient_rows(thresholds))
+            quantities = parameters(layout, thresholds)
             confidences = np.full(layout.places.size, confidence)
             margins = found.margins(level, quantities, confidences)
             intervals[level] = estimates[level, :, None] + margins
         for index, place in enumerate(layout.places.thresholds):
             intervals[level, place] = openings.hull(level, index, confidence)
     intervals[:, layout.aliased] = np.nan
-    return intervals
+    return layout.clip(intervals)

@@ -85,7 +85,11 @@ class MoveTable:
     """The sums for a list of places open to each threshold, the first its estimate."""
 
     def __init__(
-        self, bundle: Bundle, spreads: list[Spread], places: list[Array]
+        self,
+        bundle: Bundle,
+        spreads: list[Spread],
+        places: list[Array],
+        estimated: list[int],
     ) -> None:
         _, problem, fit = bundle
         self._problem = problem
@@ -100,21 +104,28 @@ class MoveTable:
         self.sloped = problem.shape.slope_positions(count)
         self.fixed = np.delete(np.arange(n_coef), self.sloped)
         # Row k turns the free slopes into the slope change at threshold k.
-        self._to_changes = problem.shape.slope_changes(np.eye(n_coef), count).T[
-            :, self.sloped
-        ]
+        self._to_changes = problem.shape.change_rows(count, n_coef)[:, self.sloped]
+        self._is_estimated = np.isin(range(count), estimated)
         self._add_up([spreads[level].scores for level in bundle.levels])
 
     def variables(self, design: Array, x: Array | None) -> tuple[Array, Array]:
         """Return the fixed and the moving variables, before any projection.
 
-        ``x`` is ``None`` for a quantity that is no point on the curve.
+        ``x`` is ``None`` for quantities that no move of a threshold changes.
         """
         if x is None:
             moved = np.zeros((self.places.size, design.shape[1]))
         else:
-            moved = ramps(x, self._starts, self.places)
+            moved = self._ramps(x, slice(None))
         return design[self.fixed], np.vstack([design[self.sloped], moved])
+
+    def _ramps(self, x: Array, which: slice | Array) -> Array:
+        """Return some of the ramps, less their value at any pivot."""
+        starts, ends = self._starts[which], self.places[which]
+        values = ramps(x, starts, ends)
+        for pivot in self._problem.shape.pivots:
+            values -= ramps(np.array([pivot]), starts, ends)
+        return values
 
     def _blocks(self, x: Array, design: Array, merge: bool) -> tuple[Array, Array]:
         """Return the slopes' variables and the distinct ramps, and which is which.
@@ -125,10 +136,12 @@ class MoveTable:
         low = np.minimum(self._starts, self.places)
         high = np.maximum(self._starts, self.places)
         distinct = (x.min() <= high) & (low <= x.max()) | (not merge)
+        for pivot in self._problem.shape.pivots:
+            distinct |= (low <= pivot) & (pivot <= high)
         distinct[self.firsts] = True
         rank = distinct.cumsum() - 1
         sources = np.where(distinct, rank, rank[self.firsts[self._owners]])
-        needed = ramps(x, self._starts[distinct], self.places[distinct])
+        needed = self._ramps(x, distinct)
         n_slopes = self.sloped.size
         positions = np.concatenate([np.arange(n_slopes), n_slopes + sources])
         return np.vstack([design[self.sloped], needed]), positions
@@ -160,15 +173,13 @@ class MoveTable:
                 offset += len(variables)
             source = np.concatenate(sources)
             meat += weighted_gram(np.vstack(terms), None)[np.ix_(source, source)]
-        changes = problem.slope_changes(fit)
-        self.sums = list(map(self._project, roots, grams, totals, changes))
+        slopes = problem.shape.split(fit.coef, fit.thresholds.size).slopes
+        self.sums = list(map(self._project, roots, grams, totals, slopes))
         projection = stack_blocks(list(self._projections()))
         self._meat = projection @ meat @ projection.T
         self._offsets = np.cumsum([0, *sizes[:-1]])
 
-    def _project(
-        self, root: Array, gram: Array, totals: Array, changes: Array
-    ) -> _Sums:
+    def _project(self, root: Array, gram: Array, totals: Array, slopes: Array) -> _Sums:
         n_fixed, n_slopes = len(root), self.sloped.size
         loadings = gram[:n_fixed, n_fixed:]
         whole = gram[n_fixed:, n_fixed:]
@@ -176,12 +187,14 @@ class MoveTable:
         scores = totals[n_fixed:] - totals[:n_fixed] @ loadings
         # A constraint leaves scores along the design. Without them, every move starts
         # from the fit that was reported.
-        slopes = slice(n_slopes)
-        inverse = _inverse(left[None, slopes, slopes], whole.diagonal()[None, slopes])[
-            0
-        ]
-        scores = scores - left[:, slopes] @ inverse[0] @ scores[slopes]
-        return _Sums(root, loadings, left, whole.diagonal(), scores, changes)
+        own = slice(n_slopes)
+        if self._problem.shape.sides(slopes).any():
+            scores[own] = (
+                0.0  # This adds each bound, times its multiplier, to the loss.
+            )
+        inverse = _inverse(left[None, own, own], whole.diagonal()[None, own])[0][0]
+        scores = scores - left[:, own] @ inverse @ scores[own]
+        return _Sums(root, loadings, left, whole.diagonal(), scores, np.diff(slopes))
 
     def _projections(self) -> Iterator[Array]:
         for sums in self.sums:
@@ -223,6 +236,7 @@ class MoveTable:
         leverages = np.where(
             largest > 0, changes / np.where(largest > 0, largest, 1), 1
         )
+        leverages = leverages * self._is_estimated
         excess = np.zeros(n_moves)
         pull = np.zeros((n_moves, count))
         information = np.zeros((n_moves, count, count))

@@ -10,7 +10,7 @@ import numpy as np
 from ctexpectile._inference.dependence import Dependence, dependence_of
 from ctexpectile._inference.dependence.interface import HingeProcess, Scores
 from ctexpectile._result import Bundle, Result, bundles
-from ctexpectile._solver.hinges import Hinges, ProjectedHinges
+from ctexpectile._solver.hinges import Hinges, ProjectedHinges, hinges_for
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, distinct
@@ -97,9 +97,11 @@ def null_scores(
     """
     sample = null.rows()
     dependence = dependence_of(sample)
-    edges = (sample.x[0], sample.x[-1])
-    direction = null.layout.shape.hinge_direction()
-    hinges = Hinges(sample.x, candidates.clip(*edges), edges, direction)
+    shape = null.layout.shape
+    knots = candidates.clip(sample.x[0], sample.x[-1])
+    hinges = hinges_for(
+        shape, sample.x, knots, shape.edges(sample.x), shape.hinge_direction()
+    )
 
     def scorer(level: int) -> Callable[[Span, Array], Scores]:
         if given is None:
@@ -107,7 +109,7 @@ def null_scores(
         return lambda span, residuals: given[level]
 
     levels = [
-        _level(bundle, null.layout.n_steps, hinges, scorer(level), of_scores)
+        _level(bundle, null.layout.estimated, hinges, scorer(level), of_scores)
         for level, bundle in enumerate(bundles(null))
     ]
     return NullScores(sample, dependence, hinges, levels)
@@ -115,7 +117,7 @@ def null_scores(
 
 def _level(
     bundle: Bundle,
-    n_steps: int,
+    estimated: list[int],
     hinges: Hinges,
     scores_of: Callable[[Span, Array], Scores],
     of_scores: bool,
@@ -127,15 +129,18 @@ def _level(
         scaled = weights * residuals
         weights = weigh(np.ones_like(weights), problem.sample.weights)
         residuals = scaled / weights
-    span = Span(problem.design(fit.thresholds, fit.thresholds[:n_steps]), weights)
+    span = Span(problem.design(fit.thresholds, fit.thresholds[estimated]), weights)
     projected = ProjectedHinges(hinges, span)
     basis, loadings = span.basis, projected.loadings
-    squares, whole = projected.squares()
-    norms = squares.hh
+    squares = projected.squares()
+    norms, whole = squares.hh, squares.size
     if problem.shape.is_ramp:
-        # A second hinge must undo the first, for the right end to stay flat.
+        # A second hinge must undo the first, for the last slope to stay fixed.
         end = fit.thresholds[-1] if fit.thresholds.size else hinges.knots[-1]
-        undo = span.project_out(np.maximum(problem.sample.x - end, 0.0))
+        undo = np.maximum(problem.sample.x - end, 0.0)
+        for pivot in problem.shape.pivots:
+            undo -= max(pivot - end, 0.0)
+        undo = span.project_out(undo)
         norms += (weights * undo) @ undo - 2 * hinges.sums(weights * undo)[0]
         basis = np.vstack([basis, undo])
         loadings = np.vstack([loadings, np.ones_like(whole)])

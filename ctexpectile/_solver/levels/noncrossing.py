@@ -55,7 +55,9 @@ class _Search:
         """Run L-BFGS-B on the constrained loss, and keep the best fit it visits."""
         region, sample = self._region, self._problem.sample
         start = fit.thresholds[: len(self._free)]
-        if region.candidates is not None or region.low == region.high or fit.loss == 0:
+        if region.candidates is not None or region.low == region.high:
+            return fit
+        if not 0 < fit.loss < np.inf:
             return fit
         rooms = np.array([region.rooms(sample, row) for row in start])
         # Neighbours move at once, so each may use only half the room between them.
@@ -72,6 +74,8 @@ class _Search:
             if trial.loss < best.loss and self._admits(thresholds):
                 best = trial
             gradient = trial.gradient.reshape(-1, *start.shape).sum(axis=0)
+            if trial.loss == np.inf:
+                return 2 * fit.loss / unit, np.zeros(start.size)
             return trial.loss / unit, gradient.ravel() * step / unit
 
         minimize(

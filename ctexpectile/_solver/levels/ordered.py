@@ -8,7 +8,7 @@ where f is linear between the two curves' thresholds, and delta is the differenc
 their effects. It must not be negative where there are data: at each pattern z, over
 that pattern's range of x (see ``patterns``). There it is least at an end of the range
 or at a threshold inside it, so a pattern needs only those points. Patterns join the
-constraints as they are found to be violated.
+constraints as they are found to be violated. Bounds on the slopes are constraints too.
 """
 
 from collections.abc import Callable
@@ -70,7 +70,7 @@ class OrderedCurves:
         return np.concatenate([pair[inside], ends]), inside
 
     def _rows(self, thresholds: Array, constraint: Constraint) -> Array:
-        """Return the rows that map all the coefficients to d at those points."""
+        """Return the rows that map all the coefficients, and then 1, to d there."""
         lower, pattern = constraint
         points, _ = self._points(thresholds, constraint)
         z = self._patterns.z[:, pattern, None]
@@ -82,16 +82,31 @@ class OrderedCurves:
         rows = np.zeros((points.size, len(thresholds), below.shape[1]))
         rows[:, lower] = -below
         rows[:, lower + 1] = above
-        return rows.reshape(points.size, -1)
+        constants = np.zeros(points.size)
+        for sign, each in zip((-1, 1), thresholds[lower : lower + 2], strict=True):
+            constants += sign * shape.offset(points, each, origin)
+        return np.column_stack([rows.reshape(points.size, -1), constants])
+
+    def _bound_rows(self, box: Array, n_levels: int) -> Array:
+        """Return such rows for the distance of each slope from each finite bound."""
+        low, high = np.tile(box, n_levels)
+        identity = np.eye(low.size)
+        rows = np.vstack(
+            [np.column_stack([identity, -low]), np.column_stack([-identity, high])]
+        )
+        return rows[np.isfinite(rows[:, -1])]
 
     def _distance_in_x(self, thresholds: Array, coef: Array, x: Array) -> Array:
         """Return f(x), given the thresholds and coefficients of a pair of levels."""
         shape, origin = self.problem.shape, self.problem.sample.origin
-        curves = []
-        for level in range(2):
-            design = shape.design(x, np.empty((0, x.size)), thresholds[level], origin)
-            curves.append(coef[level, : len(design)] @ design)
-        return curves[1] - curves[0]
+        of_x = coef[:, : coef.shape[1] - len(self.problem.sample.z)]
+        below, above = (
+            shape.curve(
+                x, np.empty((0, x.size)), thresholds[level], origin, of_x[level]
+            )
+            for level in range(2)
+        )
+        return above - below
 
     def _distance_in_z(self, thresholds: Array, coef: Array, z: Array) -> Array:
         """Return delta' z, given the same."""
@@ -161,13 +176,17 @@ class OrderedCurves:
             max_iter=problem.max_iter,
         )
         active = {c: each for c, each in objective.multipliers.items() if each.any()}
+        # Curves through one point cannot be lifted, and may have no ordered fit.
+        feasible = problem.shape.through is None or (
+            min(self._worst(thresholds, minimum.coef).values()) >= -100 * self._slack
+        )
         scores = objective.shares[:, None] * [each.scores for each in objective.levels]
         return OrderedFit(
             thresholds,
             minimum.coef,
             np.array([each.residuals for each in objective.levels]),
             objective.losses,
-            minimum.loss,
+            minimum.loss if feasible else np.inf,
             self._gradient(thresholds, minimum.coef, scores, active),
             np.isin(np.arange(len(thresholds) - 1), [lower for lower, _ in active]),
             tuple(active),
@@ -181,14 +200,22 @@ class OrderedCurves:
 
         Distance is the norm of u in ``free + u @ root``. ``rows`` gains new patterns.
         """
+        shape, count = self.problem.shape, thresholds.shape[1]
+        box = shape.box(count, free.shape[1])
+        bound_rows = [] if box is None else [self._bound_rows(box, len(free))]
         coef, multipliers = free, {}
         for _ in range(_MOST_ROUNDS):
-            if rows:
-                stacked = np.vstack(list(rows.values()))
-                step, dual = _least_distance(stacked @ root.T, -stacked @ free.ravel())
+            if rows or bound_rows:
+                stacked = np.vstack([*rows.values(), *bound_rows])
+                step, dual = _least_distance(
+                    stacked[:, :-1] @ root.T, -stacked @ np.append(free, 1.0)
+                )
                 coef = free + (step @ root).reshape(free.shape)
-                cuts = np.cumsum([len(each) for each in rows.values()])[:-1]
-                multipliers = dict(zip(rows, np.split(dual, cuts), strict=True))
+                cuts = np.cumsum([len(each) for each in rows.values()], dtype=int)
+                *of_order, of_bounds = np.split(dual, cuts)
+                multipliers = dict(zip(rows, of_order, strict=True))
+                if box is not None:
+                    coef = _on_bounds(coef, bound_rows[0][of_bounds > 0]).clip(*box)
             worst = self._worst(thresholds, coef)
             new = [
                 c
@@ -200,9 +227,9 @@ class OrderedCurves:
             rows.update({each: self._rows(thresholds, each) for each in new})
         # Lifting the upper curves removes whatever overlap the solver has left.
         overlaps = np.maximum(-np.array([0.0, *worst.values()]), 0.0)
-        parts = self.problem.shape.split(coef, thresholds.shape[1])
+        parts = shape.split(coef, count)
         lifted = parts._replace(height=parts.height + overlaps.cumsum())
-        return self.problem.shape.join(lifted), multipliers
+        return shape.join(lifted), multipliers
 
     def _gradient(
         self,
@@ -216,19 +243,23 @@ class OrderedCurves:
         It is L - sum of m d(x, z), over the constrained points with multipliers m.
         Moving t by e adds -(slope change) e to its curve beyond t. A point that sits on
         t moves too, which adds f'(x) e to d. The ends of a range stay where they are.
+        So does the curve at a point that it must pass through.
         """
         x, count = self.problem.sample.x, thresholds.shape[1]
         slopes = self.problem.shape.split(coef, count).slopes
         changes = np.diff(slopes)
-        gradient = np.zeros_like(thresholds)
+        pivots = self.problem.shape.pivots
+        passed = 1.0 * (pivots[0] > thresholds) if pivots else np.zeros_like(thresholds)
+        gradient = -2 * changes * passed * scores.sum(axis=1, keepdims=True)
         for (level, k), cut in np.ndenumerate(x.searchsorted(thresholds, "right")):
-            gradient[level, k] = 2 * changes[level, k] * scores[level, cut:].sum()
+            gradient[level, k] += 2 * changes[level, k] * scores[level, cut:].sum()
         for constraint, multipliers in active.items():
             lower, _ = constraint
             points, inside = self._points(thresholds, constraint)
             for level, sign in ((lower, -1.0), (lower + 1, 1.0)):
                 beyond = points > thresholds[level, :, None]
-                gradient[level] += sign * changes[level] * (beyond @ multipliers)
+                steps = beyond - passed[level, :, None]
+                gradient[level] += sign * changes[level] * (steps @ multipliers)
                 tilt = sign * multipliers * slopes[level, beyond.sum(axis=0)]
                 gradient[lower : lower + 2][inside] -= tilt[: inside.sum()]
         return gradient
@@ -247,8 +278,10 @@ class _OrderedLoss:
         sample = problem.sample
         designs = [problem.design(each) for each in thresholds]
         self.levels = [
-            ExpectileLoss(design, sample.y, sample.weights, tau, start)
-            for design, tau, start in zip(designs, problem.taus, residuals, strict=True)
+            ExpectileLoss(design, problem.response(each), sample.weights, tau, start)
+            for design, each, tau, start in zip(
+                designs, thresholds, problem.taus, residuals, strict=True
+            )
         ]
         self.origin = np.zeros((len(designs), len(designs[0])))
         self.shares = np.array(problem.level_weights)
@@ -274,6 +307,14 @@ class _OrderedLoss:
         moves = list(map(ExpectileLoss.move_to, self.levels, coef))
         self.losses = np.array([loss for loss, _ in moves])
         return float(self.losses @ self.shares), all(same for _, same in moves)
+
+
+def _on_bounds(coef: Array, binding_rows: Array) -> Array:
+    """Put the coefficients whose bounds bind exactly on them."""
+    rows, positions = binding_rows[:, :-1].nonzero()
+    exact = coef.copy()
+    exact.flat[positions] = -binding_rows[rows, -1] * binding_rows[rows, positions]
+    return exact
 
 
 def _least_distance(rows: Array, bounds: Array) -> tuple[Array, Array]:

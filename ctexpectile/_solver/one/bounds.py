@@ -9,8 +9,9 @@ from math import isqrt
 
 import numpy as np
 
-from ctexpectile._layout import Parts
-from ctexpectile._solver.one.scan import Curve, Scan
+from ctexpectile._shape import Parts
+from ctexpectile._solver.one.held import scan_of
+from ctexpectile._solver.one.scan import Curve
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.sample import distinct
 from ctexpectile._typing import Array
@@ -34,7 +35,7 @@ class Bounds:
         self.others = others
         self.knots = knots
         self.position = int(others.searchsorted(knots[0]))
-        self.scan = Scan(problem, others, knots)
+        self.scan = scan_of(problem, others, knots)
         self.two_sided = two_sided
         self.knot_lower = np.zeros(knots.size)
         self.knot_upper = np.full(knots.size, np.inf)
@@ -71,7 +72,7 @@ class Bounds:
             upper = self.scan.curve(fit, "upper")
             np.minimum(self.knot_upper, upper.at_knots, out=self.knot_upper)
             np.minimum(self.cell_upper, upper.in_cells, out=self.cell_upper)
-        if self.problem.taus == (0.5,):  # No fit can improve on the first scan.
+        if self.scan.is_exact:  # No fit can improve on the first scan.
             self._exact = lower
         return lower
 
@@ -80,7 +81,13 @@ class Bounds:
         return np.concatenate([before, thresholds, after])
 
     def _solve(self, *thresholds: float) -> Fit:
-        self.latest = fit = self.problem.solve(self._with(*thresholds), self.latest)
+        problem = self.problem
+        if len(thresholds) == 2:
+            shape = problem.shape.with_gap(self.position, self.others.size + 1)
+            problem = (
+                problem if shape is problem.shape else replace(problem, shape=shape)
+            )
+        self.latest = fit = problem.solve(self._with(*thresholds), self.latest)
         self.n_solves += 1
         self.all_converged &= fit.converged
         return fit
@@ -107,27 +114,29 @@ class Bounds:
         middle slope free is a convex problem. If v comes out between 0 and 1, that is
         the gap's optimum. If not, the loss falls all the way from any bend inside the
         gap to that solution, and the way there passes v = 0 or 1: an end is as good.
+        Bounds on the other slopes change nothing in this, since the way stays in them.
         """
         low, high = self.knots[cell : cell + 2]
         fit = self._solve(low, high)
+        k, shape = self.position, self.problem.shape
+        relaxed = shape.with_gap(k, self.others.size + 1)
+        height, slopes, effects = relaxed.split(fit.coef, fit.thresholds.size)
+        left, middle, right = slopes[0, k : k + 3]
+        share = (middle - right) / (left - right) if left != right else 0.0
+        threshold = low + share * (high - low)
+        if k == 0:
+            height = height + left * (threshold - low)
+        coef = shape.join(Parts(height, np.delete(slopes, k + 1, axis=1), effects))
+        # Wherever that threshold lies, these residuals and slopes can guide a scan.
+        self.latest = fit = replace(fit, thresholds=self._with(threshold), coef=coef)
         if len(self.problem.taus) > 1:
             # This settles a gap in which the loss is level, as splitting never would.
             self.cell_lower[cell] = max(self.cell_lower[cell], fit.loss)
             return self._descend_in_gap(low, high, offset)
-        k = self.position
-        shape = self.problem.shape
-        height, slopes, effects = shape.split(fit.coef, fit.thresholds.size)
-        left, middle, right = slopes[0, k : k + 3]
-        share = (middle - right) / (left - right) if left != right else 0.0
-        threshold = low + share * (high - low)
         if not (_SNAP < share < 1 - _SNAP and low < threshold < high):
             self.cell_lower[cell] = np.inf
             return None
         self.cell_lower[cell] = fit.loss
-        if k == 0:
-            height = height + left * (threshold - low)
-        coef = shape.join(Parts(height, np.delete(slopes, k + 1, axis=1), effects))
-        fit = replace(fit, thresholds=self._with(threshold), coef=coef)
         self.record(fit)
         return fit
 
@@ -193,7 +202,9 @@ class Bounds:
 
 
 def first_knots(problem: Problem, low: float, high: float) -> Array:
-    """Return the range's ends and the x values inside it, thinned if many."""
+    """Return the range's ends, any pivot, and the x values in it, thinned if many."""
     inside = problem.sample.between(low, high)
     stride = 1 if inside.size <= _FINE_ROWS else isqrt(inside.size) // 2
-    return distinct(np.concatenate([[low], inside[::stride], [high]]))
+    knots = distinct(np.concatenate([[low], inside[::stride], [high]]))
+    pivots = [pivot for pivot in problem.shape.pivots if low < pivot < high]
+    return np.union1d(knots, pivots) if pivots else knots

@@ -45,7 +45,7 @@ def search_threshold(
             return Optimum(best, _excess_bound(bounds, best), finished=False)
         wide = open_cells & bounds.is_wide
         open_cells &= ~wide
-        if best is None and problem.taus == (0.5,):
+        if best is None and bounds.scan.is_exact:
             # At the mean the knots' bounds are their losses, which saves a solve.
             wide &= bounds.cell_lower < bounds.knot_lower.min()
         if wide.any() and (

@@ -17,16 +17,19 @@ projection off the model's other variables and h the hinge at t, its least value
     k (|M y*|^2 - C - gain(t)),    gain(t) = <M y*, h>^2 / |M h|^2.
 
 This bounds the profile loss at every t, from below or from above. With k the mean of
-w it is a close guess instead. Levels that share a threshold add their bounds.
+w it is a close guess instead. Levels that share a threshold add their bounds. Between
+two fixed slopes the hinge's coefficient d is known, and the gain is
+2 d <M y*, h> - d^2 |M h|^2.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ctexpectile._solver.als import expectile_weights
-from ctexpectile._solver.hinges import Hinges, ProjectedHinges, dot
+from ctexpectile._solver.hinges import ProjectedHinges, dot, hinges_for
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._typing import Array
@@ -47,25 +50,74 @@ class Curve:
     ends: Array | None = None  # (2, n_cells): a lower bound is above their chord
 
 
+def add_curves(curves: list[Curve]) -> Curve:
+    """Return a bound on the sum of several profiles, from a bound on each.
+
+    The sum of each one's least value in a cell is too low by an amount in proportion to
+    the cell's width. The sum of their chords is least at an end, and is too low only by
+    the width squared.
+    """
+    at_knots = np.sum([np.maximum(curve.at_knots, 0.0) for curve in curves], axis=0)
+    levels = [np.maximum(curve.in_cells, 0.0) for curve in curves]
+    in_cells, offsets = np.sum(levels, axis=0), np.mean([c.offsets for c in curves], 0)
+    if curves[0].ends is None:
+        return Curve(at_knots, in_cells, offsets)
+    ends = np.zeros((2, in_cells.size))
+    for curve, level in zip(curves, levels, strict=True):
+        assert curve.ends is not None
+        ends += np.where(curve.ends.mean(axis=0) > level, curve.ends, level)
+    return Curve(at_knots, np.maximum(in_cells, ends.min(axis=0)), offsets, ends)
+
+
+def tighter(first: Curve, second: Curve) -> Curve:
+    """Return the greater of two lower bounds, at each knot and in each cell."""
+    ends = first.ends
+    if ends is not None and second.ends is not None:
+        ends = np.where(ends.sum(axis=0) >= second.ends.sum(axis=0), ends, second.ends)
+    return Curve(
+        np.maximum(first.at_knots, second.at_knots),
+        np.maximum(first.in_cells, second.in_cells),
+        np.where(first.in_cells >= second.in_cells, first.offsets, second.offsets),
+        ends,
+    )
+
+
+class _Working(NamedTuple):
+    """One level's least-squares problem."""
+
+    factor: float  # k, times the level's weight
+    response: Array  # M y*
+    constant: float  # C
+    explained: Array  # the rest of y*, in the span's basis
+
+
 class Scan:
-    """Profiles of one threshold in one segment, while the others stay fixed."""
+    """Profiles of one threshold in one segment, while the others stay fixed.
+
+    It knows the shape's fixed slopes, but not its bounds: see ``held.py``.
+    """
 
     def __init__(self, problem: Problem, others: Array, knots: Array) -> None:
         self._problem = problem
-        sample = problem.sample
-        self._span = Span(problem.design(others), sample.weights)
-        self._detrended = self._span.project_out(sample.y)
-        segment = int(others.searchsorted(knots[0]))
-        posts = [sample.x[0], *others, sample.x[-1]]
+        self._others = others
+        self._segment = segment = int(others.searchsorted(knots[0]))
+        sample, shape = problem.sample, problem.shape
+        base, self._direction, self._change = shape.hinge(segment, others.size + 1)
+        self._base = Problem(sample, problem.taus, base)
+        self._span = Span(self._base.design(others), sample.weights)
+        self._explained, self._detrended = self._span.split(self._base.response(others))
+        first, last = shape.edges(sample.x)
+        posts = [first, *others, last]
         self._edges = (posts[segment], posts[segment + 1])
-        self._direction = problem.shape.hinge_direction(segment, others.size)
+        self.is_exact = problem.taus == (0.5,)  # whether the fit makes no difference
         self.set_knots(knots)
 
     def set_knots(self, knots: Array) -> None:
         """Write |M h|^2 in each cell as d0 + 2 d1 v + d2 v^2, for v from 0 to 1."""
-        x = self._problem.sample.x
-        self.hinges = Hinges(x, knots, self._edges, self._direction)
-        squares, whole = ProjectedHinges(self.hinges, self._span).squares()
+        shape, x = self._problem.shape, self._problem.sample.x
+        self.hinges = hinges_for(shape, x, knots, self._edges, self._direction)
+        squares = ProjectedHinges(self.hinges, self._span).squares()
+        whole = squares.size
         widths = self.hinges.widths
         # Norms are in units of the largest, so that their products cannot overflow.
         self._unit = max(float(whole.max()), np.finfo(float).tiny)
@@ -82,14 +134,19 @@ class Scan:
             bottom = np.fmin(np.fmax(-d1 / d2, 0.0), 1.0)
         self._least = np.maximum(_quadratic(d0, d1, d2, bottom), 0.0)
 
+    @property
+    def _greatest(self) -> Array:
+        """The greatest |M h|^2 in each cell, which is at an end."""
+        return np.maximum(np.maximum(self._norms[:-1], self._norms[1:]), 0.0)
+
     def _working_response(
-        self, residuals: Array | None, tau: float, kind: Kind
-    ) -> tuple[float, Array, float]:
-        """Return k, M y* and C."""
-        sample = self._problem.sample
+        self, residuals: Array | None, level: int, kind: Kind
+    ) -> _Working:
+        problem, sample = self._problem, self._problem.sample
+        tau, share = problem.taus[level], problem.level_weights[level]
         k = max(tau, 1 - tau) if kind == "upper" else min(tau, 1 - tau)
         if residuals is None or tau == 0.5:
-            return k, self._detrended, 0.0
+            return _Working(k * share, self._detrended, 0.0, self._explained)
         w = expectile_weights(residuals, tau)
         if kind == "guess":
             k = float(weigh(w, sample.weights).sum()) / sample.total_weight
@@ -98,39 +155,81 @@ class Scan:
         shift *= residuals
         weighted = weigh(shift, sample.weights)
         constant = float(weighted @ residuals + weighted @ shift)
-        response = self._span.project_out(shift)
+        explained, response = self._span.split(shift)
         response += self._detrended
-        return k, response, constant
+        return _Working(k * share, response, constant, explained + self._explained)
 
     def curve(self, fit: Fit | None, kind: Kind, with_ends: bool = False) -> Curve:
         """Return the profile that touches ``fit``, or that of least squares."""
-        problem = self._problem
-        hinges = self.hinges
-        n_knots = hinges.knots.size
-        values = np.empty((len(problem.taus), n_knots))
-        slopes = np.empty((len(problem.taus), n_knots - 1))
-        energy = np.zeros(n_knots - 1)
+        levels = (
+            self._working_response(
+                None if fit is None else fit.residuals[level], level, kind
+            )
+            for level in range(len(self._problem.taus))
+        )
+        return self._profile(levels, kind, with_ends)
+
+    def _profile(
+        self, levels: Iterable[_Working], kind: Kind, with_ends: bool
+    ) -> Curve:
+        problem, hinges = self._problem, self.hinges
+        products, rises, roots = [], [], []
+        energy = np.zeros(hinges.knots.size - 1)
         without_hinge = 0.0
         magnitude = 0.0
-        for level, tau in enumerate(problem.taus):
-            residuals = None if fit is None else fit.residuals[level]
-            k, response, constant = self._working_response(residuals, tau, kind)
-            factor = k * problem.level_weights[level]
+        for factor, response, constant, _ in levels:
             weighted = weigh(response, problem.sample.weights)
             total = float(weighted @ response)
             without_hinge += factor * (total - constant)
             magnitude += factor * (total + abs(constant))
-            values[level], slopes[level] = hinges.sums(weighted)
-            values[level] *= np.sqrt(factor / self._unit)
-            slopes[level] *= np.sqrt(factor / self._unit) * hinges.widths
+            at_knots, in_cells = hinges.sums(weighted)
+            roots.append(np.sqrt(factor / self._unit))
+            products.append(at_knots * roots[-1])
+            rises.append(in_cells * (roots[-1] * hinges.widths))
             if kind != "guess" and self._interpolates:
                 energy += factor * hinges.bin_sums(weighted * response)[2:-2]
+        values, slopes = np.array(products), np.array(rises)
         with np.errstate(all="ignore"):
-            at_knots, in_cells, where = self._gains(values, slopes, energy, kind)
+            if self._change is None:
+                at_knots, in_cells, where = self._gains(values, slopes, energy, kind)
+                ends = self._ends(values) if with_ends else None
+            else:
+                d = self._change * self._unit * np.array(roots)
+                at_knots, in_cells, where, ends = self._fixed_gains(
+                    d @ values, d @ slopes, float(d @ d), energy, kind
+                )
         side = {"lower": -1.0, "upper": 1.0, "guess": 0.0}[kind]
         base = without_hinge + side * magnitude * _ROUNDING
-        ends = base - self._ends(values) if with_ends else None
-        return Curve(base - at_knots, base - in_cells, where * hinges.widths, ends)
+        chords = base - ends if with_ends and ends is not None else None
+        return Curve(base - at_knots, base - in_cells, where * hinges.widths, chords)
+
+    def _fixed_gains(
+        self, values: Array, slopes: Array, square: float, energy: Array, kind: Kind
+    ) -> tuple[Array, Array, Array, Array]:
+        """As ``_gains`` and then ``_ends``, for a known coefficient d.
+
+        The gain is 2 (``values + v * slopes``) - ``square`` D(v), which is concave. So
+        it lies below its tangent at the middle, and above its chord.
+        """
+        d0, d1, d2 = self._denominator
+        where = np.fmin(np.fmax((slopes - square * d1) / (square * d2), 0.0), 1.0)
+        gains = 2 * values - square * self._norms
+        inner = 2 * (values[:-1] + where * slopes)
+        inner -= square * _quadratic(d0, d1, d2, where)
+        slack = 2 * np.sqrt(square * energy) * self._error + square * self._cell_noise
+        slack += square * self._error * (2 * np.sqrt(self._greatest) + self._error)
+        ends = np.array([gains[:-1], gains[1:]])
+        if kind == "guess":
+            return gains, inner, where, ends
+        if kind == "upper":
+            return gains - square * self._noise, ends.min(axis=0) - slack, where, ends
+        extreme = np.maximum(ends.max(axis=0), inner) + slack
+        return (
+            gains + square * self._noise,
+            extreme,
+            where,
+            ends + square * d2 / 4 + slack,
+        )
 
     def _ends(self, values: Array) -> Array:
         """Return two gains for each gap, whose chord lies above the gain across it.

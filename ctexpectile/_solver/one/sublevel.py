@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ctexpectile._layout import NO_THRESHOLDS
 from ctexpectile._solver.crossing import find_crossing
 from ctexpectile._solver.one.bounds import Bounds, first_knots
 from ctexpectile._solver.problem import Fit, Problem
@@ -10,19 +9,21 @@ from ctexpectile._typing import Array
 
 # An end is found to this share of the distance from the least loss to the cutoff.
 _PRECISION = 1e-7
+# A hump is sought in no gap that is a smaller share of the range than this.
+_FINEST = 1e-7
 
 
 def sublevel_set(
-    problem: Problem, fit: Fit, low: float, high: float, cutoff: float
+    problem: Problem, fit: Fit, index: int, low: float, high: float, cutoff: float
 ) -> tuple[Array, bool]:
     """Return the set's disjoint pieces, and whether all of it was decided.
 
-    ``fit`` has the one threshold, and a loss that is below the cutoff. Lower
+    ``fit`` has a loss that is below the cutoff, and its other thresholds stay. Lower
     bounds rule positions out and upper bounds rule them in, so only a few near
     each end are solved. What the cap on the work leaves undecided is included.
     """
-    knots = np.union1d(first_knots(problem, low, high), fit.thresholds)
-    bounds = Bounds(problem, NO_THRESHOLDS, knots, two_sided=True)
+    knots = np.union1d(first_knots(problem, low, high), fit.thresholds[index])
+    bounds = Bounds(problem, np.delete(fit.thresholds, index), knots, two_sided=True)
     bounds.latest = fit
     bounds.record(fit)
     while True:
@@ -69,8 +70,8 @@ def _decide_something(bounds: Bounds, cutoff: float) -> bool:
     if not inside[cell]:
         dip = bounds.solve_gap(cell, middle - low)
         if dip is not None and dip.loss <= cutoff:
-            bounds.add_knots(dip.thresholds)
-    elif low < middle < high:
+            bounds.add_knots(dip.thresholds[bounds.position, None])
+    elif low < middle < high and high - low > _FINEST * np.ptp(bounds.knots):
         bounds.solve_at(middle)
         bounds.add_knots(np.array([middle]))
     else:

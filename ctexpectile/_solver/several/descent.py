@@ -4,6 +4,8 @@ A table of candidate pairs proposes starts. Each start takes joint Newton steps,
 and those that come close to the best are settled by exact one-threshold moves.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ctexpectile._solver.newton import asymmetry
@@ -12,6 +14,7 @@ from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, distinct
 from ctexpectile._solver.several.pairs import PairTable
+from ctexpectile._solver.several.shaped import ShapedTable
 from ctexpectile._typing import Array
 
 _N_CANDIDATES = 96
@@ -30,7 +33,7 @@ def search_several(problem: Problem, region: Region, n_thresholds: int) -> Fit:
     values = distinct(sample.x)
     spread = _spread_candidates(sample, region, values)
     packed = region.packed(sample, n_thresholds)
-    table = PairTable(problem, region, np.union1d(spread, packed), None)
+    table = _table(problem, region, np.union1d(spread, packed), None, n_thresholds)
     choices = [table.greedy(n_thresholds)]
     if n_thresholds > 2 or choices[0] is None:
         choices.append(tuple(table.candidates.searchsorted(packed).tolist()))
@@ -70,16 +73,32 @@ def rivals(problem: Problem, region: Region, fit: Fit, loss: float) -> list[Arra
     # misjudge. So the margin widens, and equal weights get a say too.
     ratio = asymmetry(problem.taus)
     margin = _TRY_MARGIN * np.sqrt(ratio) / values.size
-    table = PairTable(problem, region, candidates, fit)
+    table = _table(problem, region, candidates, fit, len(choice))
     found = table.rivals(choice, loss * (1 + margin + _TRY_SHARE), _N_RIVALS)
     if ratio > 1 and margin > 0.5:
-        table = PairTable(problem, region, candidates, None)
+        table = _table(problem, region, candidates, None, len(choice))
         found += table.rivals(choice, np.inf, _N_RIVALS)
     return found
 
 
+def _table(
+    problem: Problem, region: Region, candidates: Array, fit: Fit | None, count: int
+) -> PairTable:
+    if problem.shape.is_free and region.ranges is None:
+        return PairTable(problem, region, candidates, fit)
+    return ShapedTable(problem, region, candidates, fit, count)
+
+
 def _spread_candidates(sample: Sample, region: Region, values: Array) -> Array:
     """Return a short list of thresholds that covers the region."""
+    if region.ranges is not None:
+        parts = []
+        for low, high in np.unique(region.ends(len(region.ranges)), axis=0).tolist():
+            pool = region.candidates
+            pool = None if pool is None else pool[(low <= pool) & (pool <= high)]
+            own = replace(region, low=low, high=high, candidates=pool, ranges=None)
+            parts.append(_spread_candidates(sample, own, values))
+        return np.unique(np.concatenate(parts))
     if region.candidates is not None:
         return region.candidates[:: -(-region.candidates.size // (2 * _N_CANDIDATES))]
     inside = values[(values > region.low) & (values < region.high)]
@@ -107,15 +126,17 @@ def descend(
 ) -> Fit:
     """Move the free thresholds jointly, by Newton steps, while the loss falls."""
     if free is None:
-        free = np.ones(fit.thresholds.size, dtype=bool)
+        free = np.isin(
+            range(fit.thresholds.size), region.estimated(fit.thresholds.size)
+        )
     if region.candidates is not None or not free.any():
         return fit
-    x = problem.sample.x
+    x, ends = problem.sample.x, region.ends(fit.thresholds.size)
     for _ in range(_MAX_ROUNDS):
         step = problem.newton_step(fit, free)
         for length in (1.0, 0.4):
             moved = fit.thresholds + length * step
-            moved = np.where(free, moved.clip(region.low, region.high), moved)
+            moved = np.where(free, moved.clip(*ends.T), moved)
             if region.admits(problem.sample, moved):
                 trial = problem.solve(moved, fit)
                 if trial.loss < fit.loss * (1 - problem.tol):
@@ -131,8 +152,8 @@ def descend(
 
 def settle(problem: Problem, region: Region, fit: Fit, held: int | None = None) -> Fit:
     """Move each threshold but ``held`` to its exact best, until none moves."""
-    sample = problem.sample
-    movable = [k for k in range(fit.thresholds.size) if k != held]
+    sample, ends = problem.sample, region.ends(fit.thresholds.size)
+    movable = [k for k in region.estimated(fit.thresholds.size) if k != held]
     n_settled = 0
     for k in movable * problem.max_iter:
         low, high = region.rooms(sample, fit.thresholds)[k]
@@ -152,7 +173,7 @@ def settle(problem: Problem, region: Region, fit: Fit, held: int | None = None) 
             # Single moves zigzag. Thresholds inside gaps can finish together.
             nearest = sample.x.take(sample.x.searchsorted(fit.thresholds), mode="clip")
             free = (nearest != fit.thresholds) & (np.arange(nearest.size) != held)
-            free &= (region.low < fit.thresholds) & (fit.thresholds < region.high)
+            free &= (ends[:, 0] < fit.thresholds) & (fit.thresholds < ends[:, 1])
             joint = descend(problem, region, fit, free) if free.sum() > 1 else fit
             if joint is not fit:
                 fit, n_settled = joint, 0

@@ -20,8 +20,9 @@ def held_fit(
     if region.fixed or thresholds.size == 1:
         return problem.solve(np.sort(thresholds), fit)
     thresholds = region.made_way(problem.sample, thresholds, index)
-    others = np.delete(thresholds, index)
-    if others[0] < region.low or others[-1] > region.high:
+    if np.delete(
+        thresholds.clip(*region.ends(thresholds.size).T) != thresholds, index
+    ).any():
         return None
     return settle(problem, region.without_grid(), problem.solve(thresholds, fit), index)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._layout import NO_THRESHOLDS
+from ctexpectile._shape import NO_THRESHOLDS
 from ctexpectile._solver.hinges import Hinges, ProjectedHinges
 from ctexpectile._solver.linalg import Span
 from ctexpectile._solver.problem import Fit, Problem, first_least
@@ -42,9 +42,7 @@ class PairTable:
         sample = problem.sample
         self.candidates = candidates
         self._cancelling = problem.shape.is_ramp
-        edges = (sample.x[0], sample.x[-1])
-        hinges = Hinges(sample.x, candidates, edges, problem.shape.hinge_direction())
-        design = problem.design(NO_THRESHOLDS)
+        hinges, design = self._model(problem)
         if fit is None:
             plain = np.ones_like(sample.y) if sample.weights is None else sample.weights
             all_weights = [plain / 2]
@@ -63,6 +61,12 @@ class PairTable:
             self._levels.append(_Products(kernel, scores, loss, _NEGLIGIBLE * whole))
         self._ordered = region.after(sample, candidates)[:, None] <= candidates
         self._compatible = self._ordered | self._ordered.T
+
+    def _model(self, problem: Problem) -> tuple[Hinges, Array]:
+        """Return the hinges, and the design to which they are added."""
+        x, shape = problem.sample.x, problem.shape
+        hinges = Hinges(x, self.candidates, shape.edges(x), shape.hinge_direction())
+        return hinges, problem.design(NO_THRESHOLDS)
 
     def _given(self, others: Choice) -> list[_Products]:
         """Project the chosen hinges out of each level's inner products."""

@@ -1,0 +1,107 @@
+"""The table of pairs for a shape: fixed and bounded slopes, a point, and own ranges."""
+
+import numpy as np
+
+from ctexpectile._shape import NO_THRESHOLDS, Shape
+from ctexpectile._solver.hinges import Hinges, hinges_for
+from ctexpectile._solver.problem import Fit, Problem, first_least
+from ctexpectile._solver.region import Region
+from ctexpectile._solver.several.pairs import Choice, PairTable
+from ctexpectile._typing import Array
+
+_MAX_ROUNDS = 12
+_RIDGE = 1e-10
+
+
+class ShapedTable(PairTable):
+    """Each whole choice of thresholds is least squares in its slopes, within bounds.
+
+    The hinges all point right, and one at the left edge stands for x itself. A
+    segment's variable is the difference of the hinges at its two ends.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        region: Region,
+        candidates: Array,
+        fit: Fit | None,
+        n_thresholds: int,
+    ) -> None:
+        super().__init__(problem, region, candidates, fit)
+        self._bounds = np.array(problem.shape.segments(n_thresholds).bounds).T
+        self._ends = region.ends(n_thresholds).T
+
+    def _model(self, problem: Problem) -> tuple[Hinges, Array]:
+        sample, shape = problem.sample, problem.shape
+        edges = shape.edges(sample.x)
+        knots = np.concatenate([edges[:1], self.candidates, edges[1:]])
+        level = Shape("both", through=shape.through)
+        design = level.design(sample.x, sample.z, NO_THRESHOLDS, sample.origin)
+        return hinges_for(shape, sample.x, knots, edges, "right"), design
+
+    def pairs(self, others: Choice) -> Array:
+        allowed = self._allowed(others)
+        pairs = np.argwhere(self._ordered & allowed & allowed[:, None])
+        choices = np.column_stack([pairs, np.tile(others, (len(pairs), 1))])
+        choices = np.sort(choices).astype(np.intp)
+        places = self.candidates[choices]
+        inside = (places.clip(*self._ends) == places).all(axis=1)
+        total = np.full(self._ordered.shape, np.inf)
+        total[tuple(pairs[inside].T)] = self._losses(choices[inside])
+        return total
+
+    def _losses(self, choices: Array) -> Array:
+        posts = np.pad(choices + 1, ((0, 0), (1, 1)))
+        posts[:, -1] = self.candidates.size + 1
+        total = np.zeros(len(choices))
+        for kernel, scores, loss, noise in self._levels:
+            gram = kernel[posts[:, :, None], posts[:, None, :]]
+            gram = np.diff(np.diff(gram, axis=1), axis=2)
+            diagonal = np.einsum("mii->mi", gram)
+            diagonal += _RIDGE * diagonal + noise[posts[:, :-1]] / 1000 + 1e-280
+            total += loss - _greatest_gains(gram, -np.diff(scores[posts]), self._bounds)
+        return total
+
+    def greedy(self, n_thresholds: int) -> Choice | None:
+        """Take the best pair, or else thresholds spread evenly over their ranges."""
+        if n_thresholds == 2:
+            losses = self.pairs(())
+            best = divmod(first_least(losses), len(losses))
+            return best if np.isfinite(losses.min()) else None
+        first, last = self.candidates.searchsorted(self._ends)
+        shares = np.arange(1, n_thresholds + 1) / (n_thresholds + 1)
+        choice = np.rint(first + shares * (last - first)).astype(np.intp)
+        choice = choice.clip(0, self.candidates.size - 1)
+        places = self.candidates[choice]
+        inside = (places.clip(*self._ends) == places).all()
+        in_order = self._ordered[choice[:-1], choice[1:]].all()
+        return tuple(choice.tolist()) if inside and in_order else None
+
+
+def _greatest_gains(grams: Array, scores: Array, bounds: Array) -> Array:
+    """Maximise 2 c's - s'G s within the bounds, for a stack of problems at once.
+
+    Each round holds the slopes that left their bounds, and frees those that no longer
+    push against them. A problem that has not settled gives a feasible value.
+    """
+    low, high = bounds
+    identity, fixed = np.eye(low.size), low == high
+    sides = np.tile(-1 * fixed, (len(grams), 1))
+    slopes = np.empty_like(scores)
+    rest = np.arange(len(grams))
+    for _ in range(_MAX_ROUNDS):
+        gram, side = grams[rest], sides[rest]
+        matrices = np.where(side[..., None] != 0, identity, gram)
+        targets = np.select([side < 0, side > 0], [low, high], scores[rest])
+        slopes[rest] = found = np.linalg.solve(matrices, targets[..., None])[..., 0]
+        push = scores[rest] - (gram @ found[..., None])[..., 0]
+        left = (found > high) * 1 - (found < low)
+        sides[rest] = np.where(side == 0, left, side * (fixed | (side * push > 0)))
+        rest = rest[(sides[rest] != side).any(axis=1)]
+        if not rest.size:
+            break
+    slopes = slopes.clip(low, high)
+    return np.asarray(
+        (slopes * (2 * scores - (grams @ slopes[..., None])[..., 0])).sum(axis=1)
+    )
