@@ -3,6 +3,7 @@
 from ctexpectile import datasets, exceptions, metrics
 from ctexpectile.grouped import GroupedBentLineRegressor
 from ctexpectile.multi_expectile import BentLineMultiExpectileRegressor
+from ctexpectile.percentile import BentLinePercentileRegressor
 from ctexpectile.regressor import BentLineExpectileRegressor
 from ctexpectile.threshold_test import ThresholdTest
 
@@ -11,6 +12,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BentLineExpectileRegressor",
     "BentLineMultiExpectileRegressor",
+    "BentLinePercentileRegressor",
     "GroupedBentLineRegressor",
     "ThresholdTest",
     "datasets",

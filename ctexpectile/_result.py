@@ -31,6 +31,35 @@ class Settings:
     cov_type: str
     shared: bool = False
     non_crossing: bool = False
+    percentiles: tuple[float, ...] | None = None  # if the levels are chosen for them
+
+    @property
+    def shares(self) -> Array:
+        """The percentiles, as shares."""
+        return np.array(self.percentiles or ()) / 100
+
+    @property
+    def index(self) -> tuple[str, tuple[float, ...]]:
+        """What users know the levels by, and each one's value."""
+        return (
+            ("percentile", self.percentiles) if self.percentiles else ("tau", self.taus)
+        )
+
+    @property
+    def prefix(self) -> str:
+        return "percentile " if self.percentiles else "tau="
+
+    def label(self, level: int) -> str:
+        """Name a level in a sentence."""
+        return f"{self.prefix}{self.index[1][level]:g}"
+
+    @property
+    def kind(self) -> str:
+        return "percentile" if self.percentiles else "expectile"
+
+    def title(self, level: int) -> str:
+        """Name a level in a heading."""
+        return self.label(level).replace("=", " = ")
 
     def problem(
         self, sample: Sample, shape: Shape, level_weights: Array | None = None
@@ -85,7 +114,18 @@ class Result:
 
     @property
     def central_level(self) -> int:
-        return central_level(np.array(self.settings.taus))
+        settings = self.settings
+        return central_level(
+            settings.shares if settings.percentiles else np.array(settings.taus)
+        )
+
+    @property
+    def coef(self) -> Array:
+        """The coefficients of the curves that are reported."""
+        solution = self.solution
+        return (
+            solution.coef if solution.moves is None else solution.coef + solution.moves
+        )
 
     @property
     def slope_changes(self) -> Array:
@@ -133,12 +173,12 @@ class Result:
 
     def predict(self, x: Array, z: Array) -> Array:
         """Return the curves (the paper's equation 1), of shape (n_levels, n)."""
-        levels = zip(self.solution.thresholds, self.solution.coef, strict=True)
+        levels = zip(self.solution.thresholds, self.coef, strict=True)
         return np.array([self.layout.curve(x, z, each, coef) for each, coef in levels])
 
     def reported(self) -> Array:
         """Return each level's quantities, in the order of ``layout.places``."""
-        return self.layout.reported(self.solution.thresholds, self.solution.coef)
+        return self.layout.reported(self.solution.thresholds, self.coef)
 
     def derivatives(self, level: int) -> Array:
         """Return the derivatives of one level's ``reported``, in its coordinates."""

@@ -211,6 +211,11 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
         """Return every level's curve at each row, of shape (n_samples, n_taus)."""
         return self._by_group(X, self._calling("predict_expectiles"))
 
+    @available_if(lambda self: hasattr(self.estimator, "predict_percentiles"))
+    def predict_percentiles(self, X: Any) -> Array:
+        """Return every curve at each row, of shape (n_samples, n_percentiles)."""
+        return self._by_group(X, self._calling("predict_percentiles"))
+
     def predict_band(
         self,
         X: Any,

@@ -94,6 +94,8 @@ class BentLineExpectileRegressor(BentLineRegression):
     param_names_ : list of str
     loss_ : float
         The weighted mean of ``abs(tau - (r <= 0)) * r**2``.
+    share_below_ : float
+        The weighted share of the training rows below the curve. It is not ``tau``.
     optimality_gap_ : float
         A proven bound on how far ``loss_`` is above the least, relative to ``loss_``.
         NaN where nothing is proven.

@@ -21,6 +21,7 @@ from ctexpectile._input.training import Table
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary
 from ctexpectile._report.series import about_autocorrelation, about_series, error_model
+from ctexpectile._report.shapes import about_bounds
 from ctexpectile._report.verdict import about_test, summarise_test
 from ctexpectile._result import Evidence, Result
 from ctexpectile._shape import NO_THRESHOLDS
@@ -43,8 +44,8 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
 
     The parameters not listed here are those of ``BentLineExpectileRegressor``.
     ``flat``, ``slope_bounds``, ``through`` and a ``threshold_range`` for each threshold
-    describe the null model. A fixed slope or a point that is wrong makes the test
-    reject, as a bend does. A slope that is merely bounded may pass its bound freely.
+    describe the null model. A shape that is wrong can make the test reject, as a bend
+    does.
 
     Parameters
     ----------
@@ -215,6 +216,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         )
         remarks = [
             *about_test(null, found, evidence),
+            *about_bounds(null),
             *about_series(bent or null),
             *about_autocorrelation(
                 autocorrelation.of_test(null, training.region), training.features.x_name

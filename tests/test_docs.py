@@ -10,7 +10,7 @@ import pytest
 
 import ctexpectile
 from ctexpectile import datasets, metrics, plot
-from tests.helpers import ROOT, Multi, Regressor, ThresholdTest
+from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -68,8 +68,8 @@ def test_links_lead_somewhere_and_tables_are_filled(page):
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     names = [*ctexpectile.__all__, *datasets.__all__, *metrics.__all__, *plot.__all__]
-    for kind in (Regressor, Multi, ThresholdTest, ctexpectile.GroupedBentLineRegressor):
-        names += inspect.signature(kind).parameters
+    for kind in map(vars(ctexpectile).get, ctexpectile.__all__):
+        names += inspect.signature(kind).parameters if inspect.isclass(kind) else []
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
 
 
@@ -88,6 +88,7 @@ def test_the_boys_thresholds_differ_in_the_papers_model_but_not_among_teenagers(
         float, re.findall(r"every level: p = (.*)", printed)
     )
     assert in_window < 0.001 < 0.05 < among_teenagers
+    assert re.search(r" 3 +0.006 +3.0%", printed)
 
 
 def test_one_of_the_temperature_records_bends_survives_autocorrelation(tmp_path):
@@ -123,3 +124,5 @@ def test_the_pitchers_example(data_home, tmp_path):
         tmp_path, ROOT / "docs/examples/pitcher_salaries.py", data_home.resolve()
     )
     assert "it is at 9.9 years" in printed
+    expectiles, quantiles = map(int, re.findall(r"that cross: (\d+) of 105", printed))
+    assert expectiles < 3 < 10 < quantiles

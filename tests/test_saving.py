@@ -48,7 +48,8 @@ def assert_golden(model, name):
     if summary is not None and "summary" not in corrected:
         now = model.summary()
         older = [note for note in now.notes if "are autocorrelated" not in note]
-        assert str(replace(now, notes=older)) == summary
+        facts = [fact for fact in now.facts if not fact.startswith("Rows below")]
+        assert str(replace(now, notes=older, facts=facts)) == summary
     for method in expected.keys() - corrected:
         assert_allclose(found[method], expected[method], 1e-5, 1e-12, err_msg=method)
 

@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
-from ctexpectile import GroupedBentLineRegressor
+from ctexpectile import BentLinePercentileRegressor, GroupedBentLineRegressor
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.metrics import d2_expectile_score, make_expectile_scorer
 from tests.helpers import Multi, Regressor, ThresholdTest, quiet
@@ -30,6 +30,8 @@ ESTIMATORS = [
     Regressor(n_thresholds="bic", max_thresholds=1),
     Multi(),
     Multi((0.3, 0.5), shared_thresholds=True),
+    BentLinePercentileRegressor(),
+    Regressor(slope_bounds=(-5, 5)),
     GroupedBentLineRegressor(),
     GroupedBentLineRegressor(Multi((0.3, 0.5)), on_error="skip"),
     GroupedBentLineRegressor(shared_thresholds=True),

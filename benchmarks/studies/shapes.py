@@ -22,7 +22,6 @@ _SHAPES = {
     "plateau from the origin": ((1.5, 0), (5,), {"flat": "right", "through": (0, 0)}),
     "valley": ((-2, 0, 2), (3, 7), _VALLEY),
 }
-_CELLS = list(product(_SHAPES, (50, 200), (0.5, 0.8)))
 
 
 def _trial(rng: np.random.Generator, name: str, n: int, tau: float) -> np.ndarray:
@@ -45,12 +44,21 @@ def _trial(rng: np.random.Generator, name: str, n: int, tau: float) -> np.ndarra
     return np.array([covers(intervals, truth), np.ptp(intervals, axis=1)])
 
 
-def shape_coverage(runner: Runner) -> str:
-    results = runner.run(_trial, _CELLS, 500)
+def _coverage(runner: Runner, names: list[str], n_samples: int) -> str:
+    cells = list(product(names, (50, 200), (0.5, 0.8)))
+    results = runner.run(_trial, cells, n_samples)
     shares, widths = results[:, :, 0].mean(axis=1), np.median(results[:, :, 1], axis=1)
     rows = [
         [*map(str, cell), *hits[:4], hits[3:].min(), *width[:2]]
-        for cell, hits, width in zip(_CELLS, shares, widths, strict=True)
+        for cell, hits, width in zip(cells, shares, widths, strict=True)
     ]
     header = ["shape", "n", "tau", "t", "first slope", "last slope", "band at the bend"]
     return table([*header, "band, lowest", "width, t", "width, first slope"], rows)
+
+
+def shape_coverage(runner: Runner) -> str:
+    return _coverage(runner, [name for name in _SHAPES if name != "valley"], 500)
+
+
+def valley_coverage(runner: Runner) -> str:
+    return _coverage(runner, ["valley"], 200)

@@ -92,7 +92,7 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
         """Set the public attributes, and return the result."""
         raise NotImplementedError
 
-    def _settings(self, taus: tuple[float, ...], **options: bool) -> Settings:
+    def _settings(self, taus: tuple[float, ...], **options: Any) -> Settings:
         return Settings(
             taus,
             # Rounding leaves nothing to prove below this.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from ctexpectile._base.percentiles import matched_again
 from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._inference.groups import sharing
 from ctexpectile._input.categories import listed
@@ -146,7 +147,7 @@ def check_comparable(results: list[Result], spanning: bool, what: str) -> None:
     if first.n_levels > 1:
         raise ValueError(
             f"{what} needs one level, but the estimator has {first.n_levels}. Use "
-            "BentLineExpectileRegressor at the level in question."
+            "an estimator with only the level or percentile in question."
         )
     counts = sorted({result.layout.n_thresholds for result in results})
     if len(counts) > 1:
@@ -177,6 +178,8 @@ def share_thresholds(
     for (label, own), fit in zip(separate.items(), best.fits, strict=True):
         held[label] = estimator = copy_of(own)
         estimator._result = sharing.held_at(own._result, fit, excess)
+        if own._result.settings.percentiles:
+            estimator._result = matched_again(estimator._result)
         estimator._set_attributes(estimator._result)
     if excess > max(problem.tol, 1e-9) or not all(fit.converged for fit in best.fits):
         message = (

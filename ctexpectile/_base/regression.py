@@ -17,7 +17,7 @@ from ctexpectile._inference.profile.confidence_sets import (
 )
 from ctexpectile._inference.profile.envelope import Openings, openings_of
 from ctexpectile._inference.profile.intervals import profile_intervals
-from ctexpectile._inference.sandwich import sandwich
+from ctexpectile._inference.shares import shares_below
 from ctexpectile._inference.wald import (
     reported_covariance,
     standard_errors,
@@ -29,9 +29,10 @@ from ctexpectile._input.training import Table
 from ctexpectile._report import cautions
 from ctexpectile._report.constraints import about_constraints
 from ctexpectile._report.document import Summary
-from ctexpectile._report.series import error_model
+from ctexpectile._report.percentiles import about_percentiles
 from ctexpectile._report.summary import summarise
 from ctexpectile._result import Result, Settings, bundles, remember
+from ctexpectile._saving.records import kept_without_rows
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
@@ -56,13 +57,17 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
             found = training.select(settings, self.grid, most)
         else:
             found = training.fit_on_grid(settings, self.grid, count)
-        remarks = (*cautions.about_thresholds(found), *about_constraints(found))
+        remarks = (
+            *cautions.about_thresholds(found),
+            *about_constraints(found),
+            *about_percentiles(found),
+        )
         result = found
         if remarks or not keep_data:
             sample = training.sample if keep_data else None
             result = replace(found, remarks=remarks, sample=sample)
         if not keep_data:
-            for answer in (sandwich, cautions.about_inference, error_model):
+            for answer in kept_without_rows(found):
                 remember(result, answer, answer(found))
         self._set_attributes(result)
         cautions.warn_unless_converged(result)
@@ -103,6 +108,11 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
         self.n_iter_ = solution.n_iter
         if result.bic is not None:
             self.bic_ = result.bic.copy()
+
+    @property
+    def share_below_(self) -> Any:
+        """The weighted share of the training rows that lie below the curve."""
+        return self._shaped(shares_below(result_of(self)).copy())
 
     def _shaped(self, by_level: Any) -> Any:
         return by_level if self._many_levels else by_level[0]
@@ -184,6 +194,11 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
             estimable = np.delete(intervals, result.layout.aliased, axis=1)
             warn(cautions.about_unknown(estimable, "An interval is"))
             return self._of_params(intervals)
+        if result.settings.percentiles:
+            raise ValueError(
+                "The bootstrap repeats rows, which spoils the calibration of "
+                "percentiles. Use method='profile', which allows for it."
+            )
         warn(cautions.about_inference(result))
         seed, n_jobs = check.check_seed(random_state), check.check_jobs(self.n_jobs)
         drawn = bootstrap.draw_replicates(result, n_resamples, seed, n_jobs, progress)

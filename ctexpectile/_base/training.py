@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ctexpectile._base.percentiles import fit_percentiles
 from ctexpectile._inference.auto_range import search_past_trim
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.selection import select_by_bic
@@ -12,6 +13,7 @@ from ctexpectile._input.search_range import apply_grid, check_room, read_range
 from ctexpectile._layout import Centring, Layout
 from ctexpectile._result import Result, Settings
 from ctexpectile._shape import Shape
+from ctexpectile._solver.levels.calibration import normal_levels, reachable
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
 
@@ -30,14 +32,20 @@ class Training:
         """Fit this many thresholds, or say why there is no room for them."""
         sample, shape = self.sample, self.shape
         check_room(region, sample, n_thresholds, shape, self.features.axis)
-        solution = settings.solve(
-            sample, shape, region, n_thresholds, self.n_jobs, search_past_trim
-        )
         estimated = region.estimated(n_thresholds)
+        layout = Layout(shape, n_thresholds, estimated, self.centring, sample.origin)
+        if settings.percentiles:
+            settings, solution = fit_percentiles(
+                settings, sample, layout, region, self.n_jobs
+            )
+        else:
+            solution = settings.solve(
+                sample, shape, region, n_thresholds, self.n_jobs, search_past_trim
+            )
         return Result(
             settings,
             self.features,
-            Layout(shape, n_thresholds, estimated, self.centring, sample.origin),
+            layout,
             region,
             solution,
             solution.losses / sample.total_weight,
@@ -54,8 +62,7 @@ class Training:
         """As ``fit``. A number of grid points is spread over the range once opened."""
         span = self.region
         if is_integer(grid) and span.limits is not None:
-            free = replace(settings, non_crossing=False)
-            span = self.fit(free, span, n_thresholds).searched
+            span = self.fit(self._plain(settings), span, n_thresholds).searched
         return self.fit(settings, self.on_grid(grid, n_thresholds, span), n_thresholds)
 
     def off_grid(self, grid: Any, n_thresholds: int | None) -> Region:
@@ -87,15 +94,24 @@ class Training:
         """Choose the number of thresholds by BIC, among fits that may cross."""
         room = self.on_grid(grid, None, self.region).room(self.sample, most)
         region = self.off_grid(grid, None)
-        free = replace(settings, non_crossing=False)
+        free = self._plain(settings)
         counts = filter(self.shape.allows, range(room + 1))
         chosen = select_by_bic((self.fit(free, region, k) for k in counts), most)
-        if grid is None and not settings.non_crossing:
+        if grid is None and free == settings:
             return chosen
         span = self.region if grid is None else chosen.searched
         count = chosen.layout.n_thresholds
         final = self.fit(settings, self.on_grid(grid, None, span), count)
         return replace(final, bic=chosen.bic)
+
+    def _plain(self, settings: Settings) -> Settings:
+        """Return settings for fits that may cross, with a guess at any percentiles."""
+        taus = settings.taus
+        if settings.percentiles:
+            n_coordinates = 4 + self.centring.kept.size
+            shares = reachable(settings.shares, self.sample, n_coordinates)
+            taus = tuple(normal_levels(shares).tolist())
+        return replace(settings, taus=taus, non_crossing=False, percentiles=None)
 
     def _describe(self) -> str:
         sample = self.sample

@@ -9,6 +9,7 @@ The paper's factors of 2 and of 1 / n cancel. inv(H) is the *bread*, and Sigma t
 coordinates, and the matrices run over all levels, one after another.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import ndtri, stdtrit
 
+from ctexpectile._inference.calibration import Calibrated, Target, calibrated
 from ctexpectile._inference.dependence import Dependence, dependence_of
 from ctexpectile._inference.dependence.interface import LevelFit, Scores, combined_dof
 from ctexpectile._result import Bundle, Result, bundles, once
@@ -103,6 +105,9 @@ class Spread:
     covariance: Array  # of the coordinates, as if the level stood alone
     slow: Array  # the coordinates of the height and the covariates
     largest: Array  # the largest terms in that, over the fourth root of their repeats
+    calibrated: Calibrated | None = None  # for a percentile curve
+    # How one standard error of its share moves the coordinates.
+    share_error: Array | None = None
 
     def is_unknown(self, rows: Array) -> Array:
         """Say which linear combinations of the coordinates have no variance."""
@@ -120,6 +125,9 @@ class Spread:
         totals = np.maximum(variances, 1e-9 * squares.max(axis=1, initial=1e-290))
         ratios = ((squares / totals[:, None]) ** 2).sum(axis=1)
         own = np.maximum(3 / np.maximum(ratios, 1e-12) - 2, 2.0)
+        if self.calibrated is not None:
+            part = np.minimum((rows @ self.share_error) ** 2 / totals, 1.0)
+            own = 1 / (1 / own + part**2 / self.calibrated.dof)
         by_slopes, by_rest = (
             combined_dof(own, dof) for dof in (self.scores.dof, self.scores.slow_dof)
         )
@@ -147,7 +155,9 @@ class _Level(NamedTuple):
 @once
 def _analysis(result: Result) -> tuple[Sandwich, list[Spread]]:
     estimated, cov_type = result.layout.estimated, result.settings.cov_type
-    return analyse(bundles(result), estimated, cov_type, split_ties=False)
+    return analyse(
+        bundles(result), estimated, cov_type, split_ties=False, targets=_targets(result)
+    )
 
 
 @once
@@ -161,7 +171,21 @@ def even_handed(result: Result) -> tuple[Sandwich, list[Spread]]:
     fitted, estimated = bundles(result), result.layout.estimated
     if not any(_ties(result.rows(), fit.thresholds[estimated]) for *_, fit in fitted):
         return _analysis(result)
-    return analyse(fitted, estimated, result.settings.cov_type)
+    return analyse(
+        fitted, estimated, result.settings.cov_type, targets=_targets(result)
+    )
+
+
+def _targets(result: Result) -> list[Target]:
+    """Return what each percentile curve was matched to."""
+    solution, targets = result.solution, []
+    for level, share in enumerate(result.settings.shares.tolist()):
+        move = None
+        if solution.moves is not None and solution.moved[level]:
+            design = result.problem().design(solution.thresholds[level])
+            move = solution.moves[level] @ design
+        targets.append(Target(share, move))
+    return targets
 
 
 def spreads(result: Result) -> list[Spread]:
@@ -200,6 +224,7 @@ def analyse(
     cov_type: str,
     *,
     split_ties: bool = True,
+    targets: Sequence[Target] = (),
 ) -> tuple[Sandwich, list[Spread]]:
     """Return the covariance for any bundles of levels, and each level's spread.
 
@@ -209,10 +234,19 @@ def analyse(
     dependence = dependence_of(fitted[0].problem.sample)
     levels: list[_Level] = []
     maps, breads = [], []
-    for _, problem, fit in fitted:
+    for positions, problem, fit in fitted:
         members = [
-            _level(problem, fit, level, estimated, cov_type, dependence, split_ties)
-            for level in range(len(problem.taus))
+            _level(
+                problem,
+                fit,
+                level,
+                estimated,
+                cov_type,
+                dependence,
+                split_ties,
+                targets[position] if targets else None,
+            )
+            for level, position in enumerate(positions)
         ]
         separate = [member.bread for member in members]
         sharing = sharing_map(separate, problem.slope_changes(fit)[:, estimated])
@@ -228,6 +262,9 @@ def analyse(
     steps = bread.reshape(len(levels), size, len(terms))[:, size - len(estimated) :]
     model_dof = min(level.spread.scores.dof for level in levels)
     slow_dof = min(level.spread.scores.slow_dof for level in levels)
+    for level in levels:
+        if level.spread.calibrated is not None:
+            slow_dof = min(slow_dof, level.spread.calibrated.dof)
     dof = dependence.dof(len(levels[-1].terms), cov_type)
     estimate = Sandwich(
         bread @ meat @ bread.T,
@@ -250,6 +287,7 @@ def _level(
     cov_type: str,
     dependence: Dependence,
     split_ties: bool,
+    target: Target | None,
 ) -> _Level:
     residuals, share = fit.residuals[level], problem.level_weights[level]
     weights = problem.level(level).weights((residuals,))[0]
@@ -270,8 +308,10 @@ def _level(
     changes = problem.slope_changes(fit)[level, estimated]
     if cov_type == "hc0" and n_steps and changes.all():
         totals = jacobian[-n_steps:] @ (weights * residuals)
-        extra = _residual_curvature(problem, fit, estimated, totals / changes)
-        from_basis = root.T @ np.linalg.pinv(np.eye(len(root)) + root @ extra @ root.T)
+        curvature = _residual_curvature(problem, fit, estimated, totals / changes)
+        from_basis = root.T @ np.linalg.pinv(
+            np.eye(len(root)) + root @ curvature @ root.T
+        )
     norms = np.sqrt(np.einsum("ij,ij,j->i", jacobian, jacobian, weights))
     sizes = np.where(norms > 0, norms, 1.0)
     undefined = _unit(np.vstack([span.factor.null_space, scores.spent @ root]) * sizes)
@@ -292,11 +332,23 @@ def _level(
     filled = filled or scores
     terms = dependence.terms(span.basis, scores)
     filled_terms = terms if filled is scores else dependence.terms(span.basis, filled)
+    extra = error = None
+    if target is not None and not problem.is_perfect(fit):
+        extra = calibrated(problem.sample, span, residuals, target, dependence)
+        direction = span.basis @ extra.rates
+        of_share = dependence.terms(extra.ones[None], extra.indicators)
+        delta = of_share + dependence.terms(extra.loadings[None], filled)
+        terms, filled_terms = (
+            x + direction[:, None] * delta for x in (terms, filled_terms)
+        )
+        error = root.T @ direction * np.linalg.norm(of_share)
     covariance = root.T @ weighted_gram(filled_terms, None) @ root
     largest = root.T @ _largest(filled_terms, dependence.repeats)
     slopes = problem.shape.slope_positions(fit.thresholds.size)
     slow = np.delete(np.arange(fit.coef.shape[1]), slopes)
-    spread = Spread(filled, borrowed, unknown, sizes, covariance, slow, largest)
+    spread = Spread(
+        filled, borrowed, unknown, sizes, covariance, slow, largest, extra, error
+    )
     bread = root.T @ root / share
     return _Level(terms, from_basis, bread, sizes, undefined, pooled_scale, spread)
 

@@ -1,5 +1,6 @@
 """Checks on scalar parameters, and the limits on how much work one may ask for."""
 
+from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any
 
@@ -34,6 +35,24 @@ def check_share(value: Any, name: str) -> float:
 
 def check_levels(values: Any, name: str) -> tuple[float, ...]:
     """Return one or more distinct expectile levels, in ascending order."""
+    return _distinct(values, name, lambda each: check_share(each, "tau"))
+
+
+def check_percentiles(values: Any) -> tuple[float, ...]:
+    def check(value: Any) -> float:
+        if is_real(value) and 0 < value < 100:
+            return float(value)
+        raise ValueError(
+            f"percentiles must be strictly between 0 and 100, got {value!r}. For a 90% "
+            "prediction interval, use percentiles=(5, 95)."
+        )
+
+    return _distinct(values, "percentiles", check)
+
+
+def _distinct(
+    values: Any, name: str, check: Callable[[Any], float]
+) -> tuple[float, ...]:
     given = (
         list(values)
         if np.iterable(values) and not isinstance(values, str)
@@ -43,7 +62,7 @@ def check_levels(values: Any, name: str) -> tuple[float, ...]:
         raise ValueError(
             f"{name} must hold 1 to {MOST_LEVELS} levels, got {len(given)}."
         )
-    levels = sorted(check_share(each, "tau") for each in given)
+    levels = sorted(map(check, given))
     if len(set(levels)) < len(levels):
         raise ValueError(f"{name} repeats a level: {levels}. Give each level once.")
     return tuple(levels)

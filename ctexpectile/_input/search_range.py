@@ -228,6 +228,16 @@ def check_room(
         )
     if n_thresholds <= 1:  # Any region has room for one.
         return
+    if (
+        region.low == region.high
+        and len(set(sample.interior(shape))) > 1
+        and region.candidates is None
+        and region.limits is None
+    ):
+        raise ValueError(
+            f"n_thresholds={n_thresholds} is too many for a range that is one point. "
+            "To fix one threshold among several, give threshold_range a pair for each."
+        )
     wanted = min(n_thresholds, MOST_THRESHOLDS)
     room = region.room(sample, wanted)
     if room < n_thresholds and region.candidates is not None:

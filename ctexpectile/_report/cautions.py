@@ -46,7 +46,7 @@ Show = Callable[[float], str]
 def _prefix(result: Result, level: int) -> str:
     if result.n_levels == 1 or result.settings.shared:
         return "The"
-    return f"At tau={result.settings.taus[level]:g}, the"
+    return f"At {result.settings.label(level)}, the"
 
 
 def about_thresholds(result: Result) -> Iterator[str]:
@@ -169,7 +169,11 @@ def _about_few_rows(result: Result) -> Iterator[str]:
     n_rows = result.rows().n_observations
     central = all(abs(tau - 0.5) < 0.1 for tau in result.settings.taus)
     exact = result.solution.losses.max() <= result.rows().loss_floor
-    if n_rows < FEWEST_ROWS and result.layout.n_steps and not central and not exact:
+    if (
+        n_rows < FEWEST_ROWS
+        and result.layout.n_steps
+        and not (central or exact or result.settings.percentiles)
+    ):
         yield (
             f"There are only {n_rows:g} rows. With fewer than {FEWEST_ROWS} and a tau "
             "away from 0.5, bands tend to be too narrow near the ends of x. Use "
@@ -182,14 +186,22 @@ def about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
     if all(min(tau, 1 - tau) >= _EXTREME_TAIL for tau in result.settings.taus):
         return
     thin = []
-    for _, problem, fit in bundles(result):
-        for tau, residuals in zip(problem.taus, fit.residuals, strict=True):
+    for levels, problem, fit in bundles(result):
+        for level, tau, residuals in zip(
+            levels, problem.taus, fit.residuals, strict=True
+        ):
             beyond = residuals > 0 if tau > 0.5 else residuals < 0
             count = weigh(beyond, sample.repeats).sum()
             extreme = min(tau, 1 - tau) < _EXTREME_TAIL
             if extreme and count < FEWEST_THIN_ROWS and not problem.is_perfect(fit):
-                thin.append(f"{count:g} at tau={tau:g}")
-    if thin:
+                thin.append(f"{count:g} at {result.settings.label(level)}")
+    if thin and result.settings.percentiles:
+        yield (
+            f"Few rows lie beyond a curve: {', '.join(thin)}. With fewer than "
+            f"{FEWEST_THIN_ROWS}, its shape is barely known, and its intervals are "
+            "rough. Use shared_thresholds=True, milder percentiles, or more data."
+        )
+    elif thin:
         yield (
             f"Few rows lie on the thin side of the fit: {', '.join(thin)}. With fewer "
             f"than {FEWEST_THIN_ROWS}, intervals tend to be too short and p-values too "

@@ -26,6 +26,7 @@ def about_constraints(result: Result) -> Iterator[str]:
     if result.solution.unconstrained is None:
         return
     free = replace(result, solution=result.solution.unconstrained)
+    free = replace(free, solution=replace(free.solution, moves=result.solution.moves))
     before, after = free.reported(), result.reported()
     errors = np.fmax(standard_errors(free), standard_errors(result))
     shifts = np.zeros_like(errors)
@@ -39,7 +40,7 @@ def about_constraints(result: Result) -> Iterator[str]:
     else:
         show = "{:.4g}".format
     yield (
-        f"At tau={result.settings.taus[level]:g}, keeping the curves in order moved "
+        f"At {result.settings.label(level)}, keeping the curves in order moved "
         f"the estimate of {result.names[place]!r} from {show(before[level, place])} to "
         f"{show(after[level, place])}, which is {shifts[level, place]:.1f} standard "
         f"errors.{_other_levels(result, shifts, level)} The unconstrained curves cross "
@@ -53,13 +54,13 @@ def about_constraints(result: Result) -> Iterator[str]:
 def _other_levels(result: Result, shifts: Array, named: int) -> str:
     """Return a sentence on the levels with a large shift, besides the one named."""
     others = [
-        f"{tau:g}"
-        for level, tau in enumerate(result.settings.taus)
+        f"{value:g}"
+        for level, value in enumerate(result.settings.index[1])
         if level != named and shifts[level].max() > LARGE_SHIFT
     ]
     if not others:
         return ""
     return (
-        f" Estimates at tau={', '.join(others)} also moved by more than "
-        f"{LARGE_SHIFT:g} standard errors."
+        f" Estimates at {result.settings.prefix}{', '.join(others)} also moved by more "
+        f"than {LARGE_SHIFT:g} standard errors."
     )

@@ -12,7 +12,7 @@ from ctexpectile._inference.profile.intervals import profile_intervals
 from ctexpectile._input.categories import listed
 from ctexpectile._report import cautions, summary
 from ctexpectile._report.document import Summary, Table, number
-from ctexpectile._report.shapes import describe
+from ctexpectile._report.shapes import about_idle, describe, idle_thresholds
 from ctexpectile._result import Grouping, Result
 
 _WIDTH = 100
@@ -83,7 +83,7 @@ def summarise_groups(
 ) -> Summary:
     """Return the groups side by side, with what a reader must know about them."""
     records, notes = [], {}
-    cells: dict[float, dict[str, dict[Any, str]]] = {}
+    cells: dict[str, dict[str, dict[Any, str]]] = {}
     for group, (label, result) in enumerate(results.items()):
         if analysis is None:
             numbers = summary.numbers(result, confidence)
@@ -94,13 +94,22 @@ def summarise_groups(
             errors = analysis.standard_errors(group)
             numbers = np.dstack([result.reported(), errors, intervals])
             notes[label] = list(cautions.about_inference(result))
-        for level, tau in enumerate(result.settings.taus):
-            key = {"group": label, "tau": tau} if by_level else {"group": label}
+            idle = idle_thresholds(result, 0)
+            notes[label] += [about_idle(result, 0, k, "The") for k in idle]
+        index, values = result.settings.index
+        for level, value in enumerate(values):
+            key = {"group": label, index: value} if by_level else {"group": label}
             for texts, record in summary.rows(result, level, numbers[level], digits=3):
-                name, estimate, _, low, high, _ = texts
+                name, estimate, _, low, high, remark = texts
                 records.append(key | record)
-                by_group = cells.setdefault(tau, {}).setdefault(name, {})
+                by_group = cells.setdefault(
+                    result.settings.title(level), {}
+                ).setdefault(name, {})
                 by_group[label] = f"{estimate} ({low} to {high})"
+                if remark.endswith(("fixed", "flat")):
+                    by_group[label] = f"{estimate} (fixed)"
+                elif remark.endswith("bound"):
+                    by_group[label] += ", on its bound"
     printed, first = list(results)[:_MOST_PRINTED], next(iter(results.values()))
     remarks = [*grouping.remarks, *gathered(notes, len(results))]
     if analysis is not None:
@@ -110,20 +119,21 @@ def summarise_groups(
             f"These are the first {len(printed)} groups. to_frame() has all."
         )
     return Summary(
-        f"Bent-line expectile regression on {first.features.x_name}, by {grouping.by}",
+        f"Bent-line {first.settings.kind} regression on {first.features.x_name}, by "
+        f"{grouping.by}",
         list(_facts(grouping, results, printed, confidence)),
         list(_tables(cells, printed)),
         remarks,
         records,
-        ["group", "tau", "parameter"] if by_level else ["group", "parameter"],
+        ["group", index, "parameter"] if by_level else ["group", "parameter"],
     )
 
 
 def _tables(
-    cells: dict[float, dict[str, dict[Any, str]]], labels: list[Any]
+    cells: dict[str, dict[str, dict[Any, str]]], labels: list[Any]
 ) -> Iterator[Table]:
     """Yield each level's table, in as many parts as the width of a page needs."""
-    for tau, by_name in cells.items():
+    for title, by_name in cells.items():
         texts = [text for by_group in by_name.values() for text in by_group.values()]
         room = _WIDTH - max(map(len, by_name))
         n_tables = -(-len(labels) // max(room // (2 + max(map(len, texts))), 1))
@@ -134,7 +144,7 @@ def _tables(
                 for name, by_group in by_name.items()
                 if by_group.keys() & set(some)
             ]
-            yield Table(f"tau = {tau:g}", list(map(group_name, some)), rows)
+            yield Table(title, list(map(group_name, some)), rows)
 
 
 def _facts(
@@ -159,7 +169,11 @@ def _facts(
     yield from summary.units(first)
     for label in printed:
         result = results[label]
-        facts = [result.description.removeprefix("Data: "), *summary.context(result)]
+        facts = [
+            result.description.removeprefix("Data: "),
+            *summary.context(result),
+            *summary.shares(result),
+        ]
         yield f"{group_name(label)}: {' '.join(facts)}"
 
 
@@ -185,7 +199,7 @@ def summarise_differences(
     return Summary(
         f"Group {group_name(labels[1])} less group {group_name(labels[0])}",
         facts,
-        [Table(f"tau = {first.settings.taus[0]:g}", header, rows)],
+        [Table(first.settings.title(0), header, rows)],
         list(gathered(notes, 2)),
         [dict(zip(columns, (name, *values), strict=True)) for name, values in found],
         ["parameter"],

@@ -30,8 +30,8 @@ def _models(result: Result) -> list[Autoregression]:
 def error_model(result: Result) -> tuple[str, ...]:
     """Return a sentence on each level's autoregression; none without ``time``."""
     sentences = []
-    for tau, model in zip(result.settings.taus, _models(result), strict=False):
-        where = f" at tau={tau:g}" if result.n_levels > 1 else ""
+    for level, model in enumerate(_models(result)):
+        where = f" at {result.settings.label(level)}" if result.n_levels > 1 else ""
         numbers = ", ".join(
             f"{round(each, 2) + 0.0:.2f}" for each in model.coefficients
         )

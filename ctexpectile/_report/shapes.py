@@ -81,6 +81,8 @@ def about_bounds(result: Result) -> Iterator[str]:
     layout = result.layout
     if not layout.segments.is_bounded or result.solution.binding.any():
         return
+    if result.rows().is_rounding(result.solution.losses.max()):
+        return
     estimate, size = sandwich(result), layout.n_coordinates
     totals = np.zeros((result.n_levels, size))
     for level in range(result.n_levels):
@@ -96,10 +98,9 @@ def about_bounds(result: Result) -> Iterator[str]:
         sides = layout.shape.sides(layout.split(result.solution.coef[level]).slopes)
         pulls = sides * (rows @ steps[level]) / np.where(errors > 0, errors, np.inf)
         if pulls.max() > max(_DISAGREEMENT, estimate.quantile(0.997)):
-            tau = result.settings.taus[level]
-            where = f" at tau={tau:g}" if result.n_levels > 1 else ""
+            where = f" at {result.settings.label(level)}" if result.n_levels > 1 else ""
             yield (
                 f"The data pull slope {pulls.argmax() + 1}{where} past its bound by "
-                f"{pulls.max():.2g} standard errors. The intervals presume that the "
-                "bounds hold. Compare the fit with slope_bounds=None."
+                f"{pulls.max():.2g} standard errors. Intervals and p-values presume "
+                "that the bounds hold. Compare the fit with slope_bounds=None."
             )

@@ -7,9 +7,11 @@ import numpy as np
 
 from ctexpectile._inference.profile.confidence_sets import confidence_set
 from ctexpectile._inference.profile.intervals import profile_intervals
+from ctexpectile._inference.shares import shares_below
 from ctexpectile._inference.wald import standard_errors, wald_intervals
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary, Table, number
+from ctexpectile._report.percentiles import about_moves, as_percent, band_table
 from ctexpectile._report.series import error_model
 from ctexpectile._report.shapes import describe, slope_remark
 from ctexpectile._result import Result, bundles
@@ -24,21 +26,31 @@ def summarise(result: Result, confidence: float, *, by_level: bool) -> Summary:
     percent = f"{100 * confidence:g}%"
     header = ["estimate", "std. error", f"lower {percent}", f"upper {percent}"]
     tables, records = [], []
-    for level, tau in enumerate(result.settings.taus):
+    settings = result.settings
+    index, values = settings.index
+    for level, value in enumerate(values):
         lines = list(rows(result, level, found[level]))
-        tables.append(Table(f"tau = {tau:g}", header, [cells for cells, _ in lines]))
-        key = {"tau": tau} if by_level else {}
+        tables.append(
+            Table(settings.title(level), header, [cells for cells, _ in lines])
+        )
+        key = {index: value} if by_level else {}
         records += [key | record for _, record in lines]
+    if settings.percentiles:
+        tables.append(band_table(result))
     if result.bic is not None:
         tables.append(_bic_table(result.bic, result.layout.n_thresholds))
     losses = ", ".join(f"{loss:.5g}" for loss in result.mean_losses)
     return Summary(
-        f"Bent-line expectile regression on {result.features.x_name}",
-        [f"{result.description} Mean loss: {losses}.", *_method(result)],
+        f"Bent-line {settings.kind} regression on {result.features.x_name}",
+        [
+            f"{result.description} Mean loss: {losses}.",
+            *_method(result),
+            *shares(result),
+        ],
         tables,
         list(notes(result, confidence, found[..., 1])),
         records,
-        ["tau", "parameter"] if by_level else ["parameter"],
+        [index, "parameter"] if by_level else ["parameter"],
     )
 
 
@@ -129,6 +141,21 @@ def _method(result: Result) -> Iterator[str]:
         yield "All levels share their thresholds."
 
 
+def shares(result: Result) -> Iterator[str]:
+    found = shares_below(result)
+    if not np.isnan(found).any():
+        curves = "the curve" if found.size == 1 else "each curve"
+        yield f"Rows below {curves}: {', '.join(map(as_percent, found))}."
+    if result.settings.percentiles:
+        levels = ", ".join(map(_level, result.settings.taus))
+        yield f"Expectile levels found: {levels}."
+
+
+def _level(tau: float) -> str:
+    """Format a level, with three digits of its distance from 0 or 1."""
+    return f"{tau:.{2 - int(np.floor(np.log10(min(tau, 1 - tau))))}f}"
+
+
 def context(result: Result) -> Iterator[str]:
     """Yield what the numbers are relative to: the error model and the baselines."""
     features = result.features
@@ -147,8 +174,9 @@ def units(result: Result) -> Iterator[str]:
 
 
 def notes(result: Result, confidence: float, errors: Array) -> Iterator[str]:
-    taus, aliased = result.settings.taus, result.layout.aliased
+    (index, values), aliased = result.settings.index, result.layout.aliased
     yield from result.remarks
+    yield from about_moves(result)
     yield from cautions.about_inference(result)
     if result.sample is not None:
         yield from cautions.about_stand_ins(result)
@@ -170,19 +198,19 @@ def notes(result: Result, confidence: float, errors: Array) -> Iterator[str]:
         )
     binding = np.flatnonzero(result.solution.binding)
     if binding.size:
-        pairs = ", ".join(f"{taus[k]:g} and {taus[k + 1]:g}" for k in binding)
+        pairs = ", ".join(f"{values[k]:g} and {values[k + 1]:g}" for k in binding)
         yield (
-            f"The non-crossing constraint binds between tau = {pairs}. Standard errors "
-            "and intervals at those levels ignore it: they describe how the level's "
-            "own fit varies, and are only a guide to the constrained one."
+            f"The non-crossing constraint binds between {index} = {pairs}. Standard "
+            "errors and intervals at those levels ignore it: they describe how the "
+            "level's own fit varies, and are only a guide to the constrained one."
         )
 
 
 def _notes_on_sets(result: Result, confidence: float) -> Iterator[str]:
-    for levels, problem, _ in bundles(result):
+    for levels, *_ in bundles(result):
         for index in result.layout.estimated:
             name = f"threshold {index + 1}"
             if len(levels) < result.n_levels:
-                name += f" at tau={problem.taus[0]:g}"
+                name += f" at {result.settings.label(levels[0])}"
             found = confidence_set(result, levels[0], index, confidence)
             yield from cautions.about_set(found, name, result.features.axis.show)

@@ -39,13 +39,13 @@ def _shape_from_format_1(flat: str | None) -> Saved:
 def _regression_from_format_1(saved: Saved, state: Saved) -> Saved:
     model = state["model"]
     record = {
-        "settings": model["settings"],
+        "settings": model["settings"] | {"percentiles": None},
         "shape": _shape_from_format_1(model["settings"]["flat"]),
         "centring": model["centring"] | {"n_covariates": model["n_covariates"]},
         "origin": model["origin"],
         "region": model["region"]
         | {"limits": None, "extent": None, "by_rows": False, "ranges": None},
-        "solution": model["solution"],
+        "solution": model["solution"] | {"moves": None},
         "mean_losses": np.array(saved["loss_"], ndmin=1),
         "bic": np.array(saved["bic_"]) if "bic_" in saved else None,
     }
@@ -53,6 +53,7 @@ def _regression_from_format_1(saved: Saved, state: Saved) -> Saved:
         record["sandwich"] = state["sandwich"] | {"slow_dof": state["sandwich"]["dof"]}
         record["cautions"] = tuple(state["cautions"])
         record["error_model"] = ()
+        record["shares_below"] = np.full(len(model["settings"]["taus"]), np.nan)
     else:
         record["sample"] = model["sample"] | {"time": None, "first_given": None}
     return record

@@ -1,8 +1,10 @@
 """Results as dictionaries of built-in types and arrays, in today's format."""
 
+from collections.abc import Callable
 from typing import Any
 
 from ctexpectile._inference.sandwich import Sandwich, sandwich
+from ctexpectile._inference.shares import Bands, shares_below, shares_by_band
 from ctexpectile._input.categories import Category
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.features import Features
@@ -31,6 +33,7 @@ _KEYS: dict[type, dict[str, str]] = {
         "cov_type": "cov_type",
         "shared": "shared",
         "non_crossing": "non_crossing",
+        "percentiles": "percentiles",
     },
     Region: {
         "low": "low",
@@ -52,6 +55,7 @@ _KEYS: dict[type, dict[str, str]] = {
         "binding": "binding",
         "n_iter": "n_iter",
         "converged": "converged",
+        "moves": "moves",
     },
     Sample: {
         "x": "x",
@@ -72,6 +76,7 @@ _KEYS: dict[type, dict[str, str]] = {
         "clusters_span_groups": "clusters_span_groups",
         "remarks": "remarks",
     },
+    Bands: {"ends": "ends", "shares": "shares"},
     Sandwich: {
         "matrix": "matrix",
         "bread": "bread",
@@ -108,6 +113,17 @@ def _read_features(record: Record) -> Features:
     return Features(record["names"], axes, record["position"], categories)
 
 
+def kept_without_rows(result: Result) -> list[Callable[[Result], Any]]:
+    """Return the functions whose answers stand in for the training rows."""
+    kept: list[Callable[[Result], Any]] = [
+        sandwich,
+        about_inference,
+        error_model,
+        shares_below,
+    ]
+    return [*kept, shares_by_band] if result.settings.percentiles else kept
+
+
 def write_result(result: Result) -> Record:
     record = {
         "settings": _write(result.settings),
@@ -126,6 +142,9 @@ def write_result(result: Result) -> Record:
         record["sandwich"] = _write(sandwich(result))
         record["cautions"] = about_inference(result)
         record["error_model"] = error_model(result)
+        record["shares_below"] = shares_below(result)
+        if result.settings.percentiles:
+            record["bands"] = _write(shares_by_band(result))
     else:
         record["sample"] = _write(result.sample)
     return record
@@ -157,6 +176,9 @@ def read_result(record: Record) -> Result:
         remember(result, sandwich, _read(Sandwich, record["sandwich"]))
         remember(result, about_inference, record["cautions"])
         remember(result, error_model, record["error_model"])
+        remember(result, shares_below, record["shares_below"])
+        if result.settings.percentiles:
+            remember(result, shares_by_band, _read(Bands, record["bands"]))
     return result
 
 

@@ -57,6 +57,7 @@ class BentLineDisplay:
     caption: str
     dates: bool = False
     zone: tzinfo | None = None
+    percentiles: Array | None = None  # which name the curves, in place of `taus`
     group_names: list[str] | None = None
     point_groups: Array | None = None  # each point's position in `group_names`
 
@@ -124,11 +125,13 @@ class BentLineDisplay:
         if first.region.fixed:
             interval_label = "fixed threshold"
         name, grouped = getattr(y, "name", None), subjects[0].label is not None
+        named = first.settings.percentiles
         sizes = [part.x.size for part in parts]
         return cls(
             x=x,
             y=adjusted,
-            taus=np.tile(first.settings.taus, len(subjects)),
+            taus=np.concatenate([result.settings.taus for result in results]),
+            percentiles=np.tile(named, len(subjects)) if named else None,
             positions=positions,
             curves=curves,
             bands=bands if band else None,
@@ -182,7 +185,8 @@ class BentLineDisplay:
     def _styles(self) -> tuple[list[Any], list[str]]:
         """Return each curve's colour and label: its group's, or else its level's."""
         if self.group_names is None:
-            labels = list(map(canvas.level_label, self.taus))
+            named = [] if self.percentiles is None else [self.percentiles]
+            labels = list(map(canvas.level_label, self.taus, *named))
             return canvas.level_colours(self.taus.size), labels
         owners = np.arange(self.taus.size) * len(self.group_names) // self.taus.size
         colours = canvas.group_colours(len(self.group_names))

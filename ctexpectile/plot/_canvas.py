@@ -55,7 +55,9 @@ def group_colours(n_groups: int) -> list[Any]:
     return list(library().get_cmap("tab10").colors[:n_groups])
 
 
-def level_label(tau: float) -> str:
+def level_label(tau: float, percentile: float | None = None) -> str:
+    if percentile is not None:
+        return f"percentile {percentile:g}"
     return f"\N{GREEK SMALL LETTER TAU} = {tau:g}"
 
 

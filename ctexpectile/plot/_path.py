@@ -38,6 +38,7 @@ class ExpectilePathDisplay:
     level: float
     dates: Array
     zone: tzinfo | None = None
+    percentiles: Array | None = None  # which stand on the axis, in place of `taus`
 
     @classmethod
     def from_estimator(
@@ -89,6 +90,7 @@ class ExpectilePathDisplay:
             level=level,
             dates=np.isin(rows, layout.places.thresholds) & axis.dates,
             zone=axis.tzinfo,
+            percentiles=getattr(estimator, "percentiles_", None),
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
@@ -99,15 +101,18 @@ class ExpectilePathDisplay:
                 f"Got {axes.size} axes for {len(self.names)} parameters. Pass one axes "
                 "for each, or choose parameters to match."
             )
+        places, end, label = self.taus, 1, "expectile level \N{GREEK SMALL LETTER TAU}"
+        if self.percentiles is not None:
+            places, end, label = self.percentiles, 100, "percentile"
         for k, panel in enumerate(axes):
             if self.dates[k]:
                 canvas.date_ticks(panel.yaxis, self.zone)
             estimates = canvas.coordinates(self.estimates[k], self.dates[k])
             ends = canvas.coordinates(self.intervals[k], self.dates[k])
-            panel.vlines(self.taus, *ends.T, color=canvas.MAIN_COLOUR, alpha=0.45, lw=2)
-            panel.plot(self.taus, estimates, "o-", c=canvas.MAIN_COLOUR, ms=3.5, lw=1)
-            panel.set_xlim(-0.02, 1.02)
-            panel.set_xlabel("expectile level \N{GREEK SMALL LETTER TAU}")
+            panel.vlines(places, *ends.T, color=canvas.MAIN_COLOUR, alpha=0.45, lw=2)
+            panel.plot(places, estimates, "o-", c=canvas.MAIN_COLOUR, ms=3.5, lw=1)
+            panel.set_xlim(-0.02 * end, 1.02 * end)
+            panel.set_xlabel(label)
             panel.set_ylabel(self.names[k], **canvas.AS_TYPED)
         caption = f"Estimates and {canvas.percent(self.level)} intervals"
         axes[0].set_title(caption, loc="left", fontsize="small")

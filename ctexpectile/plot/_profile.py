@@ -66,6 +66,7 @@ class ProfileDisplay:
         level: float = 0.95,
         index: int = 0,
         tau: float | None = None,
+        percentile: float | None = None,
         ax: Any = None,
     ) -> Self:
         """Draw the profile over the whole range that is open to a threshold.
@@ -78,6 +79,8 @@ class ProfileDisplay:
             Which threshold, counted from the left.
         tau : float, default=None
             Which of the fitted levels; by default the one nearest 0.5.
+        percentile : float, default=None
+            The same, for a percentile regressor.
         ax : matplotlib axes, default=None
         """
         result = canvas.fitted_result(
@@ -88,6 +91,12 @@ class ProfileDisplay:
         chosen = result.central_level
         if tau is not None:
             chosen = taus.index(check.check_option(tau, "tau", *taus))
+        named = result.settings.percentiles
+        if percentile is not None:
+            if named is None:
+                raise ValueError("percentile needs a percentile regressor. Use tau=.")
+            given = float(percentile) if check.is_real(percentile) else percentile
+            chosen = named.index(check.check_option(given, "percentile", *named))
         confidence = check.check_share(level, "level")
         index = check.check_index(index, result.layout.n_thresholds)
         found = confidence_set(result, chosen, index, confidence)
@@ -95,7 +104,7 @@ class ProfileDisplay:
         if index not in result.layout.estimated:
             raise ValueError(
                 "grid fixed this threshold, or threshold_range did, so it has no "
-                "confidence set. Refit without that, or call profile() at the "
+                "confidence set. Choose another with index=, or call profile() at the "
                 "positions that you want."
             )
         bundle = bundle_of(result, chosen)
@@ -109,7 +118,7 @@ class ProfileDisplay:
         name = "threshold"
         if result.layout.n_thresholds > 1:
             name += f" {index + 1}"
-        caption = canvas.level_label(taus[chosen])
+        caption = canvas.level_label(taus[chosen], named[chosen] if named else None)
         if result.settings.shared:
             caption = "All levels"
         if result.solution.binding.any():

@@ -1,7 +1,8 @@
 """The paper's first application: do shorter boys stop growing later?
 
 The data are from the Fourth Dutch Growth Study (van Buuren and Fredriks, 2001). Give
-a folder as the argument to keep the download there.
+a folder as the first argument to keep the download there, and a file name as the second
+to save a growth chart.
 """
 
 import sys
@@ -9,8 +10,13 @@ import warnings
 
 import numpy as np
 
-from ctexpectile import BentLineMultiExpectileRegressor, ThresholdTest
+from ctexpectile import (
+    BentLineMultiExpectileRegressor,
+    BentLinePercentileRegressor,
+    ThresholdTest,
+)
 from ctexpectile.datasets import fetch_dutch_boys
+from ctexpectile.plot import BentLineDisplay
 
 folder = sys.argv[1] if len(sys.argv) > 1 else None
 age, height = fetch_dutch_boys(data_home=folder, return_X_y=True)
@@ -45,3 +51,16 @@ report("In the paper's window", window.fit(X, height))
 teens = age[:, 0] >= 13
 alone = BentLineMultiExpectileRegressor(taus)
 report("From the age of 13", alone.fit(X[teens], height[teens]))
+
+# A growth chart needs percentiles, and more bends: infancy, childhood and puberty.
+chart = BentLinePercentileRegressor(
+    (3, 10, 25, 50, 75, 90, 97), n_thresholds=4, shared_thresholds=True, trim=0.02
+).fit(age, height)
+print("\npercentile    tau   boys below")
+for row in zip(chart.percentiles_, chart.taus_, chart.share_below_, strict=True):
+    print("{:10g} {:6.3f} {:12.1%}".format(*row))
+
+if len(sys.argv) > 2:
+    display = BentLineDisplay.from_estimator(chart)
+    display.ax_.set(xlabel="age (years)", ylabel="height (cm)")
+    display.figure_.savefig(sys.argv[2], dpi=120)

@@ -1,13 +1,17 @@
 """The paper's second application: when do pitchers' salaries stop rising?
 
 The data are from StatLib (Hettmansperger and McKean, 2011). Give a folder as the
-argument to keep the download there.
+first argument to keep the download there, and a file name as the second to save the
+paper's last figure.
 """
 
 import sys
 import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
+from sklearn.linear_model import QuantileRegressor
+from sklearn.metrics import mean_pinball_loss
 
 from ctexpectile import BentLineMultiExpectileRegressor, ThresholdTest
 from ctexpectile.datasets import fetch_pitcher_salaries
@@ -41,3 +45,38 @@ years, (low, high) = np.exp(model.threshold_[0]), np.exp(model.conf_int()[0, -1]
 print(
     f"Shared by all levels, it is at {years:.1f} years (95%: {low:.1f} to {high:.1f})."
 )
+
+# The paper's last figure: expectile curves beside quantile curves, on its grid, with
+# nothing to keep either in order.
+grid, x = np.linspace(1.5, 2.5, 50), X.iloc[:, 0].to_numpy()
+places = np.union1d(grid, x)
+
+
+def quantile_curve(share: float) -> np.ndarray:
+    """Fit the bent-line quantile regression of Li, Wei, Chappell and He (2011)."""
+    fits = []
+    for t in grid:
+        rows, new = (np.column_stack([v, np.maximum(v - t, 0)]) for v in (x, places))
+        fit = QuantileRegressor(quantile=share, alpha=0).fit(rows, y)
+        loss = mean_pinball_loss(y, fit.predict(rows), alpha=share)
+        fits.append((round(loss, 12), fit.predict(new)))
+    return min(fits, key=lambda each: each[0])[1]
+
+
+free = BentLineMultiExpectileRegressor(taus, grid=grid, non_crossing=False)
+families = {
+    "expectile": free.fit(x[:, None], y).predict_expectiles(places[:, None]).T,
+    "quantile": np.array([quantile_curve(tau) for tau in taus]),
+}
+figure, panels = plt.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")
+for panel, (name, curves) in zip(panels, families.items(), strict=True):
+    below = (curves[:, None] < curves - 1e-9).any(axis=-1)
+    crossings, n_pairs = np.tril(below).sum(), len(taus) * (len(taus) - 1) // 2
+    print(f"Pairs of {name} curves that cross: {crossings} of {n_pairs}.")
+    panel.scatter(x, y, s=10, c="0.6", lw=0)
+    panel.set_prop_cycle(color=plt.get_cmap("viridis")(np.linspace(0, 0.85, len(taus))))
+    panel.plot(places, curves.T, lw=1.2)
+    panel.set(xlabel="log years", title=f"{name} curves; crossings: {crossings}")
+panels[0].set_ylabel("log salary")
+if len(sys.argv) > 2:
+    figure.savefig(sys.argv[2], dpi=120)

@@ -164,6 +164,39 @@ def test_two_slopes_on_one_bound_are_no_bend():
 
 
 @quiet
+@pytest.mark.parametrize("slope", [0, -1])
+def test_slopes_on_their_bound_leave_a_covariate_its_interval(slope):
+    for seed in range(1250, 1262):
+        rng = np.random.default_rng(seed)
+        X = np.column_stack([rng.integers(0, 11, 30), rng.normal(size=30)])
+        y = X @ [slope, 1] + rng.normal(size=30)
+        model = Regressor(slope_bounds=(0, None)).fit(X, y)
+        margins = abs(model.conf_int()[3] - model.coef_[1])
+        line = Regressor(n_thresholds=0, flat="left").fit(X, y)
+        assert margins.min() > line.standard_errors()[2]
+
+
+@quiet
+def test_a_band_beside_a_fixed_slope_keeps_to_the_bounds():
+    model = Regressor(slope_bounds=[(0, None), (0, 0)], through=(0, 0))
+    band = model.fit(*sample((0.3, 0), 4, 60)).predict_band(GRID)
+    assert np.diff(band, axis=0).min() > -1e-7
+
+
+def test_an_exact_fit_pulls_no_slope_past_its_bound():
+    x = np.arange(1950.0, 2021)
+    model = Regressor(0.9, n_thresholds=2, slope_bounds=(0, None))
+    notes = model.fit(x[:, None], 0.3 * np.clip(x - 1980, 0, 20)).summary().notes
+    assert not any("past its bound" in note for note in notes)
+
+
+@quiet
+def test_the_test_says_when_the_data_contradict_the_null_models_bound():
+    test = ThresholdTest(n_thresholds=1, slope_bounds=(0, None), random_state=0)
+    assert "past its bound" in str(test.fit(*sample((1, -1), 5)).summary())
+
+
+@quiet
 def test_bic_takes_one_pair_for_all_segments():
     X, y = sample((0, 2, 0), (3, 7), 300)
     model = Regressor(n_thresholds="bic", max_thresholds=3, slope_bounds=(0, None))
@@ -277,6 +310,7 @@ def test_a_curve_with_no_free_coefficient(metadata, slopes):
         ({"threshold_range": [(1, 1), (1, 1)], "n_thresholds": 2}, "left to right"),
         ({"threshold_range": [(1, 1), (1, 1.01)], "n_thresholds": 2}, "no room for"),
         ({"threshold_range": [(0, 1), (50, 60)], "n_thresholds": 2}, "no room for"),
+        ({"threshold_range": (1, 1), "n_thresholds": 2}, "a pair for each"),
         ({"threshold_range": [(0, 1)], "grid": [2, 3]}, "on the grid"),
     ],
 )

@@ -151,4 +151,6 @@ def sum_by(codes: Array, values: Array) -> Array:
 
 def combined_dof(first: Any, second: Any) -> Any:
     """Return the degrees of freedom of a product of two variance estimates."""
-    return first if second == np.inf else first * second / (first + second)
+    if second == np.inf:
+        return first
+    return second if np.all(first == np.inf) else first * second / (first + second)

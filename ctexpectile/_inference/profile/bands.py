@@ -23,6 +23,7 @@ from ctexpectile._inference.profile.envelope import (
 )
 from ctexpectile._inference.sandwich import Sandwich, even_handed, sandwich, spreads
 from ctexpectile._result import Result, bundles
+from ctexpectile._shape import OPEN
 from ctexpectile._typing import Array
 
 _N_DRAWS = 10_000
@@ -104,7 +105,10 @@ def _margins(
 
 def _nears_bounds(result: Result, level: int, found: Envelope, at_bend: float) -> bool:
     """Say whether a bound lies within twice the reach of its slope's interval."""
-    if not result.layout.segments.is_bounded:
+    segments = result.layout.segments
+    if len(segments.free) < len(segments.bounds) and OPEN not in segments.bounds:
+        return True  # A fixed slope is always on its bounds.
+    if not segments.is_bounded:
         return False
     rows, room = bounded_slopes(result, level)
     margins = found.margins(level, Quantities(rows), np.full(len(rows), at_bend))
@@ -116,10 +120,13 @@ def _least_dof(result: Result, level: int, z: Array) -> Array:
     layout, thresholds = result.layout, result.solution.thresholds[level]
     steps, dof = thresholds[layout.estimated], spreads(result)[level].dof
     patterns, rows = np.unique(z, axis=1, return_inverse=True)
-    along = [
-        dof(layout.design(np.full(patterns.shape[1], x), patterns, thresholds, steps).T)
-        for x in (*result.rows().x[[0, -1]], *thresholds)
-    ]
+    along = []
+    for x in (*result.rows().x[[0, -1]], *thresholds):
+        design = layout.design(
+            np.full(patterns.shape[1], x), patterns, thresholds, steps
+        )
+        design[layout.n_coef :] += (x == steps[:, None]) / 2
+        along.append(dof(design.T))
     return np.asarray(np.min(along, axis=0)[rows.ravel()])
 
 

@@ -40,7 +40,7 @@ def _greatest(
     lengths = np.sqrt(squares / np.where(varies[:, 0], variances[:, 0], np.inf))
     points = centres + lengths[:, None] * covariances[:, 0] * varies
     nearest = points[:, 1:].clip(*bounds)
-    outside = nearest != points[:, 1:]
+    outside = (nearest - points[:, 1:]) ** 2 > floors[:, 1:]
     greatest = np.where(outside.any(axis=1), -np.inf, points[:, 0])
     for j in 1 + np.flatnonzero(outside.any(axis=0)):
         rows = np.flatnonzero(outside[:, j - 1] & varies[:, j])

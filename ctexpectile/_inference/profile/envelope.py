@@ -205,7 +205,7 @@ class Envelope:
             rows, room = self._bounded[level]
             slopes = self._parts(moves, level, Quantities(rows))
             move, which = kept = (left >= 0).nonzero()
-            lower[kept], upper[kept] = bounded_ranges(
+            least, greatest = bounded_ranges(
                 np.column_stack([centre[kept], slopes.centre[move]]),
                 joint_covariances(
                     variance[kept],
@@ -215,6 +215,10 @@ class Envelope:
                 quantile[which] ** 2 * left[kept],
                 room,
             )
+            # If the bounds leave a quantity no curve at all, they say nothing of it.
+            cut = np.isin(which, which[least <= greatest])
+            lower[move[cut], which[cut]] = least[cut]
+            upper[move[cut], which[cut]] = greatest[cut]
         return lower, upper
 
     @property

@@ -17,7 +17,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ctexpectile._inference.dependence import dependence_of
-from ctexpectile._inference.dependence.interface import Scores
 from ctexpectile._inference.sandwich import Spread, stack_blocks
 from ctexpectile._result import Bundle
 from ctexpectile._solver.linalg import weighted_gram, whitener
@@ -105,8 +104,10 @@ class MoveTable:
         self.fixed = np.delete(np.arange(n_coef), self.sloped)
         # Row k turns the free slopes into the slope change at threshold k.
         self._to_changes = problem.shape.change_rows(count, n_coef)[:, self.sloped]
+        slopes = problem.shape.split(fit.coef, count).slopes
+        self._on_bounds = bool(problem.shape.sides(slopes).any())
         self._is_estimated = np.isin(range(count), estimated)
-        self._add_up([spreads[level].scores for level in bundle.levels])
+        self._add_up([spreads[level] for level in bundle.levels])
 
     def variables(self, design: Array, x: Array | None) -> tuple[Array, Array]:
         """Return the fixed and the moving variables, before any projection.
@@ -146,7 +147,7 @@ class MoveTable:
         positions = np.concatenate([np.arange(n_slopes), n_slopes + sources])
         return np.vstack([design[self.sloped], needed]), positions
 
-    def _add_up(self, scores: list[Scores]) -> None:
+    def _add_up(self, spreads: list[Spread]) -> None:
         """Make the one pass over the rows."""
         problem, fit = self._problem, self._fit
         x, design = problem.sample.x, problem.design(fit.thresholds)
@@ -157,11 +158,19 @@ class MoveTable:
         sizes = [len(root) + n_moving for root in roots]
         grams = [np.zeros((size, size)) for size in sizes]
         totals = [np.zeros(size) for size in sizes]
-        meat = np.zeros((sum(sizes), sum(sizes)))
+        scores = [spread.scores for spread in spreads]
+        # Each percentile curve's delta is one more term, which ends up in all the rest.
+        deltas = {k: x.calibrated for k, x in enumerate(spreads) if x.calibrated}
+        for level, each in deltas.items():
+            scores += [scores[level], each.indicators]
+        self._offsets = np.cumsum([0, *sizes[:-1]])
+        with_deltas = np.eye(sum(sizes), sum(sizes) + len(deltas))
+        meat = np.zeros((with_deltas.shape[1],) * 2)
         batches = dependence_of(problem.sample).batches(sum(sizes), scores)
         for rows, terms_of, stands_alone in batches:
             moving, positions = self._blocks(x[rows], design[:, rows], stands_alone)
             terms, sources, offset = [], [], 0
+            delta_terms: list[Array] = []
             for level, root in enumerate(roots):
                 variables = np.vstack([root @ fixed[:, rows], moving])
                 source = np.concatenate([np.arange(len(root)), len(root) + positions])
@@ -171,15 +180,30 @@ class MoveTable:
                 terms.append(terms_of(level, variables))
                 sources.append(offset + source)
                 offset += len(variables)
-            source = np.concatenate(sources)
-            meat += weighted_gram(np.vstack(terms), None)[np.ix_(source, source)]
-        slopes = problem.shape.split(fit.coef, fit.thresholds.size).slopes
-        self.sums = list(map(self._project, roots, grams, totals, slopes))
+                if level in deltas:
+                    each, k = deltas[level], len(delta_terms)
+                    own = self._offsets[level] + np.arange(sizes[level])
+                    with_deltas[own, sum(sizes) + k] += (variables @ each.rates[rows])[
+                        source
+                    ]
+                    delta_terms.append(
+                        terms_of(len(roots) + 2 * k, each.loadings[None, rows])
+                        + terms_of(len(roots) + 2 * k + 1, each.ones[None, rows])
+                    )
+            source = np.concatenate([*sources, offset + np.arange(len(deltas))])
+            meat += weighted_gram(np.vstack(terms + delta_terms), None)[
+                np.ix_(source, source)
+            ]
+        changes = problem.slope_changes(fit)
+        self.sums = list(map(self._project, roots, grams, totals, changes))
         projection = stack_blocks(list(self._projections()))
+        if deltas:
+            projection = projection @ with_deltas
         self._meat = projection @ meat @ projection.T
-        self._offsets = np.cumsum([0, *sizes[:-1]])
 
-    def _project(self, root: Array, gram: Array, totals: Array, slopes: Array) -> _Sums:
+    def _project(
+        self, root: Array, gram: Array, totals: Array, changes: Array
+    ) -> _Sums:
         n_fixed, n_slopes = len(root), self.sloped.size
         loadings = gram[:n_fixed, n_fixed:]
         whole = gram[n_fixed:, n_fixed:]
@@ -188,13 +212,13 @@ class MoveTable:
         # A constraint leaves scores along the design. Without them, every move starts
         # from the fit that was reported.
         own = slice(n_slopes)
-        if self._problem.shape.sides(slopes).any():
+        if self._on_bounds:
             scores[own] = (
                 0.0  # This adds each bound, times its multiplier, to the loss.
             )
         inverse = _inverse(left[None, own, own], whole.diagonal()[None, own])[0][0]
         scores = scores - left[:, own] @ inverse @ scores[own]
-        return _Sums(root, loadings, left, whole.diagonal(), scores, np.diff(slopes))
+        return _Sums(root, loadings, left, whole.diagonal(), scores, changes)
 
     def _projections(self) -> Iterator[Array]:
         for sums in self.sums:
@@ -280,6 +304,10 @@ class MoveTable:
         strength = (standard**2).sum(axis=1)
         scale = (pull**2).sum(axis=1) / np.where(strength > 0, strength, np.inf)
         puller = puller @ whiten
+        if (
+            self._on_bounds
+        ):  # The pull then holds the bound's misfit, and predicts nothing.
+            puller[:] = 0.0
         levels = []
         for level, own_rows in enumerate(rows):
             fixed = np.tile(self._fixed_rows(level), (n_moves, 1))

@@ -155,6 +155,17 @@ class OrderedCurves:
         pairs = [slice(lower, lower + 2) for lower in range(len(thresholds) - 1)]
         return np.array([self._cross(thresholds[pair], coef[pair]) for pair in pairs])
 
+    def moved_apart(
+        self, thresholds: Array, coef: Array, moves: Array, downward: Array
+    ) -> Array:
+        """Return ``moves``, with outer curves moved further until none crosses."""
+        worst = self._worst(thresholds, coef + moves)
+        lifts = np.maximum(-np.array([0.0, *worst.values()]), 0.0).cumsum()
+        unmoved = ~(moves.any(axis=1) & downward)
+        moves = moves.copy()
+        moves[:, 0] += lifts - lifts[unmoved.argmax() if unmoved.any() else -1]
+        return moves
+
     def solve(self, thresholds: Array, start: OrderedFit | None = None) -> OrderedFit:
         """Take Newton steps, each projected onto the constraints."""
         problem = self.problem

@@ -24,9 +24,17 @@ class Solution:
     binding: Array  # whether the order of a level and the next had to be enforced
     n_iter: int
     converged: bool
+    # What is added to the coefficients of percentile curves that no level can reach.
+    moves: Array | None = None
     # Only `fit` reads these two, to warn, so they are not saved.
     passed_over: tuple[Array | None, ...] = ()  # as in `Optimum`, for each search
     unconstrained: "Solution | None" = None  # the fit that crossed, if one did
+
+    @property
+    def moved(self) -> Array:
+        if self.moves is None:
+            return np.zeros(len(self.coef), dtype=bool)
+        return np.asarray(self.moves.any(axis=1))
 
 
 def fit_levels(
@@ -67,7 +75,7 @@ def fit_levels(
         np.zeros(n_levels - 1, dtype=bool),
         max(fit.n_iter for fit in fits),
         all(optimum.finished and optimum.fit.converged for optimum in optima),
-        tuple(optimum.passed_over for optimum in optima),
+        passed_over=tuple(optimum.passed_over for optimum in optima),
     )
 
 

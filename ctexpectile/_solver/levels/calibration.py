@@ -1,0 +1,268 @@
+"""Levels at which given shares of y lie below the curves, after Efron (1991).
+
+Give each row the level at which the curve passes through it. A row on the curve has no
+score, so that level is the same with the row or without it. A new row is therefore
+ranked among n old ones as any of them is, and lies below the curve through the kth with
+probability k / (n + 1), however many covariates there are. That is the share which is
+matched, with interpolation between rows.
+
+But a fit with d coordinates leaves about d rows beyond it at any level, and those rows
+then decide it alone. So a curve stops at the level that leaves about 2 d rows beyond
+it, and is *moved* the rest of the way by a quantile of its leave-one-out residuals.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit, ndtri
+
+from ctexpectile._shape import Parts
+from ctexpectile._solver.als import fit_als
+from ctexpectile._solver.levels.solution import Solution
+from ctexpectile._solver.linalg import Span, weigh
+from ctexpectile._solver.optimise import Search
+from ctexpectile._solver.problem import Fit, Optimum, Problem
+from ctexpectile._solver.region import Region
+from ctexpectile._solver.sample import Sample
+from ctexpectile._solver.several.descent import descend
+from ctexpectile._typing import Array
+
+_ROWS_PER_COORDINATE = 2
+_MOST_TRIALS = 12
+_MOST_SEARCHES = 3
+_MOST_REFITS = 20
+# In the tails of a normal, the share's logit rises by about this much of the level's.
+_USUAL_SLOPE = 0.6
+# A uniform's share p has the level p^2, and a skewed law's short tail far less.
+_LEAST_LEVEL = 1 / 400
+# The move is in proportion to the spread of y, which is taken as at least this share
+# of its mean.
+_LEAST_SPREAD = 0.25
+
+
+def normal_levels(shares: Array) -> Array:
+    """Return the levels whose expectiles have these shares of a normal below them."""
+    z = ndtri(shares)
+    shortfall = np.exp(-z * z / 2) / np.sqrt(2 * np.pi) + z * shares
+    return np.asarray(shortfall / (2 * shortfall - z))
+
+
+def effective_rows(sample: Sample) -> float:
+    """Return the number of equally weighted rows that would give a share as exactly."""
+    if sample.weights is None or sample.frequency:
+        return sample.n_observations
+    return float(sample.total_weight**2 / (sample.weights @ sample.weights))
+
+
+def _units(sample: Sample) -> tuple[Array, float]:
+    """Return the weight of one observation in each row, and of a new one."""
+    own = np.broadcast_to(1.0, sample.x.size)
+    if sample.weights is None or sample.frequency:
+        return own, 1.0
+    return sample.weights, sample.total_weight / effective_rows(sample)
+
+
+def share_for_new_rows(sample: Sample, residuals: Array) -> float:
+    """Return k / (n + 1), for the rank k that 0 has among the residuals."""
+    (own, new), below = _units(sample), residuals < -sample.rounding
+    count = float(weigh(below, sample.weights).sum()) + new / 2
+    if below.any() and not below.all():
+        last = np.where(below, residuals, -np.inf).argmax()
+        first = np.where(below, np.inf, residuals).argmin()
+        way = min(residuals[last] / (residuals[last] - residuals[first]), 1.0)
+        count += (way * own[first] - (1 - way) * own[last]) / 2
+    return count / (sample.total_weight + new)
+
+
+def quantiles_for_new_rows(sample: Sample, values: Array, shares: Any) -> Array:
+    """Undo ``share_for_new_rows``. Past the extreme values, return those."""
+    (own, new), order = _units(sample), values.argsort()
+    weights = weigh(np.ones(values.size), sample.weights)[order]
+    after, half = weights.cumsum(), np.minimum(own[order], weights) / 2
+    ranks = np.column_stack([after - weights + half, after - half]).ravel() + new / 2
+    counts = np.multiply(shares, sample.total_weight + new)
+    return np.asarray(np.interp(counts, ranks, values[order].repeat(2)))
+
+
+def reachable(shares: Array, sample: Sample, n_coordinates: int) -> Array:
+    """Return the shares that the levels are to give. They keep their order."""
+    least = min(
+        _ROWS_PER_COORDINATE * n_coordinates / (effective_rows(sample) + 1), 0.4
+    )
+    tails = np.minimum(shares, 1 - shares)
+    return np.asarray(shares + np.sign(0.5 - shares) * 0.9 * (least - tails).clip(0))
+
+
+class _Trial(NamedTuple):
+    tau: float
+    miss: float  # the share below, less its target
+    fit: Fit
+
+
+def _tolerance(sample: Sample, share: float) -> float:
+    """Return half a row, or a tenth of the share's standard error if that is more."""
+    n = effective_rows(sample)
+    return max(0.5 / n, 0.1 * float(np.sqrt(share * (1 - share) / n)))
+
+
+def _match(problem: Problem, share: float, tau: float, start: Fit) -> _Trial:
+    """Find the level for one share, with the thresholds held at those of ``start``.
+
+    It takes secant steps in the logits, and bisects where those leave the bracket.
+    """
+    sample, fit = problem.sample, start
+    enough = _tolerance(sample, share) / 4
+    limit = -logit(max(_LEAST_LEVEL * min(share, 1 - share) ** 2, 1e-9))
+    low, high, place, slope = -np.inf, np.inf, logit(tau), _USUAL_SLOPE
+    trials: list[_Trial] = []
+    for _ in range(_MOST_TRIALS):
+        tau = float(expit(place))
+        fit = replace(problem, taus=(tau,)).solve(fit.thresholds, fit)
+        miss = share_for_new_rows(sample, fit.residuals[0]) - share
+        trials.append(_Trial(tau, miss, fit))
+        if abs(miss) <= enough or problem.is_perfect(fit):
+            break
+        error = logit(share + miss) - logit(share)
+        if len(trials) > 1:
+            before = trials[-2]
+            rise = logit(share + miss) - logit(share + before.miss)
+            slope = np.clip(rise / (place - logit(before.tau)), slope / 3, 3 * slope)
+        low, high = (low, place) if miss > 0 else (place, high)
+        ahead = place - error / slope
+        ahead = np.clip(
+            ahead if low < ahead < high else (low + high) / 2, -limit, limit
+        )
+        if abs(ahead - place) < 1e-6:
+            break
+        place = ahead
+    # Where ties leave many levels as good, the mildest is the quickest to prove.
+    least = max(min(abs(trial.miss) for trial in trials), enough)
+    good = [trial for trial in trials if abs(trial.miss) <= least + 1e-12]
+    return min(good, key=lambda trial: abs(trial.tau - 0.5))
+
+
+def _ascending(taus: Array) -> tuple[float, ...]:
+    """Part levels that noise or ties have left equal, or out of order."""
+    steps = 1e-6 * np.arange(taus.size)
+    places = np.maximum.accumulate(logit(taus) - steps) + steps
+    kept = abs(places - logit(taus)) < 1e-9
+    return tuple(np.where(kept, taus, expit(places)).tolist())
+
+
+def calibrate(
+    problem: Problem,
+    region: Region,
+    n_thresholds: int,
+    shares: Array,
+    search: Search,
+    fit_all: Callable[[tuple[float, ...], Search], Solution],
+) -> tuple[tuple[float, ...], Solution]:
+    """Return the levels with these shares below them, and ``fit_all`` at those.
+
+    Trials hold the thresholds, or move them locally, and each starts from the last.
+    Only a level that they have matched gets a whole search, and if that moves the
+    thresholds by enough to matter, it is matched again.
+    """
+    sample, alone = problem.sample, problem.level(0)
+    mean = search(replace(alone, taus=(0.5,)), region, n_thresholds).fit
+    trials = []
+    for share, tau in zip(shares.tolist(), normal_levels(shares), strict=True):
+        trial = _match(alone, share, tau, mean)
+        room = region.past(mean.thresholds)
+        moved = descend(replace(alone, taus=(trial.tau,)), room, trial.fit)
+        trials.append(
+            trial if moved is trial.fit else _match(alone, share, trial.tau, moved)
+        )
+    starts = {trial.tau: trial.fit for trial in trials}
+    known: dict[tuple[float, ...], Optimum] = {}
+
+    def search_once(each: Problem, *arguments: Any, **options: Any) -> Optimum:
+        if each.taus not in known:
+            options["start"] = (
+                starts.pop(each.taus[0], None) if len(each.taus) == 1 else None
+            )
+            known[each.taus] = search(each, *arguments, **options)
+        return known[each.taus]
+
+    taus = np.array([trial.tau for trial in trials])
+    tolerances = np.array([_tolerance(sample, share) for share in shares])
+    best, best_taus = np.full(shares.size, np.inf), taus.copy()
+    for n_searches in range(1, _MOST_SEARCHES + 1):
+        taus = np.array(_ascending(taus))
+        solution = fit_all(tuple(taus.tolist()), search_once)
+        for level, share in enumerate(shares.tolist()):
+            fit = alone.evaluate(solution.thresholds[level], solution.coef[level, None])
+            miss = abs(share_for_new_rows(sample, fit.residuals[0]) - share)
+            if miss < best[level]:
+                best[level], best_taus[level] = miss, taus[level]
+            if miss > tolerances[level] and n_searches < _MOST_SEARCHES:
+                trial = _match(alone, share, taus[level], fit)
+                taus[level], starts[trial.tau] = trial.tau, trial.fit
+        if (best <= tolerances).all():
+            break
+    levels = _ascending(best_taus)
+    return levels, fit_all(levels, search_once)
+
+
+class Move(NamedTuple):
+    """How one curve is moved past its level's."""
+
+    direction: Array  # in the coefficients; at the rows, its mean is about 1
+    size: float
+
+
+def deleted_residuals(span: Span, residuals: Array, sample: Sample) -> Array:
+    """Return r / (1 - h), given the Jacobian's span: about the leave-one-out ones."""
+    leverage = weigh(np.einsum("ij,ij->j", span.basis, span.basis), span.weights)
+    if sample.repeats is not None:
+        leverage /= np.maximum(sample.repeats, 1.0)
+    return np.asarray(residuals / np.maximum(1 - leverage, 0.05))
+
+
+def move_to_share(problem: Problem, fit: Fit, steps: Array, share: float) -> Move:
+    """Return the move that leaves this share of new rows below one level's curve.
+
+    It follows a straight line through the residuals' sizes, if the shape can tilt.
+    """
+    sample, shape, (residuals,) = problem.sample, problem.shape, fit.residuals
+    count, x = fit.thresholds.size, sample.x
+    tilt, centre = 0.0, np.average(x, weights=sample.weights)
+    if shape.holds_line and not shape.segments(count).is_bounded:
+        sizes, offsets = weigh(abs(residuals), sample.weights), x - centre
+        tilt = (sizes @ offsets) / (weigh(offsets, sample.weights) @ offsets)
+        tilt /= max(sizes.sum() / sample.total_weight, np.finfo(float).tiny)
+        tilt = np.clip(tilt, *(_LEAST_SPREAD - 1) / offsets[[-1, 0]])
+    anchor = fit.thresholds[0] if count else sample.origin
+    height = np.array(1 + tilt * (anchor - centre))
+    parts = Parts(height, np.full(count + 1, tilt), np.zeros(len(sample.z)))
+    jacobian = problem.design(fit.thresholds, steps)
+    span = Span(jacobian, problem.weights(fit.residuals)[0])
+    spread = 1 + tilt * (x - centre)
+    scaled = deleted_residuals(span, residuals, sample) / spread
+    # Without a far-out row, others take over part of its pull, which r / (1 - h)
+    # misses.
+    outward, refitted = np.sign(share - 0.5), np.zeros(x.size, dtype=bool)
+    n_deciding = int(min(share, 1 - share) * (effective_rows(sample) + 1)) + 1
+    for _ in range(_MOST_REFITS):
+        extreme = np.argpartition(-outward * scaled, n_deciding)[:n_deciding]
+        extreme = extreme[~refitted[extreme]]
+        if not extreme.size:
+            break
+        row = extreme[(outward * scaled[extreme]).argmin()]
+        scaled[row] = _left_out(problem, jacobian, residuals, row) / spread[row]
+        refitted[row] = True
+    return Move(shape.join(parts), float(quantiles_for_new_rows(sample, scaled, share)))
+
+
+def _left_out(problem: Problem, jacobian: Array, residuals: Array, row: int) -> float:
+    """Return a row's residual from the fit without one observation in it."""
+    sample = problem.sample
+    weights = weigh(np.ones(residuals.size), sample.weights)
+    # The sliver that is left keeps a row that alone decides something on the curve.
+    weights[row] = max(weights[row] - _units(sample)[0][row], 1e-6 * weights[row])
+    fit = fit_als(
+        jacobian, residuals, weights, problem.taus[0], start=residuals, tol=1e-3
+    )
+    return float(fit.residuals[row])

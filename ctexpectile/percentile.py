@@ -1,0 +1,125 @@
+"""Bent-line percentile curves and prediction intervals."""
+
+from typing import Any
+
+import numpy as np
+
+from ctexpectile._input.parameters import check_flag, check_percentiles
+from ctexpectile._result import Result, Settings
+from ctexpectile._solver.levels.calibration import normal_levels
+from ctexpectile._typing import Array
+from ctexpectile.multi_expectile import BentLineMultiExpectileRegressor
+
+__all__ = ["BentLinePercentileRegressor"]
+
+
+class BentLinePercentileRegressor(BentLineMultiExpectileRegressor):
+    """Bent lines with given percentages of y below them.
+
+    Each is an expectile curve, at the level that leaves that share of new rows below
+    it, as in [1]_. Two of them are a prediction interval. The share is right on average
+    over x. It is right at every x if y's distribution only shifts and scales, and
+    ``fit`` warns where it is clearly not.
+
+    A curve with d parameters stops at the level that leaves about 2 d rows beyond it.
+    A more extreme one is moved the rest of the way, by its leave-one-out residuals.
+    Intervals and bands allow for the level or the move having been estimated. There is
+    no bootstrap.
+
+    Parameters
+    ----------
+    percentiles : float or sequence of float, default=(5, 50, 95)
+        Distinct percentages, each strictly between 0 and 100.
+
+    Attributes
+    ----------
+    percentiles_ : ndarray of shape (n_percentiles,)
+        In ascending order, which is that of every result's leading axis.
+    taus_ : ndarray of shape (n_percentiles,)
+        The expectile levels that were found.
+    moved_ : ndarray of bool, of shape (n_percentiles,)
+        Which curves were moved past their level's. ``loss_`` and ``profile`` describe
+        the curves before that.
+
+    References
+    ----------
+    .. [1] Efron (1991), on regression percentiles by asymmetric least squares.
+
+    Examples
+    --------
+    >>> from ctexpectile import BentLinePercentileRegressor
+    >>> from ctexpectile.datasets import make_bent_line
+    >>> X, y = make_bent_line(2000, random_state=0)
+    >>> model = BentLinePercentileRegressor((5, 50, 95)).fit(X, y)
+    >>> model.share_below_.round(2)
+    array([0.05, 0.5 , 0.95])
+    >>> low, _, high = model.predict_percentiles(X).T  # a 90% prediction interval
+    """
+
+    def __init__(
+        self,
+        percentiles: Any = (5, 50, 95),
+        *,
+        shared_thresholds: bool = False,
+        non_crossing: bool = True,
+        threshold_feature: int | str = 0,
+        categorical_features: Any = "from_dtype",
+        n_thresholds: int | str = 1,
+        max_thresholds: int = 5,
+        threshold_range: Any = None,
+        trim: float | str = "auto",
+        grid: Any = None,
+        flat: str | None = None,
+        slope_bounds: Any = None,
+        through: Any = None,
+        cov_type: str = "hc3",
+        weight_type: str = "sampling",
+        keep_data: bool = True,
+        max_iter: int = 100,
+        tol: float = 1e-10,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.percentiles = percentiles
+        self.shared_thresholds = shared_thresholds
+        self.non_crossing = non_crossing
+        self.threshold_feature = threshold_feature
+        self.categorical_features = categorical_features
+        self.n_thresholds = n_thresholds
+        self.max_thresholds = max_thresholds
+        self.threshold_range = threshold_range
+        self.trim = trim
+        self.grid = grid
+        self.flat = flat
+        self.slope_bounds = slope_bounds
+        self.through = through
+        self.cov_type = cov_type
+        self.weight_type = weight_type
+        self.keep_data = keep_data
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_jobs = n_jobs
+
+    def _fit_settings(self) -> Settings:
+        percentiles = check_percentiles(self.percentiles)
+        return self._settings(
+            tuple(normal_levels(np.array(percentiles) / 100).tolist()),
+            shared=check_flag(self.shared_thresholds, "shared_thresholds"),
+            non_crossing=check_flag(self.non_crossing, "non_crossing"),
+            percentiles=percentiles,
+        )
+
+    def _set_attributes(self, result: Result) -> None:
+        super()._set_attributes(result)
+        self.percentiles_ = np.array(result.settings.percentiles)
+        self.moved_ = result.solution.moved
+
+    def predict_percentiles(self, X: Any) -> Array:
+        """Return every curve at each row of X, of shape (n_samples, n_percentiles).
+
+        With ``non_crossing=True`` each row ascends, even far from the data.
+        """
+        return self.predict_expectiles(X)
+
+    def predict(self, X: Any) -> Array:
+        """Return the curve of the percentile nearest 50; the lower one wins a tie."""
+        return super().predict(X)
