@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.report import run_command
 from benchmarks.timing.accuracy import accuracy, several
+from benchmarks.timing.baseline import baseline
 from benchmarks.timing.groups import many_groups
 from benchmarks.timing.race import race
 from benchmarks.timing.scaling import scaling, workers
@@ -20,5 +21,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", ThresholdWarning)
     with threadpool_limits(1):
         run_command(
-            __doc__, [race, scaling, workers, many_groups, accuracy, several], bool
+            __doc__,
+            [race, scaling, baseline, workers, many_groups, accuracy, several],
+            bool,
         )

@@ -19,7 +19,7 @@ from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
-from ctexpectile._optional import require
+from ctexpectile._progress import bar
 
 Result = TypeVar("Result")
 
@@ -72,6 +72,7 @@ def run_batches(
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool = False,
+    what: str = "",
 ) -> list[Result]:
     """Return ``work(batch, *arguments)`` for every batch, in order."""
     batches = [
@@ -79,7 +80,7 @@ def run_batches(
         for start in range(0, n_items, batch_size)
     ]
     results: list[Result] = []
-    with _progress_bar(n_items, progress) as advance, one_blas_thread():
+    with bar(n_items, what, progress) as advance, one_blas_thread():
         for batch, result in zip(
             batches, _results(work, arguments, batches, n_jobs), strict=True
         ):
@@ -190,12 +191,3 @@ def one_blas_thread() -> Iterator[None]:
     # The second limit is for libraries that keep one for each thread, as MKL does.
     with _PROCESS_LIMIT, _thread_pools().limit(limits=1):
         yield
-
-
-@contextmanager
-def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], Any]]:
-    if not shown:
-        yield lambda count: None
-        return
-    with require("tqdm.auto", "progress=True", "progress").tqdm(total=total) as bar:
-        yield bar.update

@@ -51,7 +51,9 @@ class Settings:
 
     def label(self, level: int) -> str:
         """Name a level in a sentence."""
-        return f"{self.prefix}{self.index[1][level]:g}"
+        return (
+            f"{self.prefix}{self.index[1][level]:{'.12g' if self.percentiles else 'g'}}"
+        )
 
     @property
     def kind(self) -> str:

@@ -167,6 +167,17 @@ class Shape:
         """Return how one of so many thresholds enters the model without it."""
         return _hinge(self, index, n_thresholds)
 
+    def relaxed(self, n_thresholds: int) -> "Shape | None":
+        """Return the shape without its bounds, if all that is left is flat ends."""
+        if self.is_free:
+            return self
+        bounds, free = self.segments(n_thresholds)[:2]
+        flat = {(0,): "left", (n_thresholds,): "right", (0, n_thresholds): "both"}
+        fixed = tuple(k for k in range(len(bounds)) if k not in free)
+        if self.through is not None or any(bounds[k] != FLAT for k in fixed):
+            return None
+        return Shape(flat.get(fixed)) if not fixed or fixed in flat else None
+
     def with_gap(self, index: int, n_thresholds: int) -> "Shape":
         """Return the shape with one threshold doubled, and any slope in between."""
         if self.bounds == (OPEN,):

@@ -26,6 +26,7 @@ from ctexpectile._input.features import ReadColumns
 from ctexpectile._input.groups import read_groups
 from ctexpectile._input.table import read_outcomes
 from ctexpectile._input.training import Metadata
+from ctexpectile._progress import with_progress
 from ctexpectile._report.cautions import about_inference
 from ctexpectile._report.document import Summary
 from ctexpectile._report.groups import (
@@ -63,6 +64,8 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
         ``"skip"`` leaves out a group that cannot be fitted, with one warning for all.
     n_jobs : int, default=None
         joblib workers, over which the groups are spread. No result depends on it.
+    progress : bool, default=False
+        Whether the loops over the groups show a tqdm bar.
 
     Attributes
     ----------
@@ -104,12 +107,14 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
         shared_thresholds: bool = False,
         on_error: str = "raise",
         n_jobs: int | None = None,
+        progress: bool = False,
     ) -> None:
         self.estimator = estimator
         self.by = by
         self.shared_thresholds = shared_thresholds
         self.on_error = on_error
         self.n_jobs = n_jobs
+        self.progress = progress
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. ``estimator__tau`` works on the default estimator too."""
@@ -119,6 +124,7 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
         super().set_params(**params)
         return self
 
+    @with_progress
     def fit(
         self,
         X: Any,
@@ -216,6 +222,7 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
         """Return every curve at each row, of shape (n_samples, n_percentiles)."""
         return self._by_group(X, self._calling("predict_percentiles"))
 
+    @with_progress
     def predict_band(
         self,
         X: Any,
@@ -346,6 +353,7 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
         first, second = self._compared(labels, "compare()")
         return summarise_differences(labels, first, second, confidence)
 
+    @with_progress
     def summary(self, level: float = 0.95) -> Summary:
         """Return the groups side by side. ``to_frame()`` has one estimate a row."""
         check_is_fitted(self)

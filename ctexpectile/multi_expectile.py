@@ -83,6 +83,7 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         max_iter: int = 100,
         tol: float = 1e-10,
         n_jobs: int | None = None,
+        progress: bool = False,
     ) -> None:
         self.taus = taus
         self.shared_thresholds = shared_thresholds
@@ -103,6 +104,7 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         self.max_iter = max_iter
         self.tol = tol
         self.n_jobs = n_jobs
+        self.progress = progress
 
     def _fit_settings(self) -> Settings:
         return self._settings(

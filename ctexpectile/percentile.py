@@ -78,6 +78,7 @@ class BentLinePercentileRegressor(BentLineMultiExpectileRegressor):
         max_iter: int = 100,
         tol: float = 1e-10,
         n_jobs: int | None = None,
+        progress: bool = False,
     ) -> None:
         self.percentiles = percentiles
         self.shared_thresholds = shared_thresholds
@@ -98,6 +99,7 @@ class BentLinePercentileRegressor(BentLineMultiExpectileRegressor):
         self.max_iter = max_iter
         self.tol = tol
         self.n_jobs = n_jobs
+        self.progress = progress
 
     def _fit_settings(self) -> Settings:
         percentiles = check_percentiles(self.percentiles)

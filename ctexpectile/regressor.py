@@ -75,6 +75,8 @@ class BentLineExpectileRegressor(BentLineRegression):
         The relative excess loss at which a search may stop.
     n_jobs : int, default=None
         joblib workers for grids, profiles and the bootstrap. No result depends on it.
+    progress : bool, default=False
+        Whether the long loops in ``fit`` and in every method show a tqdm bar.
 
     Attributes
     ----------
@@ -148,6 +150,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         max_iter: int = 100,
         tol: float = 1e-10,
         n_jobs: int | None = None,
+        progress: bool = False,
     ) -> None:
         self.tau = tau
         self.threshold_feature = threshold_feature
@@ -166,6 +169,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         self.max_iter = max_iter
         self.tol = tol
         self.n_jobs = n_jobs
+        self.progress = progress
 
     def _fit_settings(self) -> Settings:
         if isinstance(self.tau, list | tuple):

@@ -96,6 +96,74 @@ def best_loss(x, z, y, tau, span, weights=None, flat=None, n_thresholds=1, trim=
     return best / weights.sum()
 
 
+def best_pair_loss(x, z, y, tau, span, weights=None, flat=None, trim=0.05):
+    """As ``best_loss`` for two thresholds, with all pairs of places solved at once."""
+    weights = np.ones(len(y)) if weights is None else weights
+    if flat == "right":
+        x, span, flat = -x, (-span[1], -span[0]), "left"
+    places = np.array(_places(x, *span))
+    middles, values = places.mean(axis=1), np.unique(x)
+    shares = (x <= middles[:, None]) @ weights - ((x < middles[:, None]) @ weights)[
+        :, None
+    ]
+    counts = (
+        values.searchsorted(middles, "right") - values.searchsorted(middles)[:, None]
+    )
+    pairs = np.argwhere((shares >= (trim - 1e-10) * weights.sum()) & (counts >= 2))
+    lows, widths = places[pairs, 0], np.ptp(places[pairs], axis=-1)
+    hinges = np.maximum(x - lows[..., None], 0)
+    steps = (x > lows[..., None]) * (widths[..., None] > 0)
+    if flat == "both":
+        hinges = hinges[:, :1] - hinges[:, 1:]
+    line = np.vstack([x**0, x - x.mean()][: 1 + (flat is None)] + list(z.T))
+    design = np.hstack([steps, hinges, np.tile(line, (len(pairs), 1, 1))])
+    coef, losses = _als_at_once(design, y, tau, weights)
+    changes = coef[:, 2:3] * [1, -1] if flat == "both" else coef[:, 2:4]
+    meets = coef[:, :2] * (coef[:, :2] + changes * widths) <= 0
+    return losses[meets.all(axis=1)].min() / weights.sum()
+
+
+def _als_at_once(designs, y, tau, weights):
+    """As ``als``, for a stack of designs with one variable to a row."""
+    scales = np.linalg.norm(designs, axis=-1, keepdims=True).clip(1e-100)
+    designs, ridge = designs / scales, 1e-14 * np.eye(designs.shape[1])
+    coef, residuals = np.zeros(designs.shape[:2]), np.tile(y, (len(designs), 1))
+
+    def loss(residuals):
+        return (np.where(residuals > 0, tau, 1 - tau) * residuals**2) @ weights
+
+    rest = np.arange(len(designs))
+    for _ in range(500):
+        design, r = designs[rest], residuals[rest]
+        weighted = design * (np.where(r > 0, tau, 1 - tau) * weights)[:, None]
+        gradient = weighted @ r[..., None]
+        step = np.linalg.solve(weighted @ design.swapaxes(1, 2) + ridge, gradient)
+        before, move = loss(r), (step.swapaxes(1, 2) @ design)[:, 0]
+        going = (step * gradient).sum(axis=(1, 2)) > 1e-13 * before + 1e-26
+        length = np.ones(len(rest))
+        for _ in range(40):
+            worse = going & (loss(r - length[:, None] * move) >= before)
+            length[worse] /= 2
+            if not worse.any():
+                break
+        coef[rest] += length[:, None] * step[..., 0]
+        residuals[rest] -= length[:, None] * move
+        rest = rest[going & ~worse]
+        if not rest.size:
+            break
+    return coef / scales[..., 0], loss(residuals)
+
+
+def pair_sample(seed, sizes=(10, 81)):
+    """As ``awkward_sample``, and a flat side: with close bends, a jump, or none."""
+    x, z, y, weights, _ = awkward_sample(seed, sizes, n_bends=[2, 0, 0, 0][seed % 4])
+    rng = np.random.default_rng([seed, 2])
+    place, width = np.quantile(x, rng.uniform(0.2, 0.7)), 0.4 * x.std()
+    y += [0, 0, 4 * (x > place), 6 * np.clip((x - place) / width, 0, 1)][seed % 4]
+    tau = float(rng.choice([0.05, 0.2, 0.5, 0.5, 0.8, 0.95]))
+    return x, z, y, weights, tau, [None, "left", None, "right", "both"][seed % 5]
+
+
 def _fit_shaped(x, z, y, tau, weights, places, bounds, through):
     """Fit a line to each segment, for every way to hold slopes on their bounds.
 

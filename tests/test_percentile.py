@@ -163,6 +163,44 @@ def test_what_cannot_be_attained_is_warned_of():
     assert f"{model.share_below_[0]:.1%}" in str(caught[0].message)
 
 
+def test_a_floor_of_zeros_lies_inside_the_prediction_interval():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0, 10, (300, 1))
+    y = (rng.random(300) < 0.3) * rng.exponential(size=300)
+    with pytest.warns(ThresholdWarning) as caught:
+        model = Percentile().fit(X, y)
+    assert any("No level attains percentile 5." in str(w.message) for w in caught)
+    low, _, high = model.predict_percentiles(X).T
+    assert np.mean((low <= y) & (y <= high)) > 0.88
+
+
+@quiet
+def test_curves_that_are_held_apart_are_matched_again():
+    X, y = sample(300)
+    y[0] = 1e4
+    model = Percentile().fit(X, y)
+    assert model.binding_.any()
+    assert_allclose(model.share_below_, [0.05, 0.5, 0.95], atol=0.02)
+
+
+@quiet
+def test_a_whole_chart_of_percentiles():
+    model = Percentile(range(2, 100, 2)).fit(*sample(150))
+    assert_allclose(model.share_below_, model.percentiles_ / 100, atol=0.04)
+
+
+@quiet
+def test_few_clusters_warn_that_new_ones_lie_further_out():
+    warned = []
+    for seed in range(10):
+        rng, clusters = np.random.default_rng(seed), np.arange(200) // 10
+        x, effects = rng.uniform(0, 10, 20)[clusters], rng.normal(size=20)[clusters]
+        y = 2 * np.maximum(x - 5, 0) + effects + 0.6 * rng.normal(size=200)
+        model = Percentile((5, 95)).fit(x[:, None], y, clusters=clusters)
+        warned.append("Rows of new clusters" in " ".join(model.summary().notes))
+    assert sum(warned) >= 8
+
+
 @pytest.mark.parametrize("given", [0, 100, (5, 101), -1, "5", (), (5, 5), np.nan])
 def test_bad_percentiles(given, data):
     with pytest.raises(ValueError, match="percentiles"):

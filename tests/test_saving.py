@@ -22,6 +22,9 @@ pytestmark = [
 # Beside the profile intervals and bands of every model with an estimated threshold.
 CORRECTED = {
     "multi": {"bootstrap"},
+    # The local search missed the best two thresholds in some replicates.
+    "bic": {"bootstrap"},
+    "flat_both": {"bootstrap"},
     "multi_binding": {"set"},
     "multi_binding_covariates": {"set", "bootstrap"},
     "test_flat": {"summary"},
@@ -41,7 +44,8 @@ def assert_golden(model, name):
         corrected |= {"band", "pointwise", "conf_int", "summary"}
         intervals, count = np.array(expected["conf_int"]), model.n_thresholds_
         wald = model.conf_int(method="wald")
-        assert_allclose(wald[..., :-count, :], intervals[..., :-count, :], 1e-5)
+        # The release's search left two thresholds about 1e-6 from their exact best.
+        assert_allclose(wald[..., :-count, :], intervals[..., :-count, :], 1e-5, 1e-6)
         if "set" not in corrected:
             hulls = model.conf_int()[..., -count:, :]
             assert_allclose(hulls, intervals[..., -count:, :], 1e-5)

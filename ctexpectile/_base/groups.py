@@ -14,6 +14,7 @@ from ctexpectile._input.categories import listed
 from ctexpectile._input.groups import GroupedRows
 from ctexpectile._input.table import find_column
 from ctexpectile._parallel import Batch, run_batches
+from ctexpectile._progress import each_of
 from ctexpectile._report.groups import about_short_groups, gathered
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
@@ -41,6 +42,7 @@ def fit_groups(
         n_items=len(labels),
         batch_size=_BATCH_SIZE,
         n_jobs=n_jobs,
+        what="groups",
     )
     fitted, failures, warnings = {}, {}, {}
     outcomes = (outcome for batch in batches for outcome in batch)
@@ -128,15 +130,18 @@ def for_each_group(
     labels: Iterable[Any], work: Callable[[Any], Answer]
 ) -> list[Answer]:
     """Return ``work(label)`` for each, naming the group in errors and warnings."""
-    answers, warnings = [], {}
-    for label in labels:
+    warnings = {}
+
+    def named(label: Any) -> Answer:
         with collected() as warnings[label]:
             try:
-                answers.append(work(label))
+                return work(label)
             except ValueError as error:
                 if label is None:
                     raise
                 raise ValueError(f"In group {label!r}: {error}") from error
+
+    answers = each_of(named, list(labels), "groups")
     warn_once_each(warnings, len(warnings))
     return answers
 

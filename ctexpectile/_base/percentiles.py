@@ -16,6 +16,9 @@ from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
+# With more curves than this, keeping them in order leaves their thresholds alone.
+_MOST_LEVELS_TO_SLIDE = 20
+
 
 def fit_percentiles(
     settings: Settings,
@@ -54,9 +57,15 @@ def fit_percentiles(
     ):
         return settings, replace(solution, moves=moves)
     searched = region.past(solution.thresholds)
+    if len(taus) > _MOST_LEVELS_TO_SLIDE:
+        searched = replace(searched, fixed=True)
     solution = keep_in_order(
         problem, searched, solution, shared=settings.shared, n_jobs=n_jobs
     )
+    if solution.binding.any():
+        taus, solution = calibration.rematch_in_order(problem, solution, reachable)
+        settings = replace(settings, taus=taus)
+        problem = settings.problem(sample, shape)
     moves = _moves(problem, solution, layout, shares, reachable)
     if moves is not None:
         moves = curves.moved_apart(
@@ -86,15 +95,22 @@ def _moves(
     shares: Array,
     reachable: Array,
 ) -> Array | None:
-    """Return what takes each curve from its level's share to its own, if needed."""
-    if (shares == reachable).all():
-        return None
-    moves = np.zeros_like(solution.coef)
-    for level in np.flatnonzero(shares != reachable).tolist():
+    """Return what takes each curve from its level's share to its own, if needed.
+
+    That is where the rows are too few for a level, or where even the most extreme level
+    leaves too many beyond it, as it does above a floor of tied values.
+    """
+    sample, moves = problem.sample, np.zeros_like(solution.coef)
+    for level, share in enumerate(shares.tolist()):
         alone, thresholds = problem.level(level), solution.thresholds[level]
         fit = alone.evaluate(thresholds, solution.coef[level, None])
-        steps = thresholds[layout.estimated]
-        direction, size = calibration.move_to_share(alone, fit, steps, shares[level])
-        if size * (shares[level] - 0.5) > 0 and not alone.is_perfect(fit):
-            moves[level] = size * direction
-    return moves
+        outward = np.sign(share - 0.5)
+        short = outward * (
+            share - calibration.share_for_new_rows(sample, fit.residuals[0])
+        )
+        needed = share != reachable[level] or short > calibration.slack(sample, share)
+        if needed and layout.shape.through is None and not alone.is_perfect(fit):
+            steps = thresholds[layout.estimated]
+            direction, size = calibration.move_to_share(alone, fit, steps, share)
+            moves[level] = size * direction * (size * outward > 0)
+    return moves if moves.any() else None

@@ -26,6 +26,7 @@ from ctexpectile._inference.wald import (
 from ctexpectile._input import parameters as check
 from ctexpectile._input.table import read_outcomes
 from ctexpectile._input.training import Table
+from ctexpectile._progress import with_progress
 from ctexpectile._report import cautions
 from ctexpectile._report.constraints import about_constraints
 from ctexpectile._report.document import Summary
@@ -43,11 +44,13 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
     n_thresholds: int | str
     max_thresholds: int
     keep_data: bool
+    progress: bool
     _many_levels = False
 
     def _fit_settings(self) -> Settings:
         raise NotImplementedError
 
+    @with_progress
     def _fit(self, table: Table) -> Result:
         settings = self._fit_settings()
         keep_data = check.check_flag(self.keep_data, "keep_data")
@@ -149,6 +152,7 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
         """Return standard errors, shaped like ``params_``; NaN where none exists."""
         return self._of_params(standard_errors(result_of(self)))
 
+    @with_progress
     def conf_int(
         self,
         level: float = 0.95,
@@ -171,7 +175,8 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
         n_resamples : int, default=999
         random_state : int, Generator, RandomState or None, default=None
         progress : bool, default=False
-            Whether the bootstrap shows a tqdm bar.
+            Whether the bootstrap shows a tqdm bar, whatever the estimator's
+            ``progress``.
 
         Returns
         -------
@@ -207,6 +212,7 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
             bootstrap.percentile_intervals(result, drawn, confidence)
         )
 
+    @with_progress
     def threshold_confidence_set(self, level: float = 0.95, *, index: int = 0) -> Any:
         """Return the disjoint pieces whose hull is a threshold's profile interval.
 
@@ -231,6 +237,7 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
         restore = result.features.axis.restore
         return self._shaped([restore(found.pieces) for found in sets])
 
+    @with_progress
     def profile(self, thresholds: Any, *, index: int = 0) -> Array:
         """Return the least mean loss with one threshold held at each value.
 
@@ -256,6 +263,7 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
         ]
         return self._shaped(np.vstack(losses).reshape(result.n_levels, *values.shape))
 
+    @with_progress
     def predict_band(
         self,
         X: Any,
@@ -284,6 +292,7 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
         bands = checked_bands(result, x, z, level, simultaneous, random_state)
         return self._shaped(bands)
 
+    @with_progress
     def summary(self, level: float = 0.95) -> Summary:
         """Return the thresholds, each segment's slope and the other parameters.
 

@@ -11,6 +11,7 @@ from ctexpectile._input.features import Features
 from ctexpectile._input.parameters import is_integer
 from ctexpectile._input.search_range import apply_grid, check_room, read_range
 from ctexpectile._layout import Centring, Layout
+from ctexpectile._progress import bar
 from ctexpectile._result import Result, Settings
 from ctexpectile._shape import Shape
 from ctexpectile._solver.levels.calibration import normal_levels, reachable
@@ -95,8 +96,15 @@ class Training:
         room = self.on_grid(grid, None, self.region).room(self.sample, most)
         region = self.off_grid(grid, None)
         free = self._plain(settings)
-        counts = filter(self.shape.allows, range(room + 1))
-        chosen = select_by_bic((self.fit(free, region, k) for k in counts), most)
+        counts = list(filter(self.shape.allows, range(room + 1)))
+        with bar(len(counts), "numbers of thresholds") as advance:
+
+            def fit_count(count: int) -> Result:
+                result = self.fit(free, region, count)
+                advance(1)
+                return result
+
+            chosen = select_by_bic(map(fit_count, counts), most)
         if grid is None and free == settings:
             return chosen
         span = self.region if grid is None else chosen.searched

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from ctexpectile._inference.dependence import dependence_of
-from ctexpectile._inference.dependence.interface import LevelFit
+from ctexpectile._inference.dependence.interface import Drawn, LevelFit
 from ctexpectile._inference.profile.confidence_sets import all_sets
 from ctexpectile._inference.sandwich import involves, level_fits
 from ctexpectile._inference.wald import standard_errors
@@ -18,11 +19,18 @@ from ctexpectile._result import Result
 from ctexpectile._shape import NO_THRESHOLDS, Parts
 from ctexpectile._solver.groups import SharedProblem, search_shared
 from ctexpectile._solver.linalg import whitener
+from ctexpectile._solver.one.stack import can_stack, search_stack
+from ctexpectile._solver.optimise import Search, optimise
+from ctexpectile._solver.problem import Optimum, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, independent_covariates
 from ctexpectile._typing import Array
 
-_BATCH_SIZE = 5
+# So many replicates share a random stream.
+_STREAM_SIZE = 5
+# A stack of replicates has about so many rows in all, which keeps it in the cache.
+_STACKED_ROWS = 24_000
+_MOST_ROWS_TO_STACK = 5000
 
 
 class Replicates(NamedTuple):
@@ -35,14 +43,17 @@ def draw_replicates(
 ) -> Replicates:
     """Refit the whole model to resampled rows, within the original range."""
     levels = _modelled_levels(result)
+    result = replace(result, region=_resampled_region(result))
+    n_streams = _STACKED_ROWS // (_STREAM_SIZE * result.rows().x.size)
     batches = run_batches(
         _refit_batch,
-        (replace(result, region=_resampled_region(result)), levels),
+        (result, levels),
         n_items=n_resamples,
-        batch_size=_BATCH_SIZE,
+        batch_size=_STREAM_SIZE * (min(n_streams + 1, 50) if _stacks(result) else 1),
         seed=seed,
         n_jobs=n_jobs,
         progress=progress,
+        what="replicates",
     )
     outcomes = [outcome for batch in batches for outcome in batch]
     return Replicates(
@@ -105,28 +116,81 @@ def _shares_thresholds(result: Result) -> bool:
     return result.settings.shared and result.n_levels > 1 and result.layout.n_steps > 0
 
 
+def _stacks(result: Result) -> bool:
+    """Say whether replicates are solved many at once."""
+    few = result.rows().x.size <= _MOST_ROWS_TO_STACK
+    return few and can_stack(
+        result.layout.shape, result.region, result.layout.n_thresholds
+    )
+
+
 def _refit_batch(
     batch: Batch, result: Result, levels: list[LevelFit]
 ) -> list[Array | str]:
-    generator = batch.generator()
-    dependence = dependence_of(result.rows())
-    together = bool(levels) and _shares_thresholds(result)
-    if levels:
-        least_squares = replace(result.settings, taus=(0.5,))
-        result = replace(result, settings=least_squares)
+    rows = result.rows()
+    dependence = dependence_of(rows)
+    drawn: list[list[Drawn]] = []
+    for start in range(batch.start, batch.stop, _STREAM_SIZE):
+        stream = Batch(start, min(start + _STREAM_SIZE, batch.stop), batch.seed)
+        generator = stream.generator()
+        drawn += [dependence.resample(generator, levels) for _ in range(len(stream))]
+    if not levels:
+        return _refit_all(result, [each for (each,) in drawn])
+    together = _shares_thresholds(result)
+    result = replace(result, settings=replace(result.settings, taus=(0.5,)))
+    if together:
+        return [
+            _refit_together(result, [rows.redrawn(*x) for x in each]) for each in drawn
+        ]
+    by_level = [_refit_all(result, list(each)) for each in zip(*drawn, strict=True)]
     outcomes: list[Array | str] = []
-    for _ in range(len(batch)):
-        samples = dependence.resample(generator, levels)
-        if together:
-            outcomes.append(_refit_together(result, samples))
-            continue
-        parts = [_refit(result, each) for each in samples]
+    for parts in zip(*by_level, strict=True):
         reasons = [part for part in parts if isinstance(part, str)]
         outcomes.append(reasons[0] if reasons else np.vstack(parts))
     return outcomes
 
 
-def _refit(result: Result, sample: Sample) -> Array | str:
+def _refit_all(result: Result, drawn: list[Drawn]) -> list[Array | str]:
+    """Return each replicate's quantities. What a stack cannot prove is fitted alone."""
+    rows, layout, settings = result.rows(), result.layout, result.settings
+    if not _stacks(result):
+        return [_refit(result, rows.redrawn(*each)) for each in drawn]
+    problem, solution = settings.problem(rows, layout.shape), result.solution
+    y, weights = map(np.array, zip(*drawn, strict=True))
+    fits = []
+    for level in range(len(settings.taus)):
+        alone = problem.level(level)
+        start = alone.evaluate(solution.thresholds[level], solution.coef[level, None])
+        fits.append(search_stack(alone, result.region, y, weights, start.residuals[0]))
+    thresholds = np.array([each.thresholds for each in fits]).T[..., None]
+    coef = np.array([each.coef for each in fits]).swapaxes(0, 1)
+    values = layout.reported(thresholds, coef)
+    proven = np.all([each.proven for each in fits], axis=0)
+    joint = len(fits) > 1 and (settings.shared or settings.non_crossing)
+    outcomes: list[Array | str] = list(values)
+    for k in range(len(drawn)) if joint else np.flatnonzero(~proven).tolist():
+        known = zip(
+            settings.taus, zip(thresholds[k], coef[k], strict=True), strict=True
+        )
+        search = partial(_known_or_searched, dict(known) if proven[k] else {})
+        outcomes[k] = _refit(result, rows.redrawn(*drawn[k]), search)
+    return outcomes
+
+
+def _known_or_searched(
+    known: dict[float, tuple[Array, Array]],
+    problem: Problem,
+    *arguments: Any,
+    **options: Any,
+) -> Optimum:
+    """As ``optimise``, given some single levels' thresholds and coefficients."""
+    if len(problem.taus) > 1 or problem.taus[0] not in known:
+        return optimise(problem, *arguments, **options)
+    thresholds, coef = known[problem.taus[0]]
+    return Optimum(problem.evaluate(thresholds, coef[None]), 0.0)
+
+
+def _refit(result: Result, sample: Sample, search: Search = optimise) -> Array | str:
     """Return the replicate's quantities, or the reason that it has none."""
     layout = result.layout
     region = result.region.within(sample, layout.shape)
@@ -136,7 +200,7 @@ def _refit(result: Result, sample: Sample) -> Array | str:
     fitted = replace(sample, z=sample.z[kept]) if kept.size < len(sample.z) else sample
     try:
         solution = result.settings.solve(
-            fitted, layout.shape, region, layout.n_thresholds
+            fitted, layout.shape, region, layout.n_thresholds, search=search
         )
     except np.linalg.LinAlgError:
         return "a matrix factorisation failed"

@@ -48,6 +48,23 @@ def shares_below(result: Result) -> Array:
     return np.average(_below(result), axis=1, weights=result.rows().weights)
 
 
+def shares_for_new_clusters(result: Result) -> Array:
+    """Return the share below each curve when a row's whole cluster is left out."""
+    problem, dependence = result.problem(), dependence_of(result.rows())
+    below = []
+    for level, moved in enumerate(residuals_of(result)):
+        alone, thresholds = problem.level(level), result.solution.thresholds[level]
+        fit = alone.evaluate(thresholds, result.solution.coef[level, None])
+        jacobian = alone.design(thresholds, thresholds[result.layout.estimated])
+        span, (residuals,) = (
+            Span(jacobian, alone.weights(fit.residuals)[0]),
+            fit.residuals,
+        )
+        deleted = dependence.scores(span, residuals, "hc3").values / span.weights
+        below.append(deleted + moved - residuals < 0)
+    return np.asarray(np.average(below, axis=1, weights=problem.sample.weights))
+
+
 def _band_starts(result: Result) -> Array:
     sample = result.rows()
     count = int(np.clip(effective_rows(sample) // _ROWS_PER_BAND, 1, _MOST_BANDS))

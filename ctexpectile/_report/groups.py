@@ -10,10 +10,12 @@ from ctexpectile._inference.groups.comparisons import differences
 from ctexpectile._inference.groups.sharing import SharedAnalysis
 from ctexpectile._inference.profile.intervals import profile_intervals
 from ctexpectile._input.categories import listed
+from ctexpectile._progress import each_of
 from ctexpectile._report import cautions, summary
 from ctexpectile._report.document import Summary, Table, number
 from ctexpectile._report.shapes import about_idle, describe, idle_thresholds
 from ctexpectile._result import Grouping, Result
+from ctexpectile._typing import Array
 
 _WIDTH = 100
 _MOST_PRINTED = 12
@@ -84,18 +86,27 @@ def summarise_groups(
     """Return the groups side by side, with what a reader must know about them."""
     records, notes = [], {}
     cells: dict[str, dict[str, dict[Any, str]]] = {}
-    for group, (label, result) in enumerate(results.items()):
+    labels = list(results)
+
+    def analysed(group: int) -> tuple[Result, Array, list[str]]:
         if analysis is None:
+            result = results[labels[group]]
             numbers = summary.numbers(result, confidence)
-            notes[label] = list(summary.notes(result, confidence, numbers[..., 1]))
-        else:
-            result = analysis.results[group]
-            intervals = profile_intervals(result, confidence, analysis.of_group(group))
-            errors = analysis.standard_errors(group)
-            numbers = np.dstack([result.reported(), errors, intervals])
-            notes[label] = list(cautions.about_inference(result))
-            idle = idle_thresholds(result, 0)
-            notes[label] += [about_idle(result, 0, k, "The") for k in idle]
+            return (
+                result,
+                numbers,
+                list(summary.notes(result, confidence, numbers[..., 1])),
+            )
+        result = analysis.results[group]
+        intervals = profile_intervals(result, confidence, analysis.of_group(group))
+        errors = analysis.standard_errors(group)
+        idle = [about_idle(result, 0, k, "The") for k in idle_thresholds(result, 0)]
+        numbers = np.dstack([result.reported(), errors, intervals])
+        return result, numbers, [*cautions.about_inference(result), *idle]
+
+    parts = each_of(analysed, range(len(labels)), "groups")
+    for label, (result, numbers, own_notes) in zip(labels, parts, strict=True):
+        notes[label] = own_notes
         index, values = result.settings.index
         for level, value in enumerate(values):
             key = {"group": label, index: value} if by_level else {"group": label}

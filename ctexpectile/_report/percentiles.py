@@ -9,10 +9,19 @@ from ctexpectile._inference.shares import (
     residuals_of,
     shares_below,
     shares_by_band,
+    shares_for_new_clusters,
 )
 from ctexpectile._report.document import Table
 from ctexpectile._result import Result
-from ctexpectile._solver.levels.calibration import effective_rows, share_for_new_rows
+from ctexpectile._solver.levels.calibration import (
+    effective_rows,
+    reachable,
+    share_for_new_rows,
+    slack,
+)
+
+# A share of the tail.
+_CLUSTER_MISS = 0.3
 
 
 def as_percent(share: float) -> str:
@@ -33,32 +42,65 @@ def about_percentiles(result: Result) -> Iterator[str]:
             "Every percentile is below 1, but percentiles run from 0 to 100. If those "
             f"are shares, use percentiles=[{meant}]."
         )
+    if result.solution.losses.max() <= sample.loss_floor:
+        yield "The curves fit y exactly, so all are the same, and no row lies below."
+        return
     n, found = effective_rows(sample), shares_below(result)
+    rows = (
+        "rows" if n == sample.n_observations else "effective rows under these weights"
+    )
+    is_few = (
+        reachable(settings.shares, sample, result.layout.n_coordinates)
+        != settings.shares
+    )
     for level, residuals in enumerate(residuals_of(result)):
         share, name = float(settings.shares[level]), settings.label(level)
         tail, expected = min(share, 1 - share), share_for_new_rows(sample, residuals)
-        slack = max(2 / n, np.sqrt(share * (1 - share) / n))
-        if result.solution.moved[level]:  # It leaves fewer of its own rows beyond it.
+        moved = result.solution.moved[level]
+        if moved and is_few[level]:  # It leaves fewer of its own rows beyond it.
             expected = min(max(share, 1 / (n + 1)), n / (n + 1))
         if tail * (n + 1) < 1 - 1e-9:
             yield (
-                f"The curve for {name} is too extreme for {n:,.0f} rows: about "
+                f"The curve for {name} is too extreme for {n:,.0f} {rows}: about "
                 f"{as_percent(expected)} of new rows will lie below it. That "
-                f"percentile needs {np.ceil(1 / tail - 1 - 1e-9):,.0f} rows or more."
+                f"percentile needs {np.ceil(1 / tail - 1 - 1e-9):,.10g} or more."
             )
-        elif abs(expected - share) > slack:
+        elif abs(expected - share) > slack(sample, share) or (
+            moved and not is_few[level]
+        ):
             yield (
-                f"The curve for {name} has {as_percent(found[level])} of the rows "
-                f"below it, and no level comes closer. {_cause(result)}"
+                f"No level attains {name}. Its curve "
+                f"{'was moved outward, and ' if moved else ''}has "
+                f"{as_percent(found[level])} of the rows below it. {_cause(result)}"
             )
+    yield from _about_new_clusters(result)
     yield from _about_bands(result)
+
+
+def _about_new_clusters(result: Result) -> Iterator[str]:
+    """Yield a message if leaving out whole clusters puts more rows beyond a curve."""
+    if result.rows().clusters is None:
+        return
+    shares, found = result.settings.shares, shares_for_new_clusters(result)
+    excesses = np.sign(0.5 - shares) * (found - shares)
+    tails = np.minimum(shares, 1 - shares)
+    level = int((excesses / tails).argmax())
+    if excesses[level] > max(
+        _CLUSTER_MISS * tails[level], 2 / effective_rows(result.rows())
+    ):
+        yield (
+            "The percentiles are matched to rows of these clusters. Rows of new "
+            f"clusters lie further out: about {as_percent(float(found[level]))} of "
+            f"them will be below the curve for {result.settings.label(level)}. For new "
+            "clusters, use more extreme percentiles, or collect more clusters."
+        )
 
 
 def _cause(result: Result) -> str:
     if result.solution.binding.any():
         return (
-            "Either y has ties there, or keeping the curves in order has moved it. Use "
-            "percentiles that are further apart, or non_crossing=False."
+            "Either y has ties there, or the curves would cross, which suggests that y "
+            "needs a transform. non_crossing=False lets them."
         )
     return (
         "Usually y has ties there, as at a floor or in counts. Otherwise, the shape "
@@ -101,7 +143,7 @@ def about_moves(result: Result) -> Iterator[str]:
     if moved.size:
         names = " and ".join(result.settings.label(int(level)) for level in moved)
         yield (
-            f"The rows are too few for a level to reach {names}, so that is an "
+            f"No level reaches {names} with these rows, so that is an "
             "expectile curve moved outward by its leave-one-out residuals. It is "
             "calibrated for new rows, and leaves fewer of these rows beyond it."
         )

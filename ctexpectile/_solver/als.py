@@ -15,11 +15,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from ctexpectile._solver.linalg import Whitener, weigh, weighted_gram, whitener
+from ctexpectile._solver.linalg import (
+    Whitener,
+    sound_stack,
+    weigh,
+    weighted_gram,
+    whitener,
+)
 from ctexpectile._solver.newton import Step, asymmetry, damped_newton
 from ctexpectile._typing import Array
 
 _ROWS_WORTH_UPDATING = 2000
+_MOST_STACKED_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -192,3 +199,40 @@ def fit_als(
     if isinstance(objective, _BoundedLoss):
         coef = objective.on_bounds(coef, converged)
     return ALSResult(coef, objective.residuals, loss, n_iter, converged)
+
+
+def fit_als_stack(
+    designs: Array, y: Array, weights: Array, tau: float, start: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return each problem's coefficients, residuals and L, and whether it settled.
+
+    These are full Newton steps, until no residual changes sign. A problem that is ill
+    conditioned or does not settle needs ``fit_als``. The last variable may be all 0.
+    """
+    count, size, _ = designs.shape
+    coef, residuals = np.zeros((count, size)), np.empty_like(y)
+    losses, settled = np.zeros(count), np.zeros(count, dtype=bool)
+    active, w = np.arange(count), expectile_weights(start, tau, weights)
+    for _ in range(_MOST_STACKED_STEPS):
+        weighted = designs * w[:, None]
+        grams = weighted @ designs.swapaxes(1, 2)
+        last = grams[:, -1, -1]
+        last[last == 0] = 1.0
+        sound = sound_stack(grams)[1]
+        grams[~sound] = np.eye(size)
+        found = np.linalg.solve(grams, weighted @ y[..., None])
+        left = y - (found.swapaxes(1, 2) @ designs)[:, 0]
+        new = w if tau == 0.5 else expectile_weights(left, tau, weights)
+        coef[active], residuals[active] = found[..., 0], left
+        losses[active] = np.einsum("ij,ij->i", new * left, left)
+        same = np.ones_like(sound) if new is w else (new == w).all(axis=1)
+        settled[active] = sound & same
+        going = sound & ~same
+        if not going.any():
+            break
+        w = new
+        if not going.all():
+            active, designs, y, weights, w = (
+                x[going] for x in (active, designs, y, weights, w)
+            )
+    return coef, residuals, losses, settled

@@ -41,6 +41,7 @@ def losses_at(problem: Problem, choices: Array, n_jobs: int | None) -> Array:
         n_items=len(choices),
         batch_size=_BATCH_SIZE,
         n_jobs=n_jobs,
+        what="thresholds",
     )
     return np.concatenate([np.empty((0, len(problem.taus))), *batches])
 

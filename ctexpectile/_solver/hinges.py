@@ -28,6 +28,7 @@ class Squares(NamedTuple):
     """
 
     h: Array
+    s: Array
     hh: Array
     hs: Array
     ss: Array
@@ -100,7 +101,7 @@ class Hinges:
 
     def sums(self, values: Array) -> tuple[Array, Array]:
         """Return the inner products at the knots, and their slopes in between."""
-        if values.ndim == 1 or values.size <= BLOCK_SIZE:
+        if values.ndim == 1 or values.size <= 4 * BLOCK_SIZE:
             moments = self.bin_sums(values * self.offsets)
         else:
             moments = np.array([self.bin_sums(row * self.offsets) for row in values])
@@ -146,21 +147,23 @@ class Hinges:
         weighted = weigh(self.offsets, weights)
         totals = self.counts * 1.0 if weights is None else self.bin_sums(weights)
         moments = self.bin_sums(weighted)
-        u = moments[1:-1] / self._divisors
-        uu = self.bin_sums(weighted * self.offsets)[1:-1] / self._divisors**2
-        h = np.concatenate([[0.0], self._accumulate(totals, moments)[0], [0.0]])
-        left_gg = totals.cumsum()[1:-1] - 2 * u + uu
-        right_gg = _suffix_sums(totals)[2:] + uu
-        left_growth = widths * (2 * h[:-1] + widths * left_gg)
-        right_growth = widths * (2 * h[1:] + widths * right_gg)
+        u = moments[..., 1:-1] / self._divisors
+        uu = self.bin_sums(weighted * self.offsets)[..., 1:-1] / self._divisors**2
+        h = np.zeros((*u.shape[:-1], widths.size + 1))
+        h[..., 1:-1], s = self._accumulate(totals, moments)
+        left_gg = totals.cumsum(-1)[..., 1:-1] - 2 * u + uu
+        right_gg = _suffix_sums(totals)[..., 2:] + uu
+        left_growth = widths * (2 * h[..., :-1] + widths * left_gg)
+        right_growth = widths * (2 * h[..., 1:] + widths * right_gg)
+        left, right = np.s_[..., 1 : turn + 1], np.s_[..., turn + 1 :]
         hh = np.concatenate(
-            [left_growth[:turn].cumsum(), _suffix_sums(right_growth[turn + 1 :])]
+            [left_growth[..., :turn].cumsum(-1), _suffix_sums(right_growth[right])], -1
         )
         # A hinge that points right shrinks as its knot advances, so its slope is -g.
-        hs = np.concatenate([h[1 : turn + 1], -(h[1:] + widths * right_gg)[turn + 1 :]])
-        ss = np.concatenate([left_gg[1 : turn + 1], right_gg[turn + 1 :]])
-        error = abs(u - uu)[1:-1] * self.widths**2 / 4 * (self.n_inside > 0)
-        return Squares(h[1:-1], hh, hs[:-1], ss[:-1], error, hh)
+        hs = np.concatenate([h[left], -(h[..., 1:] + widths * right_gg)[right]], -1)
+        ss = np.concatenate([left_gg[left], right_gg[right]], -1)
+        error = abs(u - uu)[..., 1:-1] * (self.widths**2 / 4 * (self.n_inside > 0))
+        return Squares(h[..., 1:-1], s, hh, hs[..., :-1], ss[..., :-1], error, hh)
 
     def kernel(self, weights: Array | None) -> Array:
         """Return the weighted inner products of all pairs of hinges."""
@@ -210,12 +213,11 @@ class _AnchoredHinges(Hinges):
         return at_knots - total * self._a, slopes - total * self._b
 
     def squares(self, weights: Array | None) -> Squares:
-        h, hh, hs, ss, error, _ = super().squares(weights)
-        ones = weigh(self._ones, weights)
-        total, a, b = ones.sum(), self._a, self._b
-        s = self._accumulate(self.bin_sums(ones), self.bin_sums(ones * self.offsets))[1]
+        h, s, hh, hs, ss, error, _ = super().squares(weights)
+        total, a, b = weigh(self._ones, weights).sum(), self._a, self._b
         return Squares(
             h - a * total,
+            s - b * total,
             hh - 2 * a * h + a * a * total,
             hs - b * h[:-1] - a[:-1] * s + a[:-1] * b * total,
             ss - 2 * b * s + b * b * total,
@@ -252,16 +254,17 @@ class ProjectedHinges:
     def __init__(self, hinges: Hinges, span: Span) -> None:
         self.hinges = hinges
         self.span = span
-        self.loadings, self._slopes = hinges.sums(weigh(span.basis, span.weights))
+        self.loadings, self.slopes = hinges.sums(weigh(span.basis, span.weights))
 
-    def squares(self) -> Squares:
-        """Return the squares of M h. ``h`` and ``size`` stay those of the hinges."""
-        whole = self.hinges.squares(self.span.weights)
+    def squares(self, whole: Squares | None = None) -> Squares:
+        """Return the squares of M h. The plain sums stay the ``whole`` hinges'."""
+        whole = whole or self.hinges.squares(self.span.weights)
         return Squares(
             whole.h,
+            whole.s,
             whole.hh - dot(self.loadings, self.loadings),
-            whole.hs - dot(self.loadings[:, :-1], self._slopes),
-            whole.ss - dot(self._slopes, self._slopes),
+            whole.hs - dot(self.loadings[..., :-1], self.slopes),
+            whole.ss - dot(self.slopes, self.slopes),
             whole.error,
             whole.size,
         )

@@ -1,6 +1,8 @@
 """Weighted Gram matrices, and whitening that survives rank deficiency."""
 
+from copy import copy
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -13,11 +15,20 @@ BLOCK_SIZE = 40_000
 # after the earlier ones are projected out.
 _SAFE_PIVOT = 1e-8
 _SINGULAR_VALUE_CUT = 1e-8
+# A stack takes no second step to recover digits, so it needs more.
+_SOUND_PIVOT = 1e-5
 
 
 def weigh(values: Array, weights: Array | None) -> Array:
     """Multiply by the weights, where ``None`` stands for all ones."""
     return values if weights is None else values * weights
+
+
+def inner(first: Array, second: Array) -> Any:
+    """Return the inner product, or a column of them for a stack of vectors."""
+    if first.ndim == 1:
+        return float(first @ second)
+    return np.einsum("ij,ij->i", first, second)[:, None]
 
 
 def _block_length(n_variables: int) -> int:
@@ -113,3 +124,51 @@ class Span:
         coef = self.basis @ weigh(values, self.weights)
         part = coef @ self.basis
         return coef, np.subtract(values, part, out=part)
+
+
+def sound_stack(grams: Array) -> tuple[Array, Array]:
+    """Return a stack's Cholesky factors, and which are well conditioned.
+
+    The others are replaced by the identity, so that nothing fails because of them.
+    """
+    identity, diagonals = np.eye(grams.shape[-1]), grams.diagonal(axis1=1, axis2=2)
+    factors: Array
+    try:
+        factors = np.linalg.cholesky(grams)
+    except np.linalg.LinAlgError:
+        ridge = identity * (1e-10 * diagonals + 1e-290)[..., None]
+        factors = np.linalg.cholesky(grams + ridge)
+        sound = _is_sound(factors, diagonals)
+        return np.linalg.cholesky(
+            np.where(sound[:, None, None], grams, identity)
+        ), sound
+    sound = _is_sound(factors, diagonals)
+    factors[~sound] = identity
+    return factors, sound
+
+
+def _is_sound(factors: Array, diagonals: Array) -> Array:
+    pivots = factors.diagonal(axis1=1, axis2=2) ** 2
+    return np.asarray(
+        ((pivots > _SOUND_PIVOT * diagonals) & (diagonals > 0)).all(axis=1)
+    )
+
+
+class StackedSpan:
+    """As ``Span``, for a stack of weights, which is the second axis of ``basis``."""
+
+    def __init__(self, variables: Array, weights: Array) -> None:
+        self.weights = weights
+        factors, self.is_sound = sound_stack(
+            (variables * weights[:, None]) @ variables.T
+        )
+        self.basis = np.linalg.inv(factors).swapaxes(0, 1) @ variables
+
+    def take(self, kept: Array) -> Self:
+        part = copy(self)
+        part.weights, part.basis = self.weights[kept], self.basis[:, kept]
+        return part
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        coef = np.einsum("jin,in->ij", self.basis, values * self.weights)
+        return coef, values - np.einsum("ij,jin->in", coef, self.basis)

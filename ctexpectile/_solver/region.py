@@ -188,13 +188,16 @@ class Region:
         )
 
     def made_way(self, sample: Sample, thresholds: Array, index: int) -> Array:
-        """Push the other thresholds just far enough from one to satisfy the rule."""
-        pushed = thresholds.copy()
-        for k in range(index + 1, pushed.size):
-            pushed[k] = max(pushed[k], float(self.after(sample, pushed[k - 1])))
+        """Push the other thresholds just far enough from one to satisfy the rule.
+
+        Thresholds run along the last axis.
+        """
+        pushed = thresholds.T.copy()
+        for k in range(index + 1, len(pushed)):
+            pushed[k] = np.maximum(pushed[k], self.after(sample, pushed[k - 1]))
         for k in range(index - 1, -1, -1):
-            pushed[k] = min(pushed[k], float(self.before(sample, pushed[k + 1])))
-        return pushed
+            pushed[k] = np.minimum(pushed[k], self.before(sample, pushed[k + 1]))
+        return pushed.T
 
 
 def reach_of(

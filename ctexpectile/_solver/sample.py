@@ -130,10 +130,13 @@ class Sample:
         part = self._select(rows, None if self.weights is None else self.weights[rows])
         return replace(part, first_given=rows.searchsorted(self.first_given))
 
-    def reweighted(self, weights: Array) -> "Sample":
+    def redrawn(self, y: Array, weights: Array) -> "Sample":
         """Return the rows whose new weight is positive, as independent ones."""
         rows = (weights > 0).nonzero()[0]
-        return self._select(rows, weights[rows])
+        x, z = self.x[rows], self.z[:, rows]
+        return Sample(
+            x, z, y[rows], weights[rows], self.rounding, frequency=self.frequency
+        )
 
     def _select(self, rows: slice | Array, weights: Array | None) -> "Sample":
         x, z, y = self.x[rows], self.z[:, rows], self.y[rows]

@@ -10,6 +10,7 @@ import numpy as np
 
 from ctexpectile._base.groups import for_each_group
 from ctexpectile._input.parameters import check_option, check_share
+from ctexpectile._progress import showing
 from ctexpectile._report.groups import group_name
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
@@ -116,7 +117,8 @@ class BentLineDisplay:
             subject, z = by_label[label]
             return subject.drawn(positions, z, confidence, band, most)
 
-        parts = for_each_group(by_label, drawn)
+        with showing(bool(estimator.progress)):
+            parts = for_each_group(by_label, drawn)
         x, adjusted, curves, bands, thresholds, intervals = map(
             np.concatenate, zip(*parts, strict=True)
         )

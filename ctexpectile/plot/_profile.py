@@ -13,6 +13,7 @@ from ctexpectile._inference.profile.confidence_sets import (
     profile_losses,
 )
 from ctexpectile._input import parameters as check
+from ctexpectile._progress import showing
 from ctexpectile._report.cautions import warn_about_sets
 from ctexpectile._result import bundle_of
 from ctexpectile._typing import Array
@@ -112,7 +113,8 @@ class ProfileDisplay:
         positions = _positions(found.pieces, found.reach, threshold)
         shares = np.array(bundle.problem.level_weights)
         n_jobs = check.check_jobs(estimator.n_jobs)
-        by_level = profile_losses(result, bundle, positions, index, n_jobs)
+        with showing(bool(estimator.progress)):
+            by_level = profile_losses(result, bundle, positions, index, n_jobs)
         losses = shares @ by_level / shares.sum()
         cutoff = found.cutoff / total_weight / shares.sum()
         name = "threshold"

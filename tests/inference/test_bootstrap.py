@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ctexpectile import _result
+from ctexpectile._base.estimator import result_of
+from ctexpectile._inference import bootstrap
+from ctexpectile._solver.one.stack import search_stack
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.exceptions import ThresholdWarning
 from tests import reference
@@ -14,24 +16,41 @@ def resampled(model, n_resamples=99, **options):
     return model.conf_int(method="bootstrap", n_resamples=n_resamples, **options)
 
 
-def test_every_replicate_refits_the_threshold_exactly(monkeypatch):
-    X, y = make_bent_line(40, slope_change=-1.0, random_state=0)
-    model, seen, fit_levels = Regressor(0.7).fit(X, y), [], _result.fit_levels
-
-    def spy(problem, region, *args, **options):
-        seen.append(
-            (problem.sample, region, fit_levels(problem, region, *args, **options))
-        )
-        return seen[-1][2]
-
-    monkeypatch.setattr(_result, "fit_levels", spy)
-    resampled(model, 40)
-    assert len(seen) == 40
-    for rows, region, solution in seen:
+@quiet
+@pytest.mark.parametrize("seed", range(16))
+def test_a_stack_of_replicates_is_solved_exactly(seed):
+    x, z, y, weights, tau, flat = reference.pair_sample(
+        seed, (20, 40 + 60 * (seed % 2))
+    )
+    flat = None if flat == "both" else flat
+    model = Regressor(tau, flat=flat, trim=0).fit(np.column_stack([x, z]), y, weights)
+    result, rng = result_of(model), np.random.default_rng(seed)
+    rows, problem = result.rows(), result.problem()
+    drawn = rng.poisson(1.0, (6, x.size)) * (1.0 if weights is None else rows.weights)
+    fits = search_stack(problem, result.region, np.tile(rows.y, (6, 1)), drawn, rows.y)
+    assert fits.proven.sum() >= 3
+    for k in np.flatnonzero(fits.proven):
+        part = rows.redrawn(rows.y, drawn[k])
+        region = result.region.within(part, problem.shape)
         span = (region.low, region.high)
-        best = reference.best_loss(rows.x, rows.z.T, rows.y, 0.7, span, rows.weights)
-        assert rows.weights.sum() == 40
-        assert_allclose(solution.losses / 40, best, rtol=1e-8)
+        best = reference.best_loss(
+            part.x, part.z.T, part.y, tau, span, part.weights, flat
+        )
+        left = rows.y - fits.coef[k] @ problem.design(fits.thresholds[k, None])
+        found = [fits.losses[k], reference.loss_sum(left, tau, drawn[k])]
+        assert_allclose(found, best * part.total_weight, rtol=1e-8)
+
+
+@quiet
+@regressors
+@pytest.mark.parametrize("metadata", ["sample_weight", "clusters", "time"])
+def test_stacks_give_the_intervals_of_single_fits(make, data, metadata, monkeypatch):
+    (X, y), rare = data, np.arange(300) < 2
+    given = {metadata: 1 + np.arange(300) % (300 if metadata == "time" else 30)}
+    model = make().fit(np.column_stack([X, rare]), y, **given)
+    stacked = resampled(model)
+    monkeypatch.setattr(bootstrap, "_MOST_ROWS_TO_STACK", 0)
+    assert_allclose(stacked, resampled(model), rtol=1e-7)
 
 
 def test_a_large_samples_intervals_agree_with_walds():

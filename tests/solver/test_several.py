@@ -1,11 +1,16 @@
 """No threshold, two or more, and how many."""
 
-from itertools import combinations, pairwise
+from itertools import combinations, pairwise, product
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from ctexpectile._base.estimator import result_of
+from ctexpectile._inference.profile import confidence_sets
+from ctexpectile._inference.profile.confidence_sets import confidence_set
+from ctexpectile._solver.several.descent import search_several
+from ctexpectile._solver.several.pair_scan import PairScan
 from ctexpectile.datasets import make_bent_line
 from tests import reference
 from tests.helpers import Multi, Regressor, quiet
@@ -13,27 +18,127 @@ from tests.helpers import Multi, Regressor, quiet
 ZIGZAG = {"threshold": [-0.5, 1.0, 2.5], "slope_change": [-6, 6, -6]}
 
 
-def excess_over_brute_force(seed, flat=None):
-    x, z, y, weights, tau = reference.awkward_sample(seed, (14, 24), n_bends=2)
-    model = Regressor(tau, n_thresholds=2, flat=flat, trim=0.05)
+def fit_pair(seed, sizes, **options):
+    x, z, y, weights, tau, flat = reference.pair_sample(seed, sizes)
+    model = Regressor(tau, n_thresholds=2, flat=flat, **{"trim": 0.05, **options})
     model.fit(np.column_stack([x, z]), y, weights)
-    best = reference.best_loss(x, z, y, tau, model.threshold_range_, weights, flat, 2)
-    assert model.loss_ >= best * (1 - 1e-8)
-    assert np.isnan(model.optimality_gap_)
-    return model.loss_ / best - 1
+    return model, (x, z, y, tau, model.threshold_range_, weights, flat)
 
 
 @quiet
-def test_two_thresholds_match_brute_force_over_all_pairs_of_gaps():
-    excesses = np.array([excess_over_brute_force(seed) for seed in range(150)])
-    assert np.mean(excesses < 1e-8) >= 0.98
+@pytest.mark.parametrize("seed", range(10))
+def test_the_two_enumerations_agree(seed):
+    _, problem = fit_pair(seed, (10, 14))
+    assert_allclose(
+        reference.best_pair_loss(*problem), reference.best_loss(*problem, 2)
+    )
 
 
 @quiet
-def test_two_thresholds_with_flat_ends_match_brute_force():
-    flats = ["left", "right", "both", "both"] * 13
-    excesses = np.array([excess_over_brute_force(*each) for each in enumerate(flats)])
-    assert np.mean(excesses < 1e-8) >= 0.98
+@pytest.mark.parametrize(
+    ("seeds", "sizes", "trim"),
+    [
+        (range(150), (10, 40), 0.05),
+        (range(40), (10, 30), 0),
+        (range(20), (70, 90), 0.05),
+    ],
+)
+def test_two_thresholds_equal_an_enumeration_of_all_pairs_of_gaps(seeds, sizes, trim):
+    for seed in seeds:
+        model, problem = fit_pair(seed, sizes, trim=trim)
+        best = reference.best_pair_loss(*problem, trim)
+        assert_allclose(model.loss_, best, rtol=1e-8, err_msg=str(seed))
+        assert model.optimality_gap_ < 1e-9
+
+
+@quiet
+@pytest.mark.parametrize("seed", range(30))
+def test_a_proof_through_wide_cells_is_no_worse_than_the_local_search(seed):
+    model, _ = fit_pair(seed, (100, 1500))
+    result = result_of(model)
+    local = search_several(result.problem(), result.region, 2)
+    assert result.solution.losses[0] <= local.loss * (1 + 1e-9)
+    assert model.optimality_gap_ < 1e-9
+
+
+@quiet
+@pytest.mark.parametrize("seed", range(20))
+def test_the_bounds_on_boxes_hold_in_wide_cells(seed):
+    model, _ = fit_pair(seed, (300, 400))
+    problem, rng = result_of(model).problem(), np.random.default_rng(seed)
+    knots = np.unique(np.quantile(problem.sample.x, np.linspace(0.05, 0.95, 30)))
+    scan = PairScan(problem, np.empty(0))
+    scan.set_knots(knots)
+    boxes = rng.permutation(np.transpose(np.triu_indices(knots.size - 1, 3)))[:25].T
+    guide = problem.solve(model.thresholds_).residuals[0]
+    found = scan.bounds(guide, boxes, scan.gram(boxes))
+    assert np.isfinite(found.lower).any()
+    for shares in (found.shares, rng.random(boxes.shape)):
+        places = knots[boxes] + shares * np.diff(knots)[boxes]
+        losses = np.array([problem.solve(each).loss for each in places.T])
+        assert (found.lower <= losses * (1 + 1e-9)).all()
+
+
+@quiet
+def test_a_capped_proof_keeps_the_local_searchs_fit_and_reports_its_gap():
+    X, y = make_bent_line(5000, slope_change=0, random_state=0)
+    model = Regressor(0.9, n_thresholds=2, trim=0.05, max_iter=8).fit(X, y)
+    result = result_of(model)
+    local = search_several(result.problem(), result.region, 2)
+    assert result.solution.losses[0] <= local.loss * (1 + 1e-12)
+    best = Regressor(0.9, n_thresholds=2, trim=0.05).fit(X, y)
+    assert best.optimality_gap_ < 1e-9 < model.optimality_gap_
+    assert model.loss_ * (1 - model.optimality_gap_) <= best.loss_
+    assert "the loss is within" in str(model.summary())
+
+
+@quiet
+@pytest.mark.parametrize("seed", range(6))
+def test_no_pair_among_three_thresholds_can_be_moved_for_the_better(seed):
+    x, z, y, weights, tau, _ = reference.pair_sample(seed, (20, 30))
+    model = Regressor(tau, n_thresholds=3, trim=0).fit(
+        np.column_stack([x, z]), y, weights
+    )
+    low, high = model.threshold_range_
+    values = np.unique(x)
+    for k, span in (
+        (0, values[values >= model.thresholds_[0]]),
+        (2, values[values <= model.thresholds_[2]]),
+    ):
+        span = (span[1], high) if k == 0 else (low, span[-2])
+        hinged = np.column_stack([z, np.maximum(x - model.thresholds_[k], 0)])
+        best = reference.best_pair_loss(x, hinged, y, tau, span, weights, None, 0)
+        assert model.loss_ <= best * (1 + 1e-8)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("seed", "sizes"),
+    [*product(range(12), [(20, 60)]), *product(range(4), [(1100, 1200)])],
+)
+def test_two_thresholds_sets_agree_with_their_profiles(seed, sizes):
+    model, _ = fit_pair(seed, sizes)
+    result = result_of(model)
+    for index in range(2):
+        found = confidence_set(result, 0, index, 0.95)
+        places = np.linspace(*found.reach, 60)
+        losses = model.profile(places, index=index) * result.rows().total_weight
+        least = result.solution.losses[0]
+        used = (losses - least) / (found.cutoff - least)
+        low, high = found.pieces.T[..., None]
+        inside = ((low <= places) & (places <= high)).any(axis=0)
+        assert used.min() > -1e-7
+        assert (abs(used - 1)[inside != (used <= 1)] < 0.02).all()
+
+
+@quiet
+@pytest.mark.parametrize("tau", [0.5, 0.8])
+def test_sets_from_sums_agree_with_those_from_exact_fits(tau, monkeypatch):
+    X, y = make_bent_line(1500, tau=tau, random_state=0, **ZIGZAG)
+    tabled = Regressor(tau, n_thresholds=3).fit(X, y).conf_int()[-3:]
+    monkeypatch.setattr(confidence_sets, "can_table", lambda problem: False)
+    walked = Regressor(tau, n_thresholds=3).fit(X, y).conf_int()[-3:]
+    assert (abs(tabled - walked) < 0.02 * np.ptp(walked, axis=1)[:, None]).all()
 
 
 @quiet

@@ -8,6 +8,7 @@ import numpy as np
 
 from ctexpectile._inference.dependence.interface import (
     SPENT,
+    Drawn,
     HingeProcess,
     LevelFit,
     Scores,
@@ -124,9 +125,9 @@ class Clustered:
 
     def resample(
         self, generator: np.random.Generator, levels: Sequence[LevelFit]
-    ) -> list[Sample]:
+    ) -> list[Drawn]:
         counts = draw_counts(self.n_clusters, generator)[self.codes]
-        return [self.sample.reweighted(weigh(counts * 1.0, self.sample.weights))]
+        return [Drawn(self.sample.y, weigh(counts * 1.0, self.sample.weights))]
 
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:
         return self.n_clusters, self.n_clusters - 1

@@ -8,6 +8,7 @@ import numpy as np
 
 from ctexpectile._inference.dependence.interface import (
     SPENT,
+    Drawn,
     HingeProcess,
     LevelFit,
     Scores,
@@ -125,14 +126,14 @@ class Independent:
 
     def resample(
         self, generator: np.random.Generator, levels: Sequence[LevelFit]
-    ) -> list[Sample]:
+    ) -> list[Drawn]:
         sample = self.sample
         if self.repeats is None:
             counts = draw_counts(sample.x.size, generator)
-            return [sample.reweighted(weigh(counts * 1.0, sample.weights))]
+            return [Drawn(sample.y, weigh(counts * 1.0, sample.weights))]
         n_draws = max(round(sample.total_weight), 1)
         counts = generator.multinomial(n_draws, self.repeats / self.repeats.sum())
-        return [sample.reweighted(counts * 1.0)]
+        return [Drawn(sample.y, counts * 1.0)]
 
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:
         n_units = self.sample.n_observations

@@ -14,7 +14,6 @@ import numpy as np
 
 from ctexpectile._solver.hinges import Hinges
 from ctexpectile._solver.linalg import Span
-from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
 # With less than this left of its variance, a residual says nothing about it.
@@ -41,6 +40,13 @@ class LevelFit(NamedTuple):
     fitted: Array
     weights: Array
     scores: Scores
+
+
+class Drawn(NamedTuple):
+    """A bootstrap sample. A row that was not drawn has no weight."""
+
+    y: Array
+    weights: Array
 
 
 class HingeProcess(NamedTuple):
@@ -127,8 +133,8 @@ class Dependence(Protocol):
 
     def resample(
         self, generator: np.random.Generator, levels: Sequence[LevelFit]
-    ) -> list[Sample]:
-        """Draw a bootstrap sample, which keeps the rows in their sorted order.
+    ) -> list[Drawn]:
+        """Draw a bootstrap sample, as new values for the sorted rows.
 
         A model draws one for each of ``levels``, to be fitted by least squares.
         Otherwise the rows are reweighted, and that one sample serves all levels.
@@ -153,4 +159,6 @@ def combined_dof(first: Any, second: Any) -> Any:
     """Return the degrees of freedom of a product of two variance estimates."""
     if second == np.inf:
         return first
-    return second if np.all(first == np.inf) else first * second / (first + second)
+    if np.ndim(first) == 0 and first == np.inf:
+        return second
+    return first * second / (first + second)

@@ -25,6 +25,7 @@ from ctexpectile._inference.dependence.autoregression import (
 from ctexpectile._inference.dependence.independent import Independent
 from ctexpectile._inference.dependence.interface import (
     SPENT,
+    Drawn,
     HingeProcess,
     LevelFit,
     Scores,
@@ -273,7 +274,7 @@ class Serial:
 
     def resample(
         self, generator: np.random.Generator, levels: Sequence[LevelFit]
-    ) -> list[Sample]:
+    ) -> list[Drawn]:
         """Rebuild each level's scores s from its innovations, with random signs.
 
         Its sample is y = fit + s / w, with the weights w held. Least squares on that
@@ -292,7 +293,7 @@ class Serial:
                 scores.model.colour(signs * scores.values) * scores.sizes
             )
             y = fitted + drawn / weights
-            samples.append(replace(self.sample, y=y, weights=weights, time=None))
+            samples.append(Drawn(y, weights))
         return samples
 
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:

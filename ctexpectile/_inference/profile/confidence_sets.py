@@ -13,18 +13,22 @@ be noisier. So the scale is also found along the moves to the set's two ends, an
 either is clearly larger, the set is found again with that.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
 from ctexpectile._inference.profile.moves import MoveTable
 from ctexpectile._inference.sandwich import Sandwich, Spread, even_handed
+from ctexpectile._progress import each_of
 from ctexpectile._result import Bundle, Result, bundle_of, once
 from ctexpectile._solver.grid import losses_at
 from ctexpectile._solver.one.sublevel import sublevel_set
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.several.held import Walk, held_fit
+from ctexpectile._solver.several.tabled import TabledProfile, can_table
 from ctexpectile._typing import Array
 
 # Under even noise, the scales of two moves differ by less than this factor, by chance.
@@ -55,18 +59,54 @@ def profile_losses(
     result: Result, bundle: Bundle, values: Array, index: int, n_jobs: int | None
 ) -> Array:
     """Return each level's least mean loss with one threshold held at each value."""
-    _, problem, fit = bundle
+    levels, problem, fit = bundle
     sample = problem.sample
     # Beyond the data a hinge is a straight line, as it is at their end.
     inside = values.clip(sample.x[0], sample.x[-1])
     if result.layout.n_thresholds == 1:
         losses = losses_at(problem, inside[:, None], n_jobs)
     else:
-        region = result.region.opened(True, True)
-        fits = (held_fit(problem, region, fit, index, each) for each in inside)
-        missing = np.full(len(problem.taus), np.inf)
-        losses = np.array([missing if each is None else each.losses for each in fits])
+        region = result.region.around(fit.thresholds)
+        region = region.opened(*_outer_ends(fit, index))
+        low, high = region.reach(sample, fit.thresholds.size, index)
+        tabled: dict[float, Array] = {}
+        places = np.unique(inside[(low <= inside) & (inside <= high)])
+        if can_table(problem) and result.layout.n_steps > 2 and places.size:
+            found = _tabled(result, levels[0]).thresholds_at(
+                region.without_grid(), index, places
+            )
+            tabled = dict(zip(places.tolist(), found, strict=True))
+
+        def losses_with(place: float) -> Array:
+            if place in tabled:
+                return problem.solve(tabled[place], fit).losses
+            held = held_fit(problem, region, fit, index, place)
+            return np.full(len(levels), np.inf) if held is None else held.losses
+
+        losses = np.array(each_of(losses_with, inside.tolist(), "profile"))
     return losses.reshape(values.size, len(problem.taus)).T / sample.total_weight
+
+
+def _outer_ends(fit: Fit, index: int) -> Array:
+    """Say whether a threshold is the first and the last, which may open those ends."""
+    return np.array([index == 0, index == fit.thresholds.size - 1])
+
+
+Tabled = Callable[[], TabledProfile]
+
+
+@once
+def _tabled(result: Result, level: int) -> TabledProfile:
+    _, problem, fit = _free_bundle(result, level)
+    return TabledProfile(problem, result.region.around(fit.thresholds), fit)
+
+
+def _free_bundle(result: Result, level: int) -> Bundle:
+    """Return a level's bundle, with the fit at its thresholds that may cross others."""
+    _, problem, fit = bundle = bundle_of(result, level)
+    if not result.solution.binding.any():
+        return bundle
+    return bundle._replace(fit=problem.solve(fit.thresholds, fit))
 
 
 @once
@@ -74,16 +114,16 @@ def confidence_set(
     result: Result, level: int, index: int, confidence: float
 ) -> ConfidenceSet:
     """Return the set for one level's threshold, counted from the left."""
-    bundle = bundle_of(result, level)
-    levels, problem, fit = bundle
+    levels, _, fit = bundle_of(result, level)
     if level != levels[0]:
         return confidence_set(result, levels[0], index, confidence)
     if index not in result.layout.estimated:
         point = np.full((1, 2), fit.thresholds[index])
         return ConfidenceSet(point, fit.loss, (-np.inf, np.inf))
-    if result.solution.binding.any():
-        bundle = bundle._replace(fit=problem.solve(fit.thresholds, fit))
-    return set_around(bundle, *even_handed(result), result.region, index, confidence)
+    bundle, tabled = _free_bundle(result, level), partial(_tabled, result, level)
+    return set_around(
+        bundle, *even_handed(result), result.region, index, confidence, tabled=tabled
+    )
 
 
 def set_around(
@@ -93,16 +133,19 @@ def set_around(
     region: Region,
     index: int,
     confidence: float,
+    *,
+    tabled: Tabled | None = None,
 ) -> ConfidenceSet:
     """Return the set for one of a bundle's estimated thresholds."""
     levels, problem, fit = bundle
+    tabled = tabled or cache(partial(TabledProfile, problem, region, fit))
     n_coef, count = fit.coef.shape[1], fit.thresholds.size
     estimated = region.estimated(count)
     position, size = estimated.index(index), n_coef + len(estimated)
     quantile = estimate.quantile(confidence, estimate.step_dof[levels[0], position])
 
     def within(scale: float) -> ConfidenceSet:
-        found = _widening_set(problem, region, fit, index, quantile**2 * scale)
+        found = _widening_set(problem, region, fit, index, quantile**2 * scale, tabled)
         return replace(found, scale=scale)
 
     change = np.zeros((1, size))
@@ -126,14 +169,21 @@ def set_around(
 
 def all_sets(result: Result, confidence: float) -> list[ConfidenceSet]:
     """Return the set of every threshold at every level."""
-    return [
-        confidence_set(result, level, index, confidence)
-        for level, index in np.ndindex(result.solution.thresholds.shape)
-    ]
+    which = list(np.ndindex(result.solution.thresholds.shape))
+    return each_of(
+        lambda k: confidence_set(result, k[0], k[1], confidence),
+        which,
+        "confidence sets",
+    )
 
 
 def _widening_set(
-    problem: Problem, region: Region, fit: Fit, index: int, allowance: float
+    problem: Problem,
+    region: Region,
+    fit: Fit,
+    index: int,
+    allowance: float,
+    tabled: Tabled,
 ) -> ConfidenceSet:
     """Return the positions at which the loss exceeds the fit's by at most so much.
 
@@ -142,8 +192,8 @@ def _widening_set(
     """
     region = region.around(fit.thresholds)
     while True:
-        found = _set_in_region(problem, region, fit, index, allowance)
-        wider = region.opened(*found.open_ends)
+        found = _set_in_region(problem, region, fit, index, allowance, tabled)
+        wider = region.opened(*found.open_ends & _outer_ends(fit, index))
         if wider is region:
             break
         region = wider
@@ -157,7 +207,12 @@ def _widening_set(
 
 
 def _set_in_region(
-    problem: Problem, region: Region, fit: Fit, index: int, allowance: float
+    problem: Problem,
+    region: Region,
+    fit: Fit,
+    index: int,
+    allowance: float,
+    tabled: Tabled,
 ) -> ConfidenceSet:
     reach = region.reach(problem.sample, fit.thresholds.size, index)
     cutoff = fit.loss + allowance
@@ -168,7 +223,10 @@ def _set_in_region(
     if len(region.estimated(fit.thresholds.size)) == 1:
         pieces, finished = sublevel_set(problem, fit, index, *reach, cutoff)
         return ConfidenceSet(pieces, cutoff, reach, finished)
-    pieces = Walk(problem, region, fit, index, cutoff).pieces()
+    if can_table(problem):
+        pieces = tabled().pieces(region.without_grid(), index, cutoff)
+    else:
+        pieces = Walk(problem, region, fit, index, cutoff).pieces()
     return ConfidenceSet(pieces, cutoff, reach)
 
 

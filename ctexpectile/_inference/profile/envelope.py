@@ -28,6 +28,7 @@ from ctexpectile._inference.profile.confidence_sets import confidence_set
 from ctexpectile._inference.profile.moves import Moves, MoveTable
 from ctexpectile._inference.sandwich import even_handed
 from ctexpectile._layout import Layout
+from ctexpectile._progress import each_of
 from ctexpectile._result import Result, bundle_of, once
 from ctexpectile._shape import OPEN
 from ctexpectile._solver.sample import Sample, distinct
@@ -306,7 +307,11 @@ def envelope(result: Result, level: int, least: float, most: float) -> Envelope 
         return None
     estimate, spreads = even_handed(result)
     region = result.region.opened(True, True)
-    sets = [confidence_set(result, level, k, most) for k in range(fit.thresholds.size)]
+    sets = each_of(
+        lambda k: confidence_set(result, level, k, most),
+        range(fit.thresholds.size),
+        "confidence sets",
+    )
     pieces = [found.pieces.clip(region.low, region.high) for found in sets]
     places = lattice(problem.sample, pieces, fit.thresholds)
     table = MoveTable(

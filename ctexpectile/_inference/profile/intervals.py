@@ -4,6 +4,7 @@ import numpy as np
 
 from ctexpectile._inference.profile.envelope import Openings, openings_of, parameters
 from ctexpectile._inference.wald import wald_intervals
+from ctexpectile._progress import each_of
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 
@@ -15,8 +16,13 @@ def profile_intervals(
     openings = openings or openings_of(result)
     layout, estimates = result.layout, result.reported()
     intervals = wald_intervals(result, confidence)
+    envelopes = each_of(
+        lambda level: openings.envelope(level, confidence, confidence),
+        range(result.n_levels),
+        "intervals",
+    )
     for level, thresholds in enumerate(result.solution.thresholds):
-        found = openings.envelope(level, confidence, confidence)
+        found = envelopes[level]
         if found is not None:
             quantities = parameters(layout, thresholds)
             confidences = np.full(layout.places.size, confidence)

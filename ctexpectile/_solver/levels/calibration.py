@@ -20,6 +20,7 @@ from scipy.special import expit, logit, ndtri
 
 from ctexpectile._shape import Parts
 from ctexpectile._solver.als import fit_als
+from ctexpectile._solver.levels.ordered import OrderedCurves
 from ctexpectile._solver.levels.solution import Solution
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.optimise import Search
@@ -33,6 +34,7 @@ _ROWS_PER_COORDINATE = 2
 _MOST_TRIALS = 12
 _MOST_SEARCHES = 3
 _MOST_REFITS = 20
+_MOST_ORDERED_TRIALS = 80  # summed over the levels
 # In the tails of a normal, the share's logit rises by about this much of the level's.
 _USUAL_SLOPE = 0.6
 # A uniform's share p has the level p^2, and a skewed law's short tail far less.
@@ -101,10 +103,21 @@ class _Trial(NamedTuple):
     fit: Fit
 
 
+def slack(sample: Sample, share: float) -> float:
+    """Return the miss from which a share has not been attained."""
+    n = effective_rows(sample)
+    return max(1.5 / n, float(np.sqrt(share * (1 - share) / n)))
+
+
 def _tolerance(sample: Sample, share: float) -> float:
     """Return half a row, or a tenth of the share's standard error if that is more."""
     n = effective_rows(sample)
     return max(0.5 / n, 0.1 * float(np.sqrt(share * (1 - share) / n)))
+
+
+def _limit(share: float) -> float:
+    """Return the greatest size of a level's logit."""
+    return float(-logit(max(_LEAST_LEVEL * min(share, 1 - share) ** 2, 1e-9)))
 
 
 def _match(problem: Problem, share: float, tau: float, start: Fit) -> _Trial:
@@ -114,7 +127,7 @@ def _match(problem: Problem, share: float, tau: float, start: Fit) -> _Trial:
     """
     sample, fit = problem.sample, start
     enough = _tolerance(sample, share) / 4
-    limit = -logit(max(_LEAST_LEVEL * min(share, 1 - share) ** 2, 1e-9))
+    limit = _limit(share)
     low, high, place, slope = -np.inf, np.inf, logit(tau), _USUAL_SLOPE
     trials: list[_Trial] = []
     for _ in range(_MOST_TRIALS):
@@ -204,6 +217,33 @@ def calibrate(
             break
     levels = _ascending(best_taus)
     return levels, fit_all(levels, search_once)
+
+
+def rematch_in_order(
+    problem: Problem, solution: Solution, shares: Array
+) -> tuple[tuple[float, ...], Solution]:
+    """Match the levels again, for curves that are kept in order at their thresholds."""
+    sample, taus = problem.sample, problem.taus
+    tolerances = np.array([_tolerance(sample, share) for share in shares])
+    problem = replace(problem, level_weights=tuple(solution.level_weights))
+    limits = np.array([_limit(share) for share in shares])
+    best, least, fit = (taus, solution), np.inf, None
+    lengths, before = np.full(shares.size, 1 / _USUAL_SLOPE), np.zeros(shares.size)
+    for _ in range(max(_MOST_ORDERED_TRIALS // shares.size, 2)):
+        fit = OrderedCurves(replace(problem, taus=taus)).solve(solution.thresholds, fit)
+        found = np.array([share_for_new_rows(sample, each) for each in fit.residuals])
+        misses = abs(found - shares) / tolerances
+        if fit.loss < np.inf and misses @ misses < least:
+            least = misses @ misses
+            best = taus, replace(solution, coef=fit.coef, losses=fit.losses)
+        if misses.max() <= 2:
+            break
+        errors = logit(found) - logit(shares)
+        lengths *= np.where(errors * before < 0, 0.5, np.where(before, 1.3, 1.0))
+        before = errors
+        places = logit(taus) - (lengths * errors).clip(-2, 2)
+        taus = _ascending(expit(places.clip(-limits, limits)))
+    return best
 
 
 class Move(NamedTuple):

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 
+from ctexpectile._progress import bar
 from ctexpectile._solver.levels.ordered import OrderedCurves, OrderedFit
 from ctexpectile._solver.region import Region
 from ctexpectile._typing import Array
@@ -90,16 +91,22 @@ class _Search:
 
     def jump(self, fit: OrderedFit) -> OrderedFit:
         """Try far-off thresholds for each level, and those of its neighbours."""
-        for level in range(len(self._free)):
-            for row in self._destinations(fit.thresholds[: len(self._free)], level):
-                price = fit.loss - self._free_losses.sum()
-                if not self._admits(row[None]) or self._excess(level, row) >= price:
-                    continue
-                thresholds = fit.thresholds[: len(self._free)].copy()
-                thresholds[level] = row
-                trial = self.solve(thresholds, fit)
-                if trial.loss < fit.loss * (1 - _WORTHWHILE):
-                    fit = trial
+        with bar(len(self._free), "keeping the order") as advance:
+            for level in range(len(self._free)):
+                fit = self._jump_level(fit, level)
+                advance(1)
+        return fit
+
+    def _jump_level(self, fit: OrderedFit, level: int) -> OrderedFit:
+        for row in self._destinations(fit.thresholds[: len(self._free)], level):
+            price = fit.loss - self._free_losses.sum()
+            if not self._admits(row[None]) or self._excess(level, row) >= price:
+                continue
+            thresholds = fit.thresholds[: len(self._free)].copy()
+            thresholds[level] = row
+            trial = self.solve(thresholds, fit)
+            if trial.loss < fit.loss * (1 - _WORTHWHILE):
+                fit = trial
         return fit
 
     def _destinations(self, thresholds: Array, level: int) -> list[Array]:

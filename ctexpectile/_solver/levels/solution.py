@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ctexpectile._progress import each_of
 from ctexpectile._solver.levels.noncrossing import uncross
 from ctexpectile._solver.levels.ordered import OrderedCurves
 from ctexpectile._solver.optimise import Search, optimise
@@ -53,10 +54,13 @@ def fit_levels(
     """
     n_levels = len(problem.taus)
     optima: list[Optimum] = []
-    for level in range(n_levels):
+
+    def fit_next(level: int) -> None:
         start = optima[-1].fit if optima else None
         alone = problem.level(level)
         optima.append(search(alone, region, n_thresholds, start=start, n_jobs=n_jobs))
+
+    each_of(fit_next, range(n_levels), "levels")
     level_weights = np.ones(n_levels)
     if shared and n_levels > 1:
         least = np.array([optimum.fit.loss for optimum in optima])

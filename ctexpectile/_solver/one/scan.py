@@ -24,20 +24,20 @@ two fixed slopes the hinge's coefficient d is known, and the gain is
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ctexpectile._solver.als import expectile_weights
 from ctexpectile._solver.hinges import ProjectedHinges, dot, hinges_for
-from ctexpectile._solver.linalg import Span, weigh
+from ctexpectile._solver.linalg import Span, inner, weigh
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._typing import Array
 
 Kind = Literal["lower", "upper", "guess"]
 
 # The relative error allowed for in any one sum.
-_ROUNDING = 2e-14
+ROUNDING = 2e-14
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,21 @@ def tighter(first: Curve, second: Curve) -> Curve:
     )
 
 
+def working_shift(
+    residuals: Array, w: Array, k: Any, weights: Array | None
+) -> tuple[Array, Any]:
+    """Return s and C, from the expectile weights w, which this overwrites."""
+    shift = np.divide(w, k, out=w)
+    shift -= 1.0
+    shift *= residuals
+    weighted = weigh(shift, weights)
+    return shift, inner(weighted, residuals) + inner(weighted, shift)
+
+
+def _total(values: Array) -> Any:
+    return values.sum(axis=-1, keepdims=values.ndim > 1)
+
+
 class _Working(NamedTuple):
     """One level's least-squares problem."""
 
@@ -122,12 +137,12 @@ class Scan:
         # Norms are in units of the largest, so that their products cannot overflow.
         self._unit = max(float(whole.max()), np.finfo(float).tiny)
         self._norms = squares.hh / self._unit
-        d0 = self._norms[:-1]
+        d0 = self._norms[..., :-1]
         d1 = squares.hs * widths / self._unit
         d2 = squares.ss * widths**2 / self._unit
-        self._denominator = (d0, d1, d2)
-        self._noise = _ROUNDING * whole / self._unit
-        self._cell_noise = np.maximum(self._noise[:-1], self._noise[1:])
+        self._denominator: tuple[Array, ...] = (d0, d1, d2)
+        self._noise = ROUNDING * whole / self._unit
+        self._cell_noise = np.maximum(self._noise[..., :-1], self._noise[..., 1:])
         self._error = np.sqrt(squares.error / self._unit)
         self._interpolates = bool(self._error.any())
         with np.errstate(all="ignore"):
@@ -149,12 +164,9 @@ class Scan:
             return _Working(k * share, self._detrended, 0.0, self._explained)
         w = expectile_weights(residuals, tau)
         if kind == "guess":
-            k = float(weigh(w, sample.weights).sum()) / sample.total_weight
-        shift = np.divide(w, k, out=w)
-        shift -= 1.0
-        shift *= residuals
-        weighted = weigh(shift, sample.weights)
-        constant = float(weighted @ residuals + weighted @ shift)
+            weights = sample.weights
+            k = w.mean() if weights is None else inner(w, weights) / _total(weights)
+        shift, constant = working_shift(residuals, w, k, sample.weights)
         explained, response = self._span.split(shift)
         response += self._detrended
         return _Working(k * share, response, constant, explained + self._explained)
@@ -179,7 +191,7 @@ class Scan:
         magnitude = 0.0
         for factor, response, constant, _ in levels:
             weighted = weigh(response, problem.sample.weights)
-            total = float(weighted @ response)
+            total = inner(weighted, response)
             without_hinge += factor * (total - constant)
             magnitude += factor * (total + abs(constant))
             at_knots, in_cells = hinges.sums(weighted)
@@ -187,7 +199,9 @@ class Scan:
             products.append(at_knots * roots[-1])
             rises.append(in_cells * (roots[-1] * hinges.widths))
             if kind != "guess" and self._interpolates:
-                energy += factor * hinges.bin_sums(weighted * response)[2:-2]
+                energy = (
+                    energy + factor * hinges.bin_sums(weighted * response)[..., 2:-2]
+                )
         values, slopes = np.array(products), np.array(rises)
         with np.errstate(all="ignore"):
             if self._change is None:
@@ -199,7 +213,7 @@ class Scan:
                     d @ values, d @ slopes, float(d @ d), energy, kind
                 )
         side = {"lower": -1.0, "upper": 1.0, "guess": 0.0}[kind]
-        base = without_hinge + side * magnitude * _ROUNDING
+        base = without_hinge + side * magnitude * ROUNDING
         chords = base - ends if with_ends and ends is not None else None
         return Curve(base - at_knots, base - in_cells, where * hinges.widths, chords)
 
@@ -214,16 +228,16 @@ class Scan:
         d0, d1, d2 = self._denominator
         where = np.fmin(np.fmax((slopes - square * d1) / (square * d2), 0.0), 1.0)
         gains = 2 * values - square * self._norms
-        inner = 2 * (values[:-1] + where * slopes)
-        inner -= square * _quadratic(d0, d1, d2, where)
+        peak = 2 * (values[:-1] + where * slopes)
+        peak -= square * _quadratic(d0, d1, d2, where)
         slack = 2 * np.sqrt(square * energy) * self._error + square * self._cell_noise
         slack += square * self._error * (2 * np.sqrt(self._greatest) + self._error)
         ends = np.array([gains[:-1], gains[1:]])
         if kind == "guess":
-            return gains, inner, where, ends
+            return gains, peak, where, ends
         if kind == "upper":
             return gains - square * self._noise, ends.min(axis=0) - slack, where, ends
-        extreme = np.maximum(ends.max(axis=0), inner) + slack
+        extreme = np.maximum(ends.max(axis=0), peak) + slack
         return (
             gains + square * self._noise,
             extreme,
@@ -271,8 +285,8 @@ class Scan:
         A hinge that these errors could account for bounds nothing.
         """
         numerators = dot(values, values)
-        n0 = numerators[:-1]
-        n1 = dot(values[:, :-1], slopes)
+        n0 = numerators[..., :-1]
+        n1 = dot(values[..., :-1], slopes)
         n2 = dot(slopes, slopes)
         d0, d1, d2 = self._denominator
         a = n2 * d1 - n1 * d2
@@ -284,20 +298,20 @@ class Scan:
         # Both forms are the same root. Each is used where it cancels nothing.
         where = np.where(b * root > 0, -(b + root) / (2 * a), 2 * c / (root - b))
         where = np.fmin(np.fmax(where, 0.0), 1.0)
-        inner = _quadratic(n0, n1, n2, where) / _quadratic(d0, d1, d2, where)
+        peak = _quadratic(n0, n1, n2, where) / _quadratic(d0, d1, d2, where)
         if kind == "guess":
             gains = np.where(self._norms > self._noise, numerators / self._norms, 0.0)
-            return gains, np.where(self._least > self._cell_noise, inner, 0.0), where
+            return gains, np.where(self._least > self._cell_noise, peak, 0.0), where
         slack = np.sqrt(energy) * self._error
         if kind == "upper":
             gains = numerators / (np.maximum(self._norms, 0.0) + self._noise)
-            extreme = np.minimum(np.minimum(gains[:-1], gains[1:]), inner)
+            extreme = np.minimum(np.minimum(gains[:-1], gains[1:]), peak)
             top = np.maximum(np.sqrt(extreme * self._least) - slack, 0.0)
             cells = (top / (np.sqrt(self._least + self._cell_noise) + self._error)) ** 2
             return np.fmax(gains, 0.0), np.fmax(cells, 0.0), where
         margin = self._norms - self._noise
         gains = np.where(margin > 0, numerators / margin, np.inf)
-        extreme = np.maximum(np.maximum(gains[:-1], gains[1:]), inner)
+        extreme = np.maximum(np.maximum(gains[..., :-1], gains[..., 1:]), peak)
         bottom = np.sqrt(self._least - self._cell_noise) - self._error
         cells = ((np.sqrt(extreme * self._least) + slack) / bottom) ** 2
         return gains, np.where(bottom > 0, np.fmin(cells, np.inf), np.inf), where

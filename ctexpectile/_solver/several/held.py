@@ -5,10 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from ctexpectile._solver.crossing import find_crossing
+from ctexpectile._solver.one.bounds import first_knots
+from ctexpectile._solver.one.held import scan_of
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.several.descent import descend, rivals, settle
+from ctexpectile._solver.several.pair_search import pair_below
 from ctexpectile._typing import Array
+
+# Humps and dips are sought up to this share of a piece's width from its ends.
+_MARGIN = 0.003
+_N_PROBES = 65
+_MOST_REPAIRS = 12
 
 
 def held_fit(
@@ -30,9 +38,9 @@ def held_fit(
 class Walk:
     """The positions of one threshold whose profile loss is at most a cutoff.
 
-    No bound covers the other thresholds' moves. So from the estimate and from each
-    rival minimum, it steps outward until the loss has twice been above the cutoff, and
-    then finds the crossings.
+    From the estimate and from each rival minimum, it steps outward until the loss has
+    twice been above the cutoff, and then finds the crossings. With two thresholds,
+    bounds then look for a hump inside the set, and for a dip outside it.
     """
 
     def __init__(
@@ -86,11 +94,25 @@ class Walk:
         """Return the set's disjoint pieces, of shape (m, 2)."""
         problem, region = self._problem, self._region
         self._explore(self._fit)
-        for start in rivals(problem, region, self._fit, self._cutoff):
+        is_pair = self._fit.thresholds.size == 2
+        plain = problem.shape.relaxed(2) if is_pair and len(problem.taus) == 1 else None
+        provable = plain is not None and not problem.shape.segments(2).is_bounded
+        for start in (
+            [] if provable else rivals(problem, region, self._fit, self._cutoff)
+        ):
             if not self._is_covered(start[self._index]):
                 rival = descend(problem, region, problem.solve(start, self._fit))
                 if rival.loss <= self._cutoff:
                     self._explore(rival)
+        pieces = self._crossings()
+        for _ in range(_MOST_REPAIRS if is_pair else 0):
+            humps = [self._finds_hump(low, high) for low, high in pieces]
+            if not (any(humps) or (provable and self._finds_dip(pieces))):
+                break
+            pieces = self._crossings()
+        return pieces
+
+    def _crossings(self) -> Array:
         places = sorted(self._seen)
         inside = [self._excess(place) <= 0 for place in places]
         ends = places[:1] if inside[0] else []
@@ -99,3 +121,60 @@ class Walk:
         if inside[-1]:
             ends.append(places[-1])
         return np.reshape(ends, (-1, 2))
+
+    def _finds_hump(self, low: float, high: float) -> bool:
+        """Look inside a piece for a position above the cutoff.
+
+        A fit, with its other threshold left where it is, bounds the profile from above.
+        """
+        margin = _MARGIN * (high - low)
+        if not low + margin < high - margin:
+            return False
+        knots = first_knots(self._problem, low + margin, high - margin)
+        knots = np.union1d(knots, np.linspace(knots[0], knots[-1], _N_PROBES))
+        upper = np.full(knots.size - 1, np.inf)
+        middles = knots[:-1] / 2 + knots[1:] / 2
+        while upper.max() > self._cutoff:
+            # The middle of the first stretch that is not yet known to be inside.
+            cells = np.flatnonzero(upper > self._cutoff)
+            cell = cells[
+                np.count_nonzero(cells - cells[0] == np.arange(cells.size)) // 2
+            ]
+            place = float(middles[cell])
+            if self._excess(place) > 0:
+                return True
+            np.minimum(upper, self._upper_bounds(self._seen[place], knots), out=upper)
+            if upper[cell] > self._cutoff:  # A hump peaks at a kink, or is slight.
+                if max(map(self._excess, knots[cell : cell + 2].tolist())) > 0:
+                    return True
+                upper[cell] = self._cutoff
+        return False
+
+    def _upper_bounds(self, fit: Fit, knots: Array) -> Array:
+        problem, upper = self._problem, np.full(knots.size - 1, np.inf)
+        low, high = self._region.rooms(problem.sample, fit.thresholds)[self._index]
+        room = np.flatnonzero((low <= knots) & (knots <= high))
+        if room.size > 1:
+            scan = scan_of(problem, np.delete(fit.thresholds, self._index), knots[room])
+            guide = problem.evaluate(fit.thresholds, fit.coef)
+            upper[room[:-1]] = scan.curve(guide, "upper").in_cells
+        return upper
+
+    def _finds_dip(self, pieces: Array) -> bool:
+        """Search all that lies between the pieces for a fit below the cutoff."""
+        problem, region, found = self._problem, self._region, False
+        plain = replace(problem, shape=problem.shape.relaxed(2) or problem.shape)
+        margins = _MARGIN * np.ptp(pieces, axis=1, keepdims=True) * [-1, 1]
+        posts = np.concatenate(
+            [self._reach[:1], (pieces + margins).ravel(), self._reach[1:]]
+        )
+        for low, high in posts.reshape(-1, 2).tolist():
+            if low < high:
+                ranges = list(region.ranges or [(-np.inf, np.inf)] * 2)
+                ranges[self._index] = (low, high)
+                between = replace(region, ranges=tuple(ranges))
+                dip = pair_below(plain, between, self._fit, self._cutoff)
+                if dip is not None:
+                    self._explore(dip)
+                    found = True
+        return found

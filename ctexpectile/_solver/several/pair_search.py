@@ -1,0 +1,299 @@
+"""The proven best positions for two thresholds, by branch and bound over boxes.
+
+Boxes that the bounds of ``pair_scan.py`` exclude are dropped. Wide cells are split
+while their boxes survive. A box of two gaps has nine *faces*: each threshold lies at
+one of its gap's ends, or inside it. A face is solved exactly as one gap is, by freeing
+the slope across each gap; if a bend falls outside its gap, a smaller face is as good.
+"""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from ctexpectile._shape import NO_THRESHOLDS, Parts
+from ctexpectile._solver.problem import Fit, Optimum, Problem, first_least
+from ctexpectile._solver.region import Region
+from ctexpectile._solver.sample import distinct
+from ctexpectile._solver.several.descent import descend
+from ctexpectile._solver.several.pair_scan import BoxBounds, PairScan
+from ctexpectile._typing import Array
+
+Face = tuple[float, ...]  # the ends of each threshold's gap, which are equal at a knot
+
+_FINE_VALUES = 56
+_FIRST_CELLS = 40
+_BOXES_PER_SPLIT = 2500
+_PARTS = (24, 16, 12, 8, 6, 4, 3, 2)
+# Between splits, it makes a fit that may gain nothing for each so many boxes.
+_BOXES_PER_SOLVE = 500
+_MOST_BOXES = 200_000
+# Work is counted in rows. A round also costs so much, and each box so much more.
+_ROUND_WORK, _BOX_WORK = 3000, 8
+# The cap is `max_iter` times the first, plus the second for each row.
+_WORK, _WORK_PER_ROW = 50_000, 0.6
+_SNAP = 1e-9
+
+
+def search_pair(
+    problem: Problem,
+    region: Region,
+    *,
+    others: Array = NO_THRESHOLDS,
+    incumbent: Fit | None = None,
+) -> Optimum | None:
+    """Minimise over two thresholds, at one level, with ``others`` fixed.
+
+    The shape may have flat ends, but no more. ``finished`` is false if the cap on the
+    work stopped the search, and ``None`` means that it had found nothing by then.
+    """
+    search = _Search(problem, region, others, incumbent)
+    search.run(np.inf)
+    if search.best is None:
+        return None
+    if problem.is_perfect(search.best):
+        return Optimum(search.best, 0.0)
+    excess = float(np.clip(1 - search.lowest / search.best.loss, 0.0, 1.0))
+    return Optimum(search.best, excess, finished=search.is_finished)
+
+
+def pair_below(problem: Problem, region: Region, guide: Fit, loss: float) -> Fit | None:
+    """Return any fit of two thresholds in the region with at most this loss."""
+    search = _Search(problem, region, NO_THRESHOLDS, None)
+    search.guide = guide
+    search.run(loss)
+    return search.best if search.best is not None and search.best.loss <= loss else None
+
+
+class _Search:
+    def __init__(
+        self, problem: Problem, region: Region, others: Array, incumbent: Fit | None
+    ) -> None:
+        self._problem = problem
+        self._region = region
+        self._others = others
+        self.best = self.guide = incumbent
+        self._scan = PairScan(problem, others)
+        self._ends = region.ends(2)
+        # Where the rule for inner segments keeps the pair away from the others.
+        self._zones = np.column_stack(
+            [
+                region.before(problem.sample, others),
+                region.after(problem.sample, others),
+            ]
+        )
+        self._solved: dict[Face, float] = {}
+        self._guide_face: Face | None = None
+        self._closed = np.inf  # the least bound of a box that was dropped
+        self._converged = True
+        self._work = 0.0
+        self._set_knots(self._first_knots())
+        boxes = np.array(np.triu_indices(self._knots.size - 1))
+        self._set_boxes(boxes, np.zeros(boxes.shape[1]))
+
+    @property
+    def lowest(self) -> float:
+        return min(self._closed, self._lower.min(initial=np.inf))
+
+    @property
+    def is_finished(self) -> bool:
+        return self._converged and not self._lower.size
+
+    def _first_knots(self) -> Array:
+        low, high = self._ends[0, 0], self._ends[1, 1]
+        values = distinct(self._problem.sample.between(low, high))
+        if values.size > _FINE_VALUES:
+            by_rank = np.linspace(0, values.size - 1, _FIRST_CELLS + 1)[1:-1].astype(
+                int
+            )
+            # Where x is sparse, a cell of many rows would be very wide.
+            by_value = values.searchsorted(
+                np.linspace(low, high, _FIRST_CELLS // 4)[1:-1]
+            )
+            values = values.take(np.append(by_rank, by_value), mode="clip")
+        posts = np.append(self._ends, self._zones).clip(low, high)
+        return np.union1d(values, posts)
+
+    def _set_knots(self, inner: Array) -> None:
+        """Take these knots, with a cell of no width at each end.
+
+        The rule for inner segments may allow only an edge of a box. Such an edge also
+        belongs to a neighbour that is wholly allowed, if need be with one of those
+        cells.
+        """
+        self._knots = np.concatenate([inner[:1], inner, inner[-1:]])
+        self._scan.set_knots(self._knots)
+        self._is_wide = self._scan.hinges.n_inside > 0
+        self._work += self._problem.sample.x.size
+
+    def _set_boxes(self, boxes: Array, lower: Array) -> None:
+        starts, stops, wide = self._knots[:-1], self._knots[1:], self._is_wide
+        free = ~((starts < self._zones[:, 1:]) & (stops > self._zones[:, :1])).any(
+            axis=0
+        )
+        first, second = (
+            free & (starts >= self._ends[:, :1]) & (stops <= self._ends[:, 1:])
+        )
+        earliest = self._region.after(
+            self._problem.sample, np.where(wide, starts, stops)
+        )
+        i, j = boxes
+        allowed = (
+            first[i] & second[j] & (earliest[i] <= np.where(wide, stops, starts)[j])
+        )
+        self._boxes, self._lower = boxes[:, allowed], lower[allowed]
+        self._gram = self._scan.gram(self._boxes)
+        self._gram[:, self._boxes[0] == self._boxes[1]] = 0.0  # Nothing bounds these.
+        self._hopes = np.full(self._lower.size, -np.inf)  # the bounds, without errors
+
+    def _drop_closed(self, target: float, found: BoxBounds) -> BoxBounds:
+        kept = self._lower < target
+        if kept.all():
+            return found
+        self._closed = min(self._closed, self._lower[~kept].min())
+        self._boxes, self._gram = self._boxes[:, kept], self._gram[:, kept]
+        self._lower, self._hopes = self._lower[kept], self._hopes[kept]
+        return BoxBounds(*(each[..., kept] for each in found))
+
+    def run(self, enough: float) -> None:
+        """Search until the best is proven, or a fit has a finite ``enough`` loss."""
+        problem, n = self._problem, self._problem.sample.x.size
+        cap = problem.max_iter * (_WORK + _WORK_PER_ROW * n)
+        found, n_solves = None, 1
+        while self._lower.size and self._work < cap:
+            best = np.inf if self.best is None else self.best.loss
+            if best <= enough < np.inf or (self.best and problem.is_perfect(self.best)):
+                return
+            wide = self._is_wide[self._boxes].any(axis=0)
+            self._work += _ROUND_WORK + n + _BOX_WORK * wide.size
+            exact = problem.taus == (0.5,) and not wide.any()
+            if found is None:
+                guide = None if exact or self.guide is None else self.guide.residuals[0]
+                found = self._scan.bounds(guide, self._boxes, self._gram)
+                if exact or guide is not None:
+                    np.maximum(self._lower, found.lower, out=self._lower)
+                    np.maximum(self._hopes, found.estimates, out=self._hopes)
+            self._close_touched(found, wide)
+            target = min(best * (1 - problem.tol), enough)
+            found = self._drop_closed(target, found)
+            if not self._lower.size:
+                return
+            wide = self._is_wide[self._boxes].any(axis=0)
+            # A box that would stay open without its errors needs a fit, not a split.
+            weak = self._hopes < target if wide.any() else ~wide
+            if not wide.any() or (weak.any() and n_solves > 0):
+                estimates = np.where(
+                    np.isfinite(found.estimates), found.estimates, 1e300
+                )
+                box = first_least(np.where(weak, estimates, np.inf))
+                self._solve_box(box, found.shares[:, box], wide[box])
+                if self.best is not None and self.best.loss >= best * (1 - 1 / n):
+                    n_solves -= 1
+                elif best == np.inf:
+                    n_solves = int(self.best is None)
+                found = found if exact else None
+            elif 4 * wide.size > _MOST_BOXES:
+                return
+            else:
+                self._split(found.costs)
+                self.guide, self._guide_face = self.best or self.guide, None
+                found, n_solves = None, 1 + self._lower.size // _BOXES_PER_SOLVE
+
+    def _faces(self, boxes: Array, shares: Array) -> Array:
+        """Return the face of each box on which these shares lie, one to a column."""
+        lows = self._knots[boxes + (shares >= 1)]
+        highs = self._knots[boxes + (shares > 0)]
+        return np.array([lows[0], highs[0], lows[1], highs[1]])
+
+    def _close_touched(self, found: BoxBounds, wide: Array) -> None:
+        """Where the bound is least on the face whose fit it touches, it is that loss.
+
+        This spares the rounding in the bound, which would keep that box open.
+        """
+        face = self._guide_face
+        if face is None or wide.any() or self._solved[face] == np.inf:
+            return
+        on_face = np.equal(self._faces(self._boxes, found.shares).T, face).all(axis=1)
+        self._lower[on_face & np.isfinite(found.estimates)] = self._solved[face]
+
+    def _solve_box(self, box: int, shares: Array, wide: bool) -> None:
+        cells = self._boxes[:, box]
+        if wide:
+            self._hopes[box] = np.inf
+            self._solve_at(
+                self._knots[cells] + shares * self._scan.hinges.widths[cells]
+            )
+            return
+        options = np.array([shares, *product((0.0, 1.0, 0.5), repeat=2)]).T
+        faces = list(map(tuple, self._faces(cells[:, None], options).T.tolist()))
+        for face in faces:
+            if face not in self._solved:
+                self._solve_face(face)
+                return
+        self._lower[box] = min(self._solved[face] for face in faces)
+
+    def _offer(self, fit: Fit) -> None:
+        if fit.beats(self.best):
+            self.best = fit
+
+    def _solve(self, thresholds: Array) -> Fit:
+        merged = np.sort(np.append(self._others, thresholds))
+        self.guide = fit = self._problem.solve(merged, self.guide)
+        self._converged &= fit.converged
+        self._guide_face = None
+        return fit
+
+    def _solve_at(self, thresholds: Array) -> None:
+        problem, region = self._problem, self._region
+        thresholds = thresholds.clip(*self._ends.T)
+        pushed = region.made_way(problem.sample, thresholds, 0)
+        fit = self._solve(pushed if region.spans(pushed) else thresholds)
+        if region.admits(problem.sample, fit.thresholds) and fit.beats(self.best):
+            self.best = self.guide = descend(problem, region, fit)
+
+    def _solve_face(self, face: Face) -> None:
+        fit, shape = self._solve(distinct(np.array(face))), self._problem.shape
+        thresholds, self._solved[face] = fit.thresholds, np.inf
+        height, slopes, effects = shape.split(fit.coef, thresholds.size)
+        for low, high in (face[2:], face[:2]):
+            if low == high:
+                continue
+            k = int(thresholds.searchsorted(low))
+            left, middle, right = slopes[0, k : k + 3]
+            share = (middle - right) / (left - right) if left != right else 0.0
+            place = low + share * (high - low)
+            if not (_SNAP < share < 1 - _SNAP and low < place < high):
+                return
+            height = height + (left * (place - low) if k == 0 else 0.0)
+            slopes = np.delete(slopes, k + 1, axis=1)
+            thresholds = np.concatenate([thresholds[:k], [place], thresholds[k + 2 :]])
+        self._solved[face], self._guide_face = fit.loss, face
+        coef = shape.join(Parts(height, slopes, effects))
+        self._offer(replace(fit, thresholds=thresholds, coef=coef))
+
+    def _split(self, costs: Array) -> None:
+        """Split the cells whose errors keep boxes open, within a budget."""
+        hinges, old = self._scan.hinges, self._knots
+        to_blame = self._is_wide[self._boxes] & (costs >= costs[::-1] / 4)
+        cells = np.unique(self._boxes[to_blame])
+        n_inside = np.zeros(old.size - 1)
+        n_inside[cells] = hinges.n_inside[cells]
+        first, second = n_inside[self._boxes] + 1
+        for n_parts in _PARTS:
+            if (
+                np.minimum(first, n_parts) @ np.minimum(second, n_parts)
+                <= _BOXES_PER_SPLIT
+            ):
+                break
+        cells = cells[:, None]
+        rows = hinges.n_inside[cells] * np.arange(1, n_parts) // n_parts
+        extra = self._problem.sample.x[hinges.first_inside[cells] + rows]
+        self._set_knots(np.union1d(old, extra))
+        posts = 1 + self._knots[1:-1].searchsorted(old)
+        posts[0], posts[-1] = 0, self._knots.size - 1
+        firsts, counts = posts[self._boxes], np.diff(posts)[self._boxes]
+        sizes = counts[0] * counts[1]
+        parents = np.arange(sizes.size).repeat(sizes)
+        within = np.arange(parents.size) - (sizes.cumsum() - sizes)[parents]
+        children = firsts[:, parents] + np.divmod(within, counts[1, parents])
+        self._set_boxes(children, self._lower[parents])
