@@ -19,7 +19,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         beta0 + beta1 * x + beta2 * max(x - t, 0) + z @ gamma
 
     The fit minimises the mean of ``abs(tau - (r <= 0)) * r**2`` over the residuals r.
-    With one threshold, it is the proven global minimum over every real t in the range.
+    With one or two thresholds, it is the proven global minimum over the range.
 
     Parameters
     ----------

@@ -219,7 +219,8 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
             *about_bounds(null),
             *about_series(bent or null),
             *about_autocorrelation(
-                autocorrelation.of_test(null, training.region), training.features.x_name
+                autocorrelation.of_test(null, training.region, found.place),
+                training.features.x_name,
             ),
         ]
         evidence = replace(evidence, remarks=tuple(remarks))

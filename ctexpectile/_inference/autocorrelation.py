@@ -38,8 +38,11 @@ def of_regression(result: Result) -> Autocorrelation | None:
     return _of_fit(*_central(result))
 
 
-def of_test(null: Result, region: Region) -> Autocorrelation | None:
-    """As ``of_regression``, for the model with a further bend, on some of the rows."""
+def of_test(null: Result, region: Region, place: float) -> Autocorrelation | None:
+    """As ``of_regression``, for the model with a further bend, on some of the rows.
+
+    A bend at ``place`` mostly settles it, and only otherwise is the best one sought.
+    """
     if not _is_checked(null.rows()):
         return None
     problem, fit = _central(null)
@@ -47,9 +50,12 @@ def of_test(null: Result, region: Region) -> Autocorrelation | None:
     if sample is not problem.sample:
         problem = replace(problem, sample=sample)
         fit = problem.evaluate(fit.thresholds, fit.coef)
-    if _of_fit(problem, fit) is None:  # A further bend would only lessen it.
-        return None
     count = problem.shape.next_count(fit.thresholds.size)
+    guess = np.union1d(fit.thresholds, place)
+    if guess.size == count:
+        fit = replace(problem, tol=1e-2).solve(guess, fit)
+    if _of_fit(problem, fit) is None:  # A better bend would only lessen it.
+        return None
     room = region.opened(True, True).within(sample, problem.shape)
     if room is not None and room.holds(sample, count):
         fit = optimise(replace(problem, tol=1e-4), room, count).fit

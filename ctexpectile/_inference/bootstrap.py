@@ -1,6 +1,7 @@
 """The bootstrap of rows, clusters or a series, which refits the thresholds too."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -129,20 +130,21 @@ def _refit_batch(
 ) -> list[Array | str]:
     rows = result.rows()
     dependence = dependence_of(rows)
-    drawn: list[list[Drawn]] = []
+    streams = []
     for start in range(batch.start, batch.stop, _STREAM_SIZE):
         stream = Batch(start, min(start + _STREAM_SIZE, batch.stop), batch.seed)
-        generator = stream.generator()
-        drawn += [dependence.resample(generator, levels) for _ in range(len(stream))]
+        streams.append(dependence.resample(stream.generator(), levels, len(stream)))
+    drawn = [_joined(each, len(batch)) for each in zip(*streams, strict=True)]
     if not levels:
-        return _refit_all(result, [each for (each,) in drawn])
+        return _refit_all(result, *drawn[0])
     together = _shares_thresholds(result)
     result = replace(result, settings=replace(result.settings, taus=(0.5,)))
     if together:
         return [
-            _refit_together(result, [rows.redrawn(*x) for x in each]) for each in drawn
+            _refit_together(result, [rows.redrawn(y[k], w[k]) for y, w in drawn])
+            for k in range(len(batch))
         ]
-    by_level = [_refit_all(result, list(each)) for each in zip(*drawn, strict=True)]
+    by_level = [_refit_all(result, *each) for each in drawn]
     outcomes: list[Array | str] = []
     for parts in zip(*by_level, strict=True):
         reasons = [part for part in parts if isinstance(part, str)]
@@ -150,13 +152,21 @@ def _refit_batch(
     return outcomes
 
 
-def _refit_all(result: Result, drawn: list[Drawn]) -> list[Array | str]:
+def _joined(parts: Sequence[Drawn], count: int) -> Drawn:
+    """Stack the streams' samples, with a row of y and of weights for each."""
+    stacks = [np.vstack(each) for each in zip(*parts, strict=True)]
+    shape = (count, stacks[0].shape[1])
+    return Drawn(
+        *(x if len(x) == count else np.broadcast_to(x[0], shape) for x in stacks)
+    )
+
+
+def _refit_all(result: Result, y: Array, weights: Array) -> list[Array | str]:
     """Return each replicate's quantities. What a stack cannot prove is fitted alone."""
     rows, layout, settings = result.rows(), result.layout, result.settings
     if not _stacks(result):
-        return [_refit(result, rows.redrawn(*each)) for each in drawn]
+        return [_refit(result, rows.redrawn(*x)) for x in zip(y, weights, strict=True)]
     problem, solution = settings.problem(rows, layout.shape), result.solution
-    y, weights = map(np.array, zip(*drawn, strict=True))
     fits = []
     for level in range(len(settings.taus)):
         alone = problem.level(level)
@@ -168,12 +178,12 @@ def _refit_all(result: Result, drawn: list[Drawn]) -> list[Array | str]:
     proven = np.all([each.proven for each in fits], axis=0)
     joint = len(fits) > 1 and (settings.shared or settings.non_crossing)
     outcomes: list[Array | str] = list(values)
-    for k in range(len(drawn)) if joint else np.flatnonzero(~proven).tolist():
+    for k in range(len(y)) if joint else np.flatnonzero(~proven).tolist():
         known = zip(
             settings.taus, zip(thresholds[k], coef[k], strict=True), strict=True
         )
         search = partial(_known_or_searched, dict(known) if proven[k] else {})
-        outcomes[k] = _refit(result, rows.redrawn(*drawn[k]), search)
+        outcomes[k] = _refit(result, rows.redrawn(y[k], weights[k]), search)
     return outcomes
 
 

@@ -173,10 +173,11 @@ class Hinges:
         # the distance between their knots. Opposed hinges never overlap.
         distances = abs(self.knots[:, None] - self.knots)
         products = squares.hh[:, None] + distances * squares.h[:, None]
-        half = np.zeros_like(products)
-        half[:turn, :turn] = np.triu(products[:turn, :turn], 1)
-        half[turn:, turn:] = np.tril(products[turn:, turn:], -1)
-        return half + half.T + np.diag(squares.hh)
+        kernel, below = np.zeros_like(products), np.tri(self.knots.size, dtype=bool)
+        left, right = np.s_[:turn, :turn], np.s_[turn:, turn:]
+        kernel[left] = np.where(below[left], products[left].T, products[left])
+        kernel[right] = np.where(below[right], products[right], products[right].T)
+        return kernel
 
 
 class _AnchoredHinges(Hinges):

@@ -141,8 +141,10 @@ class Autoregression:
         return innovations
 
     def colour(self, innovations: Array) -> Array:
-        """Undo ``whiten`` for one variable."""
-        return np.asarray(dtbtrs(self._band, innovations[:, None], trans="T")[0][:, 0])
+        """Undo ``whiten``, for one variable or more."""
+        return dtbtrs(self._band, np.atleast_2d(innovations).T, trans="T")[0].T.reshape(
+            innovations.shape
+        )
 
     def backward(self, values: Array, rows: slice, later: Array) -> Array:
         """Return b = inv(A') a at some rows, so that the sum of a u is that of b (A u).

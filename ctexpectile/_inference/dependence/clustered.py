@@ -124,10 +124,10 @@ class Clustered:
             yield np.hstack([each.by_unit(hinges, rows, codes) for each in processes])
 
     def resample(
-        self, generator: np.random.Generator, levels: Sequence[LevelFit]
+        self, generator: np.random.Generator, levels: Sequence[LevelFit], count: int
     ) -> list[Drawn]:
-        counts = draw_counts(self.n_clusters, generator)[self.codes]
-        return [Drawn(self.sample.y, weigh(counts * 1.0, self.sample.weights))]
+        counts = draw_counts(self.n_clusters, generator, count)[:, self.codes]
+        return [Drawn(self.sample.y[None], weigh(counts, self.sample.weights))]
 
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:
         return self.n_clusters, self.n_clusters - 1

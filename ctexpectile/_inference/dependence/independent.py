@@ -125,15 +125,17 @@ class Independent:
         return covariance.reshape(len(processes) * size, -1)
 
     def resample(
-        self, generator: np.random.Generator, levels: Sequence[LevelFit]
+        self, generator: np.random.Generator, levels: Sequence[LevelFit], count: int
     ) -> list[Drawn]:
         sample = self.sample
         if self.repeats is None:
-            counts = draw_counts(sample.x.size, generator)
-            return [Drawn(sample.y, weigh(counts * 1.0, sample.weights))]
+            counts = draw_counts(sample.x.size, generator, count)
+            return [Drawn(sample.y[None], weigh(counts, sample.weights))]
         n_draws = max(round(sample.total_weight), 1)
-        counts = generator.multinomial(n_draws, self.repeats / self.repeats.sum())
-        return [Drawn(sample.y, counts * 1.0)]
+        counts = generator.multinomial(
+            n_draws, self.repeats / self.repeats.sum(), count
+        )
+        return [Drawn(sample.y[None], counts * 1.0)]
 
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:
         n_units = self.sample.n_observations

@@ -43,10 +43,10 @@ class LevelFit(NamedTuple):
 
 
 class Drawn(NamedTuple):
-    """A bootstrap sample. A row that was not drawn has no weight."""
+    """Bootstrap samples, along the first axis. A row not drawn has no weight."""
 
-    y: Array
-    weights: Array
+    y: Array  # one row, if it is the same in all
+    weights: Array  # likewise
 
 
 class HingeProcess(NamedTuple):
@@ -132,21 +132,23 @@ class Dependence(Protocol):
         """Return the joint covariance of the processes under normal multipliers."""
 
     def resample(
-        self, generator: np.random.Generator, levels: Sequence[LevelFit]
+        self, generator: np.random.Generator, levels: Sequence[LevelFit], count: int
     ) -> list[Drawn]:
-        """Draw a bootstrap sample, as new values for the sorted rows.
+        """Draw so many bootstrap samples, as new values for the sorted rows.
 
-        A model draws one for each of ``levels``, to be fitted by least squares.
-        Otherwise the rows are reweighted, and that one sample serves all levels.
+        A model draws them for each of ``levels``, to be fitted by least squares.
+        Otherwise the rows are reweighted, and each sample serves all levels.
         """
 
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:
         """Return how many units a replicate draws, and their degrees of freedom."""
 
 
-def draw_counts(n_units: int, generator: np.random.Generator) -> Array:
-    """Return how often each unit turns up in as many draws with replacement."""
-    return np.bincount(generator.integers(n_units, size=n_units), minlength=n_units)
+def draw_counts(n_units: int, generator: np.random.Generator, count: int) -> Array:
+    """Return how often each unit turns up in as many draws, for so many samples."""
+    drawn = generator.integers(n_units, size=(count, n_units))
+    drawn += n_units * np.arange(count)[:, None]
+    return 1.0 * np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape)
 
 
 def sum_by(codes: Array, values: Array) -> Array:

@@ -273,7 +273,7 @@ class Serial:
             yield np.vstack(terms).T
 
     def resample(
-        self, generator: np.random.Generator, levels: Sequence[LevelFit]
+        self, generator: np.random.Generator, levels: Sequence[LevelFit], count: int
     ) -> list[Drawn]:
         """Rebuild each level's scores s from its innovations, with random signs.
 
@@ -281,19 +281,20 @@ class Serial:
         has the fit's own Hessian, which a refit of the expectile would not have: signs
         that are flipped at random make any errors symmetric.
         """
-        signs = 2.0 * generator.integers(2, size=self.n_terms) - 1
         dof = min(level.scores.dof for level in levels)
-        if dof < np.inf:
-            signs *= np.sqrt(dof / generator.chisquare(dof))
+        signs = np.empty((count, self.n_terms))
+        for own in signs:
+            own[:] = 2.0 * generator.integers(2, size=self.n_terms) - 1
+            if dof < np.inf:
+                own *= np.sqrt(dof / generator.chisquare(dof))
         samples = []
         for fitted, weights, scores in levels:
             assert isinstance(scores, Innovations)
-            drawn = np.empty(self.n_terms)
-            drawn[self.order] = (
+            drawn = np.empty_like(signs)
+            drawn[:, self.order] = (
                 scores.model.colour(signs * scores.values) * scores.sizes
             )
-            y = fitted + drawn / weights
-            samples.append(Drawn(y, weights))
+            samples.append(Drawn(fitted + drawn / weights, weights[None]))
         return samples
 
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:

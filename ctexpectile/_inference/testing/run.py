@@ -23,6 +23,7 @@ class Outcome(NamedTuple):
     draws: Draws
     share_removed: float  # of the null model's loss, by the best hinge at any level
     ratio: float  # the loss-drop test's statistic
+    place: float  # the candidate at which that is reached
 
 
 def run_test(
@@ -59,10 +60,12 @@ def run_test(
         region = wider
     with one_blas_thread():  # The draws magnify any rounding in their covariance.
         draws = test.draws(scores, drawing)
+    ratios = loss_drop.process(scores).max(axis=0)
     return Outcome(
         candidates,
         np.where(draws.scales[:, None] > 0, process, 0.0),
         draws,
         float(loss_drop.shares_removed(scores).max()),
-        float(loss_drop.process(scores).max()),
+        float(ratios.max()),
+        float(candidates[ratios.argmax()]),
     )

@@ -101,7 +101,9 @@ class _Search:
         self._reach = _interiors(sample, problem, weights).clip(region.low, region.high)
         self._values = distinct(sample.between(region.low, region.high))
         stride = (
-            1 if self._values.size <= _FINE_VALUES else isqrt(self._values.size) // 2
+            1
+            if self._values.size <= _FINE_VALUES
+            else 3 * isqrt(self._values.size) // 4
         )
         knots = np.union1d(self._values[::stride], [region.low, region.high])
         knots = np.union1d(knots, self._reach)
