@@ -94,6 +94,15 @@ class Settings:
         return keep_in_order(problem, searched, free, shared=self.shared, n_jobs=n_jobs)
 
 
+class Points(NamedTuple):
+    """Rows to draw."""
+
+    x: Array
+    z: Array
+    y: Array
+    weights: Array | None
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """A fitted regression. Whatever is derived from it is computed ``once``."""
@@ -152,12 +161,13 @@ class Result:
             )
         return self.sample
 
-    def training_points(self, purpose: str) -> tuple[Array, Array, Array]:
-        """Return x, the covariates and y in the user's units. Aliased ones are 0."""
+    def training_points(self, purpose: str) -> Points:
+        """Return the training rows in the user's units. Aliased covariates are 0."""
         sample, centring = self.rows(purpose), self.layout.centring
         z = np.zeros((centring.n_covariates, sample.x.size))
         z[centring.kept] = sample.z + centring.z[:, None]
-        return sample.x.copy(), z, sample.y + centring.y
+        weights = None if sample.weights is None else sample.weights.copy()
+        return Points(sample.x.copy(), z, sample.y + centring.y, weights)
 
     def covariate_means(self) -> dict[int, float]:
         """Return the mean of each column that is not aliased; void for a category."""

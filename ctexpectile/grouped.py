@@ -354,14 +354,22 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
         return summarise_differences(labels, first, second, confidence)
 
     @with_progress
-    def summary(self, level: float = 0.95) -> Summary:
-        """Return the groups side by side. ``to_frame()`` has one estimate a row."""
+    def summary(self, level: float = 0.95, *, digits: int | None = None) -> Summary:
+        """Return the first 12 groups side by side, rounded as the regressors' are.
+
+        Its ``to_frame()`` has every group, with one estimate a row.
+        """
         check_is_fitted(self)
         confidence = check.check_share(level, "level")
         results = {label: result_of(each) for label, each in self.estimators_.items()}
         by_level = next(iter(self.estimators_.values()))._many_levels
         return summarise_groups(
-            self._result, results, shared_analysis(self), confidence, by_level=by_level
+            self._result,
+            results,
+            shared_analysis(self),
+            confidence,
+            check.check_digits(digits),
+            by_level=by_level,
         )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -87,6 +87,10 @@ class BentLineExpectileRegressor(BentLineRegression):
     slopes_ : ndarray of shape (n_thresholds + 1,)
         Each segment's slope, from left to right.
     intercept_ : float
+    segment_intercepts_ : ndarray of shape (n_thresholds + 1,)
+        Segment k is ``segment_intercepts_[k] + slopes_[k] * x``.
+    values_at_thresholds_ : ndarray of shape (n_thresholds,)
+        The curve at each bend. Both are at the covariates' 0 and baseline.
     coef_ : ndarray of shape (n_coded_features,)
         One for each column of X, or for each dummy of a category. x's entry is the
         leftmost slope. An aliased covariate's is 0.

@@ -92,6 +92,8 @@ def answers(model, X):
         }
     else:
         table = model.summary().to_frame()
+        names = table.index.get_level_values("parameter")
+        table = table[~names.str.contains(r"intercept \d|at threshold|²|residual SD")]
         results = {
             "params": model.params_,
             "coef": model.coef_,

@@ -329,7 +329,7 @@ def test_warnings_are_gathered_whatever_runs_the_groups(backend):
     assert " of 40 groups (0, 1, 2" in str(caught[0].message)
     assert caught[0].filename == __file__
     assert "first 12 groups" in model.summary().notes[-1]
-    assert len(model.summary().to_frame()) == 40 * 5
+    assert len(model.summary().to_frame()) == 40 * 9
 
 
 def test_a_failed_fit_changes_nothing():

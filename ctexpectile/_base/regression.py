@@ -8,7 +8,8 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from ctexpectile._base.estimator import BentLineEstimator, result_of
-from ctexpectile._inference import bootstrap
+from ctexpectile._inference import bootstrap, derived
+from ctexpectile._inference.derived import AverageSlope
 from ctexpectile._inference.profile.bands import confidence_bands
 from ctexpectile._inference.profile.confidence_sets import (
     all_sets,
@@ -116,6 +117,16 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
     def share_below_(self) -> Any:
         """The weighted share of the training rows that lie below the curve."""
         return self._shaped(shares_below(result_of(self)).copy())
+
+    @property
+    def segment_intercepts_(self) -> Array:
+        """Each segment's own intercept, with covariates at 0 and their baseline."""
+        return self._shaped(derived.segment_intercepts(result_of(self)))
+
+    @property
+    def values_at_thresholds_(self) -> Array:
+        """The curve at each bend, with covariates at 0 and their baseline."""
+        return self._shaped(derived.values_at_thresholds(result_of(self)))
 
     def _shaped(self, by_level: Any) -> Any:
         return by_level if self._many_levels else by_level[0]
@@ -293,15 +304,66 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
         return self._shaped(bands)
 
     @with_progress
-    def summary(self, level: float = 0.95) -> Summary:
-        """Return the thresholds, each segment's slope and the other parameters.
+    def average_slope(self, start: Any, stop: Any, level: float = 0.95) -> AverageSlope:
+        """Return the curve's rise from one x to another, over their distance.
 
-        The result prints as a table, renders in notebooks and has ``to_frame()``.
-        Whatever ``fit`` and ``conf_int`` would warn about stands in its notes.
+        With a natural logarithm as y, this gives the average percent change.
+
+        Parameters
+        ----------
+        start, stop : float or date
+            With dates, the slope is per day.
+        level : float, default=0.95
+
+        Returns
+        -------
+        result
+            An object with ``estimate``, ``low`` and ``high``. The interval is a profile
+            one, or with ``keep_data=False`` Wald's.
         """
         result = result_of(self)
         confidence = check.check_share(level, "level")
-        return summarise(result, confidence, by_level=self._many_levels)
+        ends = [
+            result.features.axis.positions(x, n)
+            for x, n in ((start, "start"), (stop, "stop"))
+        ]
+        if ends[0].ndim or ends[1].ndim or not ends[0] < ends[1]:
+            raise ValueError(
+                "start and stop must be two values of x with start < stop, got "
+                f"{start!r} and {stop!r}."
+            )
+        warn(cautions.about_inference(result))
+        first, last = map(float, ends)
+        found = derived.average_slope(
+            result, first, last, confidence, openings_of(result)
+        )
+        warn(cautions.about_unknown(found, "The interval is"))
+        return AverageSlope(*(found.T if self._many_levels else found[0].tolist()))
+
+    @with_progress
+    def summary(self, level: float = 0.95, *, digits: int | None = None) -> Summary:
+        """Return the thresholds, each segment's line, the covariates and the fit.
+
+        Whatever ``fit`` and ``conf_int`` would warn about stands in its notes.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+        digits : int, default=None
+            Significant digits. By default, each row is rounded to its uncertainty.
+
+        Returns
+        -------
+        summary
+            It prints as a table and renders in notebooks. Its ``to_frame()`` is not
+            rounded, and has standard errors and p-values at every level.
+        """
+        result = result_of(self)
+        confidence, digits = (
+            check.check_share(level, "level"),
+            check.check_digits(digits),
+        )
+        return summarise(result, confidence, digits, by_level=self._many_levels)
 
 
 def checked_bands(

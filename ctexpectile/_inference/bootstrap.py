@@ -165,7 +165,13 @@ def _refit_all(result: Result, y: Array, weights: Array) -> list[Array | str]:
     """Return each replicate's quantities. What a stack cannot prove is fitted alone."""
     rows, layout, settings = result.rows(), result.layout, result.settings
     if not _stacks(result):
-        return [_refit(result, rows.redrawn(*x)) for x in zip(y, weights, strict=True)]
+        # A proof that ran to its cap on these rows would do so on every replicate.
+        capped = (result.solution.excess_bounds > max(settings.tol, 1e-9)).any()
+        search = partial(optimise, prove_pairs=not capped)
+        return [
+            _refit(result, rows.redrawn(*x), search)
+            for x in zip(y, weights, strict=True)
+        ]
     problem, solution = settings.problem(rows, layout.shape), result.solution
     fits = []
     for level in range(len(settings.taus)):

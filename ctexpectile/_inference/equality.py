@@ -10,9 +10,21 @@ from ctexpectile._result import Result, separate_bundles
 from ctexpectile._solver.levels.solution import fit_levels
 
 
-@dataclass(frozen=True)
+def in_words(
+    null: str, alternative: str, statistic: float, df: float, pvalue: float
+) -> str:
+    """State a chi-squared test's hypotheses and its result."""
+    noun = "degree" if df == 1 else "degrees"
+    p = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.2g}"
+    return (
+        f"Null hypothesis: {null}.\nAlternative: {alternative}.\nResult: chi-square = "
+        f"{statistic:.2f} on {round(df, 1):g} {noun} of freedom, {p}."
+    )
+
+
+@dataclass(frozen=True, repr=False)
 class EqualThresholdsResult:
-    """The outcome of ``test_equal_thresholds``.
+    """The outcome of ``test_equal_thresholds``, which prints in words.
 
     Attributes
     ----------
@@ -27,6 +39,10 @@ class EqualThresholdsResult:
     statistic: float
     pvalue: float
     df: float
+
+    def __repr__(self) -> str:
+        null, alternative = "every level bends at the same x", "at least one differs"
+        return in_words(null, alternative, self.statistic, self.df, self.pvalue)
 
 
 def equal_thresholds(result: Result, n_jobs: int | None) -> EqualThresholdsResult:

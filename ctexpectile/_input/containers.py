@@ -32,6 +32,13 @@ def as_series(values: Any) -> nw.Series[Any] | None:
     return series if isinstance(series, nw.Series) else None
 
 
+def name_of(values: Any) -> str | None:
+    """Return the name of a series or of a frame's one column, if it has one."""
+    frame = as_frame(values)
+    name = getattr(values, "name", None) if frame is None else frame.columns[0]
+    return name if isinstance(name, str) and name else None
+
+
 def as_collection(given: Any, name: str) -> Any:
     """Return a parameter as it is, unless Python would not see its values."""
     refuse_lazy(given, name)

@@ -32,6 +32,7 @@ class Features:
     axes: list[Axis]
     position: int
     categories: dict[int, Category]  # by their positions
+    y_name: str
 
     @property
     def x_name(self) -> str:
@@ -122,4 +123,6 @@ def learn_features(table: Table, threshold_feature: Any) -> Features:
         if column.levels is not None
     }
     names = table.names or [f"x{j}" for j in range(len(columns))]
-    return Features(names, [column.axis for column in columns], position, categories)
+    return Features(
+        names, [column.axis for column in columns], position, categories, table.y_name
+    )

@@ -76,6 +76,10 @@ def check_count(value: Any, name: str, least: int, most: int | None = None) -> i
     raise ValueError(f"{name} must be an integer {limits}, got {value!r}.")
 
 
+def check_digits(digits: Any) -> int | None:
+    return None if digits is None else check_count(digits, "digits", 1, 17)
+
+
 def check_index(index: Any, n_thresholds: int) -> int:
     """Return the position of one of a model's thresholds."""
     if n_thresholds == 0:

@@ -12,7 +12,7 @@ from sklearn.utils.validation import validate_data
 
 from ctexpectile._input.alignment import warn_if_reordered
 from ctexpectile._input.columns import Column, is_missing, missing_among, refuse_missing
-from ctexpectile._input.containers import unwrap
+from ctexpectile._input.containers import name_of, unwrap
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.labels import holds_labels, refuse_false_labels
 from ctexpectile._input.table import (
@@ -47,6 +47,7 @@ class Table:
     weights: Array | None
     clusters: Array | None
     time: Column | None
+    y_name: str
 
     def take(self, rows: Array) -> "Table":
         return Table(
@@ -56,6 +57,7 @@ class Table:
             None if self.weights is None else self.weights[rows],
             None if self.clusters is None else self.clusters[rows],
             None if self.time is None else self.time.take(rows),
+            self.y_name,
         )
 
     def ready(self, frequency: bool) -> "Table":
@@ -135,7 +137,7 @@ def table_of(
     time = None if metadata.time is None else _read_time(metadata, n_rows)
     clusters = metadata.clusters
     codes = None if clusters is None else cluster_codes(clusters, n_rows)
-    return Table(names, columns, response, weights, codes, time)
+    return Table(names, columns, response, weights, codes, time, name_of(y) or "y")
 
 
 def _read_features(

@@ -1,13 +1,16 @@
 """A report that prints as text, renders in notebooks and converts to a frame."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from html import escape
+from math import ceil
 from textwrap import fill
 from typing import Any
 
 from ctexpectile._optional import require
 
 _WIDTH = 88
+_TABLE_WIDTH = 110
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,16 @@ class Summary:
         return pandas.DataFrame(self.records).set_index(self.index)
 
 
-def number(value: float, digits: int = 5) -> str:
-    """Format an estimate with enough digits to read, and NaN as such."""
-    return "NaN" if value != value else f"{value + 0.0:.{digits}g}"
+def side_by_side(title: str, columns: dict[str, dict[str, str]]) -> Iterator[Table]:
+    """Yield a table with a column for each model, in as many parts as a page needs."""
+    names = list(dict.fromkeys(name for cells in columns.values() for name in cells))
+    widest = max(len(text) for cells in columns.values() for text in cells.values())
+    n_across = max((_TABLE_WIDTH - max(map(len, names))) // (2 + widest), 1)
+    n_across = ceil(len(columns) / ceil(len(columns) / n_across))
+    for first in range(0, len(columns), n_across):
+        heads = list(columns)[first : first + n_across]
+        rows = [
+            [name, *(columns[head].get(name, "") for head in heads), ""]
+            for name in names
+        ]
+        yield Table(title, heads, [row for row in rows if any(row[1:])])

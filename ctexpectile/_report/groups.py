@@ -2,22 +2,27 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ctexpectile._inference.groups.comparisons import differences
 from ctexpectile._inference.groups.sharing import SharedAnalysis
-from ctexpectile._inference.profile.intervals import profile_intervals
 from ctexpectile._input.categories import listed
 from ctexpectile._progress import each_of
 from ctexpectile._report import cautions, summary
-from ctexpectile._report.document import Summary, Table, number
+from ctexpectile._report.document import Summary, Table, side_by_side
+from ctexpectile._report.estimates import (
+    Row,
+    Uncertainty,
+    in_printed_order,
+    rows_by_level,
+)
+from ctexpectile._report.rounding import rounded, uncertainty
 from ctexpectile._report.shapes import about_idle, describe, idle_thresholds
 from ctexpectile._result import Grouping, Result
-from ctexpectile._typing import Array
 
-_WIDTH = 100
 _MOST_PRINTED = 12
 _FIGURES = re.compile(r"[-+]?\d[\d,.:e+-]*")
 
@@ -80,48 +85,47 @@ def summarise_groups(
     results: dict[Any, Result],
     analysis: SharedAnalysis | None,
     confidence: float,
+    digits: int | None,
     *,
     by_level: bool,
 ) -> Summary:
     """Return the groups side by side, with what a reader must know about them."""
-    records, notes = [], {}
-    cells: dict[str, dict[str, dict[Any, str]]] = {}
-    labels = list(results)
+    labels, first = list(results), next(iter(results.values()))
+    printed, (index, values) = labels[:_MOST_PRINTED], first.settings.index
 
-    def analysed(group: int) -> tuple[Result, Array, list[str]]:
+    def analysed(group: int) -> tuple[list[list[Row]], list[str]]:
         if analysis is None:
             result = results[labels[group]]
-            numbers = summary.numbers(result, confidence)
-            return (
-                result,
-                numbers,
-                list(summary.notes(result, confidence, numbers[..., 1])),
-            )
-        result = analysis.results[group]
-        intervals = profile_intervals(result, confidence, analysis.of_group(group))
-        errors = analysis.standard_errors(group)
+            levels = rows_by_level(result, confidence, digits)
+            return levels, list(summary.notes(result, confidence))
+        result, variances = analysis.results[group], partial(analysis.variances, group)
+        source = Uncertainty(
+            analysis.standard_errors(group), variances, analysis.of_group(group)
+        )
         idle = [about_idle(result, 0, k, "The") for k in idle_thresholds(result, 0)]
-        numbers = np.dstack([result.reported(), errors, intervals])
-        return result, numbers, [*cautions.about_inference(result), *idle]
+        levels = rows_by_level(result, confidence, digits, source)
+        return levels, [*cautions.about_inference(result), *idle]
 
-    parts = each_of(analysed, range(len(labels)), "groups")
-    for label, (result, numbers, own_notes) in zip(labels, parts, strict=True):
-        notes[label] = own_notes
-        index, values = result.settings.index
-        for level, value in enumerate(values):
-            key = {"group": label, index: value} if by_level else {"group": label}
-            for texts, record in summary.rows(result, level, numbers[level], digits=3):
-                name, estimate, _, low, high, remark = texts
-                records.append(key | record)
-                by_group = cells.setdefault(
-                    result.settings.title(level), {}
-                ).setdefault(name, {})
-                by_group[label] = f"{estimate} ({low} to {high})"
-                if remark.endswith(("fixed", "flat")):
-                    by_group[label] = f"{estimate} (fixed)"
-                elif remark.endswith("bound"):
-                    by_group[label] += ", on its bound"
-    printed, first = list(results)[:_MOST_PRINTED], next(iter(results.values()))
+    parts = dict(
+        zip(labels, each_of(analysed, range(len(labels)), "groups"), strict=True)
+    )
+    notes = {label: own for label, (_, own) in parts.items()}
+    records = [
+        {"group": label} | ({index: value} if by_level else {}) | row.record()
+        for label, (levels, _) in parts.items()
+        for value, rows in zip(values, levels, strict=True)
+        for row in rows
+    ]
+    tables: list[Table] = []
+    for level in range(len(values)):
+        columns = {
+            group_name(label): {
+                row.name: row.cell(digits)
+                for row in in_printed_order(parts[label][0][level])
+            }
+            for label in printed
+        }
+        tables += side_by_side(first.settings.title(level), columns)
     remarks = [*grouping.remarks, *gathered(notes, len(results))]
     if analysis is not None:
         remarks += about_sharing(analysis, confidence)
@@ -130,32 +134,14 @@ def summarise_groups(
             f"These are the first {len(printed)} groups. to_frame() has all."
         )
     return Summary(
-        f"Bent-line {first.settings.kind} regression on {first.features.x_name}, by "
-        f"{grouping.by}",
+        f"Bent-line {first.settings.kind} regression of {first.features.y_name} on "
+        f"{first.features.x_name}, by {grouping.by}",
         list(_facts(grouping, results, printed, confidence)),
-        list(_tables(cells, printed)),
+        tables,
         remarks,
         records,
         ["group", index, "parameter"] if by_level else ["group", "parameter"],
     )
-
-
-def _tables(
-    cells: dict[str, dict[str, dict[Any, str]]], labels: list[Any]
-) -> Iterator[Table]:
-    """Yield each level's table, in as many parts as the width of a page needs."""
-    for title, by_name in cells.items():
-        texts = [text for by_group in by_name.values() for text in by_group.values()]
-        room = _WIDTH - max(map(len, by_name))
-        n_tables = -(-len(labels) // max(room // (2 + max(map(len, texts))), 1))
-        for part in np.array_split(np.arange(len(labels)), n_tables):
-            some = [labels[k] for k in part]
-            rows = [
-                [name, *(by_group.get(label, "") for label in some), ""]
-                for name, by_group in by_name.items()
-                if by_group.keys() & set(some)
-            ]
-            yield Table(title, list(map(group_name, some)), rows)
 
 
 def _facts(
@@ -197,14 +183,19 @@ def summarise_differences(
     found = list(zip(names, differences(first, second, confidence), strict=True))
     columns = ("parameter", "estimate", "lower", "upper")
     header = ["difference", f"lower {share}", f"upper {share}"]
-    rows = [[name, *map(number, values), ""] for name, values in found]
+    rows = [
+        [
+            name,
+            *(rounded(x, uncertainty(d, np.nan, low, high)) for x in (d, low, high)),
+            "",
+        ]
+        for name, (d, low, high) in found
+    ]
     facts = ["Each group has its own thresholds. Intervals: profile."]
     if first.features.axis.dates:
         facts.append("Thresholds differ by days, and slopes are per day.")
     notes = {
-        label: summary.notes(
-            result, confidence, np.zeros((1, result.layout.places.size))
-        )
+        label: summary.notes(result, confidence)
         for label, result in zip(labels, (first, second), strict=True)
     }
     return Summary(

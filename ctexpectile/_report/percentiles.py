@@ -1,6 +1,7 @@
 """How well percentile curves keep to their names, in words."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ctexpectile._inference.shares import (
     shares_for_new_clusters,
 )
 from ctexpectile._report.document import Table
+from ctexpectile._report.rounding import position
 from ctexpectile._result import Result
 from ctexpectile._solver.levels.calibration import (
     effective_rows,
@@ -129,7 +131,8 @@ def _about_bands(result: Result) -> Iterator[str]:
 
 def band_table(result: Result) -> Table:
     ends, found = shares_by_band(result)
-    show, settings = result.features.axis.show, result.settings
+    show = partial(position, result.features.axis, unit=np.ptp(ends) / 20)
+    settings = result.settings
     rows = [
         [f"{show(low)} to {show(high)}", *map(as_percent, shares), ""]
         for (low, high), shares in zip(ends, found.T, strict=True)

@@ -1,114 +1,95 @@
 """The contents of a fitted regression's summary."""
 
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from ctexpectile._inference.profile.confidence_sets import confidence_set
-from ctexpectile._inference.profile.intervals import profile_intervals
 from ctexpectile._inference.shares import shares_below
-from ctexpectile._inference.wald import standard_errors, wald_intervals
+from ctexpectile._inference.wald import standard_errors
 from ctexpectile._report import cautions
-from ctexpectile._report.document import Summary, Table, number
+from ctexpectile._report.document import Summary, Table, side_by_side
+from ctexpectile._report.estimates import Row, in_printed_order, rows_by_level
 from ctexpectile._report.percentiles import about_moves, as_percent, band_table
+from ctexpectile._report.rounding import number, position, pvalue, stretch
 from ctexpectile._report.series import error_model
-from ctexpectile._report.shapes import describe, slope_remark
+from ctexpectile._report.shapes import describe
 from ctexpectile._result import Result, bundles
 from ctexpectile._typing import Array
 
-_COLUMNS = ("estimate", "std_error", "lower", "upper")
 
-
-def summarise(result: Result, confidence: float, *, by_level: bool) -> Summary:
-    """Return a table for each level, with what a reader must know about them."""
-    found = numbers(result, confidence)
-    percent = f"{100 * confidence:g}%"
-    header = ["estimate", "std. error", f"lower {percent}", f"upper {percent}"]
-    tables, records = [], []
-    settings = result.settings
-    index, values = settings.index
-    for level, value in enumerate(values):
-        lines = list(rows(result, level, found[level]))
-        tables.append(
-            Table(settings.title(level), header, [cells for cells, _ in lines])
-        )
-        key = {index: value} if by_level else {}
-        records += [key | record for _, record in lines]
+def summarise(
+    result: Result, confidence: float, digits: int | None, *, by_level: bool
+) -> Summary:
+    """Return the table, with what a reader must know about it."""
+    settings, features = result.settings, result.features
+    levels = rows_by_level(result, confidence, digits)
+    (index, values), percent = settings.index, f"{100 * confidence:g}%"
+    if len(levels) == 1:
+        tables = [_one_level(settings.title(0), levels[0], percent, digits)]
+    else:
+        columns = {
+            settings.title(level): {
+                row.name: row.cell(digits) for row in in_printed_order(rows)
+            }
+            for level, rows in enumerate(levels)
+        }
+        tables = list(side_by_side(f"estimate ({percent} interval)", columns))
     if settings.percentiles:
         tables.append(band_table(result))
     if result.bic is not None:
         tables.append(_bic_table(result.bic, result.layout.n_thresholds))
-    losses = ", ".join(f"{loss:.5g}" for loss in result.mean_losses)
+    losses = ", ".join(number(loss, digits or 4) for loss in result.mean_losses)
     return Summary(
-        f"Bent-line {settings.kind} regression on {result.features.x_name}",
+        f"Bent-line {settings.kind} regression of {features.y_name} on "
+        f"{features.x_name}",
         [
             f"{result.description} Mean loss: {losses}.",
             *_method(result),
             *shares(result),
         ],
         tables,
-        list(notes(result, confidence, found[..., 1])),
-        records,
+        list(notes(result, confidence)),
+        [
+            ({index: value} if by_level else {}) | row.record()
+            for value, rows in zip(values, levels, strict=True)
+            for row in rows
+        ],
         [index, "parameter"] if by_level else ["parameter"],
     )
 
 
-def numbers(result: Result, confidence: float) -> Array:
-    """Return each level's estimates, standard errors and intervals, side by side."""
-    method = wald_intervals if result.sample is None else profile_intervals
-    errors = standard_errors(result)
-    return np.dstack([result.reported(), errors, method(result, confidence)])
+def _one_level(title: str, rows: list[Row], percent: str, digits: int | None) -> Table:
+    header = [
+        "estimate",
+        "std. error",
+        f"lower {percent}",
+        f"upper {percent}",
+        "p-value",
+    ]
+    # Wald's test of a slope change is invalid, since without a bend there is no
+    # threshold.
+    remarks = {"change": "test with ThresholdTest"}
+    lines = [
+        [
+            row.name,
+            *row.texts(digits),
+            pvalue(row.pvalue),
+            remarks.get(row.kind, row.note),
+        ]
+        for row in in_printed_order(rows)
+    ]
+    return Table(title, header, lines)
 
 
 def _bic_table(criteria: Array, chosen: int) -> Table:
     lines = [
-        [str(count), number(value), "chosen" if count == chosen else ""]
+        [str(count), f"{value + 0.0:.1f}", "chosen" if count == chosen else ""]
         for count, value in enumerate(criteria)
         if not np.isnan(value)
     ]
     return Table("thresholds", ["scaled BIC"], lines)
-
-
-def rows(
-    result: Result, level: int, found: Array, digits: int = 5
-) -> Iterator[tuple[list[str], dict[str, Any]]]:
-    """Yield thresholds, slopes, slope changes and the rest, as text and as values."""
-    layout, axis = result.layout, result.features.axis
-    places, names = layout.places, result.names
-    remarks = {
-        place: "" if index in layout.estimated else "fixed"
-        for index, place in enumerate(places.thresholds)
-    }
-    for segment, place in enumerate(places.slopes):
-        remarks[place] = _segment_remark(result, level, segment)
-    remarks |= dict.fromkeys([*places.changes, places.intercept, *places.effects], "")
-    remarks |= dict.fromkeys(layout.aliased, "aliased")
-    for place, remark in remarks.items():
-        values = dict(zip(_COLUMNS, found[place], strict=True))
-        cells = {column: number(value, digits) for column, value in values.items()}
-        if place in places.thresholds:
-            for column in ("estimate", "lower", "upper"):
-                if not np.isnan(values[column]):
-                    cells[column] = axis.show(values[column], digits + 1)
-                values[column] = axis.restore(np.array(values[column]))[()]
-        yield (
-            [names[place], *cells.values(), remark],
-            {"parameter": names[place], **values, "note": remark},
-        )
-
-
-def _segment_remark(result: Result, level: int, segment: int) -> str:
-    posts = list(map(result.features.axis.show, result.solution.thresholds[level]))
-    parts = []
-    if 0 < segment < len(posts):
-        parts.append(f"from {posts[segment - 1]} to {posts[segment]}")
-    elif segment > 0:
-        parts.append(f"from {posts[-1]}")
-    elif posts:
-        parts.append(f"up to {posts[0]}")
-    parts.append(slope_remark(result, level, segment))
-    return ", ".join(filter(None, parts))
 
 
 def _method(result: Result) -> Iterator[str]:
@@ -117,7 +98,7 @@ def _method(result: Result) -> Iterator[str]:
     if result.layout.n_steps:
         ends = region.ends(result.layout.n_thresholds)
         ends = ends[:1] if region.ranges is None else ends[result.layout.estimated]
-        span = " and ".join(f"from {axis.show(a)} to {axis.show(b)}" for a, b in ends)
+        span = " and ".join(stretch(axis, low, high) for low, high in ends)
         excess = result.solution.excess_bounds.max()
         if region.candidates is not None:
             yield f"Search: {region.candidates.size} grid points {span}."
@@ -173,7 +154,7 @@ def units(result: Result) -> Iterator[str]:
         yield "Slopes are per day, and the intercept is at the start of 1970."
 
 
-def notes(result: Result, confidence: float, errors: Array) -> Iterator[str]:
+def notes(result: Result, confidence: float) -> Iterator[str]:
     (index, values), aliased = result.settings.index, result.layout.aliased
     yield from result.remarks
     yield from about_moves(result)
@@ -191,7 +172,7 @@ def notes(result: Result, confidence: float, errors: Array) -> Iterator[str]:
             "An aliased covariate is a linear combination of x, a constant and the "
             "covariates before it. Its coefficient is set to 0."
         )
-    if np.isnan(np.delete(errors, aliased, axis=1)).any():
+    if np.isnan(np.delete(standard_errors(result), aliased, axis=1)).any():
         yield (
             "A standard error is NaN where the data cannot estimate it: the value is "
             "not identified, or a single row or cluster decides it."
@@ -207,10 +188,13 @@ def notes(result: Result, confidence: float, errors: Array) -> Iterator[str]:
 
 
 def _notes_on_sets(result: Result, confidence: float) -> Iterator[str]:
+    axis = result.features.axis
     for levels, *_ in bundles(result):
         for index in result.layout.estimated:
             name = f"threshold {index + 1}"
             if len(levels) < result.n_levels:
                 name += f" at {result.settings.label(levels[0])}"
             found = confidence_set(result, levels[0], index, confidence)
-            yield from cautions.about_set(found, name, result.features.axis.show)
+            yield from cautions.about_set(
+                found, name, partial(position, axis, unit=np.ptp(found.hull) / 8)
+            )

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.testing.run import Outcome
 from ctexpectile._report.cautions import about_clusters, about_thin_sides
-from ctexpectile._report.document import Summary, Table, number
+from ctexpectile._report.document import Summary, Table
+from ctexpectile._report.rounding import drawn_pvalue, number, stated, stretch
 from ctexpectile._report.shapes import describe
 from ctexpectile._result import Evidence, Result
 
@@ -57,7 +58,7 @@ def summarise_test(evidence: Evidence) -> Summary:
     )
     joint = len(levels) > 1
     pvalue, significance = evidence.pvalues.min(), evidence.significance
-    x_name, show = evidence.features.x_name, evidence.features.axis.show
+    x_name, y_name = evidence.features.x_name, evidence.features.y_name
     n_thresholds, flat = evidence.n_thresholds, evidence.shape.flat
     candidates, n_resamples = evidence.candidates, evidence.null_distribution.size
     subject = "each expectile" if joint else f"the {evidence.taus[0]:g} expectile"
@@ -84,7 +85,7 @@ def summarise_test(evidence: Evidence) -> Summary:
         verdict = f"reject the null hypothesis. There is evidence of {bend}."
     elif n_thresholds == 0:
         verdict = (
-            f"reject the null hypothesis. There is evidence that y changes with "
+            f"reject the null hypothesis. There is evidence that {y_name} changes with "
             f"{x_name}. A sloping straight line would give that too; to test for a "
             "bend, use flat=None."
         )
@@ -95,16 +96,19 @@ def summarise_test(evidence: Evidence) -> Summary:
         )
     facts = [
         evidence.description,
-        f"Null hypothesis: {subject} of y {null}.",
+        f"Null hypothesis: {subject} of {y_name} {null}.",
         *describe(evidence.shape, evidence.features, n_thresholds),
-        f"Alternative: {'at least one' if joint else 'it'} has {bend} between "
-        f"{show(candidates[0])} and {show(candidates[-1])}"
+        f"Alternative: {'at least one' if joint else 'it'} has {bend} somewhere "
+        f"{stretch(evidence.features.axis, candidates[0], candidates[-1])}"
         + (f", with flat={flat!r}." if flat else "."),
-        f"Result: p = {pvalue:.3g} from {n_resamples:,} draws. At significance "
-        f"{significance:g}, {verdict}",
+        f"Result: {stated(drawn_pvalue(pvalue, n_resamples))} from {n_resamples:,} "
+        f"draws. At significance {significance:g}, {verdict}",
     ]
     header = ["statistic", "adjusted p-value" if joint else "p-value"]
-    rows = [[f"{tau:g}", number(value), f"{p:.3g}", ""] for tau, value, p in levels]
+    rows = [
+        [f"{tau:g}", number(value, 3), drawn_pvalue(p, n_resamples), ""]
+        for tau, value, p in levels
+    ]
     keys = ("tau", "statistic", "pvalue")
     records = [dict(zip(keys, row, strict=True)) for row in levels]
     title = f"{_TITLES[evidence.method]} for a threshold in {x_name}"

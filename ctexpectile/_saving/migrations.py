@@ -21,6 +21,7 @@ def _from_format_1(saved: Saved) -> None:
             "axes": axes,
             "position": saved.pop("_position"),
             "categories": {},
+            "y_name": "y",
         },
         "description": state["data"],
         "remarks": tuple(state["problems"]),
@@ -53,7 +54,9 @@ def _regression_from_format_1(saved: Saved, state: Saved) -> Saved:
         record["sandwich"] = state["sandwich"] | {"slow_dof": state["sandwich"]["dof"]}
         record["cautions"] = tuple(state["cautions"])
         record["error_model"] = ()
-        record["shares_below"] = np.full(len(model["settings"]["taus"]), np.nan)
+        n_levels = len(model["settings"]["taus"])
+        record["shares_below"] = np.full(n_levels, np.nan)
+        record["goodness"] = np.full((n_levels, 2, 4), np.nan)
     else:
         record["sample"] = model["sample"] | {"time": None, "first_given": None}
     return record

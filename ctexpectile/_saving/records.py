@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from ctexpectile._inference.goodness import goodness
 from ctexpectile._inference.sandwich import Sandwich, sandwich
 from ctexpectile._inference.shares import Bands, shares_below, shares_by_band
 from ctexpectile._input.categories import Category
@@ -103,6 +104,7 @@ def _write_features(features: Features) -> Record:
         "names": features.names,
         "axes": [_write(axis) for axis in features.axes],
         "position": features.position,
+        "y_name": features.y_name,
         "categories": {j: _write(each) for j, each in features.categories.items()},
     }
 
@@ -110,7 +112,9 @@ def _write_features(features: Features) -> Record:
 def _read_features(record: Record) -> Features:
     axes = [_read(Axis, axis) for axis in record["axes"]]
     categories = {j: _read(Category, x) for j, x in record["categories"].items()}
-    return Features(record["names"], axes, record["position"], categories)
+    return Features(
+        record["names"], axes, record["position"], categories, record["y_name"]
+    )
 
 
 def kept_without_rows(result: Result) -> list[Callable[[Result], Any]]:
@@ -120,6 +124,7 @@ def kept_without_rows(result: Result) -> list[Callable[[Result], Any]]:
         about_inference,
         error_model,
         shares_below,
+        goodness,
     ]
     return [*kept, shares_by_band] if result.settings.percentiles else kept
 
@@ -143,6 +148,7 @@ def write_result(result: Result) -> Record:
         record["cautions"] = about_inference(result)
         record["error_model"] = error_model(result)
         record["shares_below"] = shares_below(result)
+        record["goodness"] = goodness(result)
         if result.settings.percentiles:
             record["bands"] = _write(shares_by_band(result))
     else:
@@ -177,6 +183,7 @@ def read_result(record: Record) -> Result:
         remember(result, about_inference, record["cautions"])
         remember(result, error_model, record["error_model"])
         remember(result, shares_below, record["shares_below"])
+        remember(result, goodness, record["goodness"])
         if result.settings.percentiles:
             remember(result, shares_by_band, _read(Bands, record["bands"]))
     return result

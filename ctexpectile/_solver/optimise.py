@@ -30,6 +30,7 @@ def optimise(
     *,
     start: Fit | None = None,
     n_jobs: int | None = None,
+    prove_pairs: bool = True,
 ) -> Optimum:
     """Return the best fit with this many thresholds, which must have room."""
     candidates = region.candidates
@@ -50,8 +51,10 @@ def optimise(
         low, high = region.rooms(problem.sample, packed)[estimated[0]]
         others = np.delete(packed, estimated)
         optimum = search_threshold(problem, others, low, high, start=start)
-    else:
+    elif prove_pairs:
         optimum = _several(problem, region, n_thresholds)
+    else:
+        optimum = Optimum(search_several(problem, region, n_thresholds))
     if not problem.is_perfect(optimum.fit):
         return optimum
     if problem.shape.allows(0) and problem.is_perfect(

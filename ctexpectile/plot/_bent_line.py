@@ -3,22 +3,25 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import tzinfo
-from textwrap import fill
 from typing import Any, Self
 
 import numpy as np
 
 from ctexpectile._base.groups import for_each_group
+from ctexpectile._input.containers import name_of
 from ctexpectile._input.parameters import check_option, check_share
 from ctexpectile._progress import showing
 from ctexpectile._report.groups import group_name
+from ctexpectile._solver.linalg import weigh
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
-from ctexpectile.plot._curves import Drawn, subjects_of
+from ctexpectile.plot._axis import Placing, placing
+from ctexpectile.plot._curves import Drawn, Sets, subjects_of
 from ctexpectile.plot._held import held_covariates
+from ctexpectile.plot._marks import draw_band, draw_points, draw_strip, make_room
 
 _N_POSITIONS = 200
-_MOST_DOTS = 20_000
+_N_LOG_POSITIONS = 30
 _MOST_LEVELS_WITH_BANDS = 5
 
 
@@ -39,6 +42,10 @@ class BentLineDisplay:
     bands : ndarray of shape (n_taus, n_positions, 2) or None
     thresholds : ndarray of shape (n_taus, n_thresholds)
     intervals : ndarray of shape (n_taus, n_thresholds, 2)
+    sets : list
+        For each curve and threshold, the pieces of the set whose hull is the interval.
+    weights : ndarray of shape (n_samples,) or None
+        The points' areas are in proportion to these.
     ax_, figure_, lines_
         What ``plot`` drew on, and each level's line.
     """
@@ -61,6 +68,9 @@ class BentLineDisplay:
     percentiles: Array | None = None  # which name the curves, in place of `taus`
     group_names: list[str] | None = None
     point_groups: Array | None = None  # each point's position in `group_names`
+    sets: Sets | None = None
+    weights: Array | None = None
+    name: str | None = None
 
     @classmethod
     def from_estimator(
@@ -69,20 +79,23 @@ class BentLineDisplay:
         X: Any = None,
         y: Any = None,
         *,
+        sample_weight: Any = None,
         at: Mapping[int | str, Any] | None = None,
         level: float = 0.95,
         band: str | None = "auto",
         groups: Any = None,
+        name: str | None = None,
         ax: Any = None,
+        **kwargs: Any,
     ) -> Self:
         """Draw a fitted regressor, of one level or many, with a colour for any group.
 
         Parameters
         ----------
         estimator : any regressor of this package
-        X, y : array-like, default=None
-            The points to show; by default the training rows. Past 20,000 they are
-            drawn as a density.
+        X, y, sample_weight : array-like, default=None
+            The points to show; by default the training rows, with their weights. Past
+            20,000 they are drawn as a density.
         at : dict, default=None
             The value at which to hold each covariate, by name or position. Any other
             is held at its training mean, or a category at its commonest level. The
@@ -93,9 +106,13 @@ class BentLineDisplay:
             ``"auto"`` is pointwise for up to five levels, if the model kept its rows.
         groups : list, default=None
             The groups of a grouped model to draw, at most ten; by default all.
+        name : str, default=None
+            What the legend calls the model.
         ax : matplotlib axes, default=None
+        **kwargs
+            Passed to matplotlib's ``plot`` for the curves.
         """
-        subjects = subjects_of(estimator, X, y, groups)
+        subjects = subjects_of(estimator, X, y, sample_weight, groups)
         confidence = check_share(level, "level")
         band = check_option(band, "band", "auto", "pointwise", "simultaneous", None)
         results = [subject.result for subject in subjects]
@@ -107,15 +124,21 @@ class BentLineDisplay:
         spans = [subject.span for subject in subjects]
         knots = [*spans, *(result.solution.thresholds.ravel() for result in results)]
         evenly = np.linspace(np.min(spans), np.max(spans), _N_POSITIONS)
+        if 0 < 20 * evenly[0] < evenly[-1]:  # These keep a logarithmic axis smooth.
+            knots.append(np.geomspace(evenly[0], evenly[-1], _N_LOG_POSITIONS)[1:-1])
         positions = np.union1d(evenly, np.concatenate(knots))
         most = max(result.layout.n_thresholds for result in results)
         by_label = {
             each.label: (each, z) for each, z in zip(subjects, held, strict=True)
         }
 
+        sets: Sets = []
+
         def drawn(label: Any) -> Drawn:
             subject, z = by_label[label]
-            return subject.drawn(positions, z, confidence, band, most)
+            own = subject.sets(confidence)
+            sets.extend(own)
+            return subject.drawn(positions, z, confidence, band, most, own)
 
         with showing(bool(estimator.progress)):
             parts = for_each_group(by_label, drawn)
@@ -126,7 +149,12 @@ class BentLineDisplay:
         interval_label = f"threshold, {share}\n{'' if kept_rows else 'Wald '}interval"
         if first.region.fixed:
             interval_label = "fixed threshold"
-        name, grouped = getattr(y, "name", None), subjects[0].label is not None
+        grouped = subjects[0].label is not None
+        weights = None
+        if any(each.points.weights is not None for each in subjects):
+            weights = np.concatenate(
+                [weigh(np.ones(x.points.x.size), x.points.weights) for x in subjects]
+            )
         named = first.settings.percentiles
         sizes = [part.x.size for part in parts]
         return cls(
@@ -142,92 +170,81 @@ class BentLineDisplay:
             band_label=f"{share} {band}\nband",
             interval_label=interval_label,
             x_name=first.features.x_name,
-            y_name="y" if name in (None, "") else str(name),
+            y_name=name_of(y) or first.features.y_name,
             caption=caption,
             dates=axis.dates,
             zone=axis.tzinfo,
             group_names=list(map(group_name, by_label)) if grouped else None,
             point_groups=np.arange(len(sizes)).repeat(sizes) if grouped else None,
-        ).plot(ax)
+            sets=sets,
+            weights=weights,
+            name=name,
+        ).plot(ax, **kwargs)
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw on the given axes, or on a new figure."""
-        ax = canvas.one_axes(ax, self.dates, self.zone)
-        colours, labels = self._styles()
-        positions = canvas.coordinates(self.positions, self.dates)
-        extras = self._draw_points(ax)
+    def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
+        """Draw on the given axes, or on a new figure, as in ``from_estimator``."""
+        ax = canvas.one_axes(ax)
+        place = placing(ax.xaxis, self.dates, self.zone)
+        positions, styles = place(self.positions), self._styles(ax, name or self.name)
         self.lines_ = []
-        for curve, colour, label in zip(self.curves, colours, labels, strict=True):
-            self.lines_ += ax.plot(positions, curve, c=colour, lw=1.6, label=label)
-        key = colours[0] if len(colours) == 1 else "0.3"
+        for curve, style in zip(self.curves, styles, strict=True):
+            self.lines_ += ax.plot(positions, curve, **canvas.line_style(style, kwargs))
+        colours = [line.get_color() for line in self.lines_]
+        per_group = len(colours) // len(self.group_names or colours)
+        of_points = None
+        if self.point_groups is not None:
+            by_group = canvas.library("colors").to_rgba_array(colours[::per_group])
+            of_points = by_group[self.point_groups]
+        keys = draw_points(ax, place(self.x), self.y, self.weights, of_points)
         if self.bands is not None:
             for band, colour in zip(self.bands, colours, strict=True):
-                ax.fill_between(positions, *band.T, color=colour, alpha=0.25, lw=0)
-            patch = canvas.library("patches").Patch
-            extras.append(patch(color=key, alpha=0.25, lw=0, label=self.band_label))
+                draw_band(ax, positions, band, colour)
+            style = {"color": "0.3", "alpha": 0.25, "lw": 0, "label": self.band_label}
+            keys.append(ax.fill_between([], [], **style))
+        share = 0.0
         if self.thresholds.size:
-            self._draw_thresholds(ax, colours)
-            line = canvas.library("lines").Line2D
-            extras.append(
-                line([], [], c=key, marker="o", ms=4, label=self.interval_label)
-            )
+            share = self._draw_thresholds(ax, place, colours)
+            keys += ax.plot([], [], "o-", color="0.3", ms=4, label=self.interval_label)
+        make_room(ax, positions[0], np.append(self.y, self.curves), self.bands, share)
         ax.set_xlabel(self.x_name, **canvas.AS_TYPED)
         ax.set_ylabel(self.y_name, **canvas.AS_TYPED)
-        if self.caption:
-            caption = fill(self.caption, 75)
-            ax.set_title(caption, loc="left", fontsize="small", **canvas.AS_TYPED)
-        if self.group_names is None:
-            canvas.side_legend(ax, self.lines_[::-1] + extras)
-        else:
-            n_levels = self.taus.size // len(self.group_names)
-            canvas.side_legend(ax, self.lines_[::n_levels] + extras)
+        canvas.title(ax, self.caption)
+        canvas.legend(ax, self.lines_[:: per_group if self.group_names else -1], keys)
         self.ax_, self.figure_ = ax, ax.figure
         return self
 
-    def _styles(self) -> tuple[list[Any], list[str]]:
-        """Return each curve's colour and label: its group's, or else its level's."""
+    def _styles(self, ax: Any, name: str | None) -> list[dict[str, Any]]:
+        """Return each curve's keywords: its group's, or else its level's."""
+        count = self.taus.size
         if self.group_names is None:
             named = [] if self.percentiles is None else [self.percentiles]
             labels = list(map(canvas.level_label, self.taus, *named))
-            return canvas.level_colours(self.taus.size), labels
-        owners = np.arange(self.taus.size) * len(self.group_names) // self.taus.size
-        colours = canvas.group_colours(len(self.group_names))
-        return [colours[k] for k in owners], [self.group_names[k] for k in owners]
+            styles = canvas.level_styles(ax, count)
+        else:
+            owners = np.arange(count) * len(self.group_names) // count
+            by_group = canvas.group_styles(ax, len(self.group_names))
+            labels, styles = (
+                [self.group_names[k] for k in owners],
+                [by_group[k] for k in owners],
+            )
+        return [
+            {"lw": 1.6, "label": canvas.named(name, label, count == 1), **style}
+            for label, style in zip(labels, styles, strict=True)
+        ]
 
-    def _draw_points(self, ax: Any) -> list[Any]:
-        """Draw the data, and return what the legend must say about them."""
-        x = canvas.coordinates(self.x, self.dates)
-        if x.size <= _MOST_DOTS:
-            size = float(np.clip(250 / np.sqrt(x.size), 2, 14))
-            style: dict[str, Any] = {"c": "0.6", "alpha": 0.7}
-            if self.group_names is not None:
-                by_group = np.array(canvas.group_colours(len(self.group_names)))
-                style = {"c": by_group[self.point_groups], "alpha": 0.4}
-            ax.scatter(x, self.y, s=size, lw=0, rasterized=True, **style)
-            return []
-        colours = canvas.library("colors")
-        greys = colours.LinearSegmentedColormap.from_list("density", ["0.92", "0.55"])
-        ax.hexbin(
-            x, self.y, gridsize=110, bins="log", mincnt=1, cmap=greys, lw=0.1, zorder=0
-        ).set_rasterized(True)
-        label = f"{x.size:,} rows,\nlog density"
-        return [canvas.library("patches").Patch(color="0.7", label=label)]
-
-    def _draw_thresholds(self, ax: Any, colours: list[Any]) -> None:
-        """Mark each bend, and stack the intervals in a strip below the data."""
-        bottom, top = ax.get_ylim()
-        spacing = (top - bottom) * min(0.03, 0.25 / len(colours))
-        for row, colour in enumerate(colours):
-            height = bottom - spacing * (len(colours) - row)
-            places = canvas.coordinates(self.thresholds[row], self.dates)
-            bends = np.interp(self.thresholds[row], self.positions, self.curves[row])
-            # A Wald interval may run far beyond the data.
-            ends = self.intervals[row].clip(self.positions[0], self.positions[-1])
-            heights = np.full(places.size, height)
-            ax.hlines(heights, *canvas.coordinates(ends, self.dates).T, color=colour)
-            ax.plot(np.tile(places, 2), np.r_[heights, bends], "o", c=colour, ms=4)
-            if len(colours) == 1:
-                ax.vlines(places, heights, bends, color=colour, lw=0.8, ls=":")
-        ax.axhline(bottom, c="0.85", lw=0.8)
-        ax.set_yticks([tick for tick in ax.get_yticks() if bottom <= tick <= top])
-        ax.set_ylim(bottom - spacing * (len(colours) + 1), top)
+    def _draw_thresholds(self, ax: Any, place: Placing, colours: list[Any]) -> float:
+        """Mark each bend, and return the share of the axes that its set takes."""
+        for places, curve, colour in zip(
+            self.thresholds, self.curves, colours, strict=True
+        ):
+            bends = np.interp(places, self.positions, curve)
+            ax.plot(place(places), bends, "o", color=colour, ms=4)
+        sets = self.sets or [list(each[:, None]) for each in self.intervals]
+        # A Wald interval may run far beyond the data, or be missing.
+        low, high = self.positions[[0, -1]]
+        sets = [[pieces.clip(low, high) for pieces in own] for own in sets]
+        marks = np.dstack([self.thresholds, self.intervals])
+        shared = bool((marks == marks[0]).all())
+        if shared and len(sets) > 1:
+            return draw_strip(ax, place, sets[:1], self.thresholds[:1], ["0.3"])
+        return draw_strip(ax, place, sets, self.thresholds, colours)

@@ -1,19 +1,24 @@
-"""What all displays share: axes, colours, date ticks and text that stays text."""
+"""What all displays share: axes, colours, legends and text that stays text.
 
-from datetime import tzinfo
+A display sets no limits and claims no colour, so that several can share one axes.
+"""
+
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
 
 from ctexpectile._base.estimator import BentLineEstimator, Fitted, result_of
-from ctexpectile._input.dates import to_instants
+from ctexpectile._input.parameters import check_option, is_real
 from ctexpectile._optional import require
-from ctexpectile._typing import Array
+from ctexpectile._result import Result
 
 # Keywords that stop matplotlib from reading a user's text as mathematics.
 AS_TYPED = {"parse_math": False, "usetex": False}
-MAIN_COLOUR = "#0b5394"
-ACCENT_COLOUR = "#c55a11"
+# It marks the axes that were made here, and the artists that belong in the legend.
+_OURS = "ctexpectile"
+_LINE_STYLES = ("-", "--", "-.", ":")
+_TITLE_WIDTH = 72
 
 
 def library(name: str = "pyplot") -> Any:
@@ -33,26 +38,62 @@ def fitted_result(
     return result_of(estimator)
 
 
-def one_axes(ax: Any, dates: bool, zone: tzinfo | None) -> Any:
-    """Return the given axes, or those of a new figure."""
-    if ax is None:
-        ax = library().subplots(figsize=(7, 4.4), layout="constrained")[1]
+def chosen_level(result: Result, tau: Any, percentile: Any) -> int:
+    """Return the position of a fitted level, by default the central one."""
+    taus, named = result.settings.taus, result.settings.percentiles
+    if percentile is None:
+        return (
+            result.central_level
+            if tau is None
+            else taus.index(check_option(tau, "tau", *taus))
+        )
+    if named is None:
+        raise ValueError("percentile needs a percentile regressor. Use tau=.")
+    given = float(percentile) if is_real(percentile) else percentile
+    return named.index(check_option(given, "percentile", *named))
+
+
+def new_axes(n_rows: int = 1, n_columns: int = 1, **options: Any) -> Any:
+    """Return a flat array of a new figure's axes."""
+    options = {"figsize": (7, 4.4), "layout": "constrained", **options}
+    axes = library().subplots(n_rows, n_columns, squeeze=False, **options)[1].ravel()
+    for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
-    if dates:
-        date_ticks(ax.xaxis, zone)
-    return ax
+        ax.set_gid(_OURS)
+    return axes
 
 
-def level_colours(n_levels: int) -> list[Any]:
-    """Return colours whose order survives greyscale and colour blindness."""
+def one_axes(ax: Any) -> Any:
+    return new_axes()[0] if ax is None else ax
+
+
+def line_style(defaults: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """Return a line's keywords, with the user's in place of ours."""
+    normalise, line = library("cbook").normalize_kwargs, library("lines").Line2D
+    return dict(normalise(defaults, line) | normalise(given, line))
+
+
+def level_styles(ax: Any, n_levels: int) -> list[dict[str, Any]]:
+    """Return each level's keywords. One level takes the axes' next colour.
+
+    Many take colours whose order survives greyscale and colour blindness, and a style
+    of line that no earlier display on these axes has.
+    """
     if n_levels == 1:
-        return [MAIN_COLOUR]
-    return list(library().get_cmap("viridis")(np.linspace(0.0, 0.8, n_levels)))
+        return [{}]
+    colours = library().get_cmap("viridis")(np.linspace(0.0, 0.8, n_levels))
+    return [{"color": tuple(each), "linestyle": unused_style(ax)} for each in colours]
 
 
-def group_colours(n_groups: int) -> list[Any]:
-    """Return up to ten colours that suggest no order."""
-    return list(library().get_cmap("tab10").colors[:n_groups])
+def group_styles(ax: Any, n_groups: int) -> list[dict[str, Any]]:
+    """As ``level_styles``, with up to ten colours that suggest no order."""
+    colours = library().get_cmap("tab10").colors[:n_groups]
+    return [{"color": each, "linestyle": unused_style(ax)} for each in colours]
+
+
+def unused_style(ax: Any) -> str:
+    used = {line.get_linestyle() for line in ax.lines if line.get_gid() == _OURS}
+    return next((style for style in _LINE_STYLES if style not in used), "-")
 
 
 def level_label(tau: float, percentile: float | None = None) -> str:
@@ -61,44 +102,58 @@ def level_label(tau: float, percentile: float | None = None) -> str:
     return f"\N{GREEK SMALL LETTER TAU} = {tau:g}"
 
 
+def named(name: str | None, label: str, alone: bool = False) -> str:
+    """Return a curve's label: the display's name, with its own unless it is alone."""
+    if name is None:
+        return label
+    return str(name) if alone else f"{name}, {label}"
+
+
 def percent(share: float) -> str:
     return f"{100 * share:g}%"
 
 
-def coordinates(positions: Array, dates: bool) -> Array:
-    """Turn positions on x into matplotlib's numbers, whose epoch is a setting."""
-    if not dates:
-        return np.asarray(positions)
-    epoch = library("dates").date2num(to_instants(np.array(0.0)))
-    return np.asarray(positions + epoch)
+def title(ax: Any, text: str) -> None:
+    """Give the axes a title of one line, unless the user has given one."""
+    if text and not ax.get_title():
+        text = shorten(text, _TITLE_WIDTH, placeholder=" ...")
+        ax.set_title(text, loc="left", fontsize="small", **AS_TYPED)
 
 
-def date_ticks(axis: Any, zone: tzinfo | None) -> None:
-    """Label an axis with dates. This resets its limits, so call it before drawing."""
-    dates = library("dates")
-    locator = dates.AutoDateLocator(tz=zone, minticks=3, maxticks=8)
-    axis.axis_date(zone)
-    axis.set_major_locator(locator)
-    # Only the horizontal axis lacks the room for whole dates.
-    across = axis.axis_name == "x"
-    formatter = dates.ConciseDateFormatter if across else dates.AutoDateFormatter
-    axis.set_major_formatter(formatter(locator, tz=zone))
+def legend(ax: Any, curves: list[Any], keys: list[Any] | None = None) -> None:
+    """Add curves, and then keys to the other marks, to whatever the legend has.
 
-
-def side_legend(ax: Any, handles: list[Any] | None = None) -> None:
-    """Put the legend beside the axes, where it can hide nothing."""
-    if handles is None:
-        handles = ax.get_legend_handles_labels()[0]
-    legend = ax.legend(
+    On a figure made here it stands beside the axes, where it can hide nothing. Anywhere
+    else, that could put it on another panel or off the page.
+    """
+    for rank, artist in enumerate(curves):
+        artist.set_gid(_OURS)
+        artist.ctexpectile_place = (0, len(ax.lines), rank)
+    for rank, artist in enumerate(keys or []):
+        artist.ctexpectile_place = (2, len(ax.lines), rank)
+    ours = [each for each in ax.get_children() if hasattr(each, "ctexpectile_place")]
+    theirs = [each for each in ax.get_legend_handles_labels()[0] if each not in ours]
+    handles = sorted(ours + theirs, key=lambda x: getattr(x, "ctexpectile_place", (1,)))
+    seen = {
+        each.get_label(): each
+        for each in handles
+        if each in ours and each.get_gid() != _OURS
+    }
+    handles = [
+        each
+        for each in handles
+        if each.get_gid() == _OURS or seen.get(each.get_label(), each) is each
+    ]
+    place: dict[str, Any] = {"loc": "best", "framealpha": 0.8}
+    if ax.get_gid() == _OURS:
+        place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.0), "frameon": False}
+    drawn = ax.legend(
         handles=handles,
         labels=[" "] * len(handles),
-        loc="upper left",
-        bbox_to_anchor=(1.01, 1.0),
-        borderaxespad=0.0,
-        frameon=False,
         fontsize="small",
         ncols=1 + len(handles) // 22,
+        **place,
     )
     # Set afterwards, a label may hold dollar signs or start with an underscore.
-    for text, handle in zip(legend.get_texts(), handles, strict=True):
+    for text, handle in zip(drawn.get_texts(), handles, strict=True):
         text.set(text=handle.get_label(), **AS_TYPED)

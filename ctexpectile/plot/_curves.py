@@ -15,13 +15,19 @@ from ctexpectile._base.routing import (
     split_by_group,
 )
 from ctexpectile._inference.groups.sharing import SharedAnalysis
+from ctexpectile._inference.profile.confidence_sets import all_sets
+from ctexpectile._inference.wald import wald_intervals
 from ctexpectile._input.table import read_outcomes
-from ctexpectile._result import Result
+from ctexpectile._report.cautions import about_inference, warn_about_sets
+from ctexpectile._result import Points, Result
 from ctexpectile._typing import Array
+from ctexpectile._warn import warn
 from ctexpectile.grouped import GroupedBentLineRegressor
 from ctexpectile.plot import _canvas as canvas
 
 _MOST_GROUPS = 10
+
+Sets = list[list[Array]]  # the pieces of a confidence set, by level and threshold
 
 
 class Drawn(NamedTuple):
@@ -40,9 +46,9 @@ class Subject(NamedTuple):
 
     label: Any
     result: Result
-    points: tuple[Array, Array, Array]  # x, the covariates and y
+    points: Points
     bands: Callable[..., Array]  # as `checked_bands`, without its first argument
-    intervals: Callable[[float], Array]  # of the thresholds, at each level
+    sets: Callable[[float], Sets]
 
     @property
     def span(self) -> Array:
@@ -59,9 +65,10 @@ class Subject(NamedTuple):
         confidence: float,
         band: str | None,
         most: int,
+        sets: Sets,
     ) -> Drawn:
         """Return its arrays, with NaN past its span and up to ``most`` thresholds."""
-        result, (x, covariates, y), (low, high) = self.result, self.points, self.span
+        result, (x, covariates, y, _), (low, high) = self.result, self.points, self.span
         effects = result.reported()[result.central_level, result.layout.places.effects]
         inside = (low <= positions) & (positions <= high)
         z = held[:, None].repeat(np.count_nonzero(inside), axis=1)
@@ -72,46 +79,79 @@ class Subject(NamedTuple):
             together = band == "simultaneous"
             bands[:, inside] = self.bands(positions[inside], z, confidence, together, 0)
         marks = np.full((result.n_levels, most, 3), np.nan)
-        marks[:, : result.layout.n_thresholds] = np.dstack(
-            [result.solution.thresholds, self.intervals(confidence)]
-        )
+        for (level, k), place in np.ndenumerate(result.solution.thresholds):
+            marks[level, k] = place, sets[level][k][0, 0], sets[level][k][-1, 1]
         adjusted = y - effects @ (covariates - held[:, None])
         return Drawn(x, adjusted, curves, bands, marks[..., 0], marks[..., 1:])
 
 
-def subjects_of(estimator: Any, X: Any, y: Any, groups: Any) -> list[Subject]:
-    if (X is None) != (y is None):
-        raise ValueError("Pass both X and y, or neither to show the training rows.")
+def _check_rows(X: Any, y: Any, sample_weight: Any) -> None:
+    if (X is None) != (y is None) or (X is None and sample_weight is not None):
+        raise ValueError(
+            "Pass both X and y, with any sample_weight, or none of them to show the "
+            "training rows."
+        )
+
+
+def points_of(
+    estimator: BentLineRegression, result: Result, X: Any, y: Any, sample_weight: Any
+) -> Points:
+    """Return the rows that were given and have weight, or else the training rows."""
+    _check_rows(X, y, sample_weight)
+    if X is None:
+        return result.training_points("A plot without X and y")
+    x, z = result.features.read(estimator, X)
+    return _with_weight(Points(x, z, *read_outcomes(X, y, sample_weight, x.size)))
+
+
+def _with_weight(points: Points) -> Points:
+    x, z, y, weights = points
+    if weights is None:
+        return Points(x.copy(), z, y, None)
+    rows = weights > 0
+    return Points(x[rows], z[:, rows], y[rows], weights[rows])
+
+
+def subjects_of(
+    estimator: Any, X: Any, y: Any, sample_weight: Any, groups: Any
+) -> list[Subject]:
     if isinstance(estimator, GroupedBentLineRegressor):
-        return _of_groups(estimator, X, y, groups)
+        return _of_groups(estimator, X, y, sample_weight, groups)
     result = canvas.fitted_result(
         estimator, BentLineRegression, "a bent-line regressor"
     )
     if groups is not None:
         raise ValueError("groups needs a GroupedBentLineRegressor. Leave it out.")
-    if X is None:
-        points = result.training_points("A plot without X and y")
-    else:
-        x, z = result.features.read(estimator, X)
-        points = x.copy(), z, read_outcomes(X, y, None, x.size)[0]
-    bands, intervals = partial(checked_bands, result), partial(_intervals, estimator)
-    return [Subject(None, result, points, bands, intervals)]
+    points = points_of(estimator, result, X, y, sample_weight)
+    return [
+        Subject(
+            None, result, points, partial(checked_bands, result), partial(_sets, result)
+        )
+    ]
 
 
-def _intervals(estimator: BentLineRegression, confidence: float) -> Array:
-    result = result_of(estimator)
-    method = "wald" if result.sample is None else "profile"
-    intervals = estimator.conf_int(confidence, method=method)
-    return intervals.reshape(result.n_levels, -1, 2)[:, result.layout.places.thresholds]
+def _sets(result: Result, confidence: float) -> Sets:
+    count = result.layout.n_thresholds
+    if result.sample is None:
+        warn(about_inference(result))
+        intervals = wald_intervals(result, confidence)[
+            :, result.layout.places.thresholds
+        ]
+        return [list(each[:, None]) for each in intervals]
+    found = all_sets(result, confidence)
+    warn_about_sets(result, found)
+    pieces = [each.pieces.copy() for each in found]
+    return [pieces[k * count : (k + 1) * count] for k in range(result.n_levels)]
 
 
-def _shared_intervals(analysis: SharedAnalysis, confidence: float) -> Array:
-    return analysis.hulls(confidence)[None]
+def _shared_sets(analysis: SharedAnalysis, confidence: float) -> Sets:
+    return [list(analysis.hulls(confidence)[:, None].copy())]
 
 
 def _of_groups(
-    model: GroupedBentLineRegressor, X: Any, y: Any, groups: Any
+    model: GroupedBentLineRegressor, X: Any, y: Any, sample_weight: Any, groups: Any
 ) -> list[Subject]:
+    _check_rows(X, y, sample_weight)
     analysis = shared_analysis(model)
     labels = list(model.estimators_)
     if groups is not None:
@@ -123,7 +163,8 @@ def _of_groups(
         )
     if X is not None:
         parts = split_by_group(model, X)
-        response = read_outcomes(X, y, None, sum(r.size for r, _ in parts.values()))[0]
+        n_rows = sum(rows.size for rows, _ in parts.values())
+        response, weights = read_outcomes(X, y, sample_weight, n_rows)
     subjects = []
     for label in labels:
         estimator = model.estimators_[label]
@@ -132,14 +173,16 @@ def _of_groups(
             points = result.training_points("A plot without X and y")
         elif label in parts:
             rows, columns = parts[label]
-            points = (*result.features.read(estimator, columns), response[rows])
+            x, z = result.features.read(estimator, columns)
+            own = None if weights is None else weights[rows]
+            points = _with_weight(Points(x, z, response[rows], own))
         else:
             n_covariates = result.layout.centring.n_covariates
-            points = np.empty(0), np.empty((n_covariates, 0)), np.empty(0)
-        intervals = partial(_intervals, estimator)
+            points = Points(np.empty(0), np.empty((n_covariates, 0)), np.empty(0), None)
+        sets = partial(_sets, result)
         if analysis is not None:
             result = analysis.results[list(model.estimators_).index(label)]
-            intervals = partial(_shared_intervals, analysis)
+            sets = partial(_shared_sets, analysis)
         bands = partial(group_bands, model, label)
-        subjects.append(Subject(label, result, points, bands, intervals))
+        subjects.append(Subject(label, result, points, bands, sets))
     return subjects

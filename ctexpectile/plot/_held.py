@@ -1,7 +1,7 @@
 """The values at which a picture holds the covariates."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,12 @@ import numpy as np
 from ctexpectile._input.labels import plain
 from ctexpectile._input.table import find_column
 from ctexpectile._result import Result
+from ctexpectile._solver.linalg import Span
 from ctexpectile._typing import Array
+from ctexpectile._warn import warn
 
-_MOST_NAMED_COVARIATES = 6
+_MOST_NAMED_COVARIATES = 2
+_MOST_ROWS, _MOST_COVARIATES = 2000, 60  # that are searched for terms in x
 _EACH_OWN = "each group's commonest"  # where no level is in every group
 
 
@@ -32,7 +35,8 @@ def held_covariates(
             stated[j] = features.axes[j].positions(value, f"at[{key!r}]").item()
     usual = {j: _usual(results, j) for j in features.others if j not in stated}
     values = stated | {j: value for j, value in usual.items() if value is not None}
-    named = list(values)[: max(_MOST_NAMED_COVARIATES, len(stated))]
+    named = list(values if len(values) <= _MOST_NAMED_COVARIATES else stated)
+    warn(_about_terms_in_x(results[0], set(stated)))
     parts = []
     for j in named:
         if j in features.categories:
@@ -42,10 +46,50 @@ def held_covariates(
         else:
             parts.append(f"{names[j]} = {values[j]:.4g}")
     if len(named) < len(values):
-        commonest = " or commonest levels" if features.categories else ""
-        parts.append(f"the other covariates' means{commonest}")
-    caption = f"Curves and points at {', '.join(parts)}" if parts else ""
+        kind = "typical values" if features.categories else "means"
+        parts.append(f"the {'others' if named else 'covariates'}' {kind}")
+    caption = f"At {', '.join(parts)}" if parts else ""
     return [_coded(result, values) for result in results], caption
+
+
+def _about_terms_in_x(result: Result, stated: set[int]) -> Iterator[str]:
+    """Yield a message if a covariate that is held at its mean is built from x."""
+    features = result.features
+    if result.sample is None or not 0 < len(features.sources) <= _MOST_COVARIATES:
+        return
+    x, z, *_ = result.training_points("")
+    x, z = x[:: x.size // _MOST_ROWS + 1], z[:, :: x.size // _MOST_ROWS + 1]
+    built = [
+        features.names[j]
+        for k, j in enumerate(features.sources)
+        if j not in stated | set(features.categories)
+        and _is_built_from(x, z[k], np.delete(z, k, 0))
+    ]
+    if built:
+        yield (
+            f"The covariate {built[0]!r} is built from {features.x_name}, so holding "
+            "it at its mean draws a curve that no row follows. To let the curve "
+            "differ between groups, use GroupedBentLineRegressor in place of an "
+            "interaction. Or give the value that you mean with at=."
+        )
+
+
+def _is_built_from(x: Array, covariate: Array, others: Array) -> bool:
+    """Say whether it is a smooth function of x, or a line in x times something else."""
+    n_values = np.unique(x).size
+    if np.unique(covariate).size < 3 or n_values < 4:
+        return False
+    scaled = (x - x.mean()) / np.ptp(x)
+    ranks = x.searchsorted(x) / x.size - 0.5
+    degree = min(4, n_values // 4)
+    smooth = [each**power for each in (scaled, ranks) for power in range(degree + 1)]
+    factors = [*others, 1.0 * (covariate != 0)]
+    for variables in (smooth, [scaled**0, scaled, *factors, *(scaled * factors)]):
+        if 2 * len(variables) < x.size:
+            left = Span(np.array(variables), None).project_out(covariate)
+            if left.var() < 1e-3 * covariate.var():
+                return True
+    return False
 
 
 def _usual(results: list[Result], j: int) -> Any:

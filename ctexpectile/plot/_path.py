@@ -11,6 +11,9 @@ from ctexpectile._input.parameters import check_option
 from ctexpectile._typing import Array
 from ctexpectile.multi_expectile import BentLineMultiExpectileRegressor
 from ctexpectile.plot import _canvas as canvas
+from ctexpectile.plot._axis import placing
+
+_OF_CONF_INT = ("method", "n_resamples", "random_state", "progress")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -27,8 +30,8 @@ class ExpectilePathDisplay:
     intervals : ndarray of shape (n_panels, n_taus, 2)
     dates : ndarray of bool, of shape (n_panels,)
         Which panels hold dates, as days since 1970.
-    axes_, figure_
-        What ``plot`` drew on, with one axes for each panel.
+    axes_, figure_, lines_
+        What ``plot`` drew on, with one axes and one line for each panel.
     """
 
     taus: Array
@@ -39,6 +42,7 @@ class ExpectilePathDisplay:
     dates: Array
     zone: tzinfo | None = None
     percentiles: Array | None = None  # which stand on the axis, in place of `taus`
+    name: str | None = None
 
     @classmethod
     def from_estimator(
@@ -47,8 +51,9 @@ class ExpectilePathDisplay:
         *,
         parameters: str | Sequence[str] | None = None,
         level: float = 0.95,
+        name: str | None = None,
         ax: Any = None,
-        **conf_int_options: Any,
+        **kwargs: Any,
     ) -> Self:
         """Draw the parameters of a fit with many levels.
 
@@ -58,10 +63,13 @@ class ExpectilePathDisplay:
         parameters : str or sequence of str, default=None
             Which of ``param_names_`` to show; by default all that are not aliased.
         level : float, default=0.95
+        name : str, default=None
+            What a legend calls the model.
         ax : matplotlib axes or array of axes, default=None
             One for each parameter.
-        **conf_int_options
-            Passed to ``conf_int``, such as ``method="bootstrap"``.
+        **kwargs
+            ``method``, ``n_resamples``, ``random_state`` and ``progress`` go to
+            ``conf_int``, and the others to matplotlib's ``plot``.
         """
         result = canvas.fitted_result(
             estimator,
@@ -80,7 +88,8 @@ class ExpectilePathDisplay:
                     for each in wanted or [parameters]
                 ]
             )
-        intervals = estimator.conf_int(level, **conf_int_options)
+        options = {key: kwargs.pop(key) for key in _OF_CONF_INT if key in kwargs}
+        intervals = estimator.conf_int(level, **options)
         axis = result.features.axis
         return cls(
             taus=estimator.taus_.copy(),
@@ -91,9 +100,10 @@ class ExpectilePathDisplay:
             dates=np.isin(rows, layout.places.thresholds) & axis.dates,
             zone=axis.tzinfo,
             percentiles=getattr(estimator, "percentiles_", None),
-        ).plot(ax)
+            name=name,
+        ).plot(ax, **kwargs)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
         """Draw on the given axes, one for each parameter, or on a new figure."""
         axes = self._new_panels() if ax is None else np.ravel(ax)
         if axes.size != len(self.names):
@@ -104,18 +114,24 @@ class ExpectilePathDisplay:
         places, end, label = self.taus, 1, "expectile level \N{GREEK SMALL LETTER TAU}"
         if self.percentiles is not None:
             places, end, label = self.percentiles, 100, "percentile"
+        name = name or self.name
+        style = canvas.line_style(
+            {"marker": "o", "ms": 3.5, "lw": 1, "label": name}, kwargs
+        )
+        self.lines_ = []
         for k, panel in enumerate(axes):
-            if self.dates[k]:
-                canvas.date_ticks(panel.yaxis, self.zone)
-            estimates = canvas.coordinates(self.estimates[k], self.dates[k])
-            ends = canvas.coordinates(self.intervals[k], self.dates[k])
-            panel.vlines(places, *ends.T, color=canvas.MAIN_COLOUR, alpha=0.45, lw=2)
-            panel.plot(places, estimates, "o-", c=canvas.MAIN_COLOUR, ms=3.5, lw=1)
-            panel.set_xlim(-0.02 * end, 1.02 * end)
+            place = placing(panel.yaxis, self.dates[k], self.zone)
+            self.lines_ += panel.plot(places, place(self.estimates[k]), **style)
+            colour = self.lines_[-1].get_color()
+            panel.vlines(
+                places, *place(self.intervals[k]).T, color=colour, alpha=0.45, lw=2
+            )
+            panel.update_datalim([(0, 0), (end, 0)], updatey=False)
             panel.set_xlabel(label)
             panel.set_ylabel(self.names[k], **canvas.AS_TYPED)
-        caption = f"Estimates and {canvas.percent(self.level)} intervals"
-        axes[0].set_title(caption, loc="left", fontsize="small")
+        canvas.title(axes[0], f"Estimates and {canvas.percent(self.level)} intervals")
+        if name is not None:
+            canvas.legend(axes[0], self.lines_[:1])
         self.axes_, self.figure_ = axes, axes[0].figure
         return self
 
@@ -123,11 +139,10 @@ class ExpectilePathDisplay:
         count = len(self.names)
         n_columns = 2 if count == 4 else min(count, 3)
         n_rows = -(-count // n_columns)
-        figure = canvas.library().figure(
-            figsize=(max(3.2 * n_columns, 4.5), 2.7 * n_rows + 0.3),
-            layout="constrained",
-        )
-        axes = [figure.add_subplot(n_rows, n_columns, k + 1) for k in range(count)]
+        size = (max(3.2 * n_columns, 4.5), 2.7 * n_rows + 0.3)
+        axes = canvas.new_axes(n_rows, n_columns, figsize=size)
         for panel in axes:
-            panel.spines[["top", "right"]].set_visible(False)
-        return np.array(axes)
+            panel.set_gid(None)  # A legend beside one panel would shrink them all.
+        for spare in axes[count:]:
+            spare.remove()
+        return np.asarray(axes[:count])

@@ -7,8 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from ctexpectile._input.parameters import check_share
+from ctexpectile._report.rounding import drawn_pvalue, stated
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
+from ctexpectile.plot._axis import placing
 from ctexpectile.threshold_test import ThresholdTest
 
 
@@ -40,6 +42,8 @@ class ThresholdTestDisplay:
     dates: bool = False
     zone: tzinfo | None = None
     method: str = "cusum"
+    n_resamples: int | None = None
+    name: str | None = None
 
     @classmethod
     def from_estimator(
@@ -47,7 +51,9 @@ class ThresholdTestDisplay:
         estimator: ThresholdTest,
         *,
         significance: float | None = None,
+        name: str | None = None,
         ax: Any = None,
+        **kwargs: Any,
     ) -> Self:
         """Draw a fitted test, of one level or many.
 
@@ -56,7 +62,11 @@ class ThresholdTestDisplay:
         estimator : ThresholdTest
         significance : float, default=None
             By default the test's own.
+        name : str, default=None
+            What the legend calls the test.
         ax : matplotlib axes, default=None
+        **kwargs
+            Passed to matplotlib's ``plot`` for the process.
         """
         evidence = canvas.fitted_result(estimator, ThresholdTest, "a ThresholdTest")
         if significance is None:
@@ -74,34 +84,36 @@ class ThresholdTestDisplay:
             dates=axis.dates,
             zone=axis.tzinfo,
             method=evidence.method,
-        ).plot(ax)
+            n_resamples=evidence.null_distribution.size,
+            name=name,
+        ).plot(ax, **kwargs)
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw on the given axes, or on a new figure."""
-        ax = canvas.one_axes(ax, self.dates, self.zone)
-        colours = canvas.level_colours(self.taus.size)
-        places = canvas.coordinates(self.candidates, self.dates)
-        marker = "o" if places.size == 1 else ""
-        self.lines_ = [
-            ax.plot(places, path, marker=marker, c=c, label=canvas.level_label(tau))[0]
-            for tau, path, c in zip(self.taus, self.process, colours, strict=True)
-        ]
-        handles = self.lines_[::-1]
-        signed = self.method == "cusum"
-        ax.axhline(0, c="0.8", lw=0.8, zorder=0)
+    def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
+        """Draw on the given axes, or on a new figure, as in ``from_estimator``."""
+        ax, name, alone = canvas.one_axes(ax), name or self.name, self.taus.size == 1
+        places = placing(ax.xaxis, self.dates, self.zone)(self.candidates)
+        styles = canvas.level_styles(ax, self.taus.size)
+        self.lines_ = []
+        for tau, path, style in zip(self.taus, self.process, styles, strict=True):
+            style["label"] = canvas.named(name, canvas.level_label(tau), alone)
+            style["marker"] = "o" if places.size == 1 else ""
+            self.lines_ += ax.plot(places, path, **canvas.line_style(style, kwargs))
+        signed, keys = self.method == "cusum", []
+        ax.axhline(0, color="0.8", lw=0.8, zorder=0)
         if np.isfinite(self.critical_value):
             label = f"{canvas.percent(self.significance)} critical\nvalue"
-            if signed:
-                ax.axhline(-self.critical_value, c="0.3", ls="--", lw=1)
-            handles.append(
-                ax.axhline(self.critical_value, c="0.3", ls="--", lw=1, label=label)
-            )
-        reach = [abs(self.process).max(), np.nan_to_num(self.critical_value, posinf=0)]
-        ax.set_ylim(np.array([-1.1 if signed else 0.0, 1.1]) * (max(reach) or 1.0))
+            colour = self.lines_[0].get_color() if alone else "0.3"
+            for sign in (-1, 1) if signed else (1,):
+                ax.axhline(sign * self.critical_value, color=colour, ls="--", lw=1)
+            keys += ax.plot([], [], color="0.3", ls="--", lw=1, label=label)
         ax.set_xlabel(f"candidate threshold in {self.x_name}", **canvas.AS_TYPED)
-        name = "CUSUM process" if signed else "loss-drop ratio"
-        ax.set_ylabel(f"scaled {name}" if self.taus.size > 1 else name)
-        ax.set_title(f"p = {self.pvalue:.2g}", loc="left", fontsize="small")
-        canvas.side_legend(ax, handles)
+        kind = "CUSUM process" if signed else "loss-drop ratio"
+        ax.set_ylabel(kind if alone else f"scaled {kind}")
+        verdict = stated(drawn_pvalue(self.pvalue, self.n_resamples or 10**9))
+        earlier = ax.get_title("left")
+        canvas.title(
+            ax, f"{earlier}; {verdict}" if earlier.startswith("p ") else verdict
+        )
+        canvas.legend(ax, self.lines_[::-1], keys)
         self.ax_, self.figure_ = ax, ax.figure
         return self

@@ -18,6 +18,7 @@ from ctexpectile._report.cautions import warn_about_sets
 from ctexpectile._result import bundle_of
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
+from ctexpectile.plot._axis import placing
 
 _N_POSITIONS = 160
 _N_PER_PIECE = 25
@@ -58,6 +59,7 @@ class ProfileDisplay:
     caption: str
     dates: bool = False
     zone: tzinfo | None = None
+    name: str | None = None
 
     @classmethod
     def from_estimator(
@@ -68,13 +70,15 @@ class ProfileDisplay:
         index: int = 0,
         tau: float | None = None,
         percentile: float | None = None,
+        name: str | None = None,
         ax: Any = None,
+        **kwargs: Any,
     ) -> Self:
         """Draw the profile over the whole range that is open to a threshold.
 
         Parameters
         ----------
-        estimator : BentLineExpectileRegressor or BentLineMultiExpectileRegressor
+        estimator : a regressor of this package, but not a grouped one
         level : float, default=0.95
         index : int, default=0
             Which threshold, counted from the left.
@@ -82,22 +86,19 @@ class ProfileDisplay:
             Which of the fitted levels; by default the one nearest 0.5.
         percentile : float, default=None
             The same, for a percentile regressor.
+        name : str, default=None
+            What the legend calls the model.
         ax : matplotlib axes, default=None
+        **kwargs
+            Passed to matplotlib's ``plot`` for the profile.
         """
         result = canvas.fitted_result(
             estimator, BentLineRegression, "a bent-line regressor"
         )
         total_weight = result.rows("The profile").total_weight
         taus, features = result.settings.taus, result.features
-        chosen = result.central_level
-        if tau is not None:
-            chosen = taus.index(check.check_option(tau, "tau", *taus))
+        chosen = canvas.chosen_level(result, tau, percentile)
         named = result.settings.percentiles
-        if percentile is not None:
-            if named is None:
-                raise ValueError("percentile needs a percentile regressor. Use tau=.")
-            given = float(percentile) if check.is_real(percentile) else percentile
-            chosen = named.index(check.check_option(given, "percentile", *named))
         confidence = check.check_share(level, "level")
         index = check.check_index(index, result.layout.n_thresholds)
         found = confidence_set(result, chosen, index, confidence)
@@ -117,9 +118,9 @@ class ProfileDisplay:
             by_level = profile_losses(result, bundle, positions, index, n_jobs)
         losses = shares @ by_level / shares.sum()
         cutoff = found.cutoff / total_weight / shares.sum()
-        name = "threshold"
+        which = "threshold"
         if result.layout.n_thresholds > 1:
-            name += f" {index + 1}"
+            which += f" {index + 1}"
         caption = canvas.level_label(taus[chosen], named[chosen] if named else None)
         if result.settings.shared:
             caption = "All levels"
@@ -133,46 +134,62 @@ class ProfileDisplay:
             pieces=found.pieces.copy(),
             rivals=_rivals(positions, losses, threshold, cutoff, found.pieces),
             level=level,
-            x_name=f"{name} in {features.x_name}",
+            x_name=f"{which} in {features.x_name}",
             caption=caption,
             dates=features.axis.dates,
             zone=features.axis.tzinfo,
-        ).plot(ax)
+            name=name,
+        ).plot(ax, **kwargs)
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw on the given axes, or on a new figure."""
-        ax = canvas.one_axes(ax, self.dates, self.zone)
-        share = canvas.percent(self.level)
-        least, colour = self.losses.min(), canvas.MAIN_COLOUR
+    def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
+        """Draw on the given axes, or on a new figure, as in ``from_estimator``."""
+        is_new, ax = ax is None, canvas.one_axes(ax)
+        place, share = (
+            placing(ax.xaxis, self.dates, self.zone),
+            canvas.percent(self.level),
+        )
+        least, places = self.losses.min(), place(self.positions)
         excess, allowance = self.losses - least, self.cutoff - least
-        places = canvas.coordinates(self.positions, self.dates)
-        (self.line_,) = ax.plot(places, excess, c=colour, label="profile")
+        style = {"label": canvas.named(name or self.name, "profile", alone=True)}
+        (self.line_,) = ax.plot(places, excess, **canvas.line_style(style, kwargs))
+        self.line_.sticky_edges.y.append(0.0)
+        colour, keys = self.line_.get_color(), []
         if np.isfinite(allowance):
-            ax.axhline(allowance, c="0.3", ls="--", lw=1, label=f"{share} cutoff")
-        for k, piece in enumerate(canvas.coordinates(self.pieces, self.dates)):
-            label = None if k else f"{share} set"
-            ax.axvspan(*piece, color=colour, alpha=0.15, lw=0, label=label)
-        for marked, style in (
-            ([self.threshold], {"marker": "o", "c": colour, "label": "estimate"}),
-            (self.rivals, {"marker": "v", "c": canvas.ACCENT_COLOUR, "label": "rival"}),
+            keys.append(
+                ax.axhline(
+                    allowance, color=colour, ls="--", lw=1, label=f"{share} cutoff"
+                )
+            )
+        for piece in place(self.pieces):
+            keys.append(
+                ax.axvspan(*piece, color=colour, alpha=0.15, lw=0, label=f"{share} set")
+            )
+        for marked, marker, label in (
+            ([self.threshold], "o", "estimate"),
+            (self.rivals, "v", "rival"),
         ):
-            if len(marked):
-                at = self.positions.searchsorted(marked)
-                ax.plot(places[at], excess[at], ls="", clip_on=False, **style)
-        label = "mean loss above its minimum"
+            at = self.positions.searchsorted(marked)
+            if at.size:
+                keys += ax.plot(
+                    places[at],
+                    excess[at],
+                    marker,
+                    color=colour,
+                    label=label,
+                    clip_on=False,
+                )
         # On a linear scale, a steep profile would press the cutoff onto the axis.
         highest = excess[np.isfinite(excess)].max()
-        if 0 < 20 * allowance < highest:
+        if is_new and 0 < 20 * allowance < highest:
             ax.set_yscale("asinh", linear_width=allowance)
-            least_power = np.floor(np.log10(allowance))
-            ax.set_yticks([0, *10 ** np.arange(least_power + 1, np.log10(highest))])
             ax.minorticks_off()
+        label = "mean loss above its minimum"
+        if ax.get_yscale() == "asinh":
             label += "\n(linear near 0, then logarithmic)"
-        ax.set_ylim(bottom=0)
         ax.set_ylabel(label)
         ax.set_xlabel(self.x_name, **canvas.AS_TYPED)
-        ax.set_title(self.caption, loc="left", fontsize="small")
-        canvas.side_legend(ax)
+        canvas.title(ax, self.caption)
+        canvas.legend(ax, [self.line_], keys)
         self.ax_, self.figure_ = ax, ax.figure
         return self
 

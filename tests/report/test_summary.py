@@ -1,11 +1,15 @@
 """Summaries, and the warnings that they repeat."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ctexpectile._report.cautions import FEWEST_CLUSTERS
+from ctexpectile._report.rounding import rounded
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.exceptions import ThresholdWarning
 from tests.helpers import (
@@ -31,18 +35,62 @@ def test_the_table_gives_each_segments_slope_with_its_interval(data):
     second = frame.loc["dose: slope 2", ["upper", "lower"]].astype(float)
     assert_allclose(-second, mirrored.conf_int(0.9)[1])
     for text in (str(summary), summary._repr_html_()):
-        assert f"{model.slopes_[1]:.5g}" in text
+        assert f"{model.slopes_[1]:.2f}" in text
+        assert f"{model.slopes_[1]:.4f}" not in text
         assert "proven best" in text
         assert "lower 90%" in text
 
 
-def test_many_levels_get_a_table_each(data):
+def test_many_levels_get_a_column_each(data):
     model = Multi((0.3, 0.7)).fit(*data)
     frame = model.summary().to_frame()
     assert_array_equal(
         frame.xs("x0: threshold 1", level="parameter").estimate, model.threshold_
     )
-    assert "tau = 0.3" in str(model.summary())
+    (table,) = model.summary(digits=3).tables
+    low, high = model.conf_int()[1, -1]
+    assert table.header == ["tau = 0.3", "tau = 0.7"]
+    assert table.rows[0][2] == f"{model.threshold_[1]:.3g} ({low:.3g} to {high:.3g})"
+    assert str(model.test_equal_thresholds()).startswith("Null hypothesis: every level")
+    with pytest.raises(ValueError, match="digits must be an integer from 1"):
+        model.summary(digits=0)
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (1.23456, 0.0996, "1.23"),
+        (-0.001, 0.3, "0.00"),
+        (1974.26, 7.3, "1974.3"),
+        (123456.7, 2300, "123500"),
+        (4.5612e-5, 6.9e-6, "4.56e-05"),
+        (1.7e18, 3e16, "1.700e+18"),
+        (2.718281, 0.0, "2.718"),
+        (np.nan, 1.0, "NaN"),
+    ],
+)
+def test_numbers_are_rounded_to_the_second_digit_of_their_error(value, error, text):
+    assert rounded(value, error) == text
+
+
+@pytest.mark.parametrize(
+    ("n_resamples", "bound"), [(1000, "0.001"), (199, "0.005"), (29, "0.034")]
+)
+def test_a_p_value_that_no_draw_passed_is_a_bound(data, n_resamples, bound):
+    test = ThresholdTest(n_resamples=n_resamples, random_state=0).fit(*data)
+    assert f"p ≤ {bound} from" in str(test.summary())
+
+
+@estimators
+@pytest.mark.parametrize("series", [pd.Series, pl.Series])
+def test_the_response_is_called_by_its_name_as_typed(make, data, series):
+    y = series(
+        name="<b>yield</b>",
+        **{"data" if series is pd.Series else "values": data[1].copy()},
+    )
+    summary = pickle.loads(pickle.dumps(make().fit(data[0], y))).summary()
+    assert "of <b>yield</b> " in str(summary)
+    assert "<b>" not in summary._repr_html_()
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from ctexpectile._base.estimator import result_of
 from ctexpectile._inference.profile import confidence_sets
 from ctexpectile._inference.profile.confidence_sets import confidence_set
+from ctexpectile._solver.several import pair_search
 from ctexpectile._solver.several.descent import search_several
 from ctexpectile._solver.several.pair_scan import PairScan
 from ctexpectile.datasets import make_bent_line
@@ -80,13 +81,15 @@ def test_the_bounds_on_boxes_hold_in_wide_cells(seed):
 
 
 @quiet
-def test_a_capped_proof_keeps_the_local_searchs_fit_and_reports_its_gap():
+def test_a_capped_proof_keeps_the_local_searchs_fit_and_reports_its_gap(monkeypatch):
     X, y = make_bent_line(5000, slope_change=0, random_state=0)
-    model = Regressor(0.9, n_thresholds=2, trim=0.05, max_iter=8).fit(X, y)
+    best = Regressor(0.9, n_thresholds=2, trim=0.05).fit(X, y)
+    monkeypatch.setattr(pair_search, "_WORK", 0)
+    monkeypatch.setattr(pair_search, "_WORK_PER_ROW", 0.2)
+    model = Regressor(0.9, n_thresholds=2, trim=0.05).fit(X, y)
     result = result_of(model)
     local = search_several(result.problem(), result.region, 2)
     assert result.solution.losses[0] <= local.loss * (1 + 1e-12)
-    best = Regressor(0.9, n_thresholds=2, trim=0.05).fit(X, y)
     assert best.optimality_gap_ < 1e-9 < model.optimality_gap_
     assert model.loss_ * (1 - model.optimality_gap_) <= best.loss_
     assert "the loss is within" in str(model.summary())
@@ -129,6 +132,34 @@ def test_two_thresholds_sets_agree_with_their_profiles(seed, sizes):
         inside = ((low <= places) & (places <= high)).any(axis=0)
         assert used.min() > -1e-7
         assert (abs(used - 1)[inside != (used <= 1)] < 0.02).all()
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-3, 1e-7])
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_sharp_bends_set_is_walds_interval(noise, count):
+    bends = {name: values[:count] for name, values in ZIGZAG.items()}
+    model = Regressor(n_thresholds=count).fit(
+        *make_bent_line(1200, noise=noise, random_state=0, **bends)
+    )
+    widths = [
+        np.ptp(model.conf_int(method=m)[-count:], axis=1) for m in ("profile", "wald")
+    ]
+    assert_allclose(*widths, rtol=0.1)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("seed", "far", "flat"), [(26, -1e6, "right"), (19, 1e7, "left")]
+)
+def test_an_extreme_x_opposite_a_flat_side_makes_no_false_proof(seed, far, flat):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(0, 10, 16).round(1)
+    y = (abs(x - 3) - 1.5 * np.maximum(x - 7, 0) + 0.5 * rng.normal(size=16)).round(1)
+    x[0] = far
+    model = Regressor(n_thresholds=2, flat=flat, trim=0.05).fit(x[:, None], y)
+    result = result_of(model)
+    local = search_several(result.problem(), result.region, 2)
+    assert result.solution.losses[0] <= local.loss * (1 + 1e-9)
 
 
 @quiet

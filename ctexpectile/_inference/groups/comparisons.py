@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc, chdtri, fdtrc, ndtr, ndtri
 
+from ctexpectile._inference.equality import in_words
 from ctexpectile._inference.groups.sharing import best_shared, spanning_problem
 from ctexpectile._inference.profile.confidence_sets import confidence_set
 from ctexpectile._inference.profile.envelope import envelope
@@ -49,11 +50,8 @@ class GroupTestResult:
         return float(chdtrc(self.df, self.statistic))
 
     def __repr__(self) -> str:
-        noun = "degree" if self.df == 1 else "degrees"
-        return (
-            f"Null hypothesis: {self.null}.\nAlternative: {self.alternative}.\n"
-            f"Result: chi-square = {self.statistic:.4g} on {self.df} {noun} of "
-            f"freedom, p = {self.pvalue:.2g}."
+        return in_words(
+            self.null, self.alternative, self.statistic, self.df, self.pvalue
         )
 
 

@@ -191,8 +191,8 @@ class SharedAnalysis:
         )
         return scales, 1 / np.where(known, spread, 1.0)
 
-    def standard_errors(self, group: int) -> Array:
-        """Return those of one group's ``reported()``, which has one level."""
+    def variances(self, group: int, rows: Array, level: int = 0) -> Array:
+        """Return the variances of combinations of one group's coordinates."""
         result, pull = self.results[group], self._pulls[group]
         layout, total = result.layout, self._parts.sum(axis=0)
         moved = pull.follow * pull.changes
@@ -200,12 +200,15 @@ class SharedAnalysis:
         own += moved @ self._bread @ pull.score
         covariance = own @ pull.covariance @ own.T
         covariance += moved @ (total - self._parts[group]) @ moved.T
-        rows = layout.coefficient_rows(self._fit.thresholds)
-        variances = ((rows @ covariance) * rows).sum(axis=1)
-        variances[np.array(layout.places.thresholds)[self._estimated]] = (
-            total.diagonal()
-        )
-        variances[spreads(result)[0].is_unknown(rows)] = np.nan
+        variances = np.maximum(((rows @ covariance) * rows).sum(axis=1), 0.0)
+        return np.where(spreads(result)[level].is_unknown(rows), np.nan, variances)
+
+    def standard_errors(self, group: int) -> Array:
+        """Return those of one group's ``reported()``, which has one level."""
+        layout = self.results[group].layout
+        variances = self.variances(group, layout.coefficient_rows(self._fit.thresholds))
+        estimated = np.array(layout.places.thresholds)[self._estimated]
+        variances[estimated] = self._parts.sum(axis=0).diagonal()
         variances[layout.aliased] = np.nan
         return np.sqrt(np.maximum(variances, 0.0))[None]
 

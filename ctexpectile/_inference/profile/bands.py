@@ -85,6 +85,13 @@ def _margins(
     """Return the band's edges less the curve: Wald's, without an envelope."""
     if found is not None:
         return found.margins(level, points, confidences)
+    return wald_margins(result, level, points, confidences)
+
+
+def wald_margins(
+    result: Result, level: int, points: Quantities, confidences: Array
+) -> Array:
+    """Return each interval's ends less the estimate, within the slopes' bounds."""
     estimate = sandwich(result)
     variances = estimate.variances(points.rows, level)
     quantiles = estimate.quantile(confidences, estimate.slow_dof)

@@ -71,7 +71,12 @@ def profile_losses(
         low, high = region.reach(sample, fit.thresholds.size, index)
         tabled: dict[float, Array] = {}
         places = np.unique(inside[(low <= inside) & (inside <= high)])
-        if can_table(problem) and result.layout.n_steps > 2 and places.size:
+        if (
+            can_table(problem)
+            and result.layout.n_steps > 2
+            and places.size
+            and _tabled(result, levels[0]).is_accurate
+        ):
             found = _tabled(result, levels[0]).thresholds_at(
                 region.without_grid(), index, places
             )
@@ -223,7 +228,7 @@ def _set_in_region(
     if len(region.estimated(fit.thresholds.size)) == 1:
         pieces, finished = sublevel_set(problem, fit, index, *reach, cutoff)
         return ConfidenceSet(pieces, cutoff, reach, finished)
-    if can_table(problem):
+    if can_table(problem) and tabled().is_accurate:
         pieces = tabled().pieces(region.without_grid(), index, cutoff)
     else:
         pieces = Walk(problem, region, fit, index, cutoff).pieces()

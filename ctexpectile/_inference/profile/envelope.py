@@ -17,6 +17,7 @@ bounds on the slopes, each range is that of the curves which keep to them.
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -36,7 +37,7 @@ from ctexpectile._typing import Array
 
 _N_PLACES = 24
 _N_PLACES_AMONG_MANY = 16
-_N_PROBES = 80
+_N_PROBES = 40
 _MAX_ROUNDS = 6
 _BATCH_NUMBERS = 200_000
 
@@ -48,9 +49,20 @@ class Quantities(NamedTuple):
     x: Array | None = None  # where on the curve they are, if they are points on it
     dof: Array | None = None  # of their quantiles, if not each one's own
 
+    less: Array | None = None  # points whose values are taken from those at `x`
+    passed: Array | None = None  # (n, K): 1 for each further ramp that they lie beyond
+
     def part(self, rows: slice) -> "Quantities":
-        x, dof = (None if each is None else each[rows] for each in (self.x, self.dof))
-        return Quantities(self.rows[rows], x, dof)
+        return Quantities._make(None if each is None else each[rows] for each in self)
+
+
+def segment_lines(layout: Layout, thresholds: Array) -> Quantities:
+    """Return the intercepts of the segments after the first."""
+    places, count = layout.places, thresholds.size
+    rows, passed = layout.coefficient_rows(thresholds), np.tri(count)
+    lines = rows[places.intercept] - (passed * thresholds) @ rows[places.changes]
+    lines[:, layout.n_coef :] += passed[:, layout.estimated]
+    return Quantities(lines, np.full(count, -np.inf), passed=passed)
 
 
 def parameters(layout: Layout, thresholds: Array) -> Quantities:
@@ -105,12 +117,12 @@ class Envelope:
         self._region = result.region.opened(True, True)
         self._least_scale = scale
         self._dof = dof
-        self._most = most
+        self._least, self._most = least, most
         self._table = table
         self._bounded = {}
         if result.layout.segments.is_bounded:
             self._bounded = {k: bounded_slopes(result, k) for k in self._bundle.levels}
-        self._moves = self._search(least, most)
+        self._moves = self._search(self._usual_probes())
 
     @property
     def is_identified(self) -> bool:
@@ -130,6 +142,36 @@ class Envelope:
             margins[rows, 1] = upper.max(axis=0, initial=0.0)
         margins[self._spreads[level].is_unknown(quantities.rows)] = np.nan
         return margins
+
+    @property
+    def places(self) -> Array:
+        """Where any threshold is tried."""
+        return self._table.places
+
+    def bend_margins(self, level: int, points: Quantities, confidence: float) -> Array:
+        """As ``margins``, for the curve at each threshold, given it at ``places``."""
+        moves, table = self._moves, self._table
+        _, problem, fit = self._bundle
+        coef = fit.coef[level - self._bundle.levels[0]]
+        curve = points.rows[:, : coef.size] @ coef
+        curve += problem.shape.offset(table.places, fit.thresholds, self._layout.origin)
+        ranges = self._ranges(moves, level, points, np.full(curve.size, confidence))
+        lower, upper = (
+            np.take_along_axis(each + curve, moves.choices, axis=1)
+            - curve[table.firsts]
+            for each in ranges
+        )
+        margins = np.column_stack(
+            [lower.min(0, initial=0.0), upper.max(0, initial=0.0)]
+        )
+        margins[self._spreads[level].is_unknown(points.rows[table.firsts])] = np.nan
+        return margins
+
+    def focused(self, quantities: Quantities) -> "Envelope":
+        """Return the envelope with the moves at which these are most extreme."""
+        found = copy(self)
+        found._moves = self._search([quantities])
+        return found
 
     def joint(self, level: int, rows: Array) -> tuple[Array, Array, Array]:
         """Return D(t), c(t) - C u less the estimate, and V - C C' as a matrix."""
@@ -170,7 +212,9 @@ class Envelope:
         member = level - self._bundle.levels[0]
         sums, moved = self._table.sums[member], moves.levels[member]
         design = quantities.rows[:, : self._layout.n_coef].T
-        fixed, moving = self._table.variables(design, quantities.x)
+        fixed, moving = self._table.variables(
+            design, quantities.x, quantities.less, quantities.passed
+        )
         fixed = sums.root @ fixed
         moving = (moving - sums.loadings.T @ fixed)[moves.columns]
         influence = moved.inverse @ moving
@@ -238,14 +282,14 @@ class Envelope:
             for pair in product(options[k].tolist(), options[k + 1].tolist())
         }
 
-    def _search(self, least: float, most: float) -> Moves:
+    def _search(self, probes: list[Quantities]) -> Moves:
         """Return the moves that the envelope needs.
 
         One threshold needs them all. With more, it tries every pair of places for
         neighbouring thresholds. It keeps the moves at which some parameter, or the
         curve somewhere, is most extreme, and tries further ones near those.
         """
-        options, fresh = self._options, self._first_choices()
+        options, fresh, most = self._options, self._first_choices(), self._most
         if len(options) == 1:
             return self._admitted(options[0][:, None], most)
         kept: set[tuple[int, ...]] = set()
@@ -254,7 +298,7 @@ class Envelope:
             moves = self._admitted(np.array(sorted(fresh | kept)), most)
             if not moves.excess.size:
                 break
-            moves = moves[self._extremes(moves, least, most)]
+            moves = moves[self._extremes(moves, probes)]
             extremes = set(map(tuple, moves.choices.tolist()))
             fresh = _nearby(extremes - kept, options) - seen
             kept = extremes
@@ -272,21 +316,28 @@ class Envelope:
         moves = self._table.moves(choices[ordered | is_best])
         return moves[self._used(moves, np.array([confidence]))[:, 0] <= 1]
 
-    def _extremes(self, moves: Moves, least: float, most: float) -> Array:
-        """Return the positions of the moves that bound some probe."""
-        layout, (levels, problem, fit) = self._layout, self._bundle
+    def _usual_probes(self) -> list[Quantities]:
+        """Return the curve, here and there, and the parameters."""
+        layout, (_, problem, fit) = self._layout, self._bundle
         low, high = problem.sample.x[[0, -1]]
         x = np.union1d(np.linspace(low, high, _N_PROBES), self._table.places[::2])
         z = np.zeros((layout.centring.kept.size, x.size))
         curve = problem.shape.design(
             x, z, fit.thresholds, layout.origin, fit.thresholds[layout.estimated]
         )
-        probes = [
-            Quantities(curve.T, x),
-            parameters(layout, fit.thresholds),
+        lines = segment_lines(layout, fit.thresholds)
+        return [Quantities(curve.T, x), parameters(layout, fit.thresholds), lines]
+
+    def _extremes(self, moves: Moves, probes: list[Quantities]) -> Array:
+        """Return the positions of the moves that bound some probe, or threshold."""
+        places = self._table.places[moves.choices]
+        winners = [
+            np.array([moves.excess.argmin()]),
+            places.argmin(0),
+            places.argmax(0),
         ]
-        winners = [np.array([moves.excess.argmin()])]
-        for level, quantities, confidence in product(levels, probes, {least, most}):
+        cases = product(self._bundle.levels, probes, {self._least, self._most})
+        for level, quantities, confidence in cases:
             confidences = np.full(len(quantities.rows), confidence)
             lower, upper = self._ranges(moves, level, quantities, confidences)
             winners += [lower.argmin(axis=0), upper.argmax(axis=0)]

@@ -109,15 +109,21 @@ class MoveTable:
         self._is_estimated = np.isin(range(count), estimated)
         self._add_up([spreads[level] for level in bundle.levels])
 
-    def variables(self, design: Array, x: Array | None) -> tuple[Array, Array]:
+    def variables(
+        self, design: Array, x: Array | None, less: Array | None, passed: Array | None
+    ) -> tuple[Array, Array]:
         """Return the fixed and the moving variables, before any projection.
 
-        ``x`` is ``None`` for quantities that no move of a threshold changes.
+        The rest is as in ``Quantities``. Without ``x``, no move changes them.
         """
         if x is None:
             moved = np.zeros((self.places.size, design.shape[1]))
         else:
             moved = self._ramps(x, slice(None))
+        if less is not None:
+            moved -= self._ramps(less, slice(None))
+        if passed is not None:
+            moved += passed.T[self._owners]
         return design[self.fixed], np.vstack([design[self.sloped], moved])
 
     def _ramps(self, x: Array, which: slice | Array) -> Array:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ctexpectile._solver.linalg import weigh
 from ctexpectile._solver.one.bounds import Bounds, first_knots
-from ctexpectile._solver.one.scan import Curve
+from ctexpectile._solver.one.scan import ROUNDING, Curve
 from ctexpectile._solver.problem import Fit, Optimum, Problem, first_least
 from ctexpectile._typing import Array
 
@@ -32,11 +33,22 @@ def search_threshold(
     bounds = Bounds(problem, others, knots)
     if candidates is not None:
         bounds.cell_lower[:] = np.inf
+    # Levels that share a threshold have no exact solve for a gap, so only bounds can
+    # close one, and those are no sharper than their rounding.
+    blur = 0.0
+    if len(problem.taus) > 1:
+        y = problem.sample.y
+        blur = (
+            20
+            * ROUNDING
+            * sum(problem.level_weights)
+            * float(weigh(y, problem.sample.weights) @ y)
+        )
     best = incumbent
     bounds.latest = guide = incumbent or start
     while best is None or not problem.is_perfect(best):
         lower = bounds.tighten(guide)
-        target = np.inf if best is None else best.loss * (1 - problem.tol)
+        target = np.inf if best is None else best.loss * (1 - problem.tol) - blur
         open_knots = bounds.knot_lower < target
         open_cells = bounds.cell_lower < target
         if best is not None and not (open_knots.any() or open_cells.any()):

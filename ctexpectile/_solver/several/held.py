@@ -115,9 +115,15 @@ class Walk:
     def _crossings(self) -> Array:
         places = sorted(self._seen)
         inside = [self._excess(place) <= 0 for place in places]
+        allowance = max(self._cutoff - self._fit.loss, 1e-300)
         ends = places[:1] if inside[0] else []
         for k in np.flatnonzero(np.diff(inside)):
-            ends.append(find_crossing(self._excess, places[k], places[k + 1], 1e-4))
+            # A sharp bend's set is a tiny part of the step that passes its end.
+            rise = max(map(self._excess, places[k : k + 2])) / allowance
+            precision = 1e-4 / np.sqrt(max(rise / 100, 1.0))
+            ends.append(
+                find_crossing(self._excess, places[k], places[k + 1], precision)
+            )
         if inside[-1]:
             ends.append(places[-1])
         return np.reshape(ends, (-1, 2))

@@ -33,6 +33,10 @@ _ROUND_WORK, _BOX_WORK = 3000, 8
 # The cap is `max_iter` times the first, plus the second for each row.
 _WORK, _WORK_PER_ROW = 50_000, 0.6
 _SNAP = 1e-9
+_TOUCH = 1e-8
+# Boxes of gaps have no bound if covariates can imitate a hinge there, or if rounding
+# swamps it. Each then takes several solves, so too many end the proof.
+_MOST_UNBOUNDED = 300
 
 
 def search_pair(
@@ -179,6 +183,9 @@ class _Search:
             if not self._lower.size:
                 return
             wide = self._is_wide[self._boxes].any(axis=0)
+            n_unbounded = np.isinf(found.estimates[~wide]).sum()
+            if self.best is not None and min(n, n_unbounded) > _MOST_UNBOUNDED:
+                return
             # A box that would stay open without its errors needs a fit, not a split.
             weak = self._hopes < target if wide.any() else ~wide
             if not wide.any() or (weak.any() and n_solves > 0):
@@ -214,7 +221,8 @@ class _Search:
         if face is None or wide.any() or self._solved[face] == np.inf:
             return
         on_face = np.equal(self._faces(self._boxes, found.shares).T, face).all(axis=1)
-        self._lower[on_face & np.isfinite(found.estimates)] = self._solved[face]
+        touches = found.estimates >= self._solved[face] * (1 - _TOUCH)
+        self._lower[on_face & touches] = self._solved[face]
 
     def _solve_box(self, box: int, shares: Array, wide: bool) -> None:
         cells = self._boxes[:, box]

@@ -31,10 +31,14 @@ _N_STEPS = 4
 _ACROSS = np.linspace(0, 1, 6)[:, None]
 _NEARBY = np.array([-0.08, -0.03, -0.01, 0.01, 0.03, 0.08])[:, None]
 _MOST_MINIMA = 4
-_MOST_REFINEMENTS = 3
+_MOST_REFINEMENTS = 8
 _MOST_CORRECTIONS = 4
 _CLOSE = 0.02  # of the allowance: one more step then leaves a far smaller miss
-_RIDGE = 1e-12
+_RIDGE = 1e-14
+# The table must give the fit's own loss to within this share of the loss for each row.
+_ACCURACY = 0.05
+# A crossing is interpolated over at most this share of the allowance.
+_STEEPEST = 0.3
 # A rival is a minimum within so many times the loss for each row.
 _RIVAL_MARGIN = 30
 
@@ -82,6 +86,11 @@ class TabledProfile:
                 _Level(HingeSums(hinges, span), scores, share * w @ rest**2)
             )
         self._reaches: dict[tuple[float, float], Array] = {}
+        # Rounding spoils the sums if y has next to no noise, or x an extreme outlier.
+        error = self._evaluate(fit.thresholds[None])[0][0] - fit.loss
+        self.is_accurate = abs(error) < _ACCURACY * fit.loss / sample.x.size
+        if not self.is_accurate:
+            return
         margin = 1 + _RIVAL_MARGIN / sample.x.size
         starts = rivals(problem, region.without_grid(), fit, fit.loss * margin)
         found, losses = self._descend(region, np.array([fit.thresholds, *starts]), None)
@@ -227,7 +236,7 @@ class TabledProfile:
 
     def pieces(self, region: Region, index: int, cutoff: float) -> Array:
         """Return the disjoint pieces of one threshold's set, of shape (m, 2)."""
-        path, refined = self._path(region, index), np.empty(0)
+        path = self._path(region, index)
         coarse = path.thresholds[:, index]
         for n_rounds in range(_MOST_REFINEMENTS + 1):
             places = path.thresholds[:, index]
@@ -235,15 +244,14 @@ class TabledProfile:
             # Rounding must not put the estimate out of its own set.
             inside[abs(places - self._fit.thresholds[index]).argmin()] = True
             brackets = np.flatnonzero(inside[:-1] != inside[1:])
-            cells = np.setdiff1d(
-                coarse.searchsorted(places[brackets], "right") - 1, refined
+            steep = abs(np.diff(path.losses))[brackets] > _STEEPEST * (
+                cutoff - self._fit.loss
             )
+            is_coarse = np.isin(places[[brackets, brackets + 1]], coarse).all(axis=0)
+            cells = brackets[steep | is_coarse]
             if not cells.size or n_rounds == _MOST_REFINEMENTS:
                 break
-            path, refined = (
-                self._refined(region, path, coarse[[cells, cells + 1]], index),
-                np.append(refined, cells),
-            )
+            path = self._refined(region, path, places[[cells, cells + 1]], index)
         ends = [
             self._crossing(region, path, k, index, cutoff) for k in brackets.tolist()
         ]

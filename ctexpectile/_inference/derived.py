@@ -1,0 +1,135 @@
+"""Quantities that follow from the parameters, at covariates of 0 and their baseline.
+
+Segment k is the line a_k + slope_k x, with a_k = beta0 - sum over j < k of beta_j t_j.
+The curve's value at a bend is that line's at t_k, and so moves with the threshold.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctexpectile._inference.profile.bands import wald_margins
+from ctexpectile._inference.profile.envelope import (
+    Envelope,
+    Openings,
+    Quantities,
+    segment_lines,
+)
+from ctexpectile._inference.sandwich import sandwich
+from ctexpectile._result import Result
+from ctexpectile._typing import Array
+
+Variances = Callable[[Array, int], Array]  # as `Sandwich.variances`
+
+
+@dataclass(frozen=True)
+class AverageSlope:
+    """The curve's rise over a stretch of x, divided by the stretch's length.
+
+    Attributes
+    ----------
+    estimate, low, high : float, or ndarray with an entry for each level
+        With a natural logarithm as y, ``100 * (exp(estimate) - 1)`` is the average
+        percent change for each unit of x.
+    """
+
+    estimate: Any
+    low: Any
+    high: Any
+
+
+def segment_intercepts(result: Result) -> Array:
+    """Return each level's a_k, of shape (n_levels, K + 1)."""
+    drops = (result.slope_changes * result.solution.thresholds).cumsum(axis=1)
+    first = result.reported()[:, result.layout.places.intercept, None]
+    return np.hstack([first, first - drops])
+
+
+def values_at_thresholds(result: Result) -> Array:
+    """Return each level's curve at its own thresholds, of shape (n_levels, K)."""
+    layout = result.layout
+    z = np.zeros((layout.centring.n_covariates, layout.n_thresholds))
+    levels = zip(result.solution.thresholds, result.coef, strict=True)
+    return np.array([layout.curve(each, z, each, coef) for each, coef in levels])
+
+
+def _points(result: Result, level: int, x: Array) -> Quantities:
+    layout, thresholds = result.layout, result.solution.thresholds[level]
+    z = np.zeros((layout.centring.n_covariates, x.size))
+    return Quantities(
+        layout.design(x, z, thresholds, thresholds[layout.estimated]).T, x
+    )
+
+
+def _envelope(
+    result: Result, level: int, confidence: float, openings: Openings
+) -> Envelope | None:
+    return (
+        None
+        if result.sample is None
+        else openings.envelope(level, confidence, confidence)
+    )
+
+
+def lines_and_bends(
+    result: Result,
+    level: int,
+    confidence: float,
+    openings: Openings,
+    variances: Variances,
+) -> Array:
+    """Return the later intercepts and then the values at the bends, one to a row.
+
+    A row holds the estimate, its standard error and its interval.
+    """
+    layout, thresholds = result.layout, result.solution.thresholds[level]
+    if layout.n_thresholds == 0:
+        return np.empty((0, 4))
+    lines = segment_lines(layout, thresholds)
+    slopes = result.reported()[level, layout.places.slopes[:-1]]
+    moves = result.derivatives(level)[layout.places.thresholds]
+    along = np.where(slopes[:, None] == 0, 0.0, slopes[:, None] * moves)
+    rows = np.vstack([lines.rows, _points(result, level, thresholds).rows + along])
+    estimates = np.append(
+        segment_intercepts(result)[level, 1:], values_at_thresholds(result)[level]
+    )
+    errors = np.sqrt(variances(rows, level))
+    found = _envelope(result, level, confidence, openings)
+    if found is None:
+        estimate = sandwich(result)
+        margins = np.outer(
+            estimate.quantile(confidence, estimate.slow_dof) * errors, [-1, 1]
+        )
+    else:
+        of_lines = found.margins(level, lines, np.full(thresholds.size, confidence))
+        at_places = _points(result, level, found.places)
+        margins = np.vstack(
+            [of_lines, found.bend_margins(level, at_places, confidence)]
+        )
+    return np.column_stack([estimates, errors, estimates[:, None] + margins])
+
+
+def average_slope(
+    result: Result, start: float, stop: float, confidence: float, openings: Openings
+) -> Array:
+    """Return each level's estimate and interval, of shape (n_levels, 3)."""
+    x, bounds = np.array([start, stop]), np.array(result.layout.segments.bounds)
+    curves = result.predict(x, np.zeros((result.layout.centring.n_covariates, 2)))
+    found = np.diff(curves).repeat(3, axis=1)
+    for level in range(result.n_levels):
+        rise = Quantities(
+            np.diff(_points(result, level, x).rows, axis=0), x[1:], less=x[:1]
+        )
+        envelope, confidences = (
+            _envelope(result, level, confidence, openings),
+            np.array([confidence]),
+        )
+        if envelope is None:
+            found[level, 1:] += wald_margins(result, level, rise, confidences)[0]
+        else:
+            found[level, 1:] += envelope.focused(rise).margins(
+                level, rise, confidences
+            )[0]
+    return np.asarray((found / (stop - start)).clip(bounds.min(), bounds.max()))

@@ -1,0 +1,87 @@
+"""How well a curve fits: the share D^2 of the loss explained, and the spread left.
+
+Both rest on means over the rows. If m is the mean of some l, then log m has the terms
+(l / m - 1) / n, and the rows' dependence gives their variance. The intervals are
+symmetric in log(1 - D^2) and in the logarithm of the spread.
+"""
+
+import numpy as np
+
+from ctexpectile._inference.dependence import dependence_of
+from ctexpectile._inference.sandwich import student_quantile
+from ctexpectile._result import Result, bundle_of, once
+from ctexpectile._solver.als import expectile_weights, fit_als
+from ctexpectile._solver.linalg import Span, weigh
+from ctexpectile._solver.sample import Sample
+from ctexpectile._typing import Array
+
+
+@once
+def goodness(result: Result) -> Array:
+    """Return 1 - D^2 and the residuals' variance, of shape (n_levels, 2, 4).
+
+    Each has its value, the factor that corrects it for the parameters, the standard
+    error of its logarithm, and that one's degrees of freedom.
+    """
+    sample, found = result.rows(), np.full((result.n_levels, 2, 4), np.nan)
+    n, y = sample.n_observations, sample.y - sample.y[0]
+    left = n - result.layout.n_coordinates
+    for level, tau in enumerate(result.settings.taus):
+        levels, _, fit = bundle_of(result, level)
+        residuals = fit.residuals[level - levels[0]]
+        about = fit_als(np.ones((1, y.size)), y, sample.weights, tau).residuals
+        losses = [expectile_weights(each, tau) * each**2 for each in (residuals, about)]
+        squares = (residuals - np.average(residuals, weights=sample.weights)) ** 2
+        values = np.array([*losses, squares])
+        means = np.average(values, axis=1, weights=sample.weights)
+        if left <= 0 or means[1] == 0:
+            continue
+        found[level, :, :2] = [
+            [means[0] / means[1], (n - 1) / left],
+            [means[2], n / left],
+        ]
+        found[level, :, 2:] = 0.0, np.inf
+        if not sample.is_rounding(means[2] * sample.total_weight):
+            shares = values / means[:, None]
+            if sample.time is not None:  # A trend is no part of a series' noise.
+                curve = about - residuals
+                shares[1] -= expectile_weights(curve, tau) * curve**2 / means[1]
+            found[level, 0, 2:] = _error_of_mean(sample, shares[0] - shares[1])
+            found[level, 1, 2:] = _error_of_mean(sample, shares[2])
+    return found
+
+
+def _error_of_mean(sample: Sample, values: Array) -> tuple[float, float]:
+    dependence, ones = dependence_of(sample), np.ones((1, values.size))
+    centred = values - np.average(values, weights=sample.weights)
+    scores = dependence.scores(
+        Span(ones, weigh(ones[0], sample.weights)), centred, "hc3"
+    )
+    squares = dependence.terms(ones, scores)[0] ** 2
+    total = max(squares.sum(), np.finfo(float).tiny)
+    fourths = (squares / total) ** 2 / (
+        1 if dependence.repeats is None else dependence.repeats
+    )
+    dof = min(3 / max(fourths.sum(), 1e-100), dependence.dof(1, "hc3"), scores.slow_dof)
+    return float(np.sqrt(total) / sample.total_weight), dof
+
+
+def goodness_numbers(result: Result, level: int, confidence: float) -> Array:
+    """Return D^2 and the residuals' deviation, each with its error and interval."""
+    values, factors, errors, dof = goodness(result)[level].T
+    margins = np.outer(student_quantile(confidence, dof) * errors, [-1, 1]).clip(
+        -50, 50
+    )
+    ends = (values * factors)[:, None] * np.exp(margins)
+    explained, spread = 1 - values[0], np.sqrt(values[1] * factors[1])
+    return np.array(
+        [
+            [
+                explained,
+                values[0] * errors[0],
+                1 - ends[0, 1],
+                max(1 - ends[0, 0], explained),
+            ],
+            [spread, spread * errors[1] / 2, *np.sqrt(ends[1])],
+        ]
+    )

@@ -1,0 +1,81 @@
+"""Numbers as text, with no more digits than their uncertainty supports."""
+
+from math import ceil, floor, isfinite, log10
+
+import numpy as np
+
+from ctexpectile._input.dates import Axis
+
+_DIGITS_WITHOUT_ERROR = 4
+_MINUTES_PER_DAY = 1440
+
+
+def number(value: float, digits: int = 5) -> str:
+    """Format a value to so many significant digits, and NaN as such."""
+    return "NaN" if value != value else f"{value + 0.0:.{digits}g}"
+
+
+def uncertainty(estimate: float, error: float, low: float, high: float) -> float:
+    """Return a standard error, or what an interval implies; 0 if there is neither."""
+    if low == high:
+        return 0.0
+    known = [each for each in (error, (high - low) / 4) if isfinite(each) and each > 0]
+    return min(known) if known and min(known) > 1e-9 * abs(estimate) else 0.0
+
+
+def rounded(value: float, unit: float, digits: int | None = None) -> str:
+    """Format a value to the second digit of ``unit``, or else to so many digits."""
+    if digits or not unit or not isfinite(value):
+        return number(value, digits or _DIGITS_WITHOUT_ERROR)
+    decimals = 1 - floor(log10(float(f"{unit:.2g}")))
+    value = round(value, decimals) + 0.0
+    if -6 < decimals < 7:
+        return f"{value:.{max(decimals, 0)}f}"
+    return (
+        "0"
+        if value == 0
+        else f"{value:.{max(floor(log10(abs(value))) + decimals, 0)}e}"
+    )
+
+
+def position(axis: Axis, value: float, unit: float, digits: int | None = None) -> str:
+    """As ``rounded``, for a place on x. A date may be cut to its day or its month."""
+    if not axis.dates or not abs(value) < 2e6:
+        return (
+            rounded(value, unit, digits)
+            if unit or digits
+            else axis.show(value).replace("nan", "NaN")
+        )
+    if unit >= 2:
+        return axis.show(value)[: 10 if unit < 300 or digits else 7]
+    if unit * _MINUTES_PER_DAY < 2:
+        return axis.show(value)
+    return f"{axis.show(np.rint(value * _MINUTES_PER_DAY) / _MINUTES_PER_DAY)} 00:00"[
+        :16
+    ]
+
+
+def stretch(axis: Axis, low: float, high: float) -> str:
+    """Format a range of x, to about a thousandth of its width."""
+    first, last = (position(axis, end, (high - low) / 50) for end in (low, high))
+    return f"from {first} to {last}"
+
+
+def pvalue(value: float) -> str:
+    """Format a p-value that comes from a formula."""
+    if value != value:
+        return ""
+    return "< 0.001" if value < 0.001 else f"{value:.{2 if value >= 0.1 else 3}f}"
+
+
+def drawn_pvalue(value: float, n_draws: int) -> str:
+    """Format a p-value from so many draws, as a bound if none was greater."""
+    if value * (n_draws + 1) > 1.5:
+        return f"{value:.2g}"
+    scale = 10.0 ** floor(log10(value) - 1)
+    return f"\N{LESS-THAN OR EQUAL TO} {ceil(value / scale - 1e-9) * scale:.2g}"
+
+
+def stated(text: str) -> str:
+    """Return a formatted p-value as a statement."""
+    return f"p {text}" if " " in text else f"p = {text or 'NaN'}"

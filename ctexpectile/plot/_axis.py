@@ -1,0 +1,72 @@
+"""Positions on x as an axis' own numbers, whatever has been drawn on it."""
+
+from collections.abc import Callable
+from datetime import tzinfo
+from typing import Any
+
+import numpy as np
+
+from ctexpectile._input.dates import to_instants
+from ctexpectile._optional import require
+from ctexpectile._typing import Array
+from ctexpectile.plot._canvas import library
+
+Placing = Callable[[Any], Array]
+
+
+def placing(axis: Any, dates: bool, zone: tzinfo | None) -> Placing:
+    """Ready an axis for numbers or dates, and return the map to its coordinates."""
+    frequency = _period_frequency(axis)
+    if frequency is not None and not dates:
+        raise ValueError(
+            "pandas has drawn periods on these axes, but this model's x holds numbers. "
+            "Fit with dates as x, or draw on other axes."
+        )
+    if not dates:
+        return np.asarray
+    if frequency is not None:
+        return lambda positions: _in_periods(np.asarray(positions), frequency, zone)
+    if not axis.have_units():
+        _date_ticks(axis, zone)
+    # matplotlib's epoch is a setting.
+    epoch = library("dates").date2num(to_instants(np.array(0.0)))
+    return lambda positions: np.asarray(positions) + epoch
+
+
+def _period_frequency(axis: Any) -> Any:
+    """Return the frequency of the periods that pandas has drawn, if it has."""
+    if axis.axis_name != "x":
+        return None
+    siblings = axis.axes.get_shared_x_axes().get_siblings(axis.axes)
+    return next((ax.freq for ax in siblings if getattr(ax, "freq", None)), None)
+
+
+def _in_periods(positions: Array, frequency: Any, zone: tzinfo | None) -> Array:
+    """Return pandas' serial numbers of periods, with a fraction for the rest."""
+    pandas = require("pandas", "Drawing on pandas' periods", "datasets")
+    known = np.isfinite(positions)
+    moments = pandas.DatetimeIndex(to_instants(positions[known]))
+    if zone is not None:
+        moments = moments.tz_localize("UTC").tz_convert(zone).tz_localize(None)
+    unit = str(getattr(frequency, "freqstr", frequency)).lstrip("0123456789")
+    if unit == "B":
+        raise ValueError(
+            "pandas has drawn business days on these axes, which leave out the "
+            "weekends that a curve passes through. Draw the series with x_compat=True."
+        )
+    periods = moments.to_period(unit)
+    starts, stops = periods.to_timestamp(), (periods + 1).to_timestamp()
+    placed = np.full(positions.shape, np.nan)
+    placed[known] = periods.asi8 + (moments - starts) / (stops - starts)
+    return placed
+
+
+def _date_ticks(axis: Any, zone: tzinfo | None) -> None:
+    dates = library("dates")
+    locator = dates.AutoDateLocator(tz=zone, minticks=3, maxticks=8)
+    axis.axis_date(zone)
+    axis.set_major_locator(locator)
+    # Only the horizontal axis lacks the room for whole dates.
+    across = axis.axis_name == "x"
+    formatter = dates.ConciseDateFormatter if across else dates.AutoDateFormatter
+    axis.set_major_formatter(formatter(locator, tz=zone))

@@ -1,0 +1,235 @@
+"""Residuals against x, with their local expectile and any autocorrelation."""
+
+from dataclasses import dataclass
+from datetime import tzinfo
+from typing import Any, Self
+
+import numpy as np
+
+from ctexpectile._base.regression import BentLineRegression
+from ctexpectile._inference.dependence.autoregression import steps_of
+from ctexpectile._solver.als import expectile_weights, fit_als
+from ctexpectile._typing import Array
+from ctexpectile.plot import _canvas as canvas
+from ctexpectile.plot._axis import placing
+from ctexpectile.plot._curves import points_of
+from ctexpectile.plot._marks import draw_band, draw_points, make_room
+
+_N_POSITIONS = 80
+_FEWEST_NEIGHBOURS = 8
+_MOST_LAGS = 30
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class ResidualDisplay:
+    """Residuals against x, with their local expectile and any autocorrelation.
+
+    Make one with ``from_estimator``. If the bent line fits, the local expectile stays
+    near 0. A smooth curve shows as a wave that peaks at each threshold, and a jump as a
+    sudden change of sign. Positions on x are numbers; dates are days since 1970.
+
+    Attributes
+    ----------
+    x, residuals : ndarray of shape (n_samples,)
+    positions, local, errors : ndarray of shape (n_positions,)
+        The expectile of the nearest rows' residuals, and its standard error if they
+        were independent. For a percentile curve it is their percentile.
+    autocorrelations : ndarray of shape (n_lags,) or None
+        Of the scores, from a lag of one step, if the rows are the model's own series.
+    ax_, axes_, figure_, line_
+        The residuals' axes, those and any other, and the local expectile's line.
+    """
+
+    x: Array
+    residuals: Array
+    weights: Array | None
+    positions: Array
+    local: Array
+    errors: Array
+    thresholds: Array
+    autocorrelations: Array | None
+    label: str
+    x_name: str
+    y_name: str
+    dates: bool = False
+    zone: tzinfo | None = None
+    name: str | None = None
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: BentLineRegression,
+        X: Any = None,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        tau: float | None = None,
+        percentile: float | None = None,
+        name: str | None = None,
+        ax: Any = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Draw the residuals from one of a fitted regressor's curves.
+
+        Parameters
+        ----------
+        estimator : a regressor of this package, but not a grouped one
+        X, y, sample_weight : array-like, default=None
+            The rows to show; by default the training rows, with their weights.
+        tau, percentile : float, default=None
+            Which of the fitted curves; by default the central one.
+        name : str, default=None
+            The line's label in the legend.
+        ax : matplotlib axes, or two of them, default=None
+            A second takes the autocorrelations of a series.
+        **kwargs
+            Passed to matplotlib's ``plot`` for the local expectile.
+        """
+        result = canvas.fitted_result(
+            estimator, BentLineRegression, "a bent-line regressor"
+        )
+        level, settings = canvas.chosen_level(result, tau, percentile), result.settings
+        x, z, response, weights = points_of(estimator, result, X, y, sample_weight)
+        residuals = response - result.predict(x, z)[level]
+        own, share = settings.taus[level], settings.shares[level : level + 1]
+        positions, local, errors = _local(x, residuals, weights, own, share)
+        time, correlations = result.rows().time if X is None else None, None
+        if time is not None:
+            scores = expectile_weights(residuals, own) * residuals
+            correlations = _autocorrelations(
+                scores * (1 if weights is None else weights**0.5), time
+            )
+        features = result.features
+        return cls(
+            x=x,
+            residuals=residuals,
+            weights=weights,
+            positions=positions,
+            local=local,
+            errors=errors,
+            thresholds=result.solution.thresholds[level].copy(),
+            autocorrelations=correlations,
+            label=f"local {settings.kind},\n{canvas.level_label(own, *(100 * share))}",
+            x_name=features.x_name,
+            y_name=features.y_name,
+            dates=features.axis.dates,
+            zone=features.axis.tzinfo,
+            name=name,
+        ).plot(ax, **kwargs)
+
+    def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
+        """Draw on the given axes, or on a new figure, as in ``from_estimator``."""
+        axes = self._axes(ax)
+        ax = axes[0]
+        place = placing(ax.xaxis, self.dates, self.zone)
+        keys = draw_points(ax, place(self.x), self.residuals, self.weights)
+        ax.axhline(0, color="0.3", lw=0.8)
+        label = canvas.named(name or self.name, self.label, alone=True)
+        style = canvas.line_style({"lw": 1.8, "label": label}, kwargs)
+        (self.line_,) = ax.plot(place(self.positions), self.local, **style)
+        colour = self.line_.get_color()
+        band = self.local[:, None] + np.outer(self.errors, [-2, 2])
+        draw_band(ax, place(self.positions), band, colour)
+        make_room(ax, 0.0, self.residuals, band, 0.0)
+        label = "\N{PLUS-MINUS SIGN}2 standard errors,\nif independent"
+        keys.append(
+            ax.fill_between([], [], color=colour, alpha=0.25, lw=0, label=label)
+        )
+        for threshold in place(self.thresholds):
+            keys.append(
+                ax.axvline(threshold, color=colour, lw=0.8, ls=":", label="threshold")
+            )
+        ax.set_xlabel(self.x_name, **canvas.AS_TYPED)
+        ax.set_ylabel(f"residual of {self.y_name}", **canvas.AS_TYPED)
+        canvas.legend(ax, [self.line_], keys)
+        if axes.size > 1:
+            self._draw_autocorrelations(axes[1], colour)
+        self.ax_, self.axes_, self.figure_ = ax, axes, ax.figure
+        return self
+
+    def _axes(self, ax: Any) -> Array:
+        most = 1 if self.autocorrelations is None else 2
+        if ax is None:
+            ratios = [2, 1][:most]
+            return canvas.new_axes(
+                most, figsize=(7, 3 + 1.4 * most), height_ratios=ratios
+            )
+        axes = np.ravel(ax)
+        if axes.size > most:
+            raise ValueError(
+                f"Got {axes.size} axes. Pass one, or two for the training rows of a "
+                "model that was fitted with time."
+            )
+        return axes
+
+    def _draw_autocorrelations(self, ax: Any, colour: Any) -> None:
+        assert self.autocorrelations is not None
+        lags = 1 + np.arange(self.autocorrelations.size)
+        ax.vlines(lags, 0, self.autocorrelations, color=colour, lw=1.6)
+        ax.axhline(0, color="0.3", lw=0.8)
+        limit = 2 / np.sqrt(self.x.size)
+        ax.axhspan(-limit, limit, color="0.5", alpha=0.15, lw=0)
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.set(
+            xlabel="lag, in steps (shaded: as for independent rows)",
+            ylabel="autocorrelation",
+        )
+
+
+def _local(
+    x: Array, residuals: Array, weights: Array | None, tau: float, share: Array
+) -> Array:
+    """Return positions, and the expectile or else quantile near each, with its error.
+
+    A window holds about n^(2/3) rows, and more in the tails.
+    """
+    order = x.argsort()
+    x, residuals = x[order], residuals[order]
+    weights = np.ones(x.size) if weights is None else weights[order]
+    tail = (
+        float(np.min([share, 1 - share]))
+        if share.size
+        else np.sqrt(min(tau, 1 - tau) / 2)
+    )
+    half = int(max(x.size ** (2 / 3) / np.sqrt(2 * tail), _FEWEST_NEIGHBOURS) / 2)
+    found = []
+    for centre in np.unique(np.linspace(0, x.size - 1, _N_POSITIONS).astype(int)):
+        ends = x.take([centre - half, centre + half], mode="clip")
+        rows = slice(x.searchsorted(ends[0]), x.searchsorted(ends[1], "right"))
+        near, own = residuals[rows], weights[rows]
+        value, error = (
+            _quantile(near, own, share[0]) if share.size else _expectile(near, own, tau)
+        )
+        found.append([np.average(x[rows], weights=own), value, error])
+    return np.unique(found, axis=0).T
+
+
+def _expectile(values: Array, weights: Array, tau: float) -> tuple[float, float]:
+    fit = fit_als(np.ones((1, values.size)), values, weights, tau)
+    w = expectile_weights(fit.residuals, tau, weights)
+    return fit.coef[0], float(np.linalg.norm(w * fit.residuals) / w.sum())
+
+
+def _quantile(values: Array, weights: Array, share: float) -> tuple[float, float]:
+    order = values.argsort()
+    ranks = (weights[order].cumsum() - weights[order] / 2) / weights.sum()
+    spread = np.sqrt(share * (1 - share)) * np.linalg.norm(weights) / weights.sum()
+    low, middle, high = np.interp(
+        share + spread * np.array([-1, 0, 1]), ranks, values[order]
+    )
+    return middle, (high - low) / 2
+
+
+def _autocorrelations(scores: Array, time: Array) -> Array:
+    """Return the correlation of the rows that are each number of steps apart."""
+    order = time.argsort()
+    steps, centred = steps_of(time[order]), scores[order] - scores.mean()
+    found = np.full(int(np.clip(time.size // 4, 1, _MOST_LAGS)), np.nan)
+    for lag in range(1, found.size + 1):
+        later = steps.searchsorted(steps + lag).clip(max=steps.size - 1)
+        paired = steps[later] == steps + lag
+        first, second = centred[paired], centred[later[paired]]
+        size = np.linalg.norm(first) * np.linalg.norm(second)
+        if size > 0:
+            found[lag - 1] = first @ second / size
+    return found
