@@ -12,7 +12,7 @@ from benchmarks.report import run_command
 from benchmarks.timing.accuracy import accuracy, several
 from benchmarks.timing.baseline import baseline
 from benchmarks.timing.groups import many_groups
-from benchmarks.timing.race import race
+from benchmarks.timing.packages import packages
 from benchmarks.timing.scaling import scaling, workers
 from ctexpectile.exceptions import ThresholdWarning
 
@@ -22,6 +22,6 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         run_command(
             __doc__,
-            [race, scaling, baseline, workers, many_groups, accuracy, several],
+            [packages, scaling, baseline, workers, many_groups, accuracy, several],
             bool,
         )

@@ -47,8 +47,8 @@ __all__ = ["GroupedBentLineRegressor"]
 class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
     """One bent-line model for each group, with tests of whether the groups differ.
 
-    Groups are taken to be independent. Shared thresholds and the comparisons need one
-    level, and the same number of thresholds in every group.
+    ``fit`` takes weights, clusters and times, and splits them alike. At prediction each
+    row goes to its group's model, and an unknown or failed group is an error.
 
     Parameters
     ----------
@@ -70,7 +70,8 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
     Attributes
     ----------
     groups_ : ndarray of shape (n_groups,)
-        The sorted labels of the fitted groups: tuples if ``by`` names several columns.
+        The labels of the fitted groups, sorted or in their declared order. They are
+        tuples if ``by`` names several columns.
     estimators_ : dict
         Each group's fitted estimator, which takes X without ``by``. With shared
         thresholds it takes those as fixed; this model's summary and bands do not.
@@ -80,8 +81,19 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
         The shared thresholds, if there are any.
     optimality_gap_ : float
         With them, a proven bound on the summed loss's relative excess; NaN for several.
-    n_features_in_, feature_names_in_, format_version_
-        As on the regressors.
+    n_features_in_, feature_names_in_, format_version_ : int, ndarray of str, int
+        X's number of columns and their names, and the format in which this is saved.
+
+    Notes
+    -----
+    Shared thresholds and the comparisons need one level, the same number of thresholds
+    in every group, ``keep_data=True`` and independent groups. So they are refused if a
+    cluster has rows in several groups, and they do not allow for series whose errors
+    move together. The comparisons always use the separate fits. Shared thresholds and
+    the tests take no ``grid``.
+
+    A label that is no number, text or date, such as an interval, becomes its text.
+    Warnings that differ only in their figures are given once, with their groups.
 
     Examples
     --------

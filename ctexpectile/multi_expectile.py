@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ctexpectile._base.docstrings import with_parameters_of
 from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._inference.equality import EqualThresholdsResult, equal_thresholds
@@ -12,16 +13,17 @@ from ctexpectile._report.cautions import about_inference
 from ctexpectile._result import Result, Settings
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
+from ctexpectile.regressor import BentLineExpectileRegressor
 
 __all__ = ["BentLineMultiExpectileRegressor"]
 
 
+@with_parameters_of(BentLineExpectileRegressor)
 class BentLineMultiExpectileRegressor(BentLineRegression):
     """Bent lines for several expectile levels, which need not cross.
 
-    The parameters and attributes not listed here are those of
-    ``BentLineExpectileRegressor``. Estimates, ``loss_``, ``optimality_gap_`` and the
-    results of methods gain a leading axis, in the order of ``taus_``.
+    Estimates and the results of methods have a leading axis, in the order of ``taus_``.
+    ``predict`` gives the level nearest 0.5, and ``predict_expectiles`` all of them.
 
     Parameters
     ----------
@@ -46,6 +48,31 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
     binding_ : ndarray of bool, of shape (n_taus - 1,)
         Whether the constraint between each level and the next binds: it holds with
         equality, or the unconstrained fit of either level would break it.
+    thresholds_, slope_changes_ : ndarray of shape (n_taus, n_thresholds)
+        In ascending order of threshold. Thresholds are dates if x is.
+    threshold_ : ndarray of shape (n_taus,)
+        Each curve's threshold, if it has exactly one.
+    slopes_, segment_intercepts_ : ndarray of shape (n_taus, n_thresholds + 1)
+        Each segment's line, from left to right, at the covariates' 0 and baseline.
+    values_at_thresholds_ : ndarray of shape (n_taus, n_thresholds)
+        The curves at their bends, at the same covariates.
+    intercept_, coef_, coef_names_ : ndarray, ndarray, list of str
+        For each curve, its intercept, and a coefficient for each column of X or dummy
+        of a category. x's is the leftmost slope.
+    params_, param_names_ : ndarray of shape (n_taus, n_params), list of str
+        Intercept, leftmost slope, slope changes, covariates and thresholds.
+        ``covariance()`` is the joint one of ``params_.ravel()``.
+    loss_, share_below_ : ndarray of shape (n_taus,)
+        Each curve's mean loss, and the weighted share of the training rows below it.
+    optimality_gap_ : ndarray of shape (n_taus,)
+        A proven bound on the relative excess loss. NaN where nothing is proven, as for
+        curves that had to be held apart.
+    threshold_range_, n_thresholds_, n_iter_ : tuple, int, int or ndarray
+        The range that was searched, the number of thresholds, and the Newton steps.
+    bic_ : ndarray of shape (max_thresholds + 1,)
+        With ``"bic"``, the criterion for each number of thresholds, relative to none.
+    n_features_in_, feature_names_in_, format_version_ : int, ndarray of str, int
+        X's number of columns and their names, and the format in which this is saved.
 
     Examples
     --------

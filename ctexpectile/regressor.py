@@ -33,7 +33,8 @@ class BentLineExpectileRegressor(BentLineRegression):
         order. A list of names or positions marks further columns, in arrays too.
         ``None`` refuses categories.
     n_thresholds : int or "bic", default=1
-        The number of thresholds, from 0. ``"bic"`` chooses it by a scaled BIC.
+        The number of thresholds, from 0. ``"bic"`` chooses it by a scaled BIC, and
+        takes no list in ``slope_bounds`` or ``threshold_range``.
     max_thresholds : int, default=5
         The most thresholds that ``"bic"`` tries.
     threshold_range : (low, high) or list of them, default=None
@@ -51,7 +52,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         candidates, and an array those candidates, whatever the range. An array of
         exactly ``n_thresholds`` values fixes the thresholds.
     flat : {"left", "right", "both"}, default=None
-        The outer segments whose slope is held at 0.
+        The outer segments whose slope is held at 0. ``"both"`` needs two thresholds.
     slope_bounds : (low, high) or list of them, default=None
         Bounds on every segment's slope, or on each, from left to right. ``None`` is an
         open end, and equal ends fix a slope. ``(0, None)`` never falls, and
@@ -87,6 +88,7 @@ class BentLineExpectileRegressor(BentLineRegression):
     slopes_ : ndarray of shape (n_thresholds + 1,)
         Each segment's slope, from left to right.
     intercept_ : float
+        The leftmost segment's.
     segment_intercepts_ : ndarray of shape (n_thresholds + 1,)
         Segment k is ``segment_intercepts_[k] + slopes_[k] * x``.
     values_at_thresholds_ : ndarray of shape (n_thresholds,)
@@ -95,27 +97,31 @@ class BentLineExpectileRegressor(BentLineRegression):
         One for each column of X, or for each dummy of a category. x's entry is the
         leftmost slope. An aliased covariate's is 0.
     coef_names_ : list of str
+        The name of each entry of ``coef_``, such as ``diet[2]``.
     params_ : ndarray of shape (n_params,)
         Intercept, leftmost slope, slope changes, covariates and thresholds.
     param_names_ : list of str
+        The name of each entry of ``params_``.
     loss_ : float
         The weighted mean of ``abs(tau - (r <= 0)) * r**2``.
     share_below_ : float
         The weighted share of the training rows below the curve. It is not ``tau``.
     optimality_gap_ : float
         A proven bound on how far ``loss_`` is above the least, relative to ``loss_``.
-        NaN where nothing is proven.
+        NaN where nothing is proven: with a grid, three or more estimated thresholds,
+        or two under most shapes.
     threshold_range_ : tuple
         The range that was searched. With ``trim="auto"``, a confidence set may run on
         past it.
     n_thresholds_ : int
+        The number that was given or chosen.
     bic_ : ndarray of shape (max_thresholds + 1,)
         With ``"bic"``, the criterion for each number of thresholds, relative to
         none. NaN for a number that was not fitted.
     n_iter_ : int
         The Newton steps in the final solve.
-    n_features_in_, feature_names_in_
-        As in scikit-learn.
+    n_features_in_, feature_names_in_ : int, ndarray of str
+        The number of X's columns, and their names if it had any.
     format_version_ : int
         The format in which the fitted estimator is saved.
 

@@ -7,6 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
+from ctexpectile._base.docstrings import with_parameters_of
 from ctexpectile._base.estimator import BentLineEstimator, result_of
 from ctexpectile._base.training import Training
 from ctexpectile._inference import autocorrelation
@@ -27,10 +28,12 @@ from ctexpectile._result import Evidence, Result
 from ctexpectile._shape import NO_THRESHOLDS
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
+from ctexpectile.regressor import BentLineExpectileRegressor
 
 __all__ = ["ThresholdTest"]
 
 
+@with_parameters_of(BentLineExpectileRegressor)
 class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
     """A test for a bend: the weighted CUSUM test, or the loss-drop test.
 
@@ -42,7 +45,6 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
     Only the null model is fitted. ``transform`` passes X through, so the test can
     sit in a pipeline, and can append the fitted hinge for a later linear model.
 
-    The parameters not listed here are those of ``BentLineExpectileRegressor``.
     ``flat``, ``slope_bounds``, ``through`` and a ``threshold_range`` for each threshold
     describe the null model. A shape that is wrong can make the test reject, as a bend
     does.
@@ -64,6 +66,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         ``None`` uses the x values in the range, thinned to weighted quantiles past
         a few hundred.
     n_resamples : int, default=1000
+        The number of draws from the null distribution.
     cov_type : {"hc0", "hc3"}, default="hc0"
         ``"hc0"`` is the paper's. ``"hc3"`` corrects the draws' residuals for
         leverage, which holds the size better at extreme levels. ``"lr"`` always makes
@@ -71,9 +74,14 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
     append_hinge : bool or "if_significant", default=False
         Whether ``transform`` appends ``(x - t)+`` for each threshold of the model
         with one more bend. If ``"if_significant"`` and the test does not reject,
-        only the null model's hinges are appended.
+        only the null model's hinges are appended. It takes no list in ``slope_bounds``
+        or ``threshold_range``.
     significance : float, default=0.05
+        The p-value at or below which the test rejects.
     random_state : int, Generator, RandomState or None, default=None
+        The seed of the draws.
+    n_jobs : int, default=None
+        joblib workers for the draws. No result depends on it.
     progress : bool, default=False
         Whether the draws show a tqdm bar.
 
@@ -86,7 +94,9 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
     pvalue_ : float
         ``(1 + exceedances) / (1 + n_resamples)``.
     null_distribution_ : ndarray of shape (n_resamples,)
+        The statistic in each draw.
     candidates_ : ndarray of shape (n_candidates,)
+        The thresholds that were tried.
     process_ : ndarray of shape (n_candidates,) or (n_taus, n_candidates)
         The paper's R_n at the candidates, or for ``"lr"`` an F ratio, with a row for
         each level of a joint test.
@@ -96,8 +106,10 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
     thresholds_ : ndarray
         With ``append_hinge``, the thresholds of the model with one more bend, at the
         level with the greatest statistic. ``threshold_`` is the scalar if it has one.
-    threshold_range_, n_iter_, n_features_in_, feature_names_in_, format_version_
-        As on the regressor.
+    threshold_range_, n_iter_ : tuple, int
+        The range of the candidates, and the Newton steps in the null model's solve.
+    n_features_in_, feature_names_in_, format_version_ : int, ndarray of str, int
+        X's number of columns and their names, and the format in which this is saved.
 
     References
     ----------

@@ -1,4 +1,4 @@
-"""The models in data/format_1, and everything that a user can ask of them.
+"""The models in data/format_*, and everything that a user can ask of them.
 
 `python -m tests.saved_models FOLDER` saves, in today's format, those that the folder
 lacks. A released format's files never change: a new format gets a new folder.
@@ -14,6 +14,8 @@ import numpy as np
 import pandas as pd
 from sklearn import clone
 
+from ctexpectile import BentLinePercentileRegressor as Percentile
+from ctexpectile import GroupedBentLineRegressor as Grouped
 from ctexpectile.exceptions import ThresholdWarning
 from tests.helpers import DATA, Multi, Regressor, ThresholdTest
 
@@ -45,7 +47,7 @@ class Case(NamedTuple):
         return estimator.fit(self.X, self.y, **(self.metadata or {}))
 
 
-CASES = {
+FORMAT_1 = {
     "regressor": Case(Regressor(0.7, threshold_feature="x"), metadata=SURVEY),
     "regressor_without_data": Case(Regressor(0.7, keep_data=False), metadata=SURVEY),
     "multi": Case(Multi((0.3, 0.7), shared_thresholds=True), metadata=SURVEY),
@@ -78,6 +80,23 @@ CASES = {
     "test_further": Case(ThresholdTest(n_thresholds=1, **DRAWS), y=ZIGZAG),
 }
 
+SERIES = {"time": np.delete(np.arange(105), [7, 30, 31, 60, 90])}
+SITES = X.assign(site=["north", "south"] * 50)
+VALLEY = {"n_thresholds": 2, "slope_bounds": [(None, 0), (0, 0), (0, None)]}
+ONE_ROW_SITE = X.assign(site=["north", "south"] * 49 + ["north", "east"])
+CASES = FORMAT_1 | {
+    "series": Case(Regressor(0.7), metadata=SERIES),
+    "categories": Case(Regressor(0.7), SITES),
+    "valley": Case(Regressor(**VALLEY), y=0.1 * TABLE.y + 3 * abs(X.x - 1).clip(1)),
+    "through": Case(Regressor(slope_bounds=(0, None), through=(0, 0)), y=HOCKEY_STICK),
+    "multi_series": Case(Multi((0.3, 0.7)), SITES, metadata=SERIES),
+    "percentiles": Case(Percentile((2, 50, 80)), metadata=SURVEY),
+    "percentiles_without_data": Case(Percentile((25, 75), keep_data=False)),
+    "test_lr": Case(ThresholdTest(method="lr", **DRAWS), SITES, metadata=SERIES),
+    "grouped": Case(Grouped(Regressor(0.7), by="site", on_error="skip"), ONE_ROW_SITE),
+    "grouped_shared": Case(Grouped(by="site", shared_thresholds=True), SITES),
+}
+
 
 def answers(model, X):
     """Return the result of every method, as lists of numbers."""
@@ -89,6 +108,14 @@ def answers(model, X):
             "process": model.process_,
             "draws": model.null_distribution_,
             "table": model.summary().to_frame(),
+        }
+    elif isinstance(model, Grouped):
+        results = {
+            "predict": model.predict(X[:5]),
+            "band": model.predict_band(X[:5]),
+            "table": model.summary().to_frame().select_dtypes("number"),
+            "equality": model.test_equal_thresholds().pvalue,
+            "equal_slopes": model.test_equal_slopes().pvalue,
         }
     else:
         table = model.summary().to_frame()
@@ -107,12 +134,13 @@ def answers(model, X):
     if getattr(model, "keep_data", False):
         results |= {
             "conf_int": model.conf_int(),
-            "bootstrap": model.conf_int(
-                method="bootstrap", n_resamples=39, random_state=0
-            ),
             "band": model.predict_band(X[:5], simultaneous=True),
             "pointwise": model.predict_band(X[:5]),
         }
+        if not isinstance(model, Percentile):
+            results["bootstrap"] = model.conf_int(
+                method="bootstrap", n_resamples=39, random_state=0
+            )
         if model.n_thresholds_:
             results["profile"] = model.profile([0.0, 1.0])
         if model.n_thresholds_ and X is not DATED:

@@ -10,7 +10,7 @@ import pytest
 
 import ctexpectile
 from ctexpectile import datasets, metrics, plot
-from tests.helpers import ROOT
+from tests.helpers import ROOT, quiet
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -68,9 +68,27 @@ def test_links_lead_somewhere_and_tables_are_filled(page):
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     names = [*ctexpectile.__all__, *datasets.__all__, *metrics.__all__, *plot.__all__]
-    for kind in map(vars(ctexpectile).get, ctexpectile.__all__):
-        names += inspect.signature(kind).parameters if inspect.isclass(kind) else []
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+    assert [name for name in names if not re.search(rf"[ .]{name}\b", text)] == []
+
+
+@pytest.mark.parametrize(
+    "kind", filter(inspect.isclass, map(vars(ctexpectile).get, ctexpectile.__all__))
+)
+@quiet
+def test_a_docstring_lists_every_parameter_and_fitted_attribute(kind, data):
+    sections = re.split(r"\n(\w+)\n-+\n", inspect.getdoc(kind))
+    listed = {
+        title: ", ".join(re.findall(r"^(\w[\w, ]*) :", text, re.M)).split(", ")
+        for title, text in zip(sections[1::2], sections[2::2], strict=True)
+    }
+    assert listed["Parameters"] == list(inspect.signature(kind).parameters)
+    model = kind().fit(*data)
+    fitted = {
+        name
+        for name in dir(model)
+        if re.fullmatch(r"[a-z]\w*_", name) and hasattr(model, name)
+    }
+    assert fitted <= set(listed["Attributes"])
 
 
 def test_the_quickstart(tmp_path):
@@ -126,3 +144,9 @@ def test_the_pitchers_example(data_home, tmp_path):
     assert "it is at 9.9 years" in printed
     expectiles, quantiles = map(int, re.findall(r"that cross: (\d+) of 105", printed))
     assert expectiles < 3 < 10 < quantiles
+
+
+def test_the_motorcycle_example(tmp_path):
+    printed = run(tmp_path, ROOT / "docs/examples/motorcycle.py")
+    assert "times: threshold 3" in printed
+    assert "times: threshold 4" not in printed

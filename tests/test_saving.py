@@ -11,7 +11,7 @@ from sklearn import clone
 
 from ctexpectile.datasets import make_bent_line
 from tests.helpers import DATA, estimators, quiet, regressors
-from tests.saved_models import CASES, answers
+from tests.saved_models import CASES, FORMAT_1, answers
 
 models = pytest.mark.parametrize("name", CASES)
 # The files keep the scikit-learn and NumPy versions with which they were made.
@@ -31,8 +31,8 @@ CORRECTED = {
 }
 
 
-def saved(name):
-    return pickle.loads((DATA / "format_1" / f"{name}.pickle").read_bytes())
+def saved(name, version=1):
+    return pickle.loads((DATA / f"format_{version}" / f"{name}.pickle").read_bytes())
 
 
 def assert_same_in_more_words(now, released):
@@ -69,7 +69,7 @@ def as_released(name):
     return clone(CASES[name].estimator).set_params(trim=0.05)
 
 
-@models
+@pytest.mark.parametrize("name", FORMAT_1)
 @quiet
 def test_format_1_opens_whole(name):
     model = saved(name)[0]
@@ -78,11 +78,23 @@ def test_format_1_opens_whole(name):
 
 
 @quiet
-@pytest.mark.parametrize("name", sorted(CASES.keys() - {"multi_binding_covariates"}))
+@pytest.mark.parametrize("name", sorted(FORMAT_1.keys() - {"multi_binding_covariates"}))
 def test_an_unfitted_format_1_estimator_fits_as_it_did(name):
     model = saved("unfitted")[name]
     assert repr(model) == repr(as_released(name))
     assert_golden(CASES[name].fit(model), name)
+
+
+@models
+@quiet
+def test_format_2_opens_whole(name):
+    model, expected = saved(name, 2)
+    assert (
+        repr(model) == repr(saved("unfitted", 2)[name]) == repr(CASES[name].estimator)
+    )
+    assert str(model.summary()) == expected.pop("summary")
+    for method, value in answers(model, CASES[name].X).items():
+        assert_allclose(value, expected[method], 1e-5, 1e-6, err_msg=method)
 
 
 @quiet

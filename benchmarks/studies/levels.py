@@ -1,7 +1,6 @@
 """Tests across expectile levels, and what a shared threshold gains."""
 
 import numpy as np
-from scipy import stats
 
 from benchmarks.report import table
 from benchmarks.studies.designs import Design, covers, curve, paper_designs
@@ -16,20 +15,11 @@ def _separate(X: np.ndarray, y: np.ndarray) -> BentLineMultiExpectileRegressor:
     return BentLineMultiExpectileRegressor(TAUS, non_crossing=False).fit(X, y)
 
 
-def _wald_pvalue(model: BentLineMultiExpectileRegressor) -> float:
-    """Compare the separate thresholds by their joint covariance."""
-    contrasts = np.diff(np.eye(model.params_.size)[4::5], axis=0)
-    differences = contrasts @ model.params_.ravel()
-    covariance = contrasts @ np.nan_to_num(model.covariance()) @ contrasts.T
-    statistic = differences @ np.linalg.pinv(covariance) @ differences
-    return float(stats.chi2.sf(statistic, len(contrasts)))
-
-
 def _size_trial(rng: np.random.Generator, *design: object) -> np.ndarray:
     cell = Design(*design)
     joint = ThresholdTest(TAUS, random_state=rng).fit(*cell.draw(rng, slope_change=0.0))
     model = _separate(*cell.draw(rng))
-    pvalues = [joint.pvalue_, model.test_equal_thresholds().pvalue, _wald_pvalue(model)]
+    pvalues = [joint.pvalue_, model.test_equal_thresholds().pvalue]
     return np.array(pvalues) <= 0.05
 
 
@@ -39,13 +29,7 @@ def _rows(designs: list[Design], values: np.ndarray) -> list[list]:
 
 def size(runner: Runner) -> str:
     shares = runner.run(_size_trial, _DESIGNS, 2000).mean(axis=1)
-    header = [
-        "scenario",
-        "error",
-        "joint test",
-        "equal thresholds",
-        "a Wald test instead",
-    ]
+    header = ["scenario", "error", "joint test", "equal thresholds"]
     return table(header, _rows(_DESIGNS, shares))
 
 

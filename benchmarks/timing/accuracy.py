@@ -19,7 +19,7 @@ _TRIM = 0.05
 def _contestants() -> dict[str, peers.Peer]:
     everyone = peers.available(0.5)
     return {
-        k: peer for k, peer in everyone.items() if k not in (peers.FLOOR, peers.PYGAM)
+        k: peer for k, peer in everyone.items() if k not in (peers.LSTSQ, peers.PYGAM)
     }
 
 

@@ -65,7 +65,7 @@ def _design(task: Task, threshold: float) -> np.ndarray:
     return np.column_stack([np.ones(task.y.size), task.X, hinge])
 
 
-def floor(task: Task) -> Outcome:
+def lstsq(task: Task) -> Outcome:
     """One least-squares solve on a design that is ready, at the true threshold."""
     design = _design(task, 1.5)
     began = perf_counter()
@@ -158,12 +158,17 @@ def with_segmented(task: Task, restarts: int | None = None) -> Outcome:
     return Outcome(seconds, loss, np.array([threshold]), peak)
 
 
-OURS, FLOOR, PYGAM, PLAIN = "ctexpectile", "lstsq (the floor)", "pyGAM", "plain grid"
+OURS, LSTSQ, PYGAM, PLAIN = (
+    "ctexpectile",
+    "lstsq, threshold known",
+    "pyGAM",
+    "plain grid",
+)
 
 
 def available(tau: float) -> dict[str, Peer]:
     """Return the peers that can fit this level."""
-    peers = {OURS: ours, FLOOR: floor, PLAIN: plain_grid, PYGAM: with_pygam}
+    peers = {OURS: ours, LSTSQ: lstsq, PLAIN: plain_grid, PYGAM: with_pygam}
     if tau == 0.5:
         peers |= {"pwlf": with_pwlf, "piecewise-regression": with_piecewise_regression}
         if segmented_version():

@@ -1,4 +1,4 @@
-"""Large fits against the least-squares floor, and the gain from a second worker."""
+"""Large fits against one least-squares solve, and the gain from a second worker."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,12 +24,12 @@ def _test(task: Task, method: str = "cusum") -> ThresholdTest:
     return ThresholdTest(task.tau, method=method, random_state=0).fit(task.X, task.y)
 
 
-def _in_floors(
+def _in_solves(
     task: Task, work: Callable[[Task], object] = _fit
 ) -> tuple[float, float]:
-    floor = min(peers.floor(task).seconds for _ in range(3))
+    solve = min(peers.lstsq(task).seconds for _ in range(3))
     taken = seconds(partial(work, task))
-    return taken, taken / floor
+    return taken, taken / solve
 
 
 def _in_fits(task: Task) -> tuple[float, float]:
@@ -58,26 +58,26 @@ def scaling(full: bool) -> str:
     n = 1_000_000 if full else 50_000
     draw, straight = partial(paper_task, n), partial(paper_task, n, 0.8, slope_change=0)
     cases = [
-        ("fit, tau 0.8", "floors", lambda k: _in_floors(draw(0.8, k))),
-        ("fit, tau 0.5", "floors", lambda k: _in_floors(draw(0.5, k))),
-        ("fit, tau 0.98", "floors", lambda k: _in_floors(draw(0.98, k))),
-        ("fit, tau 0.8, no bend", "floors", lambda k: _in_floors(straight(k))),
+        ("fit, tau 0.8", "`lstsq` calls", lambda k: _in_solves(draw(0.8, k))),
+        ("fit, tau 0.5", "`lstsq` calls", lambda k: _in_solves(draw(0.5, k))),
+        ("fit, tau 0.98", "`lstsq` calls", lambda k: _in_solves(draw(0.98, k))),
+        ("fit, tau 0.8, no bend", "`lstsq` calls", lambda k: _in_solves(straight(k))),
         (
             "test, tau 0.8, 1,000 draws",
-            "floors",
-            lambda k: _in_floors(draw(0.8, k), _test),
+            "`lstsq` calls",
+            lambda k: _in_solves(draw(0.8, k), _test),
         ),
         (
             "the loss-drop test",
-            "floors",
-            lambda k: _in_floors(draw(0.8, k), partial(_test, method="lr")),
+            "`lstsq` calls",
+            lambda k: _in_solves(draw(0.8, k), partial(_test, method="lr")),
         ),
         ("`conf_int`, tau 0.8", "fits", lambda k: _in_fits(draw(0.8, k))),
         (f"fit, n = {10 * n:,}", f"fits of {n:,}", partial(_tenfold, n)),
         (
-            "the floor at that size",
-            f"floors of {n:,}",
-            partial(_tenfold, n, clock=peers.floor),
+            "`lstsq` at that size",
+            f"`lstsq` calls on {n:,}",
+            partial(_tenfold, n, clock=peers.lstsq),
         ),
         (
             "the fit's peak extra memory",
@@ -86,8 +86,8 @@ def scaling(full: bool) -> str:
         ),
         (
             f"fit, 50 covariates, n = {n // 10:,}",
-            "floors",
-            lambda k: _in_floors(_wide(n // 10, k)),
+            "`lstsq` calls",
+            lambda k: _in_solves(_wide(n // 10, k)),
         ),
     ]
     rows = []

@@ -1,7 +1,10 @@
-"""Do chicks on different diets speed up at different ages, or just grow faster?
+"""
+Do chicks on different diets speed up at different ages?
+========================================================
 
-The data are the weights of 50 chicks on four diets (Crowder and Hand, 1990), as
-published in R's datasets. Give a file name as the argument to save a picture there.
+Groups with clusters, and a shared threshold. The data are the weights of 50 chicks on
+four diets (Crowder and Hand, 1990), as published in R's datasets. Give a file name as
+the argument to save the picture there.
 """
 
 import sys
@@ -27,5 +30,6 @@ print(model.compare(1, 3), end="\n\n")
 shared = GroupedBentLineRegressor(by="Diet", shared_thresholds=True)
 print(shared.fit(X, y, clusters=chick).summary())
 
+display = BentLineDisplay.from_estimator(shared, X, y)
 if len(sys.argv) > 1:
-    BentLineDisplay.from_estimator(shared, X, y).figure_.savefig(sys.argv[1], dpi=120)
+    display.figure_.savefig(sys.argv[1], dpi=120)

@@ -1,8 +1,10 @@
-"""The paper's first application: do shorter boys stop growing later?
+"""
+Do shorter boys stop growing later?
+===================================
 
-The data are from the Fourth Dutch Growth Study (van Buuren and Fredriks, 2001). Give
-a folder as the first argument to keep the download there, and a file name as the second
-to save a growth chart.
+The paper's first application, and a growth chart. The data are from the Fourth Dutch
+Growth Study (van Buuren and Fredriks, 2001). Give a folder as the first argument to
+keep the download there, and a file name as the second to save the chart.
 """
 
 import sys
@@ -60,7 +62,7 @@ print("\npercentile    tau   boys below")
 for row in zip(chart.percentiles_, chart.taus_, chart.share_below_, strict=True):
     print("{:10g} {:6.3f} {:12.1%}".format(*row))
 
+display = BentLineDisplay.from_estimator(chart)
+display.ax_.set(xlabel="age (years)", ylabel="height (cm)")
 if len(sys.argv) > 2:
-    display = BentLineDisplay.from_estimator(chart)
-    display.ax_.set(xlabel="age (years)", ylabel="height (cm)")
     display.figure_.savefig(sys.argv[2], dpi=120)

@@ -1,4 +1,6 @@
-"""Between which temperatures do people neither heat nor cool?
+"""
+Between which temperatures do people neither heat nor cool?
+===========================================================
 
 The data are Victoria's daily electricity demand and maximum temperature in 2014, from
 the R package fpp2 (Hyndman and Athanasopoulos). Demand bends in temperature, while its
@@ -36,7 +38,7 @@ print(valley.fit(X, demand, time=dates).summary(), end="\n\n")
 for kind, (low, high) in zip(("ordinary", "peak"), valley.thresholds_, strict=True):
     print(f"On {kind} days, demand is flat from {low:.1f} to {high:.1f} °C.")
 
+at = {"WorkDay": 1, "weekday": "Wednesday", "summer_break": 0}
+display = BentLineDisplay.from_estimator(valley, X, demand, at=at)
 if len(sys.argv) > 1:
-    at = {"WorkDay": 1, "weekday": "Wednesday", "summer_break": 0}
-    display = BentLineDisplay.from_estimator(valley, X, demand, at=at)
     display.figure_.savefig(sys.argv[1], dpi=120)

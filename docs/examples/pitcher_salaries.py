@@ -1,8 +1,10 @@
-"""The paper's second application: when do pitchers' salaries stop rising?
+"""
+When do pitchers' salaries stop rising?
+=======================================
 
-The data are from StatLib (Hettmansperger and McKean, 2011). Give a folder as the
-first argument to keep the download there, and a file name as the second to save the
-paper's last figure.
+The paper's second application, with expectile beside quantile curves. The data are from
+StatLib (Hettmansperger and McKean, 2011). Give a folder as the first argument to keep
+the download there, and a file name as the second to save the paper's last figure.
 """
 
 import sys

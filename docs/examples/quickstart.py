@@ -1,7 +1,10 @@
-"""Do heavier mammals run faster? Only up to a point.
+"""
+Do heavier mammals run faster?
+==============================
 
-The data are the top speeds of 107 species (Garland, 1983), as published in the R
-package quantreg. Give a file name as the argument to save a picture there too.
+Only up to a point. The data are the top speeds of 107 species (Garland, 1983), as
+published in the R package quantreg. Give a file name as the argument to save the
+picture there.
 """
 
 import sys
@@ -29,5 +32,6 @@ for tau, mass, (low, high) in zip(
 ):
     print(f"At tau {tau}, the bend is at {mass:.0f} kg (95%: {low:.0f} to {high:.0f}).")
 
+display = BentLineDisplay.from_estimator(model, X, y)
 if len(sys.argv) > 1:
-    BentLineDisplay.from_estimator(model, X, y).figure_.savefig(sys.argv[1], dpi=120)
+    display.figure_.savefig(sys.argv[1], dpi=120)

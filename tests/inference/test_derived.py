@@ -58,7 +58,7 @@ def test_the_last_intercept_is_the_first_of_mirrored_data(data, options):
         )
 
 
-def test_the_value_at_a_bend_has_the_delta_methods_error_and_on_many_rows_its_interval():
+def test_the_value_at_a_bend_agrees_with_the_delta_method_on_many_rows():
     model = Regressor(0.7).fit(*make_bent_line(20_000, tau=0.7, random_state=0))
     gradient = np.array([1, model.threshold_, 0, 0, model.slopes_[0]])
     row = model.summary().to_frame().loc["y at threshold 1"]

@@ -14,7 +14,7 @@ _PATIENCE_SECONDS = 5.0
 Times = dict[tuple[float, str], dict[int, float]]
 
 
-def race(full: bool) -> str:
+def packages(full: bool) -> str:
     sizes = (200, 2000, 20_000, 200_000, 1_000_000) if full else (200, 2000)
     times: Times = {}
     rows = []
@@ -52,7 +52,7 @@ def _leads(times: Times) -> str:
         )
 
     others = [
-        name for name in peers.available(0.5) if name not in (peers.OURS, peers.FLOOR)
+        name for name in peers.available(0.5) if name not in (peers.OURS, peers.LSTSQ)
     ]
     leads = [("tau 0.5, n from 2,000: every peer", lead(others))]
     leads += [
@@ -73,7 +73,7 @@ def _draw(times: Times) -> None:
     names = list(peers.available(0.5))
     for (tau, name), own in times.items():
         ax, k = axes[int(tau != 0.5)], names.index(name)
-        style = {peers.OURS: {"lw": 2.5}, peers.FLOOR: {"c": "black", "ls": "--"}}
+        style = {peers.OURS: {"lw": 2.5}, peers.LSTSQ: {"c": "black", "ls": "--"}}
         options = {"c": f"C{k}", "lw": 1.2, "marker": "o.s^vDPX"[k], "ms": 4}
         ax.loglog(
             *np.transpose(list(own.items())),
