@@ -32,6 +32,11 @@ class BentLinePercentileRegressor(BentLineMultiExpectileRegressor):
     ----------
     percentiles : float or sequence of float, default=(5, 50, 95)
         Distinct percentages, each strictly between 0 and 100.
+    non_crossing : bool, default=True
+        Whether the curves are made to keep their order where there are data. Where that
+        binds, intervals and bands ignore it.
+    n_jobs : int, default=None
+        joblib workers for grids and profiles. No result depends on it.
 
     Attributes
     ----------

@@ -72,7 +72,7 @@ def test_the_reference_names_everything_public():
 
 
 @pytest.mark.parametrize(
-    "kind", filter(inspect.isclass, map(vars(ctexpectile).get, ctexpectile.__all__))
+    "kind", [kind for kind in vars(ctexpectile).values() if inspect.isclass(kind)]
 )
 @quiet
 def test_a_docstring_lists_every_parameter_and_fitted_attribute(kind, data):

@@ -69,6 +69,7 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
             Each row's distinct time, as numbers, dates or periods. It says that the
             rows are one series, whose errors may be autocorrelated. That too changes
             inference only. Rows may come in any order, and times may be left out.
+            It cannot be combined with ``clusters`` or frequency weights.
 
         Returns
         -------
