@@ -11,13 +11,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from ctexpectile._base import groups
 from ctexpectile._base.estimator import result_of
-from ctexpectile._base.regression import BentLineRegression
+from ctexpectile._base.regression import BentLineRegression, checked_average_slope
 from ctexpectile._base.routing import (
+    group_analysis,
     group_bands,
     known_group,
     shared_analysis,
     split_by_group,
 )
+from ctexpectile._inference.derived import AverageSlope
 from ctexpectile._inference.groups import comparisons
 from ctexpectile._inference.groups.comparisons import GroupTestResult
 from ctexpectile._input import parameters as check
@@ -74,7 +76,7 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
         tuples if ``by`` names several columns.
     estimators_ : dict
         Each group's fitted estimator, which takes X without ``by``. With shared
-        thresholds it takes those as fixed; this model's summary and bands do not.
+        thresholds it takes those as fixed; this model's own methods do not.
     failures_ : dict
         Why each group that was left out could not be fitted.
     thresholds_ : ndarray of shape (n_thresholds,)
@@ -254,6 +256,24 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
             return np.moveaxis(estimator._shaped(bands), -2, 0)
 
         return np.moveaxis(self._by_group(X, band), 0, -2)
+
+    @with_progress
+    def average_slope(
+        self, start: Any, stop: Any, level: float = 0.95
+    ) -> dict[Any, AverageSlope]:
+        """Return the estimator's ``average_slope`` for each group, by its label.
+
+        With shared thresholds, the intervals allow for those having been estimated.
+        """
+        check_is_fitted(self)
+
+        def of_group(label: Any) -> AverageSlope:
+            result, openings = group_analysis(self, label)
+            found = checked_average_slope(result, start, stop, level, openings)
+            return self.estimators_[label]._as_average_slope(found)
+
+        found = groups.for_each_group(self.estimators_, of_group)
+        return dict(zip(self.estimators_, found, strict=True))
 
     def _calling(self, method: str) -> Callable[[Any, ReadColumns], Array]:
         return lambda label, rows: getattr(self.estimators_[label], method)(rows)

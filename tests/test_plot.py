@@ -304,3 +304,21 @@ def test_a_series_residuals_come_with_their_autocorrelation():
     assert ResidualDisplay.from_estimator(model, ax=plt.subplots()[1]).axes_.size == 1
     with pytest.raises(ValueError, match="Got 3 axes"):
         display.plot(plt.subplots(3)[1])
+
+
+def test_local_residuals_with_frequency_weights_are_those_of_repeated_rows(data):
+    (X, y), counts = data, 1 + np.arange(300) % 7
+    counted = Regressor(0.7, weight_type="frequency").fit(X, y, sample_weight=counts)
+    repeated = Regressor(0.7).fit(X.repeat(counts, axis=0), y.repeat(counts))
+    one, other = map(ResidualDisplay.from_estimator, (counted, repeated))
+    assert_allclose([one.local, one.errors], [other.local, other.errors], atol=1e-6)
+
+
+def test_titles_add_up_on_shared_axes_and_leave_the_users_alone(data):
+    model, (ours, theirs) = Regressor().fit(*data), plt.subplots(2)[1]
+    theirs.set_title("(a)", loc="left")
+    for ax in (ours, theirs):
+        for value in (1, 2):
+            BentLineDisplay.from_estimator(model, at={1: value}, ax=ax)
+    assert ours.get_title("left") == "At x1 = 1; At x1 = 2"
+    assert theirs.get_title("left") == "(a)"

@@ -321,23 +321,10 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
             An object with ``estimate``, ``low`` and ``high``. The interval is a profile
             one, or with ``keep_data=False`` Wald's.
         """
-        result = result_of(self)
-        confidence = check.check_share(level, "level")
-        ends = [
-            result.features.axis.positions(x, n)
-            for x, n in ((start, "start"), (stop, "stop"))
-        ]
-        if ends[0].ndim or ends[1].ndim or not ends[0] < ends[1]:
-            raise ValueError(
-                "start and stop must be two values of x with start < stop, got "
-                f"{start!r} and {stop!r}."
-            )
-        warn(cautions.about_inference(result))
-        first, last = map(float, ends)
-        found = derived.average_slope(
-            result, first, last, confidence, openings_of(result)
-        )
-        warn(cautions.about_unknown(found, "The interval is"))
+        found = checked_average_slope(result_of(self), start, stop, level)
+        return self._as_average_slope(found)
+
+    def _as_average_slope(self, found: Array) -> AverageSlope:
         return AverageSlope(*(found.T if self._many_levels else found[0].tolist()))
 
     @with_progress
@@ -386,3 +373,26 @@ def checked_bands(
     )
     warn(cautions.about_unknown(bands, "The band is"))
     return bands
+
+
+def checked_average_slope(
+    result: Result, start: Any, stop: Any, level: Any, openings: Openings | None = None
+) -> Array:
+    """Check the arguments of ``average_slope``, warn, and return each level's row."""
+    confidence = check.check_share(level, "level")
+    ends = [
+        result.features.axis.positions(x, n)
+        for x, n in ((start, "start"), (stop, "stop"))
+    ]
+    if ends[0].ndim or ends[1].ndim or not ends[0] < ends[1]:
+        raise ValueError(
+            "start and stop must be two values of x with start < stop, got "
+            f"{start!r} and {stop!r}."
+        )
+    warn(cautions.about_inference(result))
+    first, last = map(float, ends)
+    found = derived.average_slope(
+        result, first, last, confidence, openings or openings_of(result)
+    )
+    warn(cautions.about_unknown(found, "The interval is"))
+    return found

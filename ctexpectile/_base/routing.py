@@ -7,13 +7,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression, checked_bands
 from ctexpectile._inference.groups.sharing import SharedAnalysis
+from ctexpectile._inference.profile.envelope import Openings
 from ctexpectile._input.categories import listed
 from ctexpectile._input.containers import as_frame
 from ctexpectile._input.features import ReadColumns
 from ctexpectile._input.groups import group_rows
 from ctexpectile._input.labels import plain
 from ctexpectile._input.table import raw_columns
-from ctexpectile._result import Grouping
+from ctexpectile._result import Grouping, Result
 from ctexpectile._typing import Array
 
 
@@ -88,10 +89,14 @@ def group_bands(
     random_state: Any,
 ) -> Array:
     """As ``checked_bands``, for one group."""
-    analysis, options = shared_analysis(model), (level, simultaneous, random_state)
+    result, openings = group_analysis(model, label)
+    return checked_bands(result, x, z, level, simultaneous, random_state, openings)
+
+
+def group_analysis(model: FittedGroups, label: Any) -> tuple[Result, Openings | None]:
+    """Return a group's result, and where its thresholds may lie if they are shared."""
+    analysis = shared_analysis(model)
     if analysis is None:
-        return checked_bands(result_of(model.estimators_[label]), x, z, *options)
+        return result_of(model.estimators_[label]), None
     group = list(model.estimators_).index(label)
-    return checked_bands(
-        analysis.results[group], x, z, *options, analysis.of_group(group)
-    )
+    return analysis.results[group], analysis.of_group(group)

@@ -95,17 +95,32 @@ def rows_by_level(
 
     ends = intervals(confidence)
     found = np.dstack([result.reported(), source.errors, ends])
-    pvalues = _pvalues(
-        result, ends if confidence == _TESTED_AT else intervals(_TESTED_AT)
-    )
+    pvalues = _pvalues(result, ends, confidence)
+    if confidence != _TESTED_AT:
+        usual = _pvalues(result, intervals(_TESTED_AT), _TESTED_AT)
+        agree = (usual < 1 - confidence) == (pvalues < 1 - confidence)
+        pvalues = np.where(agree, usual, pvalues)
     return [
-        _parameters(result, level, found[level], pvalues[level], digits)
-        + _derived(result, level, confidence, source)
+        _told_apart(
+            _parameters(result, level, found[level], pvalues[level], digits)
+            + _derived(result, level, confidence, source)
+        )
         for level in range(result.n_levels)
     ]
 
 
-def _pvalues(result: Result, intervals: Array) -> Array:
+def _told_apart(rows: list[Row]) -> list[Row]:
+    """Mark a covariate whose name is that of another row, such as "intercept"."""
+    taken = {row.name for row in rows if row.kind != "effect"}
+    for k, row in enumerate(rows):
+        if row.kind == "effect":
+            while rows[k].name in taken:
+                rows[k] = row._replace(name=f"{rows[k].name} (covariate)")
+            taken.add(rows[k].name)
+    return rows
+
+
+def _pvalues(result: Result, intervals: Array, confidence: float) -> Array:
     """Return two-sided p-values against 0, from each interval's reach toward 0.
 
     That reach over its quantile serves as the standard error. So the p-values allow for
@@ -121,12 +136,17 @@ def _pvalues(result: Result, intervals: Array) -> Array:
     near = np.where(estimates > 0, intervals[..., 0], intervals[..., 1])
     with np.errstate(all="ignore"):
         ratios = abs(estimates / (estimates - near)) * estimate.quantile(
-            _TESTED_AT, dof
+            confidence, dof
         )
         pvalues = 2 * stdtr(np.minimum(dof, 1e9), -ratios)
     for place, bounds in zip(layout.places.slopes, layout.segments.bounds, strict=True):
         # An interval that a bound has cut short says nothing of what lies beyond it.
         pvalues[np.isin(near[:, place], bounds), place] = np.nan
+    if (sample := result.sample) is not None:
+        exact = [
+            sample.is_rounding(sample.total_weight * x) for x in result.mean_losses
+        ]
+        pvalues[exact] = np.nan  # Rounding errors would be tested against each other.
     return np.asarray(pvalues)
 
 

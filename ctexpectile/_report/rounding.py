@@ -25,9 +25,12 @@ def uncertainty(estimate: float, error: float, low: float, high: float) -> float
 
 def rounded(value: float, unit: float, digits: int | None = None) -> str:
     """Format a value to the second digit of ``unit``, or else to so many digits."""
-    if digits or not unit or not isfinite(value):
-        return number(value, digits or _DIGITS_WITHOUT_ERROR)
-    decimals = 1 - floor(log10(float(f"{unit:.2g}")))
+    if not isfinite(value) or not (value if digits else unit):
+        return number(value, _DIGITS_WITHOUT_ERROR)
+    size, kept = (abs(value), digits) if digits else (unit, 2)
+    decimals = kept - 1 - floor(log10(float(f"{size:.{kept}g}")))
+    if digits and 1e-4 <= size < 1e9:  # A year keeps all its digits.
+        return f"{value:.{max(decimals, 0)}f}"
     value = round(value, decimals) + 0.0
     if -6 < decimals < 7:
         return f"{value:.{max(decimals, 0)}f}"

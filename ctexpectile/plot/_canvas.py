@@ -114,10 +114,20 @@ def percent(share: float) -> str:
 
 
 def title(ax: Any, text: str) -> None:
-    """Give the axes a title of one line, unless the user has given one."""
-    if text and not ax.get_title():
-        text = shorten(text, _TITLE_WIDTH, placeholder=" ...")
-        ax.set_title(text, loc="left", fontsize="small", **AS_TYPED)
+    """Give the axes a title of one line, unless the user has given one.
+
+    Displays that share the axes add theirs in the order of drawing, if they differ.
+    """
+    earlier, shown = getattr(ax, "ctexpectile_titles", []), ax.get_title("left")
+    if not text or ax.get_title() or shown not in ("", _one_line(earlier)):
+        return
+    ax.ctexpectile_titles = titles = [*earlier, text] if shown else [text]
+    ax.set_title(_one_line(titles), loc="left", fontsize="small", **AS_TYPED)
+
+
+def _one_line(titles: list[str]) -> str:
+    text = "; ".join(titles if len(set(titles)) > 1 else titles[:1])
+    return shorten(text, _TITLE_WIDTH, placeholder=" ...")
 
 
 def legend(ax: Any, curves: list[Any], keys: list[Any] | None = None) -> None:

@@ -110,10 +110,7 @@ class ThresholdTestDisplay:
         kind = "CUSUM process" if signed else "loss-drop ratio"
         ax.set_ylabel(kind if alone else f"scaled {kind}")
         verdict = stated(drawn_pvalue(self.pvalue, self.n_resamples or 10**9))
-        earlier = ax.get_title("left")
-        canvas.title(
-            ax, f"{earlier}; {verdict}" if earlier.startswith("p ") else verdict
-        )
+        canvas.title(ax, verdict)
         canvas.legend(ax, self.lines_[::-1], keys)
         self.ax_, self.figure_ = ax, ax.figure
         return self

@@ -92,7 +92,10 @@ class ResidualDisplay:
         x, z, response, weights = points_of(estimator, result, X, y, sample_weight)
         residuals = response - result.predict(x, z)[level]
         own, share = settings.taus[level], settings.shares[level : level + 1]
-        positions, local, errors = _local(x, residuals, weights, own, share)
+        frequency = estimator.weight_type == "frequency"
+        if result.sample is not None:
+            frequency = result.sample.frequency
+        positions, local, errors = _local(x, residuals, weights, frequency, own, share)
         time, correlations = result.rows().time if X is None else None, None
         if time is not None:
             scores = expectile_weights(residuals, own) * residuals
@@ -177,43 +180,56 @@ class ResidualDisplay:
 
 
 def _local(
-    x: Array, residuals: Array, weights: Array | None, tau: float, share: Array
+    x: Array,
+    residuals: Array,
+    weights: Array | None,
+    frequency: bool,
+    tau: float,
+    share: Array,
 ) -> Array:
     """Return positions, and the expectile or else quantile near each, with its error.
 
-    A window holds about n^(2/3) rows, and more in the tails.
+    A window holds about n^(2/3) observations, and more in the tails.
     """
     order = x.argsort()
     x, residuals = x[order], residuals[order]
     weights = np.ones(x.size) if weights is None else weights[order]
+    counts = weights if frequency else np.ones(x.size)
+    totals, n = counts.cumsum(), counts.sum()
     tail = (
         float(np.min([share, 1 - share]))
         if share.size
         else np.sqrt(min(tau, 1 - tau) / 2)
     )
-    half = int(max(x.size ** (2 / 3) / np.sqrt(2 * tail), _FEWEST_NEIGHBOURS) / 2)
+    half = int(max(n ** (2 / 3) / np.sqrt(2 * tail), _FEWEST_NEIGHBOURS) / 2)
     found = []
-    for centre in np.unique(np.linspace(0, x.size - 1, _N_POSITIONS).astype(int)):
-        ends = x.take([centre - half, centre + half], mode="clip")
+    for centre in np.unique(np.linspace(0, n - 1, _N_POSITIONS).astype(int)):
+        outermost = totals.searchsorted([centre - half, centre + half], "right")
+        ends = x.take(outermost, mode="clip")
         rows = slice(x.searchsorted(ends[0]), x.searchsorted(ends[1], "right"))
-        near, own = residuals[rows], weights[rows]
+        near = residuals[rows], weights[rows], counts[rows]
         value, error = (
-            _quantile(near, own, share[0]) if share.size else _expectile(near, own, tau)
+            _quantile(*near, share[0]) if share.size else _expectile(*near, tau)
         )
-        found.append([np.average(x[rows], weights=own), value, error])
+        found.append([np.average(x[rows], weights=weights[rows]), value, error])
     return np.unique(found, axis=0).T
 
 
-def _expectile(values: Array, weights: Array, tau: float) -> tuple[float, float]:
+def _expectile(
+    values: Array, weights: Array, counts: Array, tau: float
+) -> tuple[float, float]:
     fit = fit_als(np.ones((1, values.size)), values, weights, tau)
     w = expectile_weights(fit.residuals, tau, weights)
-    return fit.coef[0], float(np.linalg.norm(w * fit.residuals) / w.sum())
+    spread = np.linalg.norm(w * fit.residuals / np.sqrt(counts))
+    return fit.coef[0], float(spread / w.sum())
 
 
-def _quantile(values: Array, weights: Array, share: float) -> tuple[float, float]:
+def _quantile(
+    values: Array, weights: Array, counts: Array, share: float
+) -> tuple[float, float]:
     order = values.argsort()
     ranks = (weights[order].cumsum() - weights[order] / 2) / weights.sum()
-    spread = np.sqrt(share * (1 - share)) * np.linalg.norm(weights) / weights.sum()
+    spread = np.sqrt(share * (1 - share) * (weights**2 / counts).sum()) / weights.sum()
     low, middle, high = np.interp(
         share + spread * np.array([-1, 0, 1]), ranks, values[order]
     )

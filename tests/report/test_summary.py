@@ -50,7 +50,7 @@ def test_many_levels_get_a_column_each(data):
     (table,) = model.summary(digits=3).tables
     low, high = model.conf_int()[1, -1]
     assert table.header == ["tau = 0.3", "tau = 0.7"]
-    assert table.rows[0][2] == f"{model.threshold_[1]:.3g} ({low:.3g} to {high:.3g})"
+    assert table.rows[0][2] == f"{model.threshold_[1]:#.3g} ({low:#.3g} to {high:#.3g})"
     assert str(model.test_equal_thresholds()).startswith("Null hypothesis: every level")
     with pytest.raises(ValueError, match="digits must be an integer from 1"):
         model.summary(digits=0)
@@ -146,3 +146,27 @@ def test_a_thin_side_warns_in_the_test_and_the_intervals(tau):
     assert "thin side" in str(model.summary())
     X, y = make_bent_line(5000, random_state=0)
     assert "thin side" not in str(Regressor(tau).fit(X, y).summary())
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [
+        (1974.2, "1974"),
+        (-3.0, "-3.00"),
+        (0.09996, "0.100"),
+        (1.234e-9, "1.23e-09"),
+        (0.0, "0"),
+    ],
+)
+def test_given_digits_keep_their_zeros_and_whole_numbers(value, text):
+    assert rounded(value, 0.1, digits=3) == text
+
+
+def test_a_covariate_may_have_the_name_of_another_row(data):
+    X = pd.DataFrame(data[0], columns=["x", "residual SD"]).assign(intercept=1.0)
+    model = Multi((0.3, 0.7)).fit(X, data[1])
+    frame = model.summary().to_frame().loc[0.7]
+    assert frame.estimate["intercept"] == model.intercept_[1]
+    assert frame.estimate["residual SD (covariate)"] == model.coef_[1, 1]
+    assert [row[0] for row in model.summary().tables[0].rows].count("intercept") == 1
+    assert len(model.summary().tables[0].rows) == len(frame)
