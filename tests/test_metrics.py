@@ -69,6 +69,8 @@ def test_the_scorer_keeps_to_the_fitted_level(data, wrap):
 @pytest.mark.parametrize("routing", [False, True])
 @pytest.mark.parametrize("kind", [Regressor, Multi])
 def test_a_dictionary_of_scorers_gets_the_weights(data, kind, routing):
+    if not routing and sklearn.__version__.startswith("1.6."):
+        pytest.skip("Without routing, this scikit-learn gives no scorer the weights.")
     (X, y), weights = data, np.linspace(0.1, 3, 300)
     train, test = np.arange(200), np.arange(200, 300)
     model = kind(0.8 if kind is Regressor else (0.8, 0.9))

@@ -128,7 +128,12 @@ class KnownByFile(Nameless):
 def in_oslo(request, monkeypatch):
     """X, in another implementation of Oslo's zone."""
     if request.param == "dateutil":
-        yield pd.DataFrame({"hour": HOURS.tz_convert(tz.gettz("Europe/Oslo"))})
+        hours = HOURS.tz_convert(tz.gettz("Europe/Oslo"))
+        try:
+            list(hours)
+        except AttributeError:
+            pytest.skip("This pandas cannot itself read the zones of this dateutil.")
+        yield pd.DataFrame({"hour": hours})
     elif request.param == "local":
         if not hasattr(time, "tzset"):
             pytest.skip("The local zone cannot be set here.")
