@@ -29,9 +29,10 @@ from ctexpectile._typing import Array
 
 # So many replicates share a random stream.
 _STREAM_SIZE = 5
-# A stack of replicates has about so many rows in all, which keeps it in the cache.
-_STACKED_ROWS = 24_000
+# A stack of replicates has about so many rows in all. More would gain little.
+_STACKED_ROWS = 64_000
 _MOST_ROWS_TO_STACK = 5000
+_REUSED_BYTES = 2**24
 
 
 class Replicates(NamedTuple):
@@ -172,6 +173,9 @@ def _refit_all(result: Result, y: Array, weights: Array) -> list[Array | str]:
             _refit(result, rows.redrawn(*x), search)
             for x in zip(y, weights, strict=True)
         ]
+    # Once it has freed a block this large, glibc keeps that much memory for reuse. If
+    # not, it returns each stack's arrays to the system, which can double the time.
+    np.empty(_REUSED_BYTES, dtype=np.uint8)
     problem, solution = settings.problem(rows, layout.shape), result.solution
     fits = []
     for level in range(len(settings.taus)):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dtrmm
 
 from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._typing import Array
@@ -49,7 +50,7 @@ def gaussian_suprema(
 
 
 def _square_root(covariance: Array, scales: Array) -> Array:
-    """Factor a covariance that is singular to rounding.
+    """Return a lower triangular factor of a covariance that is singular to rounding.
 
     A tiny ridge and Cholesky give a factor that moves continuously with the data,
     as eigenvectors do not. So rescaling the data leaves the draws as they were.
@@ -64,13 +65,15 @@ def _square_root(covariance: Array, scales: Array) -> Array:
         except np.linalg.LinAlgError:
             continue
     values, vectors = np.linalg.eigh(scaled)
-    return scales[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+    root = vectors * np.sqrt(np.maximum(values, 0.0))
+    return scales[:, None] * np.linalg.qr(root.T)[1].T
 
 
 def _draw_batch(batch: Batch, root: Array, n_levels: int, dof: float) -> Array:
     generator = batch.generator()
-    paths = root @ generator.standard_normal((len(root), len(batch)))
-    suprema = abs(paths).reshape(n_levels, -1, len(batch)).max(axis=1)
+    normals = generator.standard_normal((len(root), len(batch)))
+    paths = dtrmm(1.0, root.T, normals.T, side=1, overwrite_b=True).T  # root @ normals
+    suprema = np.abs(paths, out=paths).reshape(n_levels, -1, len(batch)).max(axis=1)
     if dof < np.inf:
         suprema *= np.sqrt(dof / generator.chisquare(dof, len(batch)))
     return suprema
