@@ -17,7 +17,7 @@ import numpy as np
 from ctexpectile._inference.profile.confidence_sets import set_around
 from ctexpectile._inference.sandwich import analyse
 from ctexpectile._result import Bundle
-from ctexpectile._solver.linalg import Span, weigh
+from ctexpectile._solver.linalg import Span
 from ctexpectile._solver.optimise import optimise
 from ctexpectile._solver.problem import Fit, Optimum, Problem
 from ctexpectile._solver.region import Region
@@ -89,8 +89,7 @@ def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> 
     counts = np.ones(x.size) if sample.repeats is None else sample.repeats
     steps = thresholds[region.estimated(thresholds.size)]
     curve = problem.shape.design(x, no_covariates, thresholds, 0.0, steps)
-    basis = Span(curve, sample.weights).basis
-    leverage = weigh(np.einsum("ij,ij->j", basis, basis), sample.weights) / counts
+    leverage = Span(curve, sample.weights).leverages() / counts
     losses = np.multiply(problem.weights(outer.residuals), np.square(outer.residuals))
     losses = np.dot(problem.level_weights, losses)
     ends = [(region.low, thresholds[0], 1), (region.high, thresholds[-1], -1)]

@@ -115,6 +115,10 @@ class Span:
             self.factor = replace(first, transform=second @ first.transform)
             self.basis = second @ self.basis
 
+    def leverages(self) -> Array:
+        """Return the diagonal of the weighted regression's hat matrix."""
+        return weigh(np.einsum("ij,ij->j", self.basis, self.basis), self.weights)
+
     def project_out(self, values: Array) -> Array:
         """Return the residuals of the weighted regression of ``values`` on the span."""
         return self.split(values)[1]

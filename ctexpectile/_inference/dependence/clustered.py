@@ -15,6 +15,7 @@ from ctexpectile._inference.dependence.interface import (
     Smooth,
     UnitBatch,
     draw_counts,
+    mean_variance,
     sum_by,
 )
 from ctexpectile._solver.hinges import Hinges
@@ -99,9 +100,7 @@ class Clustered:
         return None if len(scores.spent) else scores
 
     def pooled_scale(self, span: Span, scores: Scores) -> float:
-        return float(
-            np.sum(self.terms(span.basis, scores) ** 2) / max(len(span.basis), 1)
-        )
+        return mean_variance(self.terms(span.basis, scores))
 
     def dof(self, n_parameters: int, cov_type: str) -> float:
         left = self.sample.n_observations - n_parameters

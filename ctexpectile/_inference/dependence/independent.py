@@ -61,7 +61,7 @@ class Independent:
 
     def _remaining(self, span: Span) -> Array:
         """Return 1 less the leverage of one unit in each row."""
-        leverage = weigh(np.einsum("ij,ij->j", span.basis, span.basis), span.weights)
+        leverage = span.leverages()
         if self.repeats is not None:
             leverage /= self.repeats
         return np.subtract(1.0, leverage, out=leverage)

@@ -144,6 +144,11 @@ class Dependence(Protocol):
         """Return how many units a replicate draws, and their degrees of freedom."""
 
 
+def mean_variance(terms: Array) -> float:
+    """Return the sum of squared terms, averaged over the variables; 0 without any."""
+    return float(np.sum(terms**2) / max(len(terms), 1))
+
+
 def draw_counts(n_units: int, generator: np.random.Generator, count: int) -> Array:
     """Return how often each unit turns up in as many draws, for so many samples."""
     drawn = generator.integers(n_units, size=(count, n_units))

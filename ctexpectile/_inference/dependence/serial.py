@@ -31,6 +31,7 @@ from ctexpectile._inference.dependence.interface import (
     Scores,
     Smooth,
     UnitBatch,
+    mean_variance,
 )
 from ctexpectile._inference.dependence.likelihood import (
     deviance,
@@ -244,9 +245,7 @@ class Serial:
         return scores
 
     def pooled_scale(self, span: Span, scores: Scores) -> float:
-        return float(
-            np.sum(self.terms(span.basis, scores) ** 2) / max(len(span.basis), 1)
-        )
+        return mean_variance(self.terms(span.basis, scores))
 
     def dof(self, n_parameters: int, cov_type: str) -> float:
         return self.n_terms - n_parameters

@@ -255,7 +255,7 @@ class Move(NamedTuple):
 
 def deleted_residuals(span: Span, residuals: Array, sample: Sample) -> Array:
     """Return r / (1 - h), given the Jacobian's span: about the leave-one-out ones."""
-    leverage = weigh(np.einsum("ij,ij->j", span.basis, span.basis), span.weights)
+    leverage = span.leverages()
     if sample.repeats is not None:
         leverage /= np.maximum(sample.repeats, 1.0)
     return np.asarray(residuals / np.maximum(1 - leverage, 0.05))

@@ -9,7 +9,7 @@ from math import isqrt
 
 import numpy as np
 
-from ctexpectile._shape import Parts
+from ctexpectile._solver.gap import as_one_bend
 from ctexpectile._solver.one.held import scan_of
 from ctexpectile._solver.one.scan import Curve
 from ctexpectile._solver.problem import Fit, Problem
@@ -18,8 +18,6 @@ from ctexpectile._typing import Array
 
 # Up to this many rows, every distinct x is a knot from the start.
 _FINE_ROWS = 1024
-# A solution this close to a gap's end, as a share of its width, is that end.
-_SNAP = 1e-9
 
 
 class Bounds:
@@ -120,20 +118,16 @@ class Bounds:
         fit = self._solve(low, high)
         k, shape = self.position, self.problem.shape
         relaxed = shape.with_gap(k, self.others.size + 1)
-        height, slopes, effects = relaxed.split(fit.coef, fit.thresholds.size)
-        left, middle, right = slopes[0, k : k + 3]
-        share = (middle - right) / (left - right) if left != right else 0.0
-        threshold = low + share * (high - low)
-        if k == 0:
-            height = height + left * (threshold - low)
-        coef = shape.join(Parts(height, np.delete(slopes, k + 1, axis=1), effects))
+        parts = relaxed.split(fit.coef, fit.thresholds.size)
+        parts, threshold, inside = as_one_bend(parts, k, low, high)
+        coef = shape.join(parts)
         # Wherever that threshold lies, these residuals and slopes can guide a scan.
         self.latest = fit = replace(fit, thresholds=self._with(threshold), coef=coef)
         if len(self.problem.taus) > 1:
             # This settles a gap in which the loss is level, as splitting never would.
             self.cell_lower[cell] = max(self.cell_lower[cell], fit.loss)
             return self._descend_in_gap(low, high, offset)
-        if not (_SNAP < share < 1 - _SNAP and low < threshold < high):
+        if not inside:
             self.cell_lower[cell] = np.inf
             return None
         self.cell_lower[cell] = fit.loss

@@ -15,6 +15,7 @@ import numpy as np
 
 from ctexpectile._shape import NO_THRESHOLDS, Parts, Shape
 from ctexpectile._solver.als import fit_als_stack
+from ctexpectile._solver.gap import SNAP
 from ctexpectile._solver.linalg import Span, StackedSpan
 from ctexpectile._solver.one.scan import Curve, Kind, Scan
 from ctexpectile._solver.problem import Problem
@@ -25,7 +26,6 @@ from ctexpectile._typing import Array
 _FINE_VALUES = 64
 _MOST_ROUNDS = 40
 _GUESSED_ROUNDS = 2
-_SNAP = 1e-9
 
 
 class StackFits(NamedTuple):
@@ -222,7 +222,7 @@ class _Search:
         # Moving the knot by e adds -e times the step to either hinge.
         offsets = -coef[:, -1] / np.where(coef[:, -2] == 0, np.inf, coef[:, -2])
         shares = offsets / np.append(hinges.widths, 1.0)[index].clip(1e-300)
-        losses[(in_gap > 0) & ~((shares > _SNAP) & (shares < 1 - _SNAP))] = np.inf
+        losses[(in_gap > 0) & ~((shares > SNAP) & (shares < 1 - SNAP))] = np.inf
         self._lower[np.arange(active.size), choices] = losses
         better = losses < self._losses[active]
         winners = active[better]

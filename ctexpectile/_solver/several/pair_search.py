@@ -11,7 +11,8 @@ from itertools import product
 
 import numpy as np
 
-from ctexpectile._shape import NO_THRESHOLDS, Parts
+from ctexpectile._shape import NO_THRESHOLDS
+from ctexpectile._solver.gap import as_one_bend
 from ctexpectile._solver.problem import Fit, Optimum, Problem, first_least
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import distinct
@@ -32,7 +33,6 @@ _MOST_BOXES = 200_000
 _ROUND_WORK, _BOX_WORK = 3000, 8
 # The cap is `max_iter` times the first, plus the second for each row.
 _WORK, _WORK_PER_ROW = 50_000, 0.6
-_SNAP = 1e-9
 _TOUCH = 1e-8
 # Boxes of gaps have no bound if covariates can imitate a hinge there, or if rounding
 # swamps it. Each then takes several solves, so too many end the proof.
@@ -262,22 +262,17 @@ class _Search:
     def _solve_face(self, face: Face) -> None:
         fit, shape = self._solve(distinct(np.array(face))), self._problem.shape
         thresholds, self._solved[face] = fit.thresholds, np.inf
-        height, slopes, effects = shape.split(fit.coef, thresholds.size)
+        parts = shape.split(fit.coef, thresholds.size)
         for low, high in (face[2:], face[:2]):
             if low == high:
                 continue
             k = int(thresholds.searchsorted(low))
-            left, middle, right = slopes[0, k : k + 3]
-            share = (middle - right) / (left - right) if left != right else 0.0
-            place = low + share * (high - low)
-            if not (_SNAP < share < 1 - _SNAP and low < place < high):
+            parts, place, inside = as_one_bend(parts, k, low, high)
+            if not inside:
                 return
-            height = height + (left * (place - low) if k == 0 else 0.0)
-            slopes = np.delete(slopes, k + 1, axis=1)
             thresholds = np.concatenate([thresholds[:k], [place], thresholds[k + 2 :]])
         self._solved[face], self._guide_face = fit.loss, face
-        coef = shape.join(Parts(height, slopes, effects))
-        self._offer(replace(fit, thresholds=thresholds, coef=coef))
+        self._offer(replace(fit, thresholds=thresholds, coef=shape.join(parts)))
 
     def _split(self, costs: Array) -> None:
         """Split the cells whose errors keep boxes open, within a budget."""
