@@ -63,6 +63,10 @@ class Settings:
         """Name a level in a heading."""
         return self.label(level).replace("=", " = ")
 
+    def falls_short(self, excess_bounds: Array | float) -> bool:
+        """Say whether a proof stopped with a bound that is more than rounding."""
+        return bool(np.any(excess_bounds > max(self.tol, 1e-9)))
+
     def problem(
         self, sample: Sample, shape: Shape, level_weights: Array | None = None
     ) -> Problem:
@@ -141,6 +145,11 @@ class Result:
     @property
     def slope_changes(self) -> Array:
         return self.layout.slope_changes(self.solution.coef)
+
+    @property
+    def is_perfect(self) -> bool:
+        """Whether every curve passes through all of the training rows."""
+        return bool(self.solution.losses.max() <= self.rows().loss_floor)
 
     @property
     def searched(self) -> Region:
@@ -240,16 +249,19 @@ def bundles(result: Result) -> list[Bundle]:
 
 def separate_bundles(problem: Problem, solution: Solution) -> list[Bundle]:
     """Return a bundle for each level, as if its thresholds were its alone."""
-    found = []
-    for level, thresholds in enumerate(solution.thresholds):
-        alone = problem.level(level)
-        fit = alone.evaluate(thresholds, solution.coef[level, None])
-        found.append(Bundle(range(level, level + 1), alone, fit))
-    return found
+    return [
+        Bundle(range(level, level + 1), *solution.alone(problem, level))
+        for level in range(len(problem.taus))
+    ]
 
 
 def bundle_of(result: Result, level: int) -> Bundle:
     return next(bundle for bundle in bundles(result) if level in bundle.levels)
+
+
+def level_residuals(result: Result) -> tuple[Array, ...]:
+    """Return each level's residuals, before any move of a percentile curve."""
+    return tuple(each for bundle in bundles(result) for each in bundle.fit.residuals)
 
 
 def central_level(taus: Array) -> int:

@@ -149,10 +149,20 @@ class Shape:
 
     def allows(self, n_thresholds: int) -> bool:
         """Say whether so many thresholds can all be bends."""
-        bounds = self.segments(min(n_thresholds, len(self.bounds) + 2)).bounds
-        return all(low <= high for low, high in bounds) and not any(
-            left == right and left[0] == left[1] for left, right in pairwise(bounds)
-        )
+        bounds = self._telling_bounds(n_thresholds)
+        possible = all(low <= high for low, high in bounds)
+        return possible and self.false_bend(n_thresholds) is None
+
+    def false_bend(self, n_thresholds: int) -> tuple[int, float] | None:
+        """Return the first threshold between two equal fixed slopes, and that slope."""
+        for k, (left, right) in enumerate(pairwise(self._telling_bounds(n_thresholds))):
+            if left == right and left[0] == left[1]:
+                return k, left[0]
+        return None
+
+    def _telling_bounds(self, n_thresholds: int) -> tuple[Bound, ...]:
+        """Return the segments' bounds, for no more thresholds than can differ."""
+        return self.segments(min(n_thresholds, len(self.bounds) + 2)).bounds
 
     def next_count(self, n_thresholds: int) -> int:
         """Return the least greater number of thresholds that the shape allows."""

@@ -4,14 +4,17 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin, clone
-from sklearn.metrics import r2_score
+from sklearn.base import clone
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from ctexpectile._base import groups
-from ctexpectile._base.estimator import result_of
-from ctexpectile._base.regression import BentLineRegression, checked_average_slope
+from ctexpectile._base.estimator import SavedEstimator, result_of
+from ctexpectile._base.regression import (
+    BentLineRegression,
+    CheckedRegressorMixin,
+    checked_average_slope,
+)
 from ctexpectile._base.routing import (
     group_analysis,
     group_bands,
@@ -26,7 +29,6 @@ from ctexpectile._input import parameters as check
 from ctexpectile._input.alignment import warn_if_reordered
 from ctexpectile._input.features import ReadColumns
 from ctexpectile._input.groups import read_groups
-from ctexpectile._input.table import read_outcomes
 from ctexpectile._input.training import Metadata
 from ctexpectile._progress import with_progress
 from ctexpectile._report.cautions import about_inference
@@ -38,7 +40,6 @@ from ctexpectile._report.groups import (
     summarise_groups,
 )
 from ctexpectile._result import Grouping, Result
-from ctexpectile._saving import FORMAT_VERSION, from_saved, to_saved
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 from ctexpectile.regressor import BentLineExpectileRegressor
@@ -46,7 +47,7 @@ from ctexpectile.regressor import BentLineExpectileRegressor
 __all__ = ["GroupedBentLineRegressor"]
 
 
-class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
+class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
     """One bent-line model for each group, with tests of whether the groups differ.
 
     ``fit`` takes weights, clusters and times, and splits them alike. At prediction each
@@ -180,7 +181,7 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
         groups.warn_once_each(warnings, len(fitted))
         warn(remarks)
         names = [data.names[j] if data.names else f"x{j}" for j in data.keys]
-        self.__dict__ = {k: v for k, v in vars(self).items() if not k.endswith("_")}
+        self._set_inputs(data.n_columns, data.names)
         self._result = Grouping(
             data.keys,
             " and ".join(names) or "nothing",
@@ -189,9 +190,6 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
             data.clusters_span_groups,
             tuple(remarks),
         )
-        self.n_features_in_ = data.n_columns
-        if data.names is not None:
-            self.feature_names_in_ = np.array(data.names, dtype=object)
         weightless = dict.fromkeys(data.weightless, "Every sample weight is zero.")
         self._set_attributes(fitted, failures | weightless)
         return self
@@ -216,7 +214,6 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
             self.groups_ = np.array(list(fitted))
         self.estimators_ = dict(fitted)
         self.failures_ = failures
-        self.format_version_ = FORMAT_VERSION
         if self._result.weights is not None:
             first = next(iter(fitted.values()))
             self.thresholds_ = first.thresholds_.ravel().copy()
@@ -284,12 +281,6 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
         answers = groups.for_each_group(parts, lambda x: work(x, parts[x][1]))
         order = np.concatenate([rows for rows, _ in parts.values()])
         return np.concatenate(answers)[order.argsort()]
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return R² of ``predict(X)``. ``make_expectile_scorer`` scores at tau."""
-        predictions = self.predict(X)
-        y, weights = read_outcomes(X, y, sample_weight, predictions.size)
-        return float(r2_score(y, predictions, sample_weight=weights))
 
     def _compared(self, labels: Any, what: str) -> list[Result]:
         """Return the groups' separate fits, with the warnings that go with them."""
@@ -403,9 +394,3 @@ class GroupedBentLineRegressor(RegressorMixin, BaseEstimator):
             check.check_digits(digits),
             by_level=by_level,
         )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return to_saved(super().__getstate__())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(from_saved(state, type(self)))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ctexpectile._base.docstrings import with_parameters_of
+from ctexpectile._base.docstrings import with_attributes_of, with_parameters_of
 from ctexpectile._input.parameters import check_flag, check_percentiles
 from ctexpectile._result import Result, Settings
 from ctexpectile._solver.levels.calibration import normal_levels
@@ -14,6 +14,7 @@ from ctexpectile.multi_expectile import BentLineMultiExpectileRegressor
 __all__ = ["BentLinePercentileRegressor"]
 
 
+@with_attributes_of(BentLineMultiExpectileRegressor, "n_percentiles")
 @with_parameters_of(BentLineMultiExpectileRegressor)
 class BentLinePercentileRegressor(BentLineMultiExpectileRegressor):
     """Bent lines with given percentages of y below them.
@@ -47,34 +48,6 @@ class BentLinePercentileRegressor(BentLineMultiExpectileRegressor):
     moved_ : ndarray of bool, of shape (n_percentiles,)
         Which curves were moved past their level's. ``loss_`` and ``profile`` describe
         the curves before that.
-    level_weights_, binding_ : ndarray
-        Each curve's weight in the summed loss, and whether it was held apart from the
-        next.
-    thresholds_, slope_changes_ : ndarray of shape (n_percentiles, n_thresholds)
-        In ascending order of threshold. Thresholds are dates if x is.
-    threshold_ : ndarray of shape (n_percentiles,)
-        Each curve's threshold, if it has exactly one.
-    slopes_, segment_intercepts_ : ndarray of shape (n_percentiles, n_thresholds + 1)
-        Each segment's line, from left to right, at the covariates' 0 and baseline.
-    values_at_thresholds_ : ndarray of shape (n_percentiles, n_thresholds)
-        The curves at their bends, at the same covariates.
-    intercept_, coef_, coef_names_ : ndarray, ndarray, list of str
-        For each curve, its intercept, and a coefficient for each column of X or dummy
-        of a category. x's is the leftmost slope.
-    params_, param_names_ : ndarray of shape (n_percentiles, n_params), list of str
-        Intercept, leftmost slope, slope changes, covariates and thresholds.
-        ``covariance()`` is the joint one of ``params_.ravel()``.
-    loss_, share_below_ : ndarray of shape (n_percentiles,)
-        Each curve's mean loss, and the weighted share of the training rows below it.
-    optimality_gap_ : ndarray of shape (n_percentiles,)
-        A proven bound on the relative excess loss. NaN where nothing is proven, as for
-        curves that had to be held apart.
-    threshold_range_, n_thresholds_, n_iter_ : tuple, int, int or ndarray
-        The range that was searched, the number of thresholds, and the Newton steps.
-    bic_ : ndarray of shape (max_thresholds + 1,)
-        With ``"bic"``, the criterion for each number of thresholds, relative to none.
-    n_features_in_, feature_names_in_, format_version_ : int, ndarray of str, int
-        X's number of columns and their names, and the format in which this is saved.
 
     References
     ----------

@@ -26,7 +26,25 @@ from ctexpectile._typing import Array
 Fitted = TypeVar("Fitted")
 
 
-class BentLineEstimator(BaseEstimator, Generic[Fitted]):
+class SavedEstimator(BaseEstimator):
+    """An estimator that is pickled in the package's own format."""
+
+    def _set_inputs(self, n_columns: int, names: list[str] | None) -> None:
+        """Forget any earlier fit, and record what X is now."""
+        self.__dict__ = {k: v for k, v in vars(self).items() if not k.endswith("_")}
+        self.n_features_in_ = n_columns
+        if names is not None:
+            self.feature_names_in_ = np.array(names, dtype=object)
+        self.format_version_ = FORMAT_VERSION
+
+    def __getstate__(self) -> dict[str, Any]:
+        return to_saved(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(from_saved(state, type(self)))
+
+
+class BentLineEstimator(SavedEstimator, Generic[Fitted]):
     """Base class. All that a fit learns is in one frozen value; see ``result_of``."""
 
     _result: Fitted
@@ -80,12 +98,9 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
 
     def _fit_table(self, table: Table) -> Self:
         draft = object.__new__(type(self))
-        draft.__dict__ = {k: v for k, v in vars(self).items() if not k.endswith("_")}
-        draft.n_features_in_ = len(table.columns)
-        if table.names is not None:
-            draft.feature_names_in_ = np.array(table.names, dtype=object)
+        draft.__dict__ = dict(vars(self))
+        draft._set_inputs(len(table.columns), table.names)
         draft._result = draft._fit(table)
-        draft.format_version_ = FORMAT_VERSION
         self.__dict__ = draft.__dict__
         return self
 
@@ -143,12 +158,6 @@ class BentLineEstimator(BaseEstimator, Generic[Fitted]):
     def _set_range(self, axis: Axis, low: float, high: float) -> None:
         ends = axis.restore(np.array([low, high]))
         self.threshold_range_ = tuple(ends if axis.dates else ends.tolist())
-
-    def __getstate__(self) -> dict[str, Any]:
-        return to_saved(super().__getstate__())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(from_saved(state, type(self)))
 
 
 def result_of(estimator: BentLineEstimator[Fitted]) -> Fitted:

@@ -186,7 +186,8 @@ def share_thresholds(
         if own._result.settings.percentiles:
             estimator._result = matched_again(estimator._result)
         estimator._set_attributes(estimator._result)
-    if excess > max(problem.tol, 1e-9) or not all(fit.converged for fit in best.fits):
+    converged = all(fit.converged for fit in best.fits)
+    if results[0].settings.falls_short(excess) or not converged:
         message = (
             "The search for the shared thresholds stopped at its cap, with a loss "
             f"within {excess:.2g} of the least. Raise the estimator's max_iter."

@@ -102,15 +102,14 @@ def _moves(
     """
     sample, moves = problem.sample, np.zeros_like(solution.coef)
     for level, share in enumerate(shares.tolist()):
-        alone, thresholds = problem.level(level), solution.thresholds[level]
-        fit = alone.evaluate(thresholds, solution.coef[level, None])
+        alone, fit = solution.alone(problem, level)
         outward = np.sign(share - 0.5)
         short = outward * (
             share - calibration.share_for_new_rows(sample, fit.residuals[0])
         )
         needed = share != reachable[level] or short > calibration.slack(sample, share)
         if needed and layout.shape.through is None and not alone.is_perfect(fit):
-            steps = thresholds[layout.estimated]
+            steps = fit.thresholds[layout.estimated]
             direction, size = calibration.move_to_share(alone, fit, steps, share)
             moves[level] = size * direction * (size * outward > 0)
     return moves if moves.any() else None

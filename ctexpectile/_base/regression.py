@@ -39,7 +39,17 @@ from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
 
-class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
+class CheckedRegressorMixin(RegressorMixin):
+    """scikit-learn's mixin, with y and the weights read as ``fit`` reads them."""
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R² of ``predict(X)``. ``make_expectile_scorer`` scores at tau."""
+        predictions = self.predict(X)
+        y, weights = read_outcomes(X, y, sample_weight, predictions.size)
+        return float(r2_score(y, predictions, sample_weight=weights))
+
+
+class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
     """Base class. With many levels, results gain a leading axis for the level."""
 
     n_thresholds: int | str
@@ -138,12 +148,6 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
     def _curves(self, X: Any) -> Array:
         result = result_of(self)
         return result.predict(*result.features.read(self, X))
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return R² of ``predict(X)``. ``make_expectile_scorer`` scores at tau."""
-        predictions = self.predict(X)
-        y, weights = read_outcomes(X, y, sample_weight, predictions.size)
-        return float(r2_score(y, predictions, sample_weight=weights))
 
     def covariance(self) -> Array:
         """Return the sandwich covariance of ``params_``, NaN where there is none.
@@ -346,10 +350,8 @@ class BentLineRegression(RegressorMixin, BentLineEstimator[Result]):
             rounded, and has standard errors and p-values at every level.
         """
         result = result_of(self)
-        confidence, digits = (
-            check.check_share(level, "level"),
-            check.check_digits(digits),
-        )
+        confidence = check.check_share(level, "level")
+        digits = check.check_digits(digits)
         return summarise(result, confidence, digits, by_level=self._many_levels)
 
 

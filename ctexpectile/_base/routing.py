@@ -2,18 +2,17 @@
 
 from typing import Any, Protocol
 
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression, checked_bands
 from ctexpectile._inference.groups.sharing import SharedAnalysis
 from ctexpectile._inference.profile.envelope import Openings
 from ctexpectile._input.categories import listed
-from ctexpectile._input.containers import as_frame
 from ctexpectile._input.features import ReadColumns
 from ctexpectile._input.groups import group_rows
 from ctexpectile._input.labels import plain
-from ctexpectile._input.table import raw_columns
+from ctexpectile._input.table import new_columns, read_columns
 from ctexpectile._result import Grouping, Result
 from ctexpectile._typing import Array
 
@@ -46,16 +45,11 @@ def known_group(model: FittedGroups, given: Any) -> Any:
 def split_by_group(model: FittedGroups, X: Any) -> dict[Any, tuple[Array, ReadColumns]]:
     """Return the positions and the columns of each group's rows in new data."""
     check_is_fitted(model)
-    if as_frame(X) is not None:  # Wrong names explain more than contents do.
-        validate_data(model, X, reset=False, skip_check_array=True)
-        raw = raw_columns(X)
-    else:
-        raw = raw_columns(X)
-        validate_data(model, X, reset=False, skip_check_array=True)
+    raw = new_columns(model, X)
     keys = model._result.keys
     labelled = next(iter(model.estimators_.values()))._result.features.categories
     rest = [each for j, each in enumerate(raw) if j not in keys]
-    columns = [x.labels() if j in labelled else x.numbers() for j, x in enumerate(rest)]
+    columns = read_columns(rest, labelled)
     found = group_rows([raw[j] for j in keys], len(raw[0].values))
     return {
         known_group(model, label): (rows, ReadColumns([x.take(rows) for x in columns]))

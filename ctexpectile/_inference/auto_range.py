@@ -17,7 +17,7 @@ import numpy as np
 from ctexpectile._inference.profile.confidence_sets import set_around
 from ctexpectile._inference.sandwich import analyse
 from ctexpectile._result import Bundle
-from ctexpectile._solver.linalg import Span
+from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.optimise import optimise
 from ctexpectile._solver.problem import Fit, Optimum, Problem
 from ctexpectile._solver.region import Region
@@ -48,7 +48,7 @@ def search_past_trim(
     if region.limits is None or n_thresholds == 0:
         return best_in(region)
     # Mostly the best of all lies inside, and then nothing needs deciding.
-    whole = best_in(region.opened(True, True))
+    whole = best_in(region.widest())
     if region.spans(whole.fit.thresholds):
         return whole
     if not region.holds(problem.sample, n_thresholds):
@@ -86,7 +86,7 @@ def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> 
     """Say whether each bend past a trimmed end is more than a few rows' noise."""
     sample, thresholds = problem.sample, outer.thresholds
     x, no_covariates = sample.x, sample.z[:0]
-    counts = np.ones(x.size) if sample.repeats is None else sample.repeats
+    counts = weigh(np.ones(x.size), sample.repeats)
     steps = thresholds[region.estimated(thresholds.size)]
     curve = problem.shape.design(x, no_covariates, thresholds, 0.0, steps)
     leverage = Span(curve, sample.weights).leverages() / counts

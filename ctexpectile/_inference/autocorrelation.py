@@ -56,7 +56,7 @@ def of_test(null: Result, region: Region, place: float) -> Autocorrelation | Non
         fit = replace(problem, tol=1e-2).solve(guess, fit)
     if _of_fit(problem, fit) is None:  # A better bend would only lessen it.
         return None
-    room = region.opened(True, True).within(sample, problem.shape)
+    room = region.widest().within(sample, problem.shape)
     if room is not None and room.holds(sample, count):
         fit = optimise(replace(problem, tol=1e-4), room, count).fit
     return _of_fit(problem, fit)
@@ -71,8 +71,7 @@ def _central(result: Result) -> tuple[Problem, Fit]:
     levels, problem, fit = bundle_of(result, result.central_level)
     if len(levels) == 1:
         return problem, fit
-    alone = problem.level(result.central_level)
-    return alone, alone.evaluate(fit.thresholds, fit.coef[result.central_level, None])
+    return result.solution.alone(problem, result.central_level)
 
 
 def _of_fit(problem: Problem, fit: Fit) -> Autocorrelation | None:

@@ -167,7 +167,7 @@ def _refit_all(result: Result, y: Array, weights: Array) -> list[Array | str]:
     rows, layout, settings = result.rows(), result.layout, result.settings
     if not _stacks(result):
         # A proof that ran to its cap on these rows would do so on every replicate.
-        capped = (result.solution.excess_bounds > max(settings.tol, 1e-9)).any()
+        capped = settings.falls_short(result.solution.excess_bounds)
         search = partial(optimise, prove_pairs=not capped)
         return [
             _refit(result, rows.redrawn(*x), search)
@@ -176,11 +176,10 @@ def _refit_all(result: Result, y: Array, weights: Array) -> list[Array | str]:
     # Once it has freed a block this large, glibc keeps that much memory for reuse. If
     # not, it returns each stack's arrays to the system, which can double the time.
     np.empty(_REUSED_BYTES, dtype=np.uint8)
-    problem, solution = settings.problem(rows, layout.shape), result.solution
+    problem = settings.problem(rows, layout.shape)
     fits = []
     for level in range(len(settings.taus)):
-        alone = problem.level(level)
-        start = alone.evaluate(solution.thresholds[level], solution.coef[level, None])
+        alone, start = result.solution.alone(problem, level)
         fits.append(search_stack(alone, result.region, y, weights, start.residuals[0]))
     thresholds = np.array([each.thresholds for each in fits]).T[..., None]
     coef = np.array([each.coef for each in fits]).swapaxes(0, 1)

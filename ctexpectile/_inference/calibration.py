@@ -59,14 +59,12 @@ def calibrated(
 ) -> Calibrated:
     """Return the parts of delta, given the Jacobian's span under the weights w."""
     share, n = target.share, effective_rows(sample)
-    weights = weigh(np.ones(sample.x.size), sample.weights)
+    weights = sample.row_weights
     distances = deleted_residuals(span, residuals, sample)
     rates = weights * abs(residuals)
     if target.move is not None:
-        distances, rates = (
-            distances - target.move,
-            weigh(abs(target.move), span.weights),
-        )
+        distances = distances - target.move
+        rates = weigh(abs(target.move), span.weights)
     curve_rates = (span.basis @ rates) @ span.basis
     least = _LEAST_RATE * np.average(abs(curve_rates), weights=weights)
     curve_rates = np.maximum(abs(curve_rates), max(least, np.finfo(float).tiny))

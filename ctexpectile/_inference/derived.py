@@ -122,10 +122,8 @@ def average_slope(
         rise = Quantities(
             np.diff(_points(result, level, x).rows, axis=0), x[1:], less=x[:1]
         )
-        envelope, confidences = (
-            _envelope(result, level, confidence, openings),
-            np.array([confidence]),
-        )
+        envelope = _envelope(result, level, confidence, openings)
+        confidences = np.array([confidence])
         if envelope is None:
             found[level, 1:] += wald_margins(result, level, rise, confidences)[0]
         else:

@@ -8,10 +8,10 @@ symmetric in log(1 - D^2) and in the logarithm of the spread.
 import numpy as np
 
 from ctexpectile._inference.dependence import dependence_of
-from ctexpectile._inference.sandwich import student_quantile
+from ctexpectile._inference.sandwich import satterthwaite, student_quantile
 from ctexpectile._result import Result, bundle_of, once
 from ctexpectile._solver.als import expectile_weights, fit_als
-from ctexpectile._solver.linalg import Span, weigh
+from ctexpectile._solver.linalg import Span
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
@@ -54,16 +54,11 @@ def goodness(result: Result) -> Array:
 def _error_of_mean(sample: Sample, values: Array) -> tuple[float, float]:
     dependence, ones = dependence_of(sample), np.ones((1, values.size))
     centred = values - np.average(values, weights=sample.weights)
-    scores = dependence.scores(
-        Span(ones, weigh(ones[0], sample.weights)), centred, "hc3"
-    )
-    squares = dependence.terms(ones, scores)[0] ** 2
-    total = max(squares.sum(), np.finfo(float).tiny)
-    fourths = (squares / total) ** 2 / (
-        1 if dependence.repeats is None else dependence.repeats
-    )
-    dof = min(3 / max(fourths.sum(), 1e-100), dependence.dof(1, "hc3"), scores.slow_dof)
-    return float(np.sqrt(total) / sample.total_weight), dof
+    scores = dependence.scores(Span(ones, sample.row_weights), centred, "hc3")
+    terms = dependence.terms(ones, scores)[0]
+    error = float(np.linalg.norm(terms) / sample.total_weight)
+    own = float(satterthwaite(terms, dependence.repeats))
+    return error, min(own, dependence.dof(1, "hc3"), scores.slow_dof)
 
 
 def goodness_numbers(result: Result, level: int, confidence: float) -> Array:

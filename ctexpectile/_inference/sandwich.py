@@ -20,7 +20,7 @@ from scipy.special import ndtri, stdtrit
 from ctexpectile._inference.calibration import Calibrated, Target, calibrated
 from ctexpectile._inference.dependence import Dependence, dependence_of
 from ctexpectile._inference.dependence.interface import LevelFit, Scores, combined_dof
-from ctexpectile._result import Bundle, Result, bundles, once
+from ctexpectile._result import Bundle, Result, bundles, level_residuals, once
 from ctexpectile._solver.linalg import Span, weighted_gram
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.sample import Sample
@@ -195,7 +195,7 @@ def spreads(result: Result) -> list[Spread]:
 def level_fits(result: Result) -> list[LevelFit]:
     """Return each level's curve at the rows, with its weights and scores."""
     y = result.rows().y
-    residuals = tuple(r for bundle in bundles(result) for r in bundle.fit.residuals)
+    residuals = level_residuals(result)
     parts = zip(
         residuals, result.problem().weights(residuals), spreads(result), strict=True
     )
@@ -206,10 +206,8 @@ def _ties(sample: Sample, thresholds: Array) -> list[tuple[int, slice]]:
     """Return each threshold that lies on a repeated value of x, with those rows."""
     found = []
     for index, threshold in enumerate(thresholds):
-        first, stop = (
-            sample.x.searchsorted(threshold),
-            sample.x.searchsorted(threshold, "right"),
-        )
+        first = sample.x.searchsorted(threshold)
+        stop = sample.x.searchsorted(threshold, "right")
         count = (
             stop - first if sample.repeats is None else sample.repeats[first:stop].sum()
         )
@@ -272,7 +270,7 @@ def analyse(
         np.concatenate([level.sizes for level in levels]),
         stack_blocks([level.undefined for level in levels]),
         float(combined_dof(dof, model_dof)),
-        combined_dof(_satterthwaite(steps @ terms, dependence.repeats), model_dof),
+        combined_dof(satterthwaite(steps @ terms, dependence.repeats), model_dof),
         float(combined_dof(dof, slow_dof)),
         np.array([level.pooled_scale for level in levels]),
     )
@@ -367,7 +365,7 @@ def _largest(terms: Array, repeats: Array | None) -> Array:
     return terms[:, np.argpartition(norms, -_MOST_TERMS)[-_MOST_TERMS:]]
 
 
-def _satterthwaite(influence: Array, repeats: Array | None) -> Array:
+def satterthwaite(influence: Array, repeats: Array | None) -> Array:
     """Return 3 (sum of a^2)^2 / (sum of a^4), for the terms a along the last axis.
 
     These are the degrees of freedom of the variance estimate, the sum of a^2: one that

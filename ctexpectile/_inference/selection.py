@@ -19,7 +19,7 @@ import numpy as np
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.dependence.serial import Serial
 from ctexpectile._inference.sandwich import analyse, level_fits
-from ctexpectile._result import Result, bundles
+from ctexpectile._result import Result, bundles, level_residuals
 from ctexpectile._typing import Array
 
 # A search over thresholds finds a drop above 2 log n by chance too often on fewer rows.
@@ -41,7 +41,7 @@ def select_by_bic(results: Iterable[Result], most: int) -> Result:
     evidence = 0.0
     for result in results:
         sample, count = result.rows(), result.layout.n_thresholds
-        perfect = result.solution.losses.max() <= sample.loss_floor
+        perfect = result.is_perfect
         if smaller is not None:
             if sample.n_observations <= result.layout.n_coordinates:
                 break
@@ -62,10 +62,6 @@ def _penalty(result: Result) -> float:
     return float(2 * charged * np.log(n))
 
 
-def _residuals(result: Result) -> list[Array]:
-    return [each for bundle in bundles(result) for each in bundle.fit.residuals]
-
-
 def _evidence(smaller: Result, larger: Result) -> Array:
     """Return X at each level, from the larger model's scores."""
     sample, layout = larger.rows(), larger.layout
@@ -73,8 +69,8 @@ def _evidence(smaller: Result, larger: Result) -> Array:
     if isinstance(dependence, Serial):
         return _serial_evidence(smaller, larger, dependence)
     estimate, spreads = analyse(bundles(larger), layout.estimated, "hc3")
-    before, after = _residuals(smaller), _residuals(larger)
-    weights = larger.problem().weights(tuple(after))
+    before, after = level_residuals(smaller), level_residuals(larger)
+    weights = larger.problem().weights(after)
     drops = smaller.solution.losses - larger.solution.losses
     ratios = np.zeros(larger.n_levels)
     for level, spread in enumerate(spreads):
@@ -93,7 +89,7 @@ def _serial_evidence(smaller: Result, larger: Result, series: Serial) -> Array:
     """Return X at each level of a series, as a likelihood ratio."""
     problem, ratios = larger.problem(), np.zeros(larger.n_levels)
     for level, (fit, residuals) in enumerate(
-        zip(level_fits(larger), _residuals(smaller), strict=True)
+        zip(level_fits(larger), level_residuals(smaller), strict=True)
     ):
         fewer, more = (
             problem.design(result.solution.thresholds[level])
@@ -113,7 +109,8 @@ def _leaves_only_rounding(result: Result) -> bool:
     """
     sample = result.rows()
     variance = max(
-        np.cov(each, aweights=sample.repeats, ddof=0) for each in _residuals(result)
+        np.cov(each, aweights=sample.repeats, ddof=0)
+        for each in level_residuals(result)
     )
     slack = 1.1 + 3 / np.sqrt(sample.n_observations)
     return _is_rounded(sample.y, float(np.sqrt(12 * variance / slack)))

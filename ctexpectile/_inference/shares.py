@@ -8,7 +8,7 @@ from scipy.special import betainc
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._result import Result, once
 from ctexpectile._solver.levels.calibration import effective_rows
-from ctexpectile._solver.linalg import Span, weigh
+from ctexpectile._solver.linalg import Span
 from ctexpectile._typing import Array
 
 _MOST_BANDS = 5
@@ -53,13 +53,10 @@ def shares_for_new_clusters(result: Result) -> Array:
     problem, dependence = result.problem(), dependence_of(result.rows())
     below = []
     for level, moved in enumerate(residuals_of(result)):
-        alone, thresholds = problem.level(level), result.solution.thresholds[level]
-        fit = alone.evaluate(thresholds, result.solution.coef[level, None])
-        jacobian = alone.design(thresholds, thresholds[result.layout.estimated])
-        span, (residuals,) = (
-            Span(jacobian, alone.weights(fit.residuals)[0]),
-            fit.residuals,
-        )
+        alone, fit = result.solution.alone(problem, level)
+        jacobian = alone.design(fit.thresholds, fit.thresholds[result.layout.estimated])
+        span = Span(jacobian, alone.weights(fit.residuals)[0])
+        (residuals,) = fit.residuals
         deleted = dependence.scores(span, residuals, "hc3").values / span.weights
         below.append(deleted + moved - residuals < 0)
     return np.asarray(np.average(below, axis=1, weights=problem.sample.weights))
@@ -75,7 +72,7 @@ def _band_starts(result: Result) -> Array:
 @once
 def shares_by_band(result: Result) -> Bands:
     sample, starts = result.rows(), _band_starts(result)
-    weights = weigh(np.ones(sample.x.size), sample.weights)
+    weights = sample.row_weights
     totals = np.add.reduceat(_below(result) * weights, starts, axis=1)
     ends = np.column_stack([sample.x[starts], sample.x[np.append(starts[1:], 0) - 1]])
     return Bands(ends, totals / np.add.reduceat(weights, starts))
@@ -88,7 +85,7 @@ def clear_misses(result: Result) -> Array:
     """
     sample, starts = result.rows(), _band_starts(result)
     found, overall = shares_by_band(result).shares, shares_below(result)[:, None]
-    weights = weigh(np.ones(sample.x.size), sample.weights)
+    weights = sample.row_weights
     n_rows = np.add.reduceat(weights, starts)
     if not sample.frequency:
         n_rows = n_rows**2 / np.add.reduceat(weights**2, starts)

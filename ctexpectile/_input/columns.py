@@ -14,7 +14,7 @@ from ctexpectile._typing import Array
 
 _DECIMAL_COMMA = re.compile(r"\s*[+-]?[\d. ]*,\d+\s*")
 # Within these bounds, no product of squares overflows or vanishes.
-_LARGEST, _SMALLEST = 1e60, 1e-60
+LARGEST, _SMALLEST = 1e60, 1e-60
 # Converting to floats may blur a column by this share of its range.
 _BLUR = 3e-6
 _AS_CATEGORY = (
@@ -47,10 +47,10 @@ class Column:
         """Refuse training values that floating point cannot do justice to."""
         low, high = float(self.values.min()), float(self.values.max())
         size, spread = max(-low, high), high - low
-        if size > _LARGEST or 0 < spread < _SMALLEST:
+        if size > LARGEST or 0 < spread < _SMALLEST:
             raise ValueError(
                 f"{self.label} runs from {low:g} to {high:g}. Values must stay below "
-                f"{_LARGEST:g} and spread over more than {_SMALLEST:g}. Rescale it."
+                f"{LARGEST:g} and spread over more than {_SMALLEST:g}. Rescale it."
             )
         if self.flattened or (self.rounded and 0 < spread * _BLUR < np.spacing(size)):
             raise ValueError(
@@ -69,8 +69,10 @@ def is_missing(value: Any) -> bool:
         return False
 
 
-def missing_among(values: Array) -> Array:
-    """Say which values of a one-dimensional array of any type are missing."""
+def missing_among(values: nw.Series[Any] | Array) -> Array:
+    """Say which values of a series, or of a column of any type, are missing."""
+    if isinstance(values, nw.Series):
+        return np.asarray(values.is_null().to_numpy(), dtype=bool)
     if values.dtype.kind == "O":
         return np.array([is_missing(each) for each in values], dtype=bool)
     return np.asarray(values != values)
@@ -87,15 +89,13 @@ def refuse_missing(label: str, missing: Array, remedy: str = _IMPUTE) -> None:
 
 def read_series(series: nw.Series[Any], label: str) -> Column:
     """Read a column of any data frame library."""
-    dtype = series.dtype
-    if dtype in (nw.Categorical, nw.Enum):
+    if series.dtype in (nw.Categorical, nw.Enum):
         raise ValueError(
             f"{label} is categorical, where numbers are expected. {_AS_CATEGORY}"
         )
-    if dtype in (nw.List, nw.Array, nw.Struct):
-        raise ValueError(about_nesting(label))
+    refuse_nesting(series, label)
     if series.null_count():
-        refuse_missing(label, np.asarray(series.is_null().to_numpy(), dtype=bool))
+        refuse_missing(label, missing_among(series))
     values, clock = unwrap(series)
     column = read_array(values, label)
     if clock is None:
@@ -117,9 +117,7 @@ def read_array(values: Array, label: str) -> Column:
     items = []
     if kind not in "fiub":
         items = values.tolist()
-        refuse_missing(
-            label, np.array([is_missing(item) for item in items], dtype=bool)
-        )
+        refuse_missing(label, missing_among(values))
         if any(isinstance(item, str | bytes) for item in items):
             _refuse_text(
                 label, [item for item in items if isinstance(item, str | bytes)]
@@ -157,6 +155,11 @@ def _read_dates(items: list[Any], label: str) -> Column:
         )
     days = to_days(np.array([to_instant(item) for item in items]))
     return Column(label, days, axis_of(getattr(items[0], "tzinfo", None), days), True)
+
+
+def refuse_nesting(series: nw.Series[Any], label: str) -> None:
+    if series.dtype in (nw.List, nw.Array, nw.Struct):
+        raise ValueError(about_nesting(label))
 
 
 def about_nesting(label: str) -> str:

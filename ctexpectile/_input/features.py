@@ -4,13 +4,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.utils.validation import validate_data
 
 from ctexpectile._input.categories import Category, learn_category
 from ctexpectile._input.columns import Column
-from ctexpectile._input.containers import as_frame
 from ctexpectile._input.dates import Axis
-from ctexpectile._input.table import find_column, read_columns
+from ctexpectile._input.table import find_column, new_columns, read_columns
 from ctexpectile._input.training import Table
 from ctexpectile._typing import Array
 
@@ -91,12 +89,8 @@ class Features:
         """Return the columns of new data, checked against those in fit."""
         if isinstance(X, ReadColumns):
             columns = X.columns
-        elif as_frame(X) is not None:  # Wrong names explain more than contents do.
-            validate_data(estimator, X, reset=False, skip_check_array=True)
-            columns = read_columns(X, self.categories)
         else:
-            columns = read_columns(X, self.categories)
-            validate_data(estimator, X, reset=False, skip_check_array=True)
+            columns = read_columns(new_columns(estimator, X), self.categories)
         for column, axis in zip(columns, self.axes, strict=True):
             if column.axis.kind != axis.kind:
                 raise ValueError(

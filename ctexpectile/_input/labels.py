@@ -15,6 +15,7 @@ from ctexpectile._input.columns import (
     missing_among,
     refuse_decimal_commas,
     refuse_missing,
+    refuse_nesting,
 )
 from ctexpectile._input.containers import unwrap
 from ctexpectile._input.dates import Axis
@@ -70,10 +71,8 @@ def read_labels(values: nw.Series[Any] | Array, label: str) -> Column:
     """Return each row's position among the levels: as declared, or else sorted."""
     declared = None
     if isinstance(values, nw.Series):
-        if values.dtype in (nw.List, nw.Array, nw.Struct):
-            raise ValueError(about_nesting(label))
-        nulls = np.asarray(values.is_null().to_numpy(), dtype=bool)
-        refuse_missing(label, nulls, _FILL)
+        refuse_nesting(values, label)
+        refuse_missing(label, missing_among(values), _FILL)
         declared = _declared_levels(values)
         if values.dtype.is_numeric():
             values = unwrap(values)[0]

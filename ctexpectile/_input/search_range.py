@@ -20,7 +20,7 @@ from ctexpectile._input.parameters import (
 )
 from ctexpectile._input.shapes import is_list_of_pairs
 from ctexpectile._shape import Shape
-from ctexpectile._solver.region import Region
+from ctexpectile._solver.region import Region, in_ranges
 from ctexpectile._solver.sample import Sample, distinct
 from ctexpectile._typing import Array
 
@@ -191,8 +191,9 @@ def apply_grid(
         return region
     fixed = not is_integer(grid) and candidates.size == n_thresholds
     if region.ranges is not None:
-        lows, highs = np.array(region.ranges).T
-        fixed = fixed and bool((candidates.clip(lows, highs) == candidates).all())
+        ranges = np.array(region.ranges)
+        fixed = fixed and bool(in_ranges(candidates, ranges).all())
+        lows, highs = ranges.T
         candidates = np.union1d(candidates, lows[lows == highs])
     gridded = replace(region.strict(), candidates=candidates, fixed=fixed)
     confined = gridded.within(sample, shape)

@@ -1,17 +1,15 @@
 """``flat``, ``slope_bounds`` and ``through`` become the model's shape."""
 
 from collections.abc import Collection, Mapping, Set
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from ctexpectile._input.columns import LARGEST
 from ctexpectile._input.containers import as_collection
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.parameters import check_option, is_real
 from ctexpectile._shape import OPEN, Bound, Shape
-
-_LARGEST = 1e60
 
 
 def read_shape(
@@ -77,7 +75,7 @@ def _read_bound(given: Any, name: str) -> Bound:
     for end, open_end in zip(given, OPEN, strict=True):
         if end is None or (is_real(end) and end == open_end):
             ends.append(open_end)
-        elif is_real(end) and abs(end) <= _LARGEST:
+        elif is_real(end) and abs(end) <= LARGEST:
             ends.append(float(end) + 0.0)
         else:
             raise ValueError(
@@ -92,14 +90,14 @@ def _read_bound(given: Any, name: str) -> Bound:
 
 
 def _check_neighbours(shape: Shape, n_thresholds: int) -> None:
-    bounds = shape.segments(min(n_thresholds, len(shape.bounds) + 2)).bounds
-    for k, (left, right) in enumerate(pairwise(bounds), 1):
-        if left == right and left[0] == left[1]:
-            raise ValueError(
-                f"Segments {k} and {k + 1} are both fixed at the slope {left[0]:g}, so "
-                "the threshold between them would be no bend. Free one of them in "
-                "slope_bounds, or use fewer thresholds."
-            )
+    found = shape.false_bend(n_thresholds)
+    if found is not None:
+        k, slope = found
+        raise ValueError(
+            f"Segments {k + 1} and {k + 2} are both fixed at the slope {slope:g}, so "
+            "the threshold between them would be no bend. Free one of them in "
+            "slope_bounds, or use fewer thresholds."
+        )
 
 
 def _read_point(given: Any, axis: Axis) -> tuple[float, float] | None:
@@ -112,9 +110,9 @@ def _read_point(given: Any, axis: Axis) -> tuple[float, float] | None:
             "origin, use through=(0, 0)."
         )
     x0, y0 = given
-    if not (is_real(y0) and abs(y0) <= _LARGEST):
+    if not (is_real(y0) and abs(y0) <= LARGEST):
         raise ValueError(f"through must have a finite number as its y0, got {y0!r}.")
     position = axis.positions(x0, "through's x0").item()
-    if abs(position) > _LARGEST:
-        raise ValueError(f"through's x0 must be at most {_LARGEST:g} in size.")
+    if abs(position) > LARGEST:
+        raise ValueError(f"through's x0 must be at most {LARGEST:g} in size.")
     return position, float(y0)

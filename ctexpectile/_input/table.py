@@ -1,12 +1,12 @@
 """The columns of X, y and weights, taken out of any container."""
 
 from collections.abc import Container
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.utils import check_array
+from sklearn.utils.validation import validate_data
 
 from ctexpectile._input.alignment import warn_if_reordered
 from ctexpectile._input.columns import (
@@ -21,6 +21,7 @@ from ctexpectile._input.containers import (
     refuse_lazy,
 )
 from ctexpectile._input.labels import read_labels
+from ctexpectile._input.parameters import is_integer
 from ctexpectile._typing import Array
 
 
@@ -67,12 +68,19 @@ def raw_columns(X: Any) -> list[RawColumn]:
     return [RawColumn(f"Column {c!r}", frame.get_column(c)) for c in frame.columns]
 
 
-def read_columns(X: Any, labelled: Container[int]) -> list[Column]:
-    """Return the columns of X, of which those at some positions hold labels."""
-    return [
-        each.labels() if j in labelled else each.numbers()
-        for j, each in enumerate(raw_columns(X))
-    ]
+def new_columns(estimator: Any, X: Any) -> list[RawColumn]:
+    """Return the columns of new data, whose names and number are those in fit."""
+    if as_frame(X) is not None:  # Wrong names explain more than a wrong shape does.
+        validate_data(estimator, X, reset=False, skip_check_array=True)
+        return raw_columns(X)
+    raw = raw_columns(X)
+    validate_data(estimator, X, reset=False, skip_check_array=True)
+    return raw
+
+
+def read_columns(raw: list[RawColumn], labelled: Container[int]) -> list[Column]:
+    """Read these columns, of which those at some positions hold labels."""
+    return [x.labels() if j in labelled else x.numbers() for j, x in enumerate(raw)]
 
 
 def as_column(values: Any, name: str) -> nw.Series[Any] | Array:
@@ -150,7 +158,7 @@ def find_column(
     feature: Any, names: list[str] | None, n_columns: int, role: str
 ) -> int:
     """Return the position of a column that is given by position or by name."""
-    if isinstance(feature, Integral) and not isinstance(feature, bool):
+    if is_integer(feature):
         if -n_columns <= int(feature) < n_columns:
             return int(feature) % n_columns
     elif isinstance(feature, str) and names is not None and feature in names:

@@ -178,10 +178,10 @@ def cluster_codes(clusters: Any, n_rows: int) -> Array:
         labels = as_column(clusters, "clusters")
     check_length("clusters", len(labels), n_rows)
     if isinstance(labels, nw.Series):
-        refuse_missing("clusters", np.asarray(labels.is_null().to_numpy(), dtype=bool))
+        refuse_missing("clusters", missing_among(labels))
         labels = unwrap(labels)[0]
     if isinstance(labels, np.ndarray) and labels.ndim == 1 and labels.dtype.kind != "O":
-        refuse_missing("clusters", labels != labels)
+        refuse_missing("clusters", missing_among(labels))
         return np.unique(labels, return_inverse=True)[1]
     refuse_missing("clusters", np.array([is_missing(label) for label in labels]))
     codes: dict[Any, int] = {}

@@ -74,10 +74,8 @@ def about_thresholds(result: Result) -> Iterator[str]:
             if k not in idle and not rooms[k][0] < thresholds[k] < rooms[k][1]
         ]
         for index in at_edge:
-            threshold, (low, high) = (
-                thresholds[index],
-                region.ends(thresholds.size)[index],
-            )
+            threshold = thresholds[index]
+            low, high = region.ends(thresholds.size)[index]
             if threshold in sample.interior(result.layout.shape):
                 yield (
                     f"{prefix} threshold {show(threshold)} is at the edge of its "
@@ -168,11 +166,10 @@ def about_order(result: Result) -> Iterator[str]:
 def _about_few_rows(result: Result) -> Iterator[str]:
     n_rows = result.rows().n_observations
     central = all(abs(tau - 0.5) < 0.1 for tau in result.settings.taus)
-    exact = result.solution.losses.max() <= result.rows().loss_floor
     if (
         n_rows < FEWEST_ROWS
         and result.layout.n_steps
-        and not (central or exact or result.settings.percentiles)
+        and not (central or result.is_perfect or result.settings.percentiles)
     ):
         yield (
             f"There are only {n_rows:g} rows. With fewer than {FEWEST_ROWS} and a tau "

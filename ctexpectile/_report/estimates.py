@@ -77,6 +77,23 @@ def in_printed_order(rows: list[Row]) -> list[Row]:
     return sorted(rows, key=lambda row: _PRINTED_ORDER.index(row.kind))
 
 
+def column_of(rows: list[Row], digits: int | None) -> dict[str, str]:
+    """Return one model's cells in a table of many, by the names of its rows."""
+    return {row.name: row.cell(digits) for row in in_printed_order(rows)}
+
+
+def records_of(
+    result: Result, levels: list[list[Row]], by_level: bool
+) -> list[dict[str, Any]]:
+    """Return the unrounded rows, which name their level if ``by_level``."""
+    index, values = result.settings.index
+    return [
+        ({index: value} if by_level else {}) | row.record()
+        for value, rows in zip(values, levels, strict=True)
+        for row in rows
+    ]
+
+
 def rows_by_level(
     result: Result,
     confidence: float,

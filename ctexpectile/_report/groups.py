@@ -16,10 +16,11 @@ from ctexpectile._report.document import Summary, Table, side_by_side
 from ctexpectile._report.estimates import (
     Row,
     Uncertainty,
-    in_printed_order,
+    column_of,
+    records_of,
     rows_by_level,
 )
-from ctexpectile._report.rounding import rounded, uncertainty
+from ctexpectile._report.rounding import percent, rounded, uncertainty
 from ctexpectile._report.shapes import about_idle, describe, idle_thresholds
 from ctexpectile._result import Grouping, Result
 
@@ -59,7 +60,7 @@ def about_short_groups(results: dict[Any, Result]) -> Iterator[str]:
     for place, (label, result) in enumerate(results.items()):
         if 1 < len(results) <= _MOST_PRINTED:
             thresholds = np.median(np.delete(everywhere, place, axis=0), axis=0)
-        if not result.region.opened(True, True).spans(thresholds):
+        if not result.region.widest().spans(thresholds):
             short.append(label)
     if short:
         yield (
@@ -111,18 +112,14 @@ def summarise_groups(
     )
     notes = {label: own for label, (_, own) in parts.items()}
     records = [
-        {"group": label} | ({index: value} if by_level else {}) | row.record()
+        {"group": label} | record
         for label, (levels, _) in parts.items()
-        for value, rows in zip(values, levels, strict=True)
-        for row in rows
+        for record in records_of(first, levels, by_level)
     ]
     tables: list[Table] = []
     for level in range(len(values)):
         columns = {
-            group_name(label): {
-                row.name: row.cell(digits)
-                for row in in_printed_order(parts[label][0][level])
-            }
+            group_name(label): column_of(parts[label][0][level], digits)
             for label in printed
         }
         tables += side_by_side(first.settings.title(level), columns)
@@ -134,8 +131,7 @@ def summarise_groups(
             f"These are the first {len(printed)} groups. to_frame() has all."
         )
     return Summary(
-        f"Bent-line {first.settings.kind} regression of {first.features.y_name} on "
-        f"{first.features.x_name}, by {grouping.by}",
+        f"{summary.heading(first)}, by {grouping.by}",
         list(_facts(grouping, results, printed, confidence)),
         tables,
         remarks,
@@ -153,15 +149,9 @@ def _facts(
     first = results[printed[0]]
     noun = "group" if len(results) == 1 else "groups"
     kind = "Wald" if first.sample is None else "profile"
-    yield f"{len(results):,} {noun}, with {100 * confidence:g}% {kind} intervals."
+    yield f"{len(results):,} {noun}, with {percent(confidence)} {kind} intervals."
     if grouping.weights is not None:
-        excess = first.solution.excess_bounds[0]
-        proof = f"the loss is within {excess:.2g} of the least"
-        if np.isnan(excess):
-            proof = "the best fit found, not proven"
-        elif excess <= max(first.settings.tol, 1e-9):
-            proof = "proven best"
-        yield f"All groups share their thresholds; {proof}."
+        yield f"All groups share their thresholds; {summary.proof(first)}."
     yield from describe(first.layout.shape, first.features, first.layout.n_thresholds)
     yield from summary.units(first)
     for label in printed:
@@ -178,7 +168,7 @@ def summarise_differences(
     labels: tuple[Any, Any], first: Result, second: Result, confidence: float
 ) -> Summary:
     """Return a table of the second group's thresholds and slopes less the first's."""
-    places, share = first.layout.places, f"{100 * confidence:g}%"
+    places, share = first.layout.places, percent(confidence)
     names = [first.names[place] for place in (*places.thresholds, *places.slopes)]
     found = list(zip(names, differences(first, second, confidence), strict=True))
     columns = ("parameter", "estimate", "lower", "upper")

@@ -44,7 +44,7 @@ def about_percentiles(result: Result) -> Iterator[str]:
             "Every percentile is below 1, but percentiles run from 0 to 100. If those "
             f"are shares, use percentiles=[{meant}]."
         )
-    if result.solution.losses.max() <= sample.loss_floor:
+    if result.is_perfect:
         yield "The curves fit y exactly, so all are the same, and no row lies below."
         return
     n, found = effective_rows(sample), shares_below(result)

@@ -15,6 +15,11 @@ def number(value: float, digits: int = 5) -> str:
     return "NaN" if value != value else f"{value + 0.0:.{digits}g}"
 
 
+def percent(share: float) -> str:
+    """Format a confidence or a significance."""
+    return f"{100 * share:g}%"
+
+
 def uncertainty(estimate: float, error: float, low: float, high: float) -> float:
     """Return a standard error, or what an interval implies; 0 if there is neither."""
     if low == high:

@@ -10,40 +10,44 @@ from ctexpectile._inference.shares import shares_below
 from ctexpectile._inference.wald import standard_errors
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary, Table, side_by_side
-from ctexpectile._report.estimates import Row, in_printed_order, rows_by_level
+from ctexpectile._report.estimates import (
+    Row,
+    column_of,
+    in_printed_order,
+    records_of,
+    rows_by_level,
+)
 from ctexpectile._report.percentiles import about_moves, as_percent, band_table
-from ctexpectile._report.rounding import number, position, pvalue, stretch
+from ctexpectile._report.rounding import number, percent, position, pvalue, stretch
 from ctexpectile._report.series import error_model
 from ctexpectile._report.shapes import describe
 from ctexpectile._result import Result, bundles
 from ctexpectile._typing import Array
+
+_PROVEN = "proven best"
 
 
 def summarise(
     result: Result, confidence: float, digits: int | None, *, by_level: bool
 ) -> Summary:
     """Return the table, with what a reader must know about it."""
-    settings, features = result.settings, result.features
-    levels = rows_by_level(result, confidence, digits)
-    (index, values), percent = settings.index, f"{100 * confidence:g}%"
+    settings, levels = result.settings, rows_by_level(result, confidence, digits)
+    share = percent(confidence)
     if len(levels) == 1:
-        tables = [_one_level(settings.title(0), levels[0], percent, digits)]
+        tables = [_one_level(settings.title(0), levels[0], share, digits)]
     else:
         columns = {
-            settings.title(level): {
-                row.name: row.cell(digits) for row in in_printed_order(rows)
-            }
+            settings.title(level): column_of(rows, digits)
             for level, rows in enumerate(levels)
         }
-        tables = list(side_by_side(f"estimate ({percent} interval)", columns))
+        tables = list(side_by_side(f"estimate ({share} interval)", columns))
     if settings.percentiles:
         tables.append(band_table(result))
     if result.bic is not None:
         tables.append(_bic_table(result.bic, result.layout.n_thresholds))
     losses = ", ".join(number(loss, digits or 4) for loss in result.mean_losses)
     return Summary(
-        f"Bent-line {settings.kind} regression of {features.y_name} on "
-        f"{features.x_name}",
+        heading(result),
         [
             f"{result.description} Mean loss: {losses}.",
             *_method(result),
@@ -51,23 +55,31 @@ def summarise(
         ],
         tables,
         list(notes(result, confidence)),
-        [
-            ({index: value} if by_level else {}) | row.record()
-            for value, rows in zip(values, levels, strict=True)
-            for row in rows
-        ],
-        [index, "parameter"] if by_level else ["parameter"],
+        records_of(result, levels, by_level),
+        [settings.index[0], "parameter"] if by_level else ["parameter"],
     )
 
 
-def _one_level(title: str, rows: list[Row], percent: str, digits: int | None) -> Table:
-    header = [
-        "estimate",
-        "std. error",
-        f"lower {percent}",
-        f"upper {percent}",
-        "p-value",
-    ]
+def heading(result: Result) -> str:
+    features = result.features
+    return (
+        f"Bent-line {result.settings.kind} regression of {features.y_name} on "
+        f"{features.x_name}"
+    )
+
+
+def proof(result: Result) -> str:
+    """Say what the search has proven of the loss."""
+    excess = result.solution.excess_bounds.max()
+    if np.isnan(excess):
+        return "the best fit found, not proven"
+    if result.settings.falls_short(excess):
+        return f"the loss is within {excess:.2g} of the least"
+    return _PROVEN
+
+
+def _one_level(title: str, rows: list[Row], share: str, digits: int | None) -> Table:
+    header = ["estimate", "std. error", f"lower {share}", f"upper {share}", "p-value"]
     # Wald's test of a slope change is invalid, since without a bend there is no
     # threshold.
     remarks = {"change": "test with ThresholdTest"}
@@ -99,15 +111,12 @@ def _method(result: Result) -> Iterator[str]:
         ends = region.ends(result.layout.n_thresholds)
         ends = ends[:1] if region.ranges is None else ends[result.layout.estimated]
         span = " and ".join(stretch(axis, low, high) for low, high in ends)
-        excess = result.solution.excess_bounds.max()
         if region.candidates is not None:
             yield f"Search: {region.candidates.size} grid points {span}."
-        elif np.isnan(excess):
-            yield f"Search: {span}; the best fit found, not proven."
-        elif excess <= max(settings.tol, 1e-9):
-            yield f"Search: every threshold {span}; proven best."
+        elif proof(result) == _PROVEN:
+            yield f"Search: every threshold {span}; {_PROVEN}."
         else:
-            yield f"Search: {span}; the loss is within {excess:.2g} of the least."
+            yield f"Search: {span}; {proof(result)}."
         if result.sample is None:
             intervals = "Wald, which is too short for thresholds (keep_data=False)."
         else:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._solver.problem import Fit, Problem, first_least
-from ctexpectile._solver.region import Region
+from ctexpectile._solver.region import Region, in_ranges
 from ctexpectile._typing import Array
 
 # Within a batch, each solve starts from the one before it.
@@ -25,9 +25,7 @@ def search_grid(
         earliest = region.after(problem.sample, candidates)[positions[:, :-1]]
         choices = choices[(earliest <= choices[:, 1:]).all(axis=1)]
     if region.ranges is not None:
-        choices = choices[
-            (choices.clip(*region.ends(n_thresholds).T) == choices).all(1)
-        ]
+        choices = choices[in_ranges(choices, region.ends(n_thresholds)).all(axis=1)]
     losses = np.maximum(losses_at(problem, choices, n_jobs), problem.sample.loss_floor)
     losses = losses @ problem.level_weights
     return problem.solve(choices[first_least(losses)])

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctexpectile._solver.one.bounds import inherited
 from ctexpectile._solver.one.held import scan_of
 from ctexpectile._solver.one.scan import add_curves
 from ctexpectile._solver.problem import TIE, Fit, Problem, first_least
-from ctexpectile._solver.region import Region, reach_of
+from ctexpectile._solver.region import Region, make_way, reach_of
 from ctexpectile._typing import Array
 
 _FIRST_KNOTS = 128
@@ -82,12 +83,7 @@ class SharedProblem:
         reaches = np.array([self.reach(count, k) for k in range(count)])
         if (reaches[:, 0] > reaches[:, 1]).any():
             return None
-        moved = thresholds.clip(*reaches.T)
-        for k in range(index + 1, count):
-            moved[k] = max(moved[k], self.after(moved[k - 1]))
-        for k in range(index - 1, -1, -1):
-            moved[k] = min(moved[k], self.before(moved[k + 1]))
-        return moved
+        return make_way(thresholds.clip(*reaches.T), index, self.after, self.before)
 
 
 def search_shared(
@@ -229,11 +225,8 @@ class _Bounds:
         if not extra:
             return
         old, self.knots = self.knots, np.union1d(self.knots, np.concatenate(extra))
-        self.cell_lower = self.cell_lower[
-            old.searchsorted(self.knots[:-1], "right") - 1
-        ]
-        knot_lower = np.append(self.cell_lower, 0.0)
-        knot_lower[self.knots.searchsorted(old)] = self.knot_lower
-        self.knot_lower = knot_lower
+        self.knot_lower, self.cell_lower = inherited(
+            old, self.knots, self.knot_lower, self.cell_lower
+        )
         for group, scan in enumerate(self._scans):
             scan.set_knots(self._shared.seen_by(group, self.knots))

@@ -245,6 +245,11 @@ def hinges_for(
     return _AnchoredHinges(x, knots, edges, direction, shape.through[0])
 
 
+def hinges_across(shape: Shape, x: Array, knots: Array) -> Hinges:
+    """Return the hinges that a further threshold could add, anywhere on sorted x."""
+    return hinges_for(shape, x, knots, shape.edges(x), shape.hinge_direction())
+
+
 class ProjectedHinges:
     """What is left of each hinge h when a model's span is projected out of it.
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +49,10 @@ class Region:
             return self
         return replace(self, low=low, high=high)
 
+    def widest(self) -> "Region":
+        """Return the region with both ends at their limits."""
+        return self.opened(left=True, right=True)
+
     def around(self, thresholds: Array) -> "Region":
         """Return the region with each end opened that these thresholds have reached."""
         if thresholds.size == 0:
@@ -69,9 +74,7 @@ class Region:
         """Say whether each of these ascending thresholds lies in its range."""
         if self.ranges is None:
             return bool(self.low <= thresholds[0] and thresholds[-1] <= self.high)
-        return bool(
-            (thresholds.clip(*self.ends(thresholds.size).T) == thresholds).all()
-        )
+        return bool(in_ranges(thresholds, self.ends(thresholds.size)).all())
 
     def within(self, sample: Sample, shape: Shape) -> "Region | None":
         """Return the part in which these rows can place a bend, if there is one."""
@@ -102,7 +105,7 @@ class Region:
 
     def room(self, sample: Sample, most: int) -> int:
         """Return how many thresholds fit within the limits, up to ``most``."""
-        return most if self.fixed else self.opened(True, True).packed(sample, most).size
+        return most if self.fixed else self.widest().packed(sample, most).size
 
     def holds(self, sample: Sample, n_thresholds: int) -> bool:
         """Say whether there is room for so many thresholds."""
@@ -152,13 +155,15 @@ class Region:
         )
 
     def rooms(self, sample: Sample, thresholds: Array) -> Array:
-        """Return the interval open to each threshold while the others stay put."""
-        rooms = self.ends(thresholds.size)
-        if thresholds.size > 1:
-            rooms[1:, 0] = np.maximum(rooms[1:, 0], self.after(sample, thresholds[:-1]))
-            rooms[:-1, 1] = np.minimum(
-                rooms[:-1, 1], self.before(sample, thresholds[1:])
-            )
+        """Return the interval open to each threshold while the others stay put.
+
+        Thresholds run along the last axis, and the result adds one for the two ends.
+        """
+        rooms = np.zeros((*thresholds.shape, 2)) + self.ends(thresholds.shape[-1])
+        if thresholds.shape[-1] > 1:
+            lows, highs = rooms[..., 1:, 0], rooms[..., :-1, 1]
+            np.maximum(lows, self.after(sample, thresholds[..., :-1]), out=lows)
+            np.minimum(highs, self.before(sample, thresholds[..., 1:]), out=highs)
         return rooms
 
     def packed(self, sample: Sample, most: int) -> Array:
@@ -192,12 +197,28 @@ class Region:
 
         Thresholds run along the last axis.
         """
-        pushed = thresholds.T.copy()
-        for k in range(index + 1, len(pushed)):
-            pushed[k] = np.maximum(pushed[k], self.after(sample, pushed[k - 1]))
-        for k in range(index - 1, -1, -1):
-            pushed[k] = np.minimum(pushed[k], self.before(sample, pushed[k + 1]))
-        return pushed.T
+        after, before = partial(self.after, sample), partial(self.before, sample)
+        return make_way(thresholds, index, after, before)
+
+
+def in_ranges(thresholds: Array, ends: Array) -> Array:
+    """Say which thresholds, along the last axis, lie in their own rows of ``ends``."""
+    return (ends[:, 0] <= thresholds) & (thresholds <= ends[:, 1])
+
+
+def make_way(
+    thresholds: Array,
+    index: int,
+    after: Callable[[Any], Any],
+    before: Callable[[Any], Any],
+) -> Array:
+    """As ``Region.made_way``, for any rule that gives the nearest neighbours."""
+    pushed = thresholds.T.copy()
+    for k in range(index + 1, len(pushed)):
+        pushed[k] = np.maximum(pushed[k], after(pushed[k - 1]))
+    for k in range(index - 1, -1, -1):
+        pushed[k] = np.minimum(pushed[k], before(pushed[k + 1]))
+    return pushed.T
 
 
 def reach_of(

@@ -45,6 +45,11 @@ class Sample:
     def total_weight(self) -> float:
         return float(self.x.size if self.weights is None else self.weights.sum())
 
+    @property
+    def row_weights(self) -> Array:
+        """The weights as an array, even if all are 1."""
+        return np.ones(self.x.size) if self.weights is None else self.weights
+
     @cached_property
     def cumulative_weight(self) -> Array:
         """The weight before each row, and then the total."""
@@ -148,6 +153,12 @@ def distinct(ascending: Array) -> Array:
     keep = np.ones(ascending.size, dtype=bool)
     np.not_equal(ascending[1:], ascending[:-1], out=keep[1:])
     return ascending[keep]
+
+
+def subdivided(knots: Array, n_parts: int) -> Array:
+    """Cut each gap between ascending knots into so many equal parts."""
+    ranks = np.arange(n_parts * (knots.size - 1) + 1) / n_parts
+    return np.asarray(np.interp(ranks, np.arange(knots.size), knots))
 
 
 def make_sample(

@@ -12,6 +12,7 @@ from ctexpectile._input.containers import name_of
 from ctexpectile._input.parameters import check_option, check_share
 from ctexpectile._progress import showing
 from ctexpectile._report.groups import group_name
+from ctexpectile._report.rounding import percent
 from ctexpectile._solver.linalg import weigh
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
@@ -145,7 +146,7 @@ class BentLineDisplay:
         x, adjusted, curves, bands, thresholds, intervals = map(
             np.concatenate, zip(*parts, strict=True)
         )
-        share, axis = canvas.percent(confidence), first.features.axis
+        share, axis = percent(confidence), first.features.axis
         interval_label = f"threshold, {share}\n{'' if kept_rows else 'Wald '}interval"
         if first.region.fixed:
             interval_label = "fixed threshold"
@@ -223,10 +224,8 @@ class BentLineDisplay:
         else:
             owners = np.arange(count) * len(self.group_names) // count
             by_group = canvas.group_styles(ax, len(self.group_names))
-            labels, styles = (
-                [self.group_names[k] for k in owners],
-                [by_group[k] for k in owners],
-            )
+            labels = [self.group_names[k] for k in owners]
+            styles = [by_group[k] for k in owners]
         return [
             {"lw": 1.6, "label": canvas.named(name, label, count == 1), **style}
             for label, style in zip(labels, styles, strict=True)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ctexpectile._base.estimator import BentLineEstimator, Fitted, result_of
+from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._input.parameters import check_option, is_real
 from ctexpectile._optional import require
 from ctexpectile._result import Result
@@ -36,6 +37,10 @@ def fitted_result(
             "grouped model, pass one of its estimators_."
         )
     return result_of(estimator)
+
+
+def fitted_regression(estimator: Any) -> Result:
+    return fitted_result(estimator, BentLineRegression, "a bent-line regressor")
 
 
 def chosen_level(result: Result, tau: Any, percentile: Any) -> int:
@@ -107,10 +112,6 @@ def named(name: str | None, label: str, alone: bool = False) -> str:
     if name is None:
         return label
     return str(name) if alone else f"{name}, {label}"
-
-
-def percent(share: float) -> str:
-    return f"{100 * share:g}%"
 
 
 def title(ax: Any, text: str) -> None:

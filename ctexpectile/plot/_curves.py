@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression, checked_bands
 from ctexpectile._base.routing import (
+    group_analysis,
     group_bands,
     known_group,
     shared_analysis,
@@ -117,9 +117,7 @@ def subjects_of(
 ) -> list[Subject]:
     if isinstance(estimator, GroupedBentLineRegressor):
         return _of_groups(estimator, X, y, sample_weight, groups)
-    result = canvas.fitted_result(
-        estimator, BentLineRegression, "a bent-line regressor"
-    )
+    result = canvas.fitted_regression(estimator)
     if groups is not None:
         raise ValueError("groups needs a GroupedBentLineRegressor. Leave it out.")
     points = points_of(estimator, result, X, y, sample_weight)
@@ -168,7 +166,7 @@ def _of_groups(
     subjects = []
     for label in labels:
         estimator = model.estimators_[label]
-        result = result_of(estimator)
+        result = group_analysis(model, label)[0]
         if X is None:
             points = result.training_points("A plot without X and y")
         elif label in parts:
@@ -181,7 +179,6 @@ def _of_groups(
             points = Points(np.empty(0), np.empty((n_covariates, 0)), np.empty(0), None)
         sets = partial(_sets, result)
         if analysis is not None:
-            result = analysis.results[list(model.estimators_).index(label)]
             sets = partial(_shared_sets, analysis)
         bands = partial(group_bands, model, label)
         subjects.append(Subject(label, result, points, bands, sets))

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ctexpectile._input.parameters import check_option
+from ctexpectile._report.rounding import percent
 from ctexpectile._typing import Array
 from ctexpectile.multi_expectile import BentLineMultiExpectileRegressor
 from ctexpectile.plot import _canvas as canvas
@@ -129,7 +130,7 @@ class ExpectilePathDisplay:
             panel.update_datalim([(0, 0), (end, 0)], updatey=False)
             panel.set_xlabel(label)
             panel.set_ylabel(self.names[k], **canvas.AS_TYPED)
-        canvas.title(axes[0], f"Estimates and {canvas.percent(self.level)} intervals")
+        canvas.title(axes[0], f"Estimates and {percent(self.level)} intervals")
         if name is not None:
             canvas.legend(axes[0], self.lines_[:1])
         self.axes_, self.figure_ = axes, axes[0].figure

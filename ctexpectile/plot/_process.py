@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ctexpectile._input.parameters import check_share
-from ctexpectile._report.rounding import drawn_pvalue, stated
+from ctexpectile._report.rounding import drawn_pvalue, percent, stated
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot._axis import placing
@@ -101,7 +101,7 @@ class ThresholdTestDisplay:
         signed, keys = self.method == "cusum", []
         ax.axhline(0, color="0.8", lw=0.8, zorder=0)
         if np.isfinite(self.critical_value):
-            label = f"{canvas.percent(self.significance)} critical\nvalue"
+            label = f"{percent(self.significance)} critical\nvalue"
             colour = self.lines_[0].get_color() if alone else "0.3"
             for sign in (-1, 1) if signed else (1,):
                 ax.axhline(sign * self.critical_value, color=colour, ls="--", lw=1)

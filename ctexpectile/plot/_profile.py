@@ -15,6 +15,7 @@ from ctexpectile._inference.profile.confidence_sets import (
 from ctexpectile._input import parameters as check
 from ctexpectile._progress import showing
 from ctexpectile._report.cautions import warn_about_sets
+from ctexpectile._report.rounding import percent
 from ctexpectile._result import bundle_of
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
@@ -92,9 +93,7 @@ class ProfileDisplay:
         **kwargs
             Passed to matplotlib's ``plot`` for the profile.
         """
-        result = canvas.fitted_result(
-            estimator, BentLineRegression, "a bent-line regressor"
-        )
+        result = canvas.fitted_regression(estimator)
         total_weight = result.rows("The profile").total_weight
         taus, features = result.settings.taus, result.features
         chosen = canvas.chosen_level(result, tau, percentile)
@@ -144,10 +143,8 @@ class ProfileDisplay:
     def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
         """Draw on the given axes, or on a new figure, as in ``from_estimator``."""
         is_new, ax = ax is None, canvas.one_axes(ax)
-        place, share = (
-            placing(ax.xaxis, self.dates, self.zone),
-            canvas.percent(self.level),
-        )
+        place = placing(ax.xaxis, self.dates, self.zone)
+        share = percent(self.level)
         least, places = self.losses.min(), place(self.positions)
         excess, allowance = self.losses - least, self.cutoff - least
         style = {"label": canvas.named(name or self.name, "profile", alone=True)}

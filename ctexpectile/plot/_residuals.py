@@ -85,9 +85,7 @@ class ResidualDisplay:
         **kwargs
             Passed to matplotlib's ``plot`` for the local expectile.
         """
-        result = canvas.fitted_result(
-            estimator, BentLineRegression, "a bent-line regressor"
-        )
+        result = canvas.fitted_regression(estimator)
         level, settings = canvas.chosen_level(result, tau, percentile), result.settings
         x, z, response, weights = points_of(estimator, result, X, y, sample_weight)
         residuals = response - result.predict(x, z)[level]

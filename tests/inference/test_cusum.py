@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from ctexpectile._base.estimator import result_of
+from ctexpectile._inference.testing.gaussian import Drawing, gaussian_suprema
 from ctexpectile.datasets import make_bent_line
 from tests.helpers import Regressor, ThresholdTest, quiet
 
@@ -112,3 +113,12 @@ def test_the_critical_value_agrees_with_the_pvalue(data, significance):
     )
     rejected = evidence.pvalues <= significance
     assert_array_equal(statistics > evidence.critical_value(significance), rejected)
+
+
+@pytest.mark.parametrize("error", [0.0, 1e-3])
+def test_draws_of_a_singular_covariance_have_its_law_despite_rounding(error):
+    # Three copies of one normal, whose covariance rounding has left indefinite.
+    covariance = 4 * np.ones((3, 3)) - error * np.eye(3)
+    drawing = Drawing(4000, seed=0, n_jobs=None, progress=False)
+    (suprema,), _ = gaussian_suprema(covariance, 1, np.inf, drawing)
+    assert stats.kstest(suprema, stats.halfnorm(scale=2).cdf).pvalue > 0.01

@@ -53,6 +53,22 @@ def test_two_thresholds_equal_an_enumeration_of_all_pairs_of_gaps(seeds, sizes, 
 
 
 @quiet
+@pytest.mark.parametrize("apart", [1e-6, 1e-9, 1e-13])
+@pytest.mark.parametrize("flat", [None, "both"])
+def test_a_jump_between_nearly_tied_values_is_found_or_not_called_proven(apart, flat):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 10, 30)
+    x[:10] = x[10:20] + apart
+    y = 5 * (x >= x[0]) + rng.normal(size=30)
+    model = Regressor(0.8, n_thresholds=2, trim=0, flat=flat).fit(x[:, None], y)
+    # On these rows, bends at both of a pair of neighbours are a jump.
+    sloping = [np.minimum(x - x[10], 0), np.maximum(x - x[0], 0)] * (flat is None)
+    design = np.column_stack([x**0, x >= x[0], *sloping])
+    jump = reference.als(design, y, 0.8)[1] / x.size
+    assert model.loss_ * (1 - model.optimality_gap_) <= jump * (1 + 1e-8)
+
+
+@quiet
 @pytest.mark.parametrize("seed", range(30))
 def test_a_proof_through_wide_cells_is_no_worse_than_the_local_search(seed):
     model, _ = fit_pair(seed, (100, 1500))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ctexpectile._inference.dependence.interface import (
     draw_counts,
     mean_variance,
     sum_by,
+    sum_of_products,
 )
 from ctexpectile._solver.hinges import Hinges
 from ctexpectile._solver.linalg import Span, weigh
@@ -112,8 +113,7 @@ class Clustered:
     def process_covariance(
         self, processes: list[HingeProcess], hinges: Hinges
     ) -> Array:
-        batches = self._process_batches(processes, hinges)
-        return reduce(np.add, (terms.T @ terms for terms in batches))
+        return sum_of_products(self._process_batches(processes, hinges))
 
     def _process_batches(
         self, processes: list[HingeProcess], hinges: Hinges

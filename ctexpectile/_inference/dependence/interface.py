@@ -8,6 +8,7 @@ variance, and the test gives each term its own multiplier.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -147,6 +148,11 @@ class Dependence(Protocol):
 def mean_variance(terms: Array) -> float:
     """Return the sum of squared terms, averaged over the variables; 0 without any."""
     return float(np.sum(terms**2) / max(len(terms), 1))
+
+
+def sum_of_products(batches: Iterator[Array]) -> Array:
+    """Return the covariance of the columns' sums, from batches of units' terms."""
+    return reduce(np.add, (terms.T @ terms for terms in batches))
 
 
 def draw_counts(n_units: int, generator: np.random.Generator, count: int) -> Array:

@@ -138,10 +138,8 @@ def deviance(values: Array, regressors: Array, like: Autoregression) -> float:
     Its errors have the order of ``like``, but coefficients of their own.
     """
     n, norm = values.size, np.linalg.norm(values)
-    variables, rows = (
-        np.vstack([regressors, values / norm]),
-        _counted_rows(like.patterns),
-    )
+    variables = np.vstack([regressors, values / norm])
+    rows = _counted_rows(like.patterns)
     likelihood = _Likelihood(variables, like.patterns, rows, restricted=False)
     angles = likelihood.minimise(np.arctanh(like.partials), greatest_angle(n))[0]
     model = replace(like, partials=np.tanh(angles))

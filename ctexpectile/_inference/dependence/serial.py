@@ -12,7 +12,7 @@ variance Satterthwaite's degrees of freedom, 2 / Var(log variance).
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
@@ -32,6 +32,7 @@ from ctexpectile._inference.dependence.interface import (
     Smooth,
     UnitBatch,
     mean_variance,
+    sum_of_products,
 )
 from ctexpectile._inference.dependence.likelihood import (
     deviance,
@@ -129,7 +130,7 @@ class Serial:
         model, covariance = fit_autoregression(values_in_unit, regressors, self.steps)
         whitened = Span(model.whiten(regressors), None)
         innovations = whitened.project_out(model.whiten(values))
-        remaining = 1 - np.einsum("ij,ij->j", whitened.basis, whitened.basis)
+        remaining = 1 - whitened.leverages()
         alone = remaining < SPENT
         remaining[alone] = np.inf
         innovations /= np.sqrt(remaining)
@@ -163,7 +164,7 @@ class Serial:
         """
         fitted, weights, scores = fit
         assert isinstance(scores, Innovations)
-        change, given = fitted - other, weigh(np.ones_like(other), self.sample.weights)
+        change, given = fitted - other, self.sample.row_weights
         response = weights * (self.sample.y - fitted)
         response += given * change * (weights.sum() / given.sum())
         before, after = (
@@ -256,8 +257,7 @@ class Serial:
     def process_covariance(
         self, processes: list[HingeProcess], hinges: Hinges
     ) -> Array:
-        batches = self._process_batches(processes, hinges)
-        return reduce(np.add, (terms.T @ terms for terms in batches))
+        return sum_of_products(self._process_batches(processes, hinges))
 
     def _process_batches(
         self, processes: list[HingeProcess], hinges: Hinges

@@ -43,7 +43,7 @@ def shared_problem(
 
     Within those, it spans the ranges that the groups searched, or their ``widest``.
     """
-    regions = [result.region.opened(True, True) for result in results]
+    regions = [result.region.widest() for result in results]
     spans = regions if widest else [result.searched for result in results]
     return SharedProblem(
         [result.problem() for result in results],
@@ -148,10 +148,8 @@ class SharedAnalysis:
         pulls = []
         for weight, result in zip(self._weights, self.results, strict=True):
             estimate, (spread,) = even_handed(result)
-            steps, changes = (
-                result.layout.step_rows,
-                result.slope_changes[0, self._estimated],
-            )
+            steps = result.layout.step_rows
+            changes = result.slope_changes[0, self._estimated]
             inverse = np.linalg.pinv(steps @ estimate.bread @ steps.T, hermitian=True)
             pulls.append(
                 _Pull(

@@ -22,6 +22,7 @@ from ctexpectile._inference.profile.envelope import (
     bounded_slopes,
 )
 from ctexpectile._inference.sandwich import Sandwich, even_handed, sandwich, spreads
+from ctexpectile._layout import Layout
 from ctexpectile._result import Result, bundles
 from ctexpectile._shape import OPEN
 from ctexpectile._typing import Array
@@ -43,9 +44,7 @@ def confidence_bands(
     at_bend = _confidence_at_bend(confidence)
     margins = np.empty((result.n_levels, x.size, 2))
     for levels, _, fit in bundles(result):
-        steps = fit.thresholds[layout.estimated]
-        points = Quantities(layout.design(x, z, fit.thresholds, steps).T, x)
-        points.rows[:, layout.n_coef :] += (x[:, None] == steps) / 2
+        points = Quantities(_curve_rows(layout, x, z, fit.thresholds), x)
         nearness = np.empty((layout.n_steps, x.size))
         for step, index in enumerate(layout.estimated):
             nearness[step] = _nearness(x, openings.hull(levels[0], index, confidence))
@@ -73,6 +72,14 @@ def confidence_bands(
                 found_at[:, 1] = np.maximum(found_at[:, 1], wider[:, 1])
             margins[level] = found_at
     return result.predict(x, z)[..., None] + margins
+
+
+def _curve_rows(layout: Layout, x: Array, z: Array, thresholds: Array) -> Array:
+    """Return the curve's derivatives, with half a step for a point on a threshold."""
+    steps = thresholds[layout.estimated]
+    rows = layout.design(x, z, thresholds, steps).T
+    rows[:, layout.n_coef :] += (x[:, None] == steps) / 2
+    return rows
 
 
 def _margins(
@@ -125,15 +132,12 @@ def _nears_bounds(result: Result, level: int, found: Envelope, at_bend: float) -
 def _least_dof(result: Result, level: int, z: Array) -> Array:
     """Return the fewest degrees of freedom along x, at each row's covariates."""
     layout, thresholds = result.layout, result.solution.thresholds[level]
-    steps, dof = thresholds[layout.estimated], spreads(result)[level].dof
+    dof = spreads(result)[level].dof
     patterns, rows = np.unique(z, axis=1, return_inverse=True)
     along = []
     for x in (*result.rows().x[[0, -1]], *thresholds):
-        design = layout.design(
-            np.full(patterns.shape[1], x), patterns, thresholds, steps
-        )
-        design[layout.n_coef :] += (x == steps[:, None]) / 2
-        along.append(dof(design.T))
+        places = np.full(patterns.shape[1], x)
+        along.append(dof(_curve_rows(layout, places, patterns, thresholds)))
     return np.asarray(np.min(along, axis=0)[rows.ravel()])
 
 

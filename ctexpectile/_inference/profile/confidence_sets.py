@@ -162,7 +162,7 @@ def set_around(
     found = within(estimate.scales(step, levels[0])[0])
     if found.cutoff == np.inf or problem.is_perfect(fit):
         return found
-    limits = region.opened(True, True)
+    limits = region.widest()
     places = list(fit.thresholds[:, None])
     places[index] = np.append(places[index], found.hull.clip(limits.low, limits.high))
     table = MoveTable(bundle, level_spreads, places, estimated)

@@ -114,7 +114,7 @@ class Envelope:
         self._bundle = bundle_of(result, level)
         self._layout = result.layout
         self._sandwich, self._spreads = even_handed(result)
-        self._region = result.region.opened(True, True)
+        self._region = result.region.widest()
         self._least_scale = scale
         self._dof = dof
         self._least, self._most = least, most
@@ -357,7 +357,7 @@ def envelope(result: Result, level: int, least: float, most: float) -> Envelope 
     ):
         return None
     estimate, spreads = even_handed(result)
-    region = result.region.opened(True, True)
+    region = result.region.widest()
     sets = each_of(
         lambda k: confidence_set(result, level, k, most),
         range(fit.thresholds.size),

@@ -189,17 +189,15 @@ class MoveTable:
                 if level in deltas:
                     each, k = deltas[level], len(delta_terms)
                     own = self._offsets[level] + np.arange(sizes[level])
-                    with_deltas[own, sum(sizes) + k] += (variables @ each.rates[rows])[
-                        source
-                    ]
+                    rates = variables @ each.rates[rows]
+                    with_deltas[own, sum(sizes) + k] += rates[source]
                     delta_terms.append(
                         terms_of(len(roots) + 2 * k, each.loadings[None, rows])
                         + terms_of(len(roots) + 2 * k + 1, each.ones[None, rows])
                     )
             source = np.concatenate([*sources, offset + np.arange(len(deltas))])
-            meat += weighted_gram(np.vstack(terms + delta_terms), None)[
-                np.ix_(source, source)
-            ]
+            products = weighted_gram(np.vstack(terms + delta_terms), None)
+            meat += products[np.ix_(source, source)]
         changes = problem.slope_changes(fit)
         self.sums = list(map(self._project, roots, grams, totals, changes))
         projection = stack_blocks(list(self._projections()))
@@ -219,9 +217,8 @@ class MoveTable:
         # from the fit that was reported.
         own = slice(n_slopes)
         if self._on_bounds:
-            scores[own] = (
-                0.0  # This adds each bound, times its multiplier, to the loss.
-            )
+            # This adds each bound, times its multiplier, to the loss.
+            scores[own] = 0.0
         inverse = _inverse(left[None, own, own], whole.diagonal()[None, own])[0][0]
         scores = scores - left[:, own] @ inverse @ scores[own]
         return _Sums(root, loadings, left, whole.diagonal(), scores, changes)
@@ -310,9 +307,8 @@ class MoveTable:
         strength = (standard**2).sum(axis=1)
         scale = (pull**2).sum(axis=1) / np.where(strength > 0, strength, np.inf)
         puller = puller @ whiten
-        if (
-            self._on_bounds
-        ):  # The pull then holds the bound's misfit, and predicts nothing.
+        if self._on_bounds:
+            # The pull then holds the bound's misfit, and predicts nothing.
             puller[:] = 0.0
         levels = []
         for level, own_rows in enumerate(rows):

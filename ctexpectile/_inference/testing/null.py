@@ -10,10 +10,10 @@ import numpy as np
 from ctexpectile._inference.dependence import Dependence, dependence_of
 from ctexpectile._inference.dependence.interface import HingeProcess, Scores
 from ctexpectile._result import Bundle, Result, bundles
-from ctexpectile._solver.hinges import Hinges, ProjectedHinges, hinges_for
-from ctexpectile._solver.linalg import Span, weigh
+from ctexpectile._solver.hinges import Hinges, ProjectedHinges, hinges_across
+from ctexpectile._solver.linalg import Span
 from ctexpectile._solver.region import Region
-from ctexpectile._solver.sample import Sample, distinct
+from ctexpectile._solver.sample import Sample, distinct, subdivided
 from ctexpectile._typing import Array
 
 _MOST_CANDIDATES = 256
@@ -77,9 +77,7 @@ def default_candidates(
             spread.append(rows.quantiles(shares))
         inside = np.sort(np.concatenate(spread))
     knots = distinct(np.concatenate([[region.low], inside, [region.high]]))
-    per_gap = max(-(-fewest // knots.size), 1)
-    ranks = np.arange(per_gap * (knots.size - 1) + 1) / per_gap
-    return np.interp(ranks, np.arange(knots.size), knots)
+    return subdivided(knots, max(-(-fewest // knots.size), 1))
 
 
 def null_scores(
@@ -97,11 +95,8 @@ def null_scores(
     """
     sample = null.rows()
     dependence = dependence_of(sample)
-    shape = null.layout.shape
     knots = candidates.clip(sample.x[0], sample.x[-1])
-    hinges = hinges_for(
-        shape, sample.x, knots, shape.edges(sample.x), shape.hinge_direction()
-    )
+    hinges = hinges_across(null.layout.shape, sample.x, knots)
 
     def scorer(level: int) -> Callable[[Span, Array], Scores]:
         if given is None:
@@ -127,7 +122,7 @@ def _level(
     (weights,) = problem.weights(fit.residuals)
     if of_scores:
         scaled = weights * residuals
-        weights = weigh(np.ones_like(weights), problem.sample.weights)
+        weights = problem.sample.row_weights
         residuals = scaled / weights
     span = Span(problem.design(fit.thresholds, fit.thresholds[estimated]), weights)
     projected = ProjectedHinges(hinges, span)

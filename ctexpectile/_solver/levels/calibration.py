@@ -81,7 +81,7 @@ def share_for_new_rows(sample: Sample, residuals: Array) -> float:
 def quantiles_for_new_rows(sample: Sample, values: Array, shares: Any) -> Array:
     """Undo ``share_for_new_rows``. Past the extreme values, return those."""
     (own, new), order = _units(sample), values.argsort()
-    weights = weigh(np.ones(values.size), sample.weights)[order]
+    weights = sample.row_weights[order]
     after, half = weights.cumsum(), np.minimum(own[order], weights) / 2
     ranks = np.column_stack([after - weights + half, after - half]).ravel() + new / 2
     counts = np.multiply(shares, sample.total_weight + new)
@@ -206,7 +206,7 @@ def calibrate(
         taus = np.array(_ascending(taus))
         solution = fit_all(tuple(taus.tolist()), search_once)
         for level, share in enumerate(shares.tolist()):
-            fit = alone.evaluate(solution.thresholds[level], solution.coef[level, None])
+            fit = solution.alone(problem, level)[1]
             miss = abs(share_for_new_rows(sample, fit.residuals[0]) - share)
             if miss < best[level]:
                 best[level], best_taus[level] = miss, taus[level]
@@ -299,7 +299,7 @@ def move_to_share(problem: Problem, fit: Fit, steps: Array, share: float) -> Mov
 def _left_out(problem: Problem, jacobian: Array, residuals: Array, row: int) -> float:
     """Return a row's residual from the fit without one observation in it."""
     sample = problem.sample
-    weights = weigh(np.ones(residuals.size), sample.weights)
+    weights = sample.row_weights.copy()
     # The sliver that is left keeps a row that alone decides something on the curve.
     weights[row] = max(weights[row] - _units(sample)[0][row], 1e-6 * weights[row])
     fit = fit_als(

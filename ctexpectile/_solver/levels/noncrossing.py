@@ -60,7 +60,7 @@ class _Search:
             return fit
         if not 0 < fit.loss < np.inf:
             return fit
-        rooms = np.array([region.rooms(sample, row) for row in start])
+        rooms = region.rooms(sample, start)
         # Neighbours move at once, so each may use only half the room between them.
         rooms[:, 1:, 0] = (rooms[:, 1:, 0] + start[:, 1:]) / 2
         rooms[:, :-1, 1] = (rooms[:, :-1, 1] + start[:, :-1]) / 2

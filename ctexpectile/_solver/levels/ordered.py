@@ -159,8 +159,7 @@ class OrderedCurves:
         self, thresholds: Array, coef: Array, moves: Array, downward: Array
     ) -> Array:
         """Return ``moves``, with outer curves moved further until none crosses."""
-        worst = self._worst(thresholds, coef + moves)
-        lifts = np.maximum(-np.array([0.0, *worst.values()]), 0.0).cumsum()
+        lifts = _lifts(self._worst(thresholds, coef + moves))
         unmoved = ~(moves.any(axis=1) & downward)
         moves = moves.copy()
         moves[:, 0] += lifts - lifts[unmoved.argmax() if unmoved.any() else -1]
@@ -237,9 +236,8 @@ class OrderedCurves:
                 break
             rows.update({each: self._rows(thresholds, each) for each in new})
         # Lifting the upper curves removes whatever overlap the solver has left.
-        overlaps = np.maximum(-np.array([0.0, *worst.values()]), 0.0)
         parts = shape.split(coef, count)
-        lifted = parts._replace(height=parts.height + overlaps.cumsum())
+        lifted = parts._replace(height=parts.height + _lifts(worst))
         return shape.join(lifted), multipliers
 
     def _gradient(
@@ -318,6 +316,11 @@ class _OrderedLoss:
         moves = list(map(ExpectileLoss.move_to, self.levels, coef))
         self.losses = np.array([loss for loss, _ in moves])
         return float(self.losses @ self.shares), all(same for _, same in moves)
+
+
+def _lifts(worst: dict[Constraint, float]) -> Array:
+    """Return how far each curve must rise for none to be below the one before."""
+    return np.maximum(-np.array([0.0, *worst.values()]), 0.0).cumsum()
 
 
 def _on_bounds(coef: Array, binding_rows: Array) -> Array:

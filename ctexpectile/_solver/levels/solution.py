@@ -8,7 +8,7 @@ from ctexpectile._progress import each_of
 from ctexpectile._solver.levels.noncrossing import uncross
 from ctexpectile._solver.levels.ordered import OrderedCurves
 from ctexpectile._solver.optimise import Search, optimise
-from ctexpectile._solver.problem import Optimum, Problem
+from ctexpectile._solver.problem import Fit, Optimum, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._typing import Array
 
@@ -36,6 +36,11 @@ class Solution:
         if self.moves is None:
             return np.zeros(len(self.coef), dtype=bool)
         return np.asarray(self.moves.any(axis=1))
+
+    def alone(self, problem: Problem, level: int) -> tuple[Problem, Fit]:
+        """Return one level's problem, and its curve as a fit to that."""
+        own = problem.level(level)
+        return own, own.evaluate(self.thresholds[level], self.coef[level, None])
 
 
 def fit_levels(

@@ -100,9 +100,13 @@ class Bounds:
         """Note the profile's exact value at this fit's threshold."""
         threshold = float(fit.thresholds[self.position])
         self.losses[threshold] = fit.loss
+        self._pin(threshold, fit.loss)
+
+    def _pin(self, threshold: float, loss: float) -> None:
+        """Close both bounds on a known loss, if its threshold is a knot."""
         index = self.knots.searchsorted(threshold)
         if index < self.knots.size and self.knots[index] == threshold:
-            self.knot_lower[index] = self.knot_upper[index] = fit.loss
+            self.knot_lower[index] = self.knot_upper[index] = loss
 
     def solve_gap(self, cell: int, offset: float) -> Fit | None:
         """Return the best fit strictly inside a gap, or ``None`` if an end is best.
@@ -179,20 +183,32 @@ class Bounds:
         self.knots = knots = distinct(
             np.sort(np.concatenate([old, extra]), kind="stable")
         )
-        parents = old.searchsorted(knots[:-1], "right") - 1
-        kept = knots.searchsorted(old)
-        self.cell_lower = self.cell_lower[parents]
-        self.cell_upper = self.cell_upper[parents]
-        lower = np.append(self.cell_lower, 0.0)
-        upper = np.append(self.cell_upper, 0.0)
-        lower[kept], upper[kept] = self.knot_lower, self.knot_upper
+        self.knot_lower, self.cell_lower = inherited(
+            old, knots, self.knot_lower, self.cell_lower
+        )
+        self.knot_upper, self.cell_upper = inherited(
+            old, knots, self.knot_upper, self.cell_upper
+        )
         for threshold, loss in self.losses.items():
-            index = knots.searchsorted(threshold)
-            if index < knots.size and knots[index] == threshold:
-                lower[index] = upper[index] = loss
-        self.knot_lower, self.knot_upper = lower, upper
+            self._pin(threshold, loss)
         self.scan.set_knots(knots)
         self._exact = None
+
+
+def inherited(
+    old: Array, knots: Array, at_knots: Array, in_cells: Array
+) -> tuple[Array, Array]:
+    """Carry bounds over to finer knots: what is new takes its old cell's bound."""
+    in_cells = in_cells[..., old.searchsorted(knots[:-1], "right") - 1]
+    finer = np.concatenate([in_cells, at_knots[..., -1:]], axis=-1)
+    finer[..., knots.searchsorted(old)] = at_knots
+    return finer, in_cells
+
+
+def middle_of_first_run(positions: Array) -> int:
+    """Return the middle of the first consecutive ones among ascending positions."""
+    length = np.count_nonzero(positions - positions[0] == np.arange(positions.size))
+    return int(positions[length // 2])
 
 
 def first_knots(problem: Problem, low: float, high: float) -> Array:

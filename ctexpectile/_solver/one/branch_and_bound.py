@@ -84,13 +84,9 @@ def _solve_most_promising(
     bounds: Bounds, guess: Curve, open_knots: Array, open_cells: Array
 ) -> Fit | None:
     """Solve the open knot or gap with the least guess; knots and the left win ties."""
-    guesses = np.concatenate([guess.at_knots, guess.in_cells])
+    guesses = guess.by_place(bounds.scan.hinges.widths)
     is_open = np.concatenate([open_knots, open_cells]).nonzero()[0]
-    # A gap whose best point is an end is tried after that end.
-    inside = (guess.offsets > 0) & (guess.offsets < bounds.scan.hinges.widths)
     n_knots = open_knots.size
-    ends = np.minimum(guess.at_knots[:-1], guess.at_knots[1:])
-    guesses[n_knots:] = np.where(inside, guess.in_cells, ends)
     choice = is_open[first_least(guesses[is_open])]
     if choice < n_knots:
         return bounds.solve_at(bounds.knots[choice])

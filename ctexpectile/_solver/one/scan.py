@@ -49,6 +49,16 @@ class Curve:
     offsets: Array  # how far past its left knot a cell's stationary point lies
     ends: Array | None = None  # (2, n_cells): a lower bound is above their chord
 
+    def by_place(self, widths: Array) -> Array:
+        """Return the least value at each knot, and then in each cell.
+
+        A cell whose best point is an end ties with that end, and so comes after it.
+        """
+        inside = (self.offsets > 0) & (self.offsets < widths)
+        ends = np.minimum(self.at_knots[..., :-1], self.at_knots[..., 1:])
+        in_cells = np.where(inside, self.in_cells, ends)
+        return np.concatenate([self.at_knots, in_cells], axis=-1)
+
 
 def add_curves(curves: list[Curve]) -> Curve:
     """Return a bound on the sum of several profiles, from a bound on each.
@@ -146,8 +156,8 @@ class Scan:
         self._error = np.sqrt(squares.error / self._unit)
         self._interpolates = bool(self._error.any())
         with np.errstate(all="ignore"):
-            bottom = np.fmin(np.fmax(-d1 / d2, 0.0), 1.0)
-        self._least = np.maximum(_quadratic(d0, d1, d2, bottom), 0.0)
+            bottom = as_share(-d1 / d2)
+        self._least = np.maximum(quadratic(d0, d1, d2, bottom), 0.0)
 
     @property
     def _greatest(self) -> Array:
@@ -226,10 +236,10 @@ class Scan:
         it lies below its tangent at the middle, and above its chord.
         """
         d0, d1, d2 = self._denominator
-        where = np.fmin(np.fmax((slopes - square * d1) / (square * d2), 0.0), 1.0)
+        where = as_share((slopes - square * d1) / (square * d2))
         gains = 2 * values - square * self._norms
         peak = 2 * (values[:-1] + where * slopes)
-        peak -= square * _quadratic(d0, d1, d2, where)
+        peak -= square * quadratic(d0, d1, d2, where)
         slack = 2 * np.sqrt(square * energy) * self._error + square * self._cell_noise
         slack += square * self._error * (2 * np.sqrt(self._greatest) + self._error)
         ends = np.array([gains[:-1], gains[1:]])
@@ -297,8 +307,8 @@ class Scan:
             root = -root
         # Both forms are the same root. Each is used where it cancels nothing.
         where = np.where(b * root > 0, -(b + root) / (2 * a), 2 * c / (root - b))
-        where = np.fmin(np.fmax(where, 0.0), 1.0)
-        peak = _quadratic(n0, n1, n2, where) / _quadratic(d0, d1, d2, where)
+        where = as_share(where)
+        peak = quadratic(n0, n1, n2, where) / quadratic(d0, d1, d2, where)
         if kind == "guess":
             gains = np.where(self._norms > self._noise, numerators / self._norms, 0.0)
             return gains, np.where(self._least > self._cell_noise, peak, 0.0), where
@@ -317,5 +327,10 @@ class Scan:
         return gains, np.where(bottom > 0, np.fmin(cells, np.inf), np.inf), where
 
 
-def _quadratic(constant: Array, half_linear: Array, square: Array, v: Array) -> Array:
+def quadratic(constant: Array, half_linear: Array, square: Array, v: Array) -> Array:
     return constant + v * (2 * half_linear + v * square)
+
+
+def as_share(values: Array) -> Array:
+    """Clip to the range from 0 to 1, with 0 for NaN."""
+    return np.fmin(np.fmax(values, 0.0), 1.0)

@@ -17,6 +17,7 @@ from ctexpectile._shape import NO_THRESHOLDS, Parts, Shape
 from ctexpectile._solver.als import fit_als_stack
 from ctexpectile._solver.gap import SNAP
 from ctexpectile._solver.linalg import Span, StackedSpan
+from ctexpectile._solver.one.bounds import inherited
 from ctexpectile._solver.one.scan import Curve, Kind, Scan
 from ctexpectile._solver.problem import Problem
 from ctexpectile._solver.region import Region
@@ -190,10 +191,10 @@ class _Search:
         if not wide.any():
             return False
         knots = np.union1d(old, self._values[wide[old.searchsorted(self._values) - 1]])
-        parents = old.size + old.searchsorted(knots[:-1], "right") - 1
-        sources = np.concatenate([parents, [0], parents])
-        sources[knots.searchsorted(old)] = np.arange(old.size)
-        self._lower = self._lower[:, sources]
+        at_knots, in_cells = inherited(
+            old, knots, *np.split(self._lower, [old.size], 1)
+        )
+        self._lower = np.hstack([at_knots, in_cells])
         self._scan.set_knots(knots)
         return True
 
@@ -201,9 +202,7 @@ class _Search:
         """Solve each sample's most promising knot or gap, as ``Bounds`` does."""
         hinges, guess, active = self._scan.hinges, self._guess, self._active
         knots, x = hinges.knots, self._problem.sample.x
-        inside = (guess.offsets > 0) & (guess.offsets < hinges.widths)
-        ends = np.minimum(guess.at_knots[:, :-1], guess.at_knots[:, 1:])
-        guesses = np.hstack([guess.at_knots, np.where(inside, guess.in_cells, ends)])
+        guesses = guess.by_place(hinges.widths)
         is_open = self._open()
         is_open[:, knots.size :] &= hinges.n_inside <= 0
         choices = np.where(is_open, guesses.clip(-1e300, 1e300), np.inf).argmin(axis=1)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ctexpectile._solver.crossing import find_crossing
-from ctexpectile._solver.one.bounds import Bounds, first_knots
+from ctexpectile._solver.one.bounds import Bounds, first_knots, middle_of_first_run
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._typing import Array
 
@@ -55,9 +55,7 @@ def _decide_something(bounds: Bounds, cutoff: float) -> bool:
         bounds.split(wide)
         return True
     if open_knots.any():
-        positions = open_knots.nonzero()[0]
-        run = np.count_nonzero(positions - positions[0] == np.arange(positions.size))
-        bounds.solve_at(bounds.knots[positions[run // 2]])
+        bounds.solve_at(bounds.knots[middle_of_first_run(open_knots.nonzero()[0])])
         return True
     # A gap with one end on each side of the cutoff crosses it exactly once. Any
     # other gap may hide a dip or a hump.

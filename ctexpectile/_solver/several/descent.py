@@ -12,7 +12,7 @@ from ctexpectile._solver.newton import asymmetry
 from ctexpectile._solver.one.branch_and_bound import search_threshold
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
-from ctexpectile._solver.sample import Sample, distinct
+from ctexpectile._solver.sample import Sample, distinct, subdivided
 from ctexpectile._solver.several.pairs import PairTable
 from ctexpectile._solver.several.shaped import ShapedTable
 from ctexpectile._typing import Array
@@ -103,10 +103,8 @@ def _spread_candidates(sample: Sample, region: Region, values: Array) -> Array:
         return region.candidates[:: -(-region.candidates.size // (2 * _N_CANDIDATES))]
     inside = values[(values > region.low) & (values < region.high)]
     knots = np.concatenate([[region.low], inside, [region.high]])
-    per_gap = max(_N_CANDIDATES // knots.size, 1)
     if knots.size <= _N_CANDIDATES:
-        ranks = np.arange(per_gap * (knots.size - 1) + 1) / per_gap
-        return np.unique(np.interp(ranks, np.arange(knots.size), knots))
+        return np.unique(subdivided(knots, _N_CANDIDATES // knots.size))
     by_rank = knots[np.linspace(0, knots.size - 1, _N_CANDIDATES).astype(int)]
     # Where x is sparse, a few rows can pull a threshold a long way.
     by_value = np.linspace(region.low, region.high, _N_CANDIDATES // 4)

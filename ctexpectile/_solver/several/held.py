@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ctexpectile._solver.crossing import find_crossing
-from ctexpectile._solver.one.bounds import first_knots
+from ctexpectile._solver.one.bounds import first_knots, middle_of_first_run
 from ctexpectile._solver.one.held import scan_of
 from ctexpectile._solver.problem import Fit, Problem
-from ctexpectile._solver.region import Region
+from ctexpectile._solver.region import Region, in_ranges
 from ctexpectile._solver.several.descent import descend, rivals, settle
 from ctexpectile._solver.several.pair_search import pair_below
 from ctexpectile._typing import Array
@@ -28,9 +28,7 @@ def held_fit(
     if region.fixed or thresholds.size == 1:
         return problem.solve(np.sort(thresholds), fit)
     thresholds = region.made_way(problem.sample, thresholds, index)
-    if np.delete(
-        thresholds.clip(*region.ends(thresholds.size).T) != thresholds, index
-    ).any():
+    if not np.delete(in_ranges(thresholds, region.ends(thresholds.size)), index).all():
         return None
     return settle(problem, region.without_grid(), problem.solve(thresholds, fit), index)
 
@@ -141,11 +139,7 @@ class Walk:
         upper = np.full(knots.size - 1, np.inf)
         middles = knots[:-1] / 2 + knots[1:] / 2
         while upper.max() > self._cutoff:
-            # The middle of the first stretch that is not yet known to be inside.
-            cells = np.flatnonzero(upper > self._cutoff)
-            cell = cells[
-                np.count_nonzero(cells - cells[0] == np.arange(cells.size)) // 2
-            ]
+            cell = middle_of_first_run(np.flatnonzero(upper > self._cutoff))
             place = float(middles[cell])
             if self._excess(place) > 0:
                 return True

@@ -30,9 +30,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ctexpectile._solver.als import expectile_weights
-from ctexpectile._solver.hinges import Hinges
+from ctexpectile._solver.hinges import hinges_across
 from ctexpectile._solver.linalg import Span, weigh
-from ctexpectile._solver.one.scan import ROUNDING, working_shift
+from ctexpectile._solver.one.scan import ROUNDING, as_share, quadratic, working_shift
 from ctexpectile._solver.problem import Problem
 from ctexpectile._solver.several.sums import HingeSums, products
 from ctexpectile._typing import Array
@@ -57,8 +57,7 @@ class PairScan:
         self._is_ramp = problem.shape.is_ramp
 
     def set_knots(self, knots: Array) -> None:
-        shape, x = self._problem.shape, self._problem.sample.x
-        self.hinges = Hinges(x, knots, shape.edges(x), shape.hinge_direction())
+        self.hinges = hinges_across(self._problem.shape, self._problem.sample.x, knots)
         self._sums = HingeSums(self.hinges, self._span)
         # Norms are in units of the largest, so that their products cannot overflow.
         self._unit = max(float(self._sums.sizes.max()), np.finfo(float).tiny)
@@ -107,11 +106,10 @@ class PairScan:
             a, b = np.sqrt(ratios * energies[boxes]), ratios / _THETA
             alone = _least_gains(gram, scores) * (not self._is_ramp)
             m = np.sqrt(np.maximum(gains - alone[::-1], 0.0))
-            costs = np.where(b < 0.5, m * (2 * a + b * m) + a * a, np.inf)
+            direct = m * (2 * a + b * m)
+            costs = np.where(b < 0.5, direct + a * a, np.inf)
             left = 1 - b.sum(axis=0)
-            cost = (m * (2 * a + b * m)).sum(axis=0) + (a + b * m).sum(
-                axis=0
-            ) ** 2 / left
+            cost = direct.sum(axis=0) + (a + b * m).sum(axis=0) ** 2 / left
             lower = np.where(
                 (left > 0) & (cost < np.inf), estimates - k * cost, -np.inf
             )
@@ -127,14 +125,10 @@ def _least_gains(gram: Array, scores: Array) -> Array:
     return np.fmax(least / np.maximum(hh, hh + 2 * hs + ss), 0.0)
 
 
-def _share(values: Array) -> Array:
-    return np.fmin(np.fmax(values, 0.0), 1.0)
-
-
 def _least(d0: Array, d1: Array, d2: Array) -> Array:
     """Return the least of d0 + 2 d1 v + d2 v^2, for v from 0 to 1."""
-    v = _share(-d1 / d2)
-    return np.minimum(d0 + v * (2 * d1 + v * d2), np.minimum(d0, d0 + 2 * d1 + d2))
+    v = as_share(-d1 / d2)
+    return np.minimum(quadratic(d0, d1, d2, v), np.minimum(d0, d0 + 2 * d1 + d2))
 
 
 def _gains(gram: Array, scores: Array, is_ramp: bool) -> tuple[Array, Array, Array]:
@@ -158,7 +152,7 @@ def _gains(gram: Array, scores: Array, is_ramp: bool) -> tuple[Array, Array, Arr
         d0, d1, n0 = d0 - 2 * c0 + rest, d1 - c1, n0 - on_rest
     else:
         (d0, d1, d2), n0, n1 = free, n0 - c0 * on_rest / rest, n1 - c1 * on_rest / rest
-    stationary = _share(
+    stationary = as_share(
         (n1[0] * d0[0] - n0[0] * d1[0]) / (n0[0] * d2[0] - n1[0] * d1[0])
     )
     # The five lines: u is 0 or 1, v is 0 or 1, and u is stationary.
@@ -166,7 +160,7 @@ def _gains(gram: Array, scores: Array, is_ramp: bool) -> tuple[Array, Array, Arr
     moving = 1 - held
     u = np.empty((5, stationary.size))
     u[:4], u[4] = np.array([[0.0], [1.0], [0.0], [1.0]]), stationary
-    norm = hh[held] + u * (2 * hs[held] + u * ss[held])
+    norm = quadratic(hh[held], hs[held], ss[held], u)
     score = on_h[held] + u * on_s[held]
     c0, c1 = h_h + u * s_h[held], h_s[held] + u * s_s
     if is_ramp:
@@ -175,14 +169,12 @@ def _gains(gram: Array, scores: Array, is_ramp: bool) -> tuple[Array, Array, Arr
         n0, n1 = on_h[moving] - score, on_s[moving]
     else:
         first, of_h, of_s = score * score / norm, c0 / norm, c1 / norm
-        d0, d1, d2 = (
-            hh[moving] - of_h * c0,
-            hs[moving] - of_h * c1,
-            ss[moving] - of_s * c1,
-        )
+        d0 = hh[moving] - of_h * c0
+        d1 = hs[moving] - of_h * c1
+        d2 = ss[moving] - of_s * c1
         n0, n1 = on_h[moving] - of_h * score, on_s[moving] - of_s * score
-    v = _share((n1 * d0 - n0 * d1) / (n0 * d2 - n1 * d1))
-    inner = (n0 + v * n1) ** 2 / (d0 + v * (2 * d1 + v * d2))
+    v = as_share((n1 * d0 - n0 * d1) / (n0 * d2 - n1 * d1))
+    inner = (n0 + v * n1) ** 2 / quadratic(d0, d1, d2, v)
     at_0, at_1 = n0 * n0 / d0, (n0 + n1) ** 2 / (d0 + 2 * d1 + d2)
     at_ends = np.maximum(at_0, at_1)
     v = np.where(inner > at_ends, v, at_1 > at_0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctexpectile._shape import NO_THRESHOLDS
-from ctexpectile._solver.hinges import Hinges, ProjectedHinges
+from ctexpectile._solver.hinges import Hinges, ProjectedHinges, hinges_across
 from ctexpectile._solver.linalg import Span
 from ctexpectile._solver.problem import Fit, Problem, first_least
 from ctexpectile._solver.region import Region
@@ -44,8 +44,7 @@ class PairTable:
         self._cancelling = problem.shape.is_ramp
         hinges, design = self._model(problem)
         if fit is None:
-            plain = np.ones_like(sample.y) if sample.weights is None else sample.weights
-            all_weights = [plain / 2]
+            all_weights = [sample.row_weights / 2]
         else:
             all_weights = problem.weights(fit.residuals)
         self._levels: list[_Products] = []
@@ -64,8 +63,7 @@ class PairTable:
 
     def _model(self, problem: Problem) -> tuple[Hinges, Array]:
         """Return the hinges, and the design to which they are added."""
-        x, shape = problem.sample.x, problem.shape
-        hinges = Hinges(x, self.candidates, shape.edges(x), shape.hinge_direction())
+        hinges = hinges_across(problem.shape, problem.sample.x, self.candidates)
         return hinges, problem.design(NO_THRESHOLDS)
 
     def _given(self, others: Choice) -> list[_Products]:

@@ -5,7 +5,7 @@ import numpy as np
 from ctexpectile._shape import NO_THRESHOLDS, Shape
 from ctexpectile._solver.hinges import Hinges, hinges_for
 from ctexpectile._solver.problem import Fit, Problem, first_least
-from ctexpectile._solver.region import Region
+from ctexpectile._solver.region import Region, in_ranges
 from ctexpectile._solver.several.pairs import Choice, PairTable
 from ctexpectile._typing import Array
 
@@ -30,7 +30,7 @@ class ShapedTable(PairTable):
     ) -> None:
         super().__init__(problem, region, candidates, fit)
         self._bounds = np.array(problem.shape.segments(n_thresholds).bounds).T
-        self._ends = region.ends(n_thresholds).T
+        self._ends = region.ends(n_thresholds)
 
     def _model(self, problem: Problem) -> tuple[Hinges, Array]:
         sample, shape = problem.sample, problem.shape
@@ -45,8 +45,7 @@ class ShapedTable(PairTable):
         pairs = np.argwhere(self._ordered & allowed & allowed[:, None])
         choices = np.column_stack([pairs, np.tile(others, (len(pairs), 1))])
         choices = np.sort(choices).astype(np.intp)
-        places = self.candidates[choices]
-        inside = (places.clip(*self._ends) == places).all(axis=1)
+        inside = in_ranges(self.candidates[choices], self._ends).all(axis=1)
         total = np.full(self._ordered.shape, np.inf)
         total[tuple(pairs[inside].T)] = self._losses(choices[inside])
         return total
@@ -69,12 +68,11 @@ class ShapedTable(PairTable):
             losses = self.pairs(())
             best = divmod(first_least(losses), len(losses))
             return best if np.isfinite(losses.min()) else None
-        first, last = self.candidates.searchsorted(self._ends)
+        first, last = self.candidates.searchsorted(self._ends.T)
         shares = np.arange(1, n_thresholds + 1) / (n_thresholds + 1)
         choice = np.rint(first + shares * (last - first)).astype(np.intp)
         choice = choice.clip(0, self.candidates.size - 1)
-        places = self.candidates[choice]
-        inside = (places.clip(*self._ends) == places).all()
+        inside = in_ranges(self.candidates[choice], self._ends).all()
         in_order = self._ordered[choice[:-1], choice[1:]].all()
         return tuple(choice.tolist()) if inside and in_order else None
 

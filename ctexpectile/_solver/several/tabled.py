@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctexpectile._shape import NO_THRESHOLDS
-from ctexpectile._solver.hinges import Hinges
+from ctexpectile._solver.hinges import hinges_across
 from ctexpectile._solver.linalg import Span
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
@@ -70,9 +70,7 @@ class TabledProfile:
         sample, shape = problem.sample, problem.shape
         values = distinct(sample.x)
         self._knots = np.union1d(values[:: values.size // _MOST_KNOTS + 1], values[-1])
-        hinges = Hinges(
-            sample.x, self._knots, shape.edges(sample.x), shape.hinge_direction()
-        )
+        hinges = hinges_across(shape, sample.x, self._knots)
         self._levels = []
         line = problem.design(NO_THRESHOLDS)
         for share, w in zip(
@@ -178,11 +176,7 @@ class TabledProfile:
     def _jump(self, region: Region, path: _Path, index: int) -> _Path:
         """Try each other threshold across its room, and descend from the best."""
         sample, (thresholds, losses) = self._problem.sample, path
-        lows, highs = region.ends(thresholds.shape[1]).T[:, None].repeat(len(losses), 1)
-        lows[:, 1:] = np.maximum(lows[:, 1:], region.after(sample, thresholds[:, :-1]))
-        highs[:, :-1] = np.minimum(
-            highs[:, :-1], region.before(sample, thresholds[:, 1:])
-        )
+        lows, highs = np.moveaxis(region.rooms(sample, thresholds), -1, 0)
         trials = [thresholds]
         for k in region.estimated(thresholds.shape[1]):
             room = highs[:, k] - lows[:, k]
