@@ -21,6 +21,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     )
 
 
+def labelled(cells: Iterable[Iterable[object]], values: Iterable[Any]) -> list[list]:
+    """Return rows that begin with each cell of a design, unrounded."""
+    return [[*map(str, cell), *row] for cell, row in zip(cells, values, strict=True)]
+
+
 def publish(name: str, text: str) -> None:
     """Replace what stands between ``<!-- name -->`` and ``<!-- end -->`` in docs/."""
     block = re.compile(rf"(<!-- {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)

@@ -11,6 +11,9 @@ from ctexpectile.datasets import make_bent_line
 
 TRUTH = np.array([1.0, 3.0, -2.0, 1.0, 1.5])
 PARAMETERS = ["beta0", "beta1", "beta2", "gamma", "t"]
+# The mildest of the paper's scenarios and errors, and the hardest.
+EXTREMES = [("iid", "normal"), ("heteroscedastic", "t4")]
+
 Data = tuple[np.ndarray, np.ndarray]
 
 
@@ -77,3 +80,12 @@ def clustered(
 def covers(intervals: np.ndarray, truth: object) -> np.ndarray:
     """Say which intervals hold the truth; a NaN interval does not."""
     return (intervals[..., 0] <= truth) & (truth <= intervals[..., 1])
+
+
+def hits_and_widths(intervals: np.ndarray, truth: object) -> np.ndarray:
+    return np.array([covers(intervals, truth), np.ptp(intervals, axis=1)])
+
+
+def ends_of(records: list[dict]) -> np.ndarray:
+    """Return the intervals in some of a summary's records."""
+    return np.array([[record["lower"], record["upper"]] for record in records])

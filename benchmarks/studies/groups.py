@@ -4,8 +4,8 @@ from itertools import product
 
 import numpy as np
 
-from benchmarks.report import table
-from benchmarks.studies.designs import covers, expectile_of
+from benchmarks.report import labelled, table
+from benchmarks.studies.designs import ends_of, expectile_of, hits_and_widths
 from benchmarks.studies.runner import Runner
 from ctexpectile import BentLineExpectileRegressor, GroupedBentLineRegressor
 
@@ -36,10 +36,7 @@ def _fit(
 
 
 def _rows(values: np.ndarray) -> list[list]:
-    return [
-        [", ".join(map(str, sizes)), str(tau), *row]
-        for (sizes, tau), row in zip(_CELLS, values, strict=True)
-    ]
+    return labelled(((", ".join(map(str, n)), tau) for n, tau in _CELLS), values)
 
 
 def _test_trial(rng: np.random.Generator, sizes: tuple, tau: float) -> list[bool]:
@@ -56,11 +53,10 @@ def group_tests(runner: Runner) -> str:
     return table(["rows", "tau", *header], _rows(shares))
 
 
-def _interval_trial(rng: np.random.Generator, sizes: tuple, tau: float) -> list:
+def _interval_trial(rng: np.random.Generator, sizes: tuple, tau: float) -> np.ndarray:
     apart = _fit(rng, sizes, tau, 1.5).compare(1, 0).records
     shared = _fit(rng, sizes, tau, 1.5, shared=True).summary().records[:3]
-    intervals = np.array([[each["lower"], each["upper"]] for each in apart + shared])
-    return [covers(intervals, [1.5, 0, 0.75, 5, 0, 2.25]), np.ptp(intervals, axis=1)]
+    return hits_and_widths(ends_of(apart + shared), [1.5, 0, 0.75, 5, 0, 2.25])
 
 
 def group_intervals(runner: Runner) -> str:

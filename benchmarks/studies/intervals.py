@@ -4,8 +4,9 @@ from itertools import product
 
 import numpy as np
 
-from benchmarks.report import table
+from benchmarks.report import labelled, table
 from benchmarks.studies.designs import (
+    EXTREMES,
     PARAMETERS,
     TRUTH,
     Design,
@@ -45,9 +46,7 @@ def _paper_trial(rng: np.random.Generator, *design: object) -> list[float]:
 def coverage(runner: Runner) -> str:
     designs = paper_designs()
     averages = _averages(runner.run(_paper_trial, designs, 1000))
-    rows = [
-        [*map(str, design), *row] for design, row in zip(designs, averages, strict=True)
-    ]
+    rows = labelled(designs, averages)
     for name, reduce in (("lowest", np.min), ("mean", np.mean), ("highest", np.max)):
         rows.append([f"**{name}**", "", "", "", *reduce(averages, axis=0)])
     return table([*Design._fields, *_COLUMNS], rows)
@@ -69,11 +68,10 @@ def _hard_trial(rng: np.random.Generator, change: str, design: Design) -> list[f
 
 
 def hard_designs(runner: Runner) -> str:
-    kinds = [("iid", "normal"), ("heteroscedastic", "t4")]
     cells = [
         (f"{scenario} {error}", Design(scenario, error, tau, n))
         for tau, n in ((0.05, 200), (0.95, 200), (0.5, 60), (0.8, 60))
-        for scenario, error in kinds
+        for scenario, error in EXTREMES
     ]
     changes = [
         "exponential errors",
@@ -102,9 +100,7 @@ def _bootstrap_trial(rng: np.random.Generator, *design: object) -> list[float]:
 def bootstrap(runner: Runner) -> str:
     designs = paper_designs(errors=("normal",))
     averages = _averages(runner.run(_bootstrap_trial, designs, 700))
-    rows = [
-        [*map(str, design), *row] for design, row in zip(designs, averages, strict=True)
-    ]
+    rows = labelled(designs, averages)
     header = [*Design._fields, *_COLUMNS[:2], *PARAMETERS[:4]]
     return table(header, rows)
 
@@ -125,10 +121,7 @@ def _band_trial(rng: np.random.Generator, *design: object) -> list[float]:
 def bands(runner: Runner) -> str:
     designs = paper_designs(errors=("normal",))
     shares = runner.run(_band_trial, designs, 1000).mean(axis=1)
-    rows = [
-        [*map(str, design), *row[:2], row[1:].min(), row[1:].mean()]
-        for design, row in zip(designs, shares, strict=True)
-    ]
+    rows = labelled(designs, ([*x[:2], x[1:].min(), x[1:].mean()] for x in shares))
     header = [
         "simultaneous",
         "pointwise at the bend",

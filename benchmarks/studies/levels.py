@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.report import table
+from benchmarks.report import labelled, table
 from benchmarks.studies.designs import Design, covers, curve, paper_designs
 from benchmarks.studies.runner import Runner
 from ctexpectile import BentLineMultiExpectileRegressor, ThresholdTest
@@ -24,7 +24,7 @@ def _size_trial(rng: np.random.Generator, *design: object) -> np.ndarray:
 
 
 def _rows(designs: list[Design], values: np.ndarray) -> list[list]:
-    return [[*design[:2], *row] for design, row in zip(designs, values, strict=True)]
+    return labelled((design[:2] for design in designs), values)
 
 
 def size(runner: Runner) -> str:
@@ -53,7 +53,7 @@ def joint_power(runner: Runner) -> str:
     cells = [("every level", 0.25, 400), ("every level", 0.5, 400)]
     cells += [("the upper tail", 2.0, n) for n in (400, 1600, 6400)]
     shares = runner.run(_joint_trial, cells, 1000).mean(axis=1)
-    rows = [[*map(str, cell), *row] for cell, row in zip(cells, shares, strict=True)]
+    rows = labelled(cells, shares)
     header = [
         "bend in",
         "strength",

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.signal import lfilter
 
-from benchmarks.report import table
-from benchmarks.studies.designs import covers, expectile_of
+from benchmarks.report import labelled, table
+from benchmarks.studies.designs import covers, ends_of, expectile_of, hits_and_widths
 from benchmarks.studies.runner import Runner
 from benchmarks.studies.user_designs import USER_DESIGNS, Drawn, UserDesign
 from ctexpectile import (
@@ -57,13 +57,8 @@ def _is_thorough(rng: np.random.Generator) -> bool:
 
 def _paired(cells: list[tuple], values: np.ndarray, form: str = ".3f") -> list[list]:
     """Return rows whose cells read "with time (without)"."""
-    return [
-        [
-            *map(str, cell),
-            *(f"{a:{form}} ({b:{form}})" for a, b in zip(*row, strict=True)),
-        ]
-        for cell, row in zip(cells, values, strict=True)
-    ]
+    pairs = (zip(*row, strict=True) for row in values)
+    return labelled(cells, ([f"{a:{form}} ({b:{form}})" for a, b in x] for x in pairs))
 
 
 def _test_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> list:
@@ -93,10 +88,9 @@ def _coverage_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> 
     truth = np.r_[6, 0, 1.4, drawn.curve(rows)]
     for metadata in _both(drawn)[: 1 + _is_thorough(rng)]:
         model = BentLineExpectileRegressor(tau).fit(drawn.X, drawn.y, **metadata)
-        records = model.summary().records[:3]
-        ends = [[record["lower"], record["upper"]] for record in records]
+        ends = ends_of(model.summary().records[:3])
         intervals = np.vstack([ends, model.predict_band(rows)])
-        outcomes.append([covers(intervals, truth), np.ptp(intervals, axis=1)])
+        outcomes.append(hits_and_widths(intervals, truth))
     return [*outcomes, np.full((2, truth.size), np.nan)][:2]
 
 

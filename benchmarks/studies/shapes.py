@@ -4,8 +4,8 @@ from itertools import product
 
 import numpy as np
 
-from benchmarks.report import table
-from benchmarks.studies.designs import covers, expectile_of
+from benchmarks.report import labelled, table
+from benchmarks.studies.designs import ends_of, expectile_of, hits_and_widths
 from benchmarks.studies.runner import Runner
 from ctexpectile import BentLineExpectileRegressor
 
@@ -37,21 +37,19 @@ def _trial(rng: np.random.Generator, name: str, n: int, tau: float) -> np.ndarra
     y = curve(x) + noise * (rng.normal(size=n) - expectile_of("norm", tau))
     model = BentLineExpectileRegressor(tau, **options).fit(x[:, None], y)
     records, count = model.summary().records, len(thresholds)
-    ends = [[records[k]["lower"], records[k]["upper"]] for k in (0, count, 2 * count)]
+    ends = ends_of([records[k] for k in (0, count, 2 * count)])
     places = np.r_[thresholds[0], np.linspace(x.min(), x.max(), 11)]
     intervals = np.vstack([ends, model.predict_band(places[:, None])])
     truth = np.r_[thresholds[0], slopes[[0, -1]], curve(places)]
-    return np.array([covers(intervals, truth), np.ptp(intervals, axis=1)])
+    return hits_and_widths(intervals, truth)
 
 
 def _coverage(runner: Runner, names: list[str], n_samples: int) -> str:
     cells = list(product(names, (50, 200), (0.5, 0.8)))
     results = runner.run(_trial, cells, n_samples)
     shares, widths = results[:, :, 0].mean(axis=1), np.median(results[:, :, 1], axis=1)
-    rows = [
-        [*map(str, cell), *hits[:4], hits[3:].min(), *width[:2]]
-        for cell, hits, width in zip(cells, shares, widths, strict=True)
-    ]
+    lowest = shares[:, 3:].min(axis=1)
+    rows = labelled(cells, np.column_stack([shares[:, :4], lowest, widths[:, :2]]))
     header = ["shape", "n", "tau", "t", "first slope", "last slope", "band at the bend"]
     return table([*header, "band, lowest", "width, t", "width, first slope"], rows)
 

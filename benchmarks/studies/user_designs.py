@@ -50,12 +50,10 @@ class UserDesign(NamedTuple):
                 x, change, threshold, noise = np.linspace(0, 10, n), 1.5, 4, 0.5 * noise
             case "doses":
                 x = np.arange(0.0, 50, 10).repeat(n // 5)
-                change, threshold, noise, options = (
-                    0.1,
-                    8,
-                    0.3 * noise,
-                    {"flat": "left"},
-                )
+                change = 0.1
+                threshold = 8
+                noise = 0.3 * noise
+                options = {"flat": "left"}
             case "fan":
                 change, threshold, noise = 1, 3, 0.1 + 0.3 * x
             case "weak":
@@ -66,13 +64,11 @@ class UserDesign(NamedTuple):
                 x = rng.exponential(3, n)
                 change, threshold, noise = 2, 3, 0.5 + 0.2 * x
             case "proportional noise":
-                x, intercept, slope, change, threshold = (
-                    rng.lognormal(size=n),
-                    1,
-                    1,
-                    2,
-                    2,
-                )
+                x = rng.lognormal(size=n)
+                intercept = 1
+                slope = 1
+                change = 2
+                threshold = 2
             case "precision weights":
                 x, slope, change, threshold = np.linspace(1, 100, n), 1, 2, 60
             case "counts":

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from benchmarks.report import table
-from benchmarks.studies.designs import covers
+from benchmarks.report import labelled, table
+from benchmarks.studies.designs import hits_and_widths
 from benchmarks.studies.runner import Runner
 from benchmarks.studies.user_designs import USER_DESIGNS, UserDesign
 from ctexpectile import BentLineExpectileRegressor, ThresholdTest
@@ -11,10 +11,6 @@ from ctexpectile import BentLineExpectileRegressor, ThresholdTest
 _DESIGN = ["design", "n", "tau"]
 _QUANTITIES = ["t", "intercept", "slope 1", "slope 2", "change", "covariates"]
 _BANDS = ["band at the bend", "band, lowest", "simultaneous"]
-
-
-def _labels(design: UserDesign) -> list[object]:
-    return [design.name, design.n, str(design.tau)]
 
 
 def _cells(values: np.ndarray, form: str = ".3f") -> list[str]:
@@ -28,15 +24,16 @@ def _coverage_trial(rng: np.random.Generator, *cell: object) -> np.ndarray:
     model = BentLineExpectileRegressor(design.tau, **drawn.options)
     frame = model.fit(drawn.X, drawn.y, **drawn.metadata).summary().to_frame()
     intercept, slope, change, *effects, threshold = drawn.params
+    covariate, effect = (
+        (model.param_names_[-2], effects[-1]) if effects else ("", np.nan)
+    )
     truths = {
         "x0: threshold 1": threshold,
         "intercept": intercept,
         "x0: slope 1": np.nan if drawn.options else slope,
         "x0: slope 2": slope + change,
         "x0: slope change 1": change,
-        model.param_names_[-2] if effects else "none": effects[-1]
-        if effects
-        else np.nan,
+        covariate: effect,
     }
     rows = drawn.band_rows()
     intervals = np.vstack(
@@ -47,8 +44,7 @@ def _coverage_trial(rng: np.random.Generator, *cell: object) -> np.ndarray:
         ]
     )
     truth = np.r_[list(truths.values()), drawn.curve(rows), drawn.curve(rows)]
-    outcome = np.array([covers(intervals, truth), np.ptp(intervals, axis=1)])
-    return np.where(np.isnan(truth), np.nan, outcome)
+    return np.where(np.isnan(truth), np.nan, hits_and_widths(intervals, truth))
 
 
 def user_coverage(runner: Runner) -> str:
@@ -65,16 +61,11 @@ def user_coverage(runner: Runner) -> str:
         ]
     )
     widths = np.median(results[:, :, 1, : count + 1], axis=1)
-    rows = [
-        [*_labels(d), *_cells(s)] for d, s in zip(USER_DESIGNS, shares, strict=True)
-    ]
+    rows = labelled(USER_DESIGNS, map(_cells, shares))
     enough = shares[[design.n >= 25 for design in USER_DESIGNS]]
     for name, reduce in (("lowest", np.nanmin), ("mean", np.nanmean)):
         rows.append([f"**{name}**", "25 up", "", *reduce(enough, axis=0)])
-    wide = [
-        [*_labels(design), *_cells(each, ".3g")]
-        for design, each in zip(USER_DESIGNS, widths, strict=True)
-    ]
+    wide = labelled(USER_DESIGNS, (_cells(each, ".3g") for each in widths))
     return (
         f"{table([*_DESIGN, *_QUANTITIES, *_BANDS], rows)}\n\nMedian widths:\n\n"
         f"{table([*_DESIGN, *_QUANTITIES, _BANDS[0]], wide)}"
@@ -97,7 +88,7 @@ def _test_trial(rng: np.random.Generator, *cell: object) -> list[bool]:
 
 def user_tests(runner: Runner) -> str:
     shares = runner.run(_test_trial, USER_DESIGNS, 1000).mean(axis=1)
-    rows = [[*_labels(d), *s] for d, s in zip(USER_DESIGNS, shares, strict=True)]
+    rows = labelled(USER_DESIGNS, shares)
     header = ["size, lr", "size, CUSUM", "power, lr", "power, CUSUM"]
     return table([*_DESIGN, *header], rows)
 
@@ -113,5 +104,5 @@ def _bic_trial(rng: np.random.Generator, *cell: object) -> bool:
 
 def user_bic(runner: Runner) -> str:
     shares = runner.run(_bic_trial, USER_DESIGNS, 400).mean(axis=1)
-    rows = [[*_labels(d), s] for d, s in zip(USER_DESIGNS, shares, strict=True)]
+    rows = labelled(USER_DESIGNS, shares[:, None])
     return table([*_DESIGN, "a false bend"], rows)

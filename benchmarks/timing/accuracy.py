@@ -61,7 +61,10 @@ def _zigzag_task(n: int, count: int, size: float, seed: object) -> Task:
 
 def _several_trial(rng: np.random.Generator, count: int) -> list[float]:
     task = _zigzag_task(300, count, rng.choice([0.5, 1.5, 4.0]), rng)
-    return [peers.ours(task).loss, _admissible_loss(task, peers.with_pwlf)]
+    return [
+        peers.ours(replace(task, trim=_TRIM)).loss,
+        _admissible_loss(task, peers.with_pwlf),
+    ]
 
 
 def several(full: bool) -> str:
@@ -70,10 +73,8 @@ def several(full: bool) -> str:
     results = runner.run(_several_trial, [(count,) for count in counts], 200)
     for count, losses in zip(counts, results, strict=True):
         own, theirs = losses[~np.isnan(losses[:, 1])].T
-        no_worse, better = (
-            np.mean(own <= theirs * (1 + 1e-8)),
-            np.mean(own < theirs * (1 - 1e-6)),
-        )
+        no_worse = np.mean(own <= theirs * (1 + 1e-8))
+        better = np.mean(own < theirs * (1 - 1e-6))
         draw = partial(_zigzag_task, n, count, 4.0)
         both = {peers.OURS: peers.ours, "pwlf": peers.with_pwlf}
         fast, slow = typical_seconds(both, draw).values()

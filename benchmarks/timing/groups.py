@@ -1,11 +1,10 @@
 """Many small groups, beside a plain loop."""
 
-from time import perf_counter
-
 import numpy as np
 import pandas as pd
 
 from benchmarks.report import table
+from benchmarks.timing.measure import seconds
 from ctexpectile import BentLineExpectileRegressor, GroupedBentLineRegressor
 
 
@@ -37,8 +36,6 @@ def many_groups(full: bool) -> str:
     }
     least = dict.fromkeys(ways, np.inf)
     for name in [*ways] * 2:  # They take turns, so that a slow spell falls on all.
-        began = perf_counter()
-        ways[name]()
-        least[name] = min(least[name], perf_counter() - began)
-    rows = [[name, f"{seconds:.1f}"] for name, seconds in least.items()]
+        least[name] = min(least[name], seconds(ways[name], repeats=1))
+    rows = [[name, f"{taken:.1f}"] for name, taken in least.items()]
     return table([f"{n_groups:,} groups of {n_rows} rows", "seconds"], rows)

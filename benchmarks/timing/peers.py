@@ -55,7 +55,7 @@ Peer = Callable[[Task], Outcome]
 def ours(task: Task) -> Outcome:
     began = perf_counter()
     model = BentLineExpectileRegressor(
-        task.tau, n_thresholds=task.n_thresholds, trim=task.trim or 0.05
+        task.tau, n_thresholds=task.n_thresholds, trim=task.trim or "auto"
     ).fit(task.X, task.y)
     return Outcome(perf_counter() - began, model.loss_, model.thresholds_)
 
@@ -158,12 +158,10 @@ def with_segmented(task: Task, restarts: int | None = None) -> Outcome:
     return Outcome(seconds, loss, np.array([threshold]), peak)
 
 
-OURS, LSTSQ, PYGAM, PLAIN = (
-    "ctexpectile",
-    "lstsq, threshold known",
-    "pyGAM",
-    "plain grid",
-)
+OURS = "ctexpectile"
+LSTSQ = "lstsq, threshold known"
+PYGAM = "pyGAM"
+PLAIN = "plain grid"
 
 
 def available(tau: float) -> dict[str, Peer]:
