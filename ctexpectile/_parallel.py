@@ -23,7 +23,7 @@ from ctexpectile._progress import bar
 
 Result = TypeVar("Result")
 
-# Starting worker processes takes about a second, so shorter jobs stay here.
+# Starting worker processes takes about this long, so shorter jobs stay here.
 _SECONDS_WORTH_WORKERS = 2.0
 _SECONDS_TO_MEASURE = 0.05
 # Some backends send the data with each task, so tasks are few however long the job.
