@@ -3,6 +3,7 @@
 import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from threading import Event
 
 import numpy as np
@@ -65,6 +66,19 @@ def test_processes_give_the_serial_results(monkeypatch):
 
 def test_a_small_job_starts_no_workers():
     assert processes_used(2) == {os.getpid()}
+
+
+def test_the_limit_reaches_the_blas_of_both_numpy_and_scipy():
+    packages = Path(np.__file__).parents[1]
+    bundled = {
+        path.name
+        for name in ("numpy", "scipy")
+        for path in packages.glob(f"{name}.libs/*openblas*")
+    }
+    if not bundled:
+        pytest.skip("These builds do not bring their own OpenBLAS.")
+    limited = {Path(pool["filepath"]).name for pool in _parallel._thread_pools().info()}
+    assert bundled <= limited
 
 
 @pytest.fixture
