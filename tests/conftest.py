@@ -24,6 +24,12 @@ settings.load_profile("seeded")
 plt.switch_backend("Agg")
 
 
+def pytest_configure():
+    # The test workers fill the cores, so their BLAS threads would only wait on others.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

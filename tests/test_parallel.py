@@ -23,6 +23,24 @@ from tests.helpers import Multi, Regressor, ThresholdTest
 X, Y = make_bent_line(1000, random_state=0)
 
 
+@pytest.fixture(autouse=True)
+def two_blas_threads():
+    """Set BLAS to two threads, as if from the start, and give a way to read that."""
+    pools = ThreadpoolController().select(user_api="blas")
+
+    def set_and_leave(limits):
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(pools.limit, limits=limits).result()
+
+    def read():
+        return {pool["num_threads"] for pool in pools.info()}
+
+    before = read()
+    set_and_leave(2)
+    yield read
+    set_and_leave(max(before, default=1))
+
+
 def results(n_jobs):
     model = Regressor(0.8, n_jobs=n_jobs).fit(X, Y)
     test = ThresholdTest([0.3, 0.8], n_jobs=n_jobs, random_state=0).fit(X, Y)
@@ -82,23 +100,10 @@ def test_the_limit_reaches_the_blas_of_both_numpy_and_scipy():
 
 
 @pytest.fixture
-def blas_limits():
-    """Set BLAS to two threads, as if from the start, and give a way to read that."""
-    pools = ThreadpoolController().select(user_api="blas")
-
-    def set_and_leave(limits):
-        with ThreadPoolExecutor(1) as thread:
-            thread.submit(pools.limit, limits=limits).result()
-
-    def read():
-        return {pool["num_threads"] for pool in pools.info()}
-
-    before = read()
-    set_and_leave(2)
-    if read() != {2}:
+def blas_limits(two_blas_threads):
+    if two_blas_threads() != {2}:
         pytest.skip("This BLAS has no process-wide limit.")
-    yield read
-    set_and_leave(max(before))
+    return two_blas_threads
 
 
 def test_overlapping_work_keeps_one_blas_thread_and_then_restores(blas_limits):
