@@ -8,9 +8,9 @@ import warnings
 
 from threadpoolctl import threadpool_limits
 
+from benchmarks.compare.baseline import baseline
 from benchmarks.report import run_command
 from benchmarks.timing.accuracy import accuracy, several
-from benchmarks.timing.baseline import baseline
 from benchmarks.timing.groups import many_groups
 from benchmarks.timing.packages import packages
 from benchmarks.timing.scaling import scaling, workers

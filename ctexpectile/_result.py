@@ -11,10 +11,10 @@ from ctexpectile._input.features import Features
 from ctexpectile._layout import Layout
 from ctexpectile._shape import Shape
 from ctexpectile._solver.levels.solution import Solution, fit_levels, keep_in_order
-from ctexpectile._solver.optimise import Search, optimise
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
+from ctexpectile._solver.search.optimise import Search, optimise
 from ctexpectile._typing import Array
 
 Arguments = ParamSpec("Arguments")
@@ -94,7 +94,7 @@ class Settings:
         )
         if not self.non_crossing:
             return free
-        searched = region.past(free.thresholds)
+        searched = region.extended_past(free.thresholds)
         return keep_in_order(problem, searched, free, shared=self.shared, n_jobs=n_jobs)
 
 
@@ -154,7 +154,7 @@ class Result:
     @property
     def searched(self) -> Region:
         """The region, with the ends opened that any level's threshold has passed."""
-        return self.region.past(self.solution.thresholds)
+        return self.region.extended_past(self.solution.thresholds)
 
     @property
     def names(self) -> list[str]:
@@ -229,7 +229,7 @@ def remember(
     result.known[(function.__name__,)] = answer
 
 
-class Bundle(NamedTuple):
+class SharedThresholdFit(NamedTuple):
     """Levels that share their thresholds, with their problem and its fit."""
 
     levels: range
@@ -238,30 +238,36 @@ class Bundle(NamedTuple):
 
 
 @once
-def bundles(result: Result) -> list[Bundle]:
+def shared_threshold_fits(result: Result) -> list[SharedThresholdFit]:
     """Return one bundle of all levels if they share thresholds, else one for each."""
     problem, solution = result.problem(), result.solution
     if result.settings.shared:
         fit = problem.evaluate(solution.thresholds[0], solution.coef)
-        return [Bundle(range(result.n_levels), problem, fit)]
-    return separate_bundles(problem, solution)
+        return [SharedThresholdFit(range(result.n_levels), problem, fit)]
+    return separate_fits(problem, solution)
 
 
-def separate_bundles(problem: Problem, solution: Solution) -> list[Bundle]:
+def separate_fits(problem: Problem, solution: Solution) -> list[SharedThresholdFit]:
     """Return a bundle for each level, as if its thresholds were its alone."""
     return [
-        Bundle(range(level, level + 1), *solution.alone(problem, level))
+        SharedThresholdFit(range(level, level + 1), *solution.alone(problem, level))
         for level in range(len(problem.taus))
     ]
 
 
-def bundle_of(result: Result, level: int) -> Bundle:
-    return next(bundle for bundle in bundles(result) if level in bundle.levels)
+def fit_of_level(result: Result, level: int) -> SharedThresholdFit:
+    return next(
+        bundle for bundle in shared_threshold_fits(result) if level in bundle.levels
+    )
 
 
 def level_residuals(result: Result) -> tuple[Array, ...]:
     """Return each level's residuals, before any move of a percentile curve."""
-    return tuple(each for bundle in bundles(result) for each in bundle.fit.residuals)
+    return tuple(
+        each
+        for bundle in shared_threshold_fits(result)
+        for each in bundle.fit.residuals
+    )
 
 
 def central_level(taus: Array) -> int:

@@ -265,8 +265,8 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
         check_is_fitted(self)
 
         def of_group(label: Any) -> AverageSlope:
-            result, openings = group_analysis(self, label)
-            found = checked_average_slope(result, start, stop, level, openings)
+            result, uncertainty = group_analysis(self, label)
+            found = checked_average_slope(result, start, stop, level, uncertainty)
             return self.estimators_[label]._as_average_slope(found)
 
         found = groups.for_each_group(self.estimators_, of_group)

@@ -9,7 +9,7 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
 from ctexpectile._base.docstrings import with_parameters_of
 from ctexpectile._base.estimator import BentLineEstimator, result_of
-from ctexpectile._base.training import Training
+from ctexpectile._base.fitting import Training
 from ctexpectile._inference import autocorrelation
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.testing.gaussian import Drawing

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ctexpectile._base.training import Training
+from ctexpectile._base.fitting import Training
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.features import learn_features
 from ctexpectile._input.parameters import (

@@ -182,7 +182,7 @@ def share_thresholds(
     held = {}
     for (label, own), fit in zip(separate.items(), best.fits, strict=True):
         held[label] = estimator = copy_of(own)
-        estimator._result = sharing.held_at(own._result, fit, excess)
+        estimator._result = sharing.with_fixed_thresholds(own._result, fit, excess)
         if own._result.settings.percentiles:
             estimator._result = matched_again(estimator._result)
         estimator._set_attributes(estimator._result)

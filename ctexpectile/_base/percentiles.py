@@ -10,10 +10,10 @@ from ctexpectile._result import Result, Settings
 from ctexpectile._solver.levels import calibration
 from ctexpectile._solver.levels.ordered import OrderedCurves
 from ctexpectile._solver.levels.solution import Solution, keep_in_order
-from ctexpectile._solver.optimise import Search
 from ctexpectile._solver.problem import Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
+from ctexpectile._solver.search.optimise import Search
 from ctexpectile._typing import Array
 
 # With more curves than this, keeping them in order leaves their thresholds alone.
@@ -56,7 +56,7 @@ def fit_percentiles(
         and not curves.crossings(solution.thresholds, solution.coef + moves).any()
     ):
         return settings, replace(solution, moves=moves)
-    searched = region.past(solution.thresholds)
+    searched = region.extended_past(solution.thresholds)
     if len(taus) > _MOST_LEVELS_TO_SLIDE:
         searched = replace(searched, fixed=True)
     solution = keep_in_order(

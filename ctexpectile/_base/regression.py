@@ -16,7 +16,10 @@ from ctexpectile._inference.profile.confidence_sets import (
     confidence_set,
     profile_losses,
 )
-from ctexpectile._inference.profile.envelope import Openings, openings_of
+from ctexpectile._inference.profile.envelope import (
+    ThresholdUncertainty,
+    threshold_uncertainty,
+)
 from ctexpectile._inference.profile.intervals import profile_intervals
 from ctexpectile._inference.shares import shares_below
 from ctexpectile._inference.wald import (
@@ -33,7 +36,7 @@ from ctexpectile._report.constraints import about_constraints
 from ctexpectile._report.document import Summary
 from ctexpectile._report.percentiles import about_percentiles
 from ctexpectile._report.summary import summarise
-from ctexpectile._result import Result, Settings, bundles, remember
+from ctexpectile._result import Result, Settings, remember, shared_threshold_fits
 from ctexpectile._saving.records import kept_without_rows
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
@@ -274,7 +277,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         n_jobs = check.check_jobs(self.n_jobs)
         losses = [
             profile_losses(result, bundle, values.ravel(), index, n_jobs)
-            for bundle in bundles(result)
+            for bundle in shared_threshold_fits(result)
         ]
         return self._shaped(np.vstack(losses).reshape(result.n_levels, *values.shape))
 
@@ -362,23 +365,27 @@ def checked_bands(
     level: Any,
     simultaneous: Any,
     random_state: Any,
-    openings: Openings | None = None,
+    uncertainty: ThresholdUncertainty | None = None,
 ) -> Array:
     """Check the arguments of ``predict_band``, warn, and return every level's band."""
     result.rows("A confidence band")
     confidence = check.check_share(level, "level")
     together = check.check_flag(simultaneous, "simultaneous")
     seed = check.check_seed(random_state) if together else None
-    warn([*cautions.about_inference(result), *cautions.about_stand_ins(result)])
+    warn([*cautions.about_inference(result), *cautions.about_imputed_scores(result)])
     bands = confidence_bands(
-        result, x, z, confidence, seed, openings or openings_of(result)
+        result, x, z, confidence, seed, uncertainty or threshold_uncertainty(result)
     )
     warn(cautions.about_unknown(bands, "The band is"))
     return bands
 
 
 def checked_average_slope(
-    result: Result, start: Any, stop: Any, level: Any, openings: Openings | None = None
+    result: Result,
+    start: Any,
+    stop: Any,
+    level: Any,
+    uncertainty: ThresholdUncertainty | None = None,
 ) -> Array:
     """Check the arguments of ``average_slope``, warn, and return each level's row."""
     confidence = check.check_share(level, "level")
@@ -394,7 +401,7 @@ def checked_average_slope(
     warn(cautions.about_inference(result))
     first, last = map(float, ends)
     found = derived.average_slope(
-        result, first, last, confidence, openings or openings_of(result)
+        result, first, last, confidence, uncertainty or threshold_uncertainty(result)
     )
     warn(cautions.about_unknown(found, "The interval is"))
     return found

@@ -7,7 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression, checked_bands
 from ctexpectile._inference.groups.sharing import SharedAnalysis
-from ctexpectile._inference.profile.envelope import Openings
+from ctexpectile._inference.profile.envelope import ThresholdUncertainty
 from ctexpectile._input.categories import listed
 from ctexpectile._input.features import ReadColumns
 from ctexpectile._input.groups import group_rows
@@ -83,11 +83,13 @@ def group_bands(
     random_state: Any,
 ) -> Array:
     """As ``checked_bands``, for one group."""
-    result, openings = group_analysis(model, label)
-    return checked_bands(result, x, z, level, simultaneous, random_state, openings)
+    result, uncertainty = group_analysis(model, label)
+    return checked_bands(result, x, z, level, simultaneous, random_state, uncertainty)
 
 
-def group_analysis(model: FittedGroups, label: Any) -> tuple[Result, Openings | None]:
+def group_analysis(
+    model: FittedGroups, label: Any
+) -> tuple[Result, ThresholdUncertainty | None]:
     """Return a group's result, and where its thresholds may lie if they are shared."""
     analysis = shared_analysis(model)
     if analysis is None:

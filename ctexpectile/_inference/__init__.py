@@ -1,1 +1,1 @@
-"""Uncertainty and tests, computed from a result. Everything here is numbers."""
+"""ErrorSource and tests, computed from a result. Everything here is numbers."""

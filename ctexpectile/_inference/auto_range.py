@@ -16,11 +16,11 @@ import numpy as np
 
 from ctexpectile._inference.profile.confidence_sets import set_around
 from ctexpectile._inference.sandwich import analyse
-from ctexpectile._result import Bundle
+from ctexpectile._result import SharedThresholdFit
 from ctexpectile._solver.linalg import Span, weigh
-from ctexpectile._solver.optimise import optimise
 from ctexpectile._solver.problem import Fit, Optimum, Problem
 from ctexpectile._solver.region import Region
+from ctexpectile._solver.search.optimise import optimise
 
 _CONFIDENCE = 0.95
 # A fit outside is far better if it gains this many times a confidence set's allowance.
@@ -60,14 +60,14 @@ def search_past_trim(
     # How the rows depend on each other changes no estimate, so it has no say here.
     independent = replace(problem, sample=problem.sample.independent)
     estimated = region.estimated(n_thresholds)
-    bundle = Bundle(range(len(problem.taus)), independent, fit)
+    bundle = SharedThresholdFit(range(len(problem.taus)), independent, fit)
     estimate, spreads = analyse([bundle], estimated, "hc3")
     strict = region.strict()
     outer = {
         index: set_around(bundle, estimate, spreads, strict, index, _CONFIDENCE)
         for index in {estimated[0], estimated[-1]}
     }
-    opened = region.opened(
+    opened = region.extended(
         outer[estimated[0]].open_ends[0], outer[estimated[-1]].open_ends[1]
     )
     further = whole if opened.spans(whole.fit.thresholds) else inside

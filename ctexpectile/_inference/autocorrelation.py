@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._result import Result, bundle_of
-from ctexpectile._solver.optimise import optimise
+from ctexpectile._result import Result, fit_of_level
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
+from ctexpectile._solver.search.optimise import optimise
 from ctexpectile._typing import Array
 
 # One-sided 1%. Negative autocorrelation only makes inference cautious.
@@ -68,7 +68,7 @@ def _is_checked(sample: Sample) -> bool:
 
 
 def _central(result: Result) -> tuple[Problem, Fit]:
-    levels, problem, fit = bundle_of(result, result.central_level)
+    levels, problem, fit = fit_of_level(result, result.central_level)
     if len(levels) == 1:
         return problem, fit
     return result.solution.alone(problem, result.central_level)

@@ -20,11 +20,11 @@ from ctexpectile._result import Result
 from ctexpectile._shape import NO_THRESHOLDS, Parts
 from ctexpectile._solver.groups import SharedProblem, search_shared
 from ctexpectile._solver.linalg import whitener
-from ctexpectile._solver.one.stack import can_stack, search_stack
-from ctexpectile._solver.optimise import Search, optimise
 from ctexpectile._solver.problem import Optimum, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, independent_covariates
+from ctexpectile._solver.search.optimise import Search, optimise
+from ctexpectile._solver.search.stacked import can_stack, search_stack
 from ctexpectile._typing import Array
 
 # So many replicates share a random stream.
@@ -99,7 +99,7 @@ def _resampled_region(result: Result) -> Region:
     if result.region.limits is None:
         return result.region
     ends = [found.hull for found in all_sets(result, 0.95)]
-    return result.region.around(np.array(ends)).strict()
+    return result.region.extended_to(np.array(ends)).strict()
 
 
 def _modelled_levels(result: Result) -> list[LevelFit]:

@@ -13,8 +13,8 @@ import numpy as np
 from ctexpectile._inference.profile.bands import wald_margins
 from ctexpectile._inference.profile.envelope import (
     Envelope,
-    Openings,
     Quantities,
+    ThresholdUncertainty,
     segment_lines,
 )
 from ctexpectile._inference.sandwich import sandwich
@@ -64,12 +64,12 @@ def _points(result: Result, level: int, x: Array) -> Quantities:
 
 
 def _envelope(
-    result: Result, level: int, confidence: float, openings: Openings
+    result: Result, level: int, confidence: float, uncertainty: ThresholdUncertainty
 ) -> Envelope | None:
     return (
         None
         if result.sample is None
-        else openings.envelope(level, confidence, confidence)
+        else uncertainty.envelope(level, confidence, confidence)
     )
 
 
@@ -77,7 +77,7 @@ def lines_and_bends(
     result: Result,
     level: int,
     confidence: float,
-    openings: Openings,
+    uncertainty: ThresholdUncertainty,
     variances: Variances,
 ) -> Array:
     """Return the later intercepts and then the values at the bends, one to a row.
@@ -96,7 +96,7 @@ def lines_and_bends(
         segment_intercepts(result)[level, 1:], values_at_thresholds(result)[level]
     )
     errors = np.sqrt(variances(rows, level))
-    found = _envelope(result, level, confidence, openings)
+    found = _envelope(result, level, confidence, uncertainty)
     if found is None:
         estimate = sandwich(result)
         margins = np.outer(
@@ -112,7 +112,11 @@ def lines_and_bends(
 
 
 def average_slope(
-    result: Result, start: float, stop: float, confidence: float, openings: Openings
+    result: Result,
+    start: float,
+    stop: float,
+    confidence: float,
+    uncertainty: ThresholdUncertainty,
 ) -> Array:
     """Return each level's estimate and interval, of shape (n_levels, 3)."""
     x, bounds = np.array([start, stop]), np.array(result.layout.segments.bounds)
@@ -122,7 +126,7 @@ def average_slope(
         rise = Quantities(
             np.diff(_points(result, level, x).rows, axis=0), x[1:], less=x[:1]
         )
-        envelope = _envelope(result, level, confidence, openings)
+        envelope = _envelope(result, level, confidence, uncertainty)
         confidences = np.array([confidence])
         if envelope is None:
             found[level, 1:] += wald_margins(result, level, rise, confidences)[0]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ctexpectile._inference.sandwich import analyse, stack_blocks, step_contrasts
-from ctexpectile._result import Result, separate_bundles
+from ctexpectile._result import Result, separate_fits
 from ctexpectile._solver.levels.solution import fit_levels
 
 
@@ -60,7 +60,7 @@ def equal_thresholds(result: Result, n_jobs: int | None) -> EqualThresholdsResul
     count = layout.n_thresholds
     region = result.searched.without_grid()  # A step would repair a grid's rounding.
     shared = fit_levels(problem, region, count, shared=True, n_jobs=n_jobs)
-    freed = separate_bundles(problem, shared)
+    freed = separate_fits(problem, shared)
     if all(alone.is_perfect(fit) for _, alone, fit in freed):
         return EqualThresholdsResult(0.0, 1.0, 0.0)
     estimate = analyse(freed, layout.estimated, "hc3", split_ties=False)[0]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.sandwich import satterthwaite, student_quantile
-from ctexpectile._result import Result, bundle_of, once
+from ctexpectile._result import Result, fit_of_level, once
 from ctexpectile._solver.als import expectile_weights, fit_als
 from ctexpectile._solver.linalg import Span
 from ctexpectile._solver.sample import Sample
@@ -27,7 +27,7 @@ def goodness(result: Result) -> Array:
     n, y = sample.n_observations, sample.y - sample.y[0]
     left = n - result.layout.n_coordinates
     for level, tau in enumerate(result.settings.taus):
-        levels, _, fit = bundle_of(result, level)
+        levels, _, fit = fit_of_level(result, level)
         residuals = fit.residuals[level - levels[0]]
         about = fit_als(np.ones((1, y.size)), y, sample.weights, tau).residuals
         losses = [expectile_weights(each, tau) * each**2 for each in (residuals, about)]

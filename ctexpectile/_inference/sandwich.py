@@ -20,7 +20,13 @@ from scipy.special import ndtri, stdtrit
 from ctexpectile._inference.calibration import Calibrated, Target, calibrated
 from ctexpectile._inference.dependence import Dependence, dependence_of
 from ctexpectile._inference.dependence.interface import LevelFit, Scores, combined_dof
-from ctexpectile._result import Bundle, Result, bundles, level_residuals, once
+from ctexpectile._result import (
+    Result,
+    SharedThresholdFit,
+    level_residuals,
+    once,
+    shared_threshold_fits,
+)
 from ctexpectile._solver.linalg import Span, weighted_gram
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.sample import Sample
@@ -95,7 +101,7 @@ def student_quantile(confidence: float | Array, dof: float | Array) -> Any:
 
 
 @dataclass(frozen=True)
-class Spread:
+class ScoreVariance:
     """One level's scores, for the variances of fits near the best one."""
 
     scores: Scores  # with stand-ins for those that are spent, where that is sound
@@ -149,14 +155,18 @@ class _Level(NamedTuple):
     sizes: Array
     undefined: Array
     pooled_scale: float
-    spread: Spread
+    spread: ScoreVariance
 
 
 @once
-def _analysis(result: Result) -> tuple[Sandwich, list[Spread]]:
+def _analysis(result: Result) -> tuple[Sandwich, list[ScoreVariance]]:
     estimated, cov_type = result.layout.estimated, result.settings.cov_type
     return analyse(
-        bundles(result), estimated, cov_type, split_ties=False, targets=_targets(result)
+        shared_threshold_fits(result),
+        estimated,
+        cov_type,
+        split_ties=False,
+        targets=_targets(result),
     )
 
 
@@ -166,9 +176,9 @@ def sandwich(result: Result) -> Sandwich:
 
 
 @once
-def even_handed(result: Result) -> tuple[Sandwich, list[Spread]]:
+def sandwich_with_split_ties(result: Result) -> tuple[Sandwich, list[ScoreVariance]]:
     """Return what profile inference uses, which is the same if x is mirrored."""
-    fitted, estimated = bundles(result), result.layout.estimated
+    fitted, estimated = shared_threshold_fits(result), result.layout.estimated
     if not any(_ties(result.rows(), fit.thresholds[estimated]) for *_, fit in fitted):
         return _analysis(result)
     return analyse(
@@ -188,8 +198,8 @@ def _targets(result: Result) -> list[Target]:
     return targets
 
 
-def spreads(result: Result) -> list[Spread]:
-    return even_handed(result)[1]
+def score_variances(result: Result) -> list[ScoreVariance]:
+    return sandwich_with_split_ties(result)[1]
 
 
 def level_fits(result: Result) -> list[LevelFit]:
@@ -197,7 +207,10 @@ def level_fits(result: Result) -> list[LevelFit]:
     y = result.rows().y
     residuals = level_residuals(result)
     parts = zip(
-        residuals, result.problem().weights(residuals), spreads(result), strict=True
+        residuals,
+        result.problem().weights(residuals),
+        score_variances(result),
+        strict=True,
     )
     return [LevelFit(y - r, weights, spread.scores) for r, weights, spread in parts]
 
@@ -217,13 +230,13 @@ def _ties(sample: Sample, thresholds: Array) -> list[tuple[int, slice]]:
 
 
 def analyse(
-    fitted: list[Bundle],
+    fitted: list[SharedThresholdFit],
     estimated: list[int],
     cov_type: str,
     *,
     split_ties: bool = True,
     targets: Sequence[Target] = (),
-) -> tuple[Sandwich, list[Spread]]:
+) -> tuple[Sandwich, list[ScoreVariance]]:
     """Return the covariance for any bundles of levels, and each level's spread.
 
     The paper's step 1{x > t} puts the rows at a threshold on its left. ``split_ties``
@@ -314,7 +327,7 @@ def _level(
     sizes = np.where(norms > 0, norms, 1.0)
     undefined = _unit(np.vstack([span.factor.null_space, scores.spent @ root]) * sizes)
     pooled_scale = share * dependence.pooled_scale(span, scores)
-    filled = dependence.stand_ins(span, scores)
+    filled = dependence.imputed_scores(span, scores)
     unknown = np.empty((0, fit.coef.shape[1]))
     borrowed = False
     if len(scores.spent):
@@ -344,7 +357,7 @@ def _level(
     largest = root.T @ _largest(filled_terms, dependence.repeats)
     slopes = problem.shape.slope_positions(fit.thresholds.size)
     slow = np.delete(np.arange(fit.coef.shape[1]), slopes)
-    spread = Spread(
+    spread = ScoreVariance(
         filled, borrowed, unknown, sizes, covariance, slow, largest, extra, error
     )
     bread = root.T @ root / share

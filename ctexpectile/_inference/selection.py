@@ -19,7 +19,7 @@ import numpy as np
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.dependence.serial import Serial
 from ctexpectile._inference.sandwich import analyse, level_fits
-from ctexpectile._result import Result, bundles, level_residuals
+from ctexpectile._result import Result, level_residuals, shared_threshold_fits
 from ctexpectile._typing import Array
 
 # A search over thresholds finds a drop above 2 log n by chance too often on fewer rows.
@@ -68,7 +68,7 @@ def _evidence(smaller: Result, larger: Result) -> Array:
     dependence = dependence_of(sample)
     if isinstance(dependence, Serial):
         return _serial_evidence(smaller, larger, dependence)
-    estimate, spreads = analyse(bundles(larger), layout.estimated, "hc3")
+    estimate, spreads = analyse(shared_threshold_fits(larger), layout.estimated, "hc3")
     before, after = level_residuals(smaller), level_residuals(larger)
     weights = larger.problem().weights(after)
     drops = smaller.solution.losses - larger.solution.losses

@@ -9,10 +9,10 @@ from ctexpectile._inference import autocorrelation
 from ctexpectile._inference.bootstrap import Replicates
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.profile.confidence_sets import ConfidenceSet
-from ctexpectile._inference.sandwich import spreads
+from ctexpectile._inference.sandwich import score_variances
 from ctexpectile._report.series import about_autocorrelation, about_series
 from ctexpectile._report.shapes import about_bounds, about_idle, idle_thresholds
-from ctexpectile._result import Result, bundles, once
+from ctexpectile._result import Result, once, shared_threshold_fits
 from ctexpectile._solver.linalg import weigh, whitener
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
@@ -64,7 +64,7 @@ def about_thresholds(result: Result) -> Iterator[str]:
         return
     for level in range(1 if result.settings.shared else result.n_levels):
         thresholds, prefix = result.solution.thresholds[level], _prefix(result, level)
-        region = result.region.past(thresholds)
+        region = result.region.extended_past(thresholds)
         idle = idle_thresholds(result, level)
         yield from (about_idle(result, level, index, prefix) for index in idle)
         rooms = region.rooms(sample, thresholds).tolist()
@@ -183,7 +183,7 @@ def about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
     if all(min(tau, 1 - tau) >= _EXTREME_TAIL for tau in result.settings.taus):
         return
     thin = []
-    for levels, problem, fit in bundles(result):
+    for levels, problem, fit in shared_threshold_fits(result):
         for level, tau, residuals in zip(
             levels, problem.taus, fit.residuals, strict=True
         ):
@@ -206,9 +206,11 @@ def about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
         )
 
 
-def about_stand_ins(result: Result) -> Iterator[str]:
+def about_imputed_scores(result: Result) -> Iterator[str]:
     """Yield a message if profile intervals assume even noise for some rows."""
-    if result.layout.n_steps and any(spread.borrowed for spread in spreads(result)):
+    if result.layout.n_steps and any(
+        spread.borrowed for spread in score_variances(result)
+    ):
         yield (
             "A segment has so few rows that the fit passes through some of them. "
             "Profile intervals and bands take those rows to be as noisy as the rest, "
@@ -257,7 +259,7 @@ def warn_unless_converged(result: Result) -> None:
 
 def warn_about_sets(result: Result, sets: list[ConfidenceSet]) -> None:
     """Give the warnings that go with any use of these confidence sets."""
-    warn([*about_inference(result), *about_stand_ins(result)])
+    warn([*about_inference(result), *about_imputed_scores(result)])
     if not all(found.finished for found in sets):
         warn([UNFINISHED_SET], ConvergenceWarning)
     if any(found.open_ends.all() for found in sets):

@@ -7,9 +7,12 @@ from scipy.special import stdtr
 
 from ctexpectile._inference.derived import Variances, lines_and_bends
 from ctexpectile._inference.goodness import goodness_numbers
-from ctexpectile._inference.profile.envelope import Openings, openings_of
+from ctexpectile._inference.profile.envelope import (
+    ThresholdUncertainty,
+    threshold_uncertainty,
+)
 from ctexpectile._inference.profile.intervals import profile_intervals
-from ctexpectile._inference.sandwich import sandwich, spreads
+from ctexpectile._inference.sandwich import sandwich, score_variances
 from ctexpectile._inference.wald import standard_errors, wald_intervals
 from ctexpectile._input.dates import Axis
 from ctexpectile._report import rounding
@@ -65,12 +68,12 @@ class Row(NamedTuple):
         return f"{estimate} ({low} to {high}){mark}"
 
 
-class Uncertainty(NamedTuple):
+class ErrorSource(NamedTuple):
     """Where the rows' errors and intervals come from."""
 
     errors: Array  # of `Result.reported`
     variances: Variances
-    openings: Openings
+    uncertainty: ThresholdUncertainty
 
 
 def in_printed_order(rows: list[Row]) -> list[Row]:
@@ -98,17 +101,19 @@ def rows_by_level(
     result: Result,
     confidence: float,
     digits: int | None,
-    source: Uncertainty | None = None,
+    source: ErrorSource | None = None,
 ) -> list[list[Row]]:
     """Return each level's parameters, and then what follows from them."""
-    source = source or Uncertainty(
-        standard_errors(result), sandwich(result).variances, openings_of(result)
+    source = source or ErrorSource(
+        standard_errors(result),
+        sandwich(result).variances,
+        threshold_uncertainty(result),
     )
 
     def intervals(confidence: float) -> Array:
         if result.sample is None:
             return wald_intervals(result, confidence)
-        return profile_intervals(result, confidence, source.openings)
+        return profile_intervals(result, confidence, source.uncertainty)
 
     ends = intervals(confidence)
     found = np.dstack([result.reported(), source.errors, ends])
@@ -147,7 +152,7 @@ def _pvalues(result: Result, intervals: Array, confidence: float) -> Array:
     dof = np.full(estimates.shape, estimate.dof)
     dof[:, layout.places.effects] = estimate.slow_dof
     if result.sample is not None and layout.n_steps:
-        for level, spread in enumerate(spreads(result)):
+        for level, spread in enumerate(score_variances(result)):
             rows = layout.coefficient_rows(result.solution.thresholds[level])
             dof[level] = np.minimum(spread.dof(rows), estimate.dof)
     near = np.where(estimates > 0, intervals[..., 0], intervals[..., 1])
@@ -207,11 +212,11 @@ def _stretch(posts: list[str], segment: int) -> str:
 
 
 def _derived(
-    result: Result, level: int, confidence: float, source: Uncertainty
+    result: Result, level: int, confidence: float, source: ErrorSource
 ) -> list[Row]:
     features, count = result.features, result.layout.n_thresholds
     found = lines_and_bends(
-        result, level, confidence, source.openings, source.variances
+        result, level, confidence, source.uncertainty, source.variances
     )
     rows = [
         Row("intercept", f"{features.x_name}: intercept {k + 2}", found[k])

@@ -14,8 +14,8 @@ from ctexpectile._progress import each_of
 from ctexpectile._report import cautions, summary
 from ctexpectile._report.document import Summary, Table, side_by_side
 from ctexpectile._report.estimates import (
+    ErrorSource,
     Row,
-    Uncertainty,
     column_of,
     records_of,
     rows_by_level,
@@ -100,7 +100,7 @@ def summarise_groups(
             levels = rows_by_level(result, confidence, digits)
             return levels, list(summary.notes(result, confidence))
         result, variances = analysis.results[group], partial(analysis.variances, group)
-        source = Uncertainty(
+        source = ErrorSource(
             analysis.standard_errors(group), variances, analysis.of_group(group)
         )
         idle = [about_idle(result, 0, k, "The") for k in idle_thresholds(result, 0)]

@@ -7,7 +7,7 @@ import numpy as np
 from ctexpectile._inference.autocorrelation import Autocorrelation
 from ctexpectile._inference.dependence.autoregression import Autoregression, step_of
 from ctexpectile._inference.dependence.serial import Innovations, Serial
-from ctexpectile._inference.sandwich import spreads
+from ctexpectile._inference.sandwich import score_variances
 from ctexpectile._result import Result, once
 
 _FEWEST_ROWS = 40
@@ -22,7 +22,7 @@ _FEWEST_PAUSES = 3
 def _models(result: Result) -> list[Autoregression]:
     if result.rows().time is None:
         return []
-    scores = [spread.scores for spread in spreads(result)]
+    scores = [spread.scores for spread in score_variances(result)]
     return [each.model for each in scores if isinstance(each, Innovations)]
 
 

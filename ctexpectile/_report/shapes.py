@@ -6,7 +6,7 @@ import numpy as np
 
 from ctexpectile._inference.sandwich import sandwich
 from ctexpectile._input.features import Features
-from ctexpectile._result import Result, bundle_of
+from ctexpectile._result import Result, fit_of_level
 from ctexpectile._shape import OPEN, Bound, Shape
 
 # Freeing the bounds would move a slope by more than this many standard errors.
@@ -86,7 +86,7 @@ def about_bounds(result: Result) -> Iterator[str]:
     estimate, size = sandwich(result), layout.n_coordinates
     totals = np.zeros((result.n_levels, size))
     for level in range(result.n_levels):
-        levels, problem, fit = bundle_of(result, level)
+        levels, problem, fit = fit_of_level(result, level)
         member = level - levels[0]
         scores = problem.weights(fit.residuals)[member] * fit.residuals[member]
         scores *= problem.level_weights[member]

@@ -21,7 +21,7 @@ from ctexpectile._report.percentiles import about_moves, as_percent, band_table
 from ctexpectile._report.rounding import number, percent, position, pvalue, stretch
 from ctexpectile._report.series import error_model
 from ctexpectile._report.shapes import describe
-from ctexpectile._result import Result, bundles
+from ctexpectile._result import Result, shared_threshold_fits
 from ctexpectile._typing import Array
 
 _PROVEN = "proven best"
@@ -169,7 +169,7 @@ def notes(result: Result, confidence: float) -> Iterator[str]:
     yield from about_moves(result)
     yield from cautions.about_inference(result)
     if result.sample is not None:
-        yield from cautions.about_stand_ins(result)
+        yield from cautions.about_imputed_scores(result)
         yield from _notes_on_sets(result, confidence)
     if result.bic is not None and np.isnan(result.bic[-1]):
         yield (
@@ -198,7 +198,7 @@ def notes(result: Result, confidence: float) -> Iterator[str]:
 
 def _notes_on_sets(result: Result, confidence: float) -> Iterator[str]:
     axis = result.features.axis
-    for levels, *_ in bundles(result):
+    for levels, *_ in shared_threshold_fits(result):
         for index in result.layout.estimated:
             name = f"threshold {index + 1}"
             if len(levels) < result.n_levels:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._solver.one.bounds import inherited
-from ctexpectile._solver.one.held import scan_of
-from ctexpectile._solver.one.scan import add_curves
+from ctexpectile._solver.bounds.active_set import scan_of
+from ctexpectile._solver.bounds.scan import add_curves
 from ctexpectile._solver.problem import TIE, Fit, Problem, first_least
 from ctexpectile._solver.region import Region, make_way, reach_of
+from ctexpectile._solver.search.partition import inherited
 from ctexpectile._typing import Array
 
 _FIRST_KNOTS = 128

@@ -39,7 +39,7 @@ class Region:
         low, high = np.array(self.ranges).T
         return np.column_stack([np.maximum(low, self.low), np.minimum(high, self.high)])
 
-    def opened(self, left: bool, right: bool) -> "Region":
+    def extended(self, left: bool, right: bool) -> "Region":
         """Return the region with these ends moved out to their limits."""
         if self.limits is None or not (left or right):
             return self
@@ -51,20 +51,22 @@ class Region:
 
     def widest(self) -> "Region":
         """Return the region with both ends at their limits."""
-        return self.opened(left=True, right=True)
+        return self.extended(left=True, right=True)
 
-    def around(self, thresholds: Array) -> "Region":
+    def extended_to(self, thresholds: Array) -> "Region":
         """Return the region with each end opened that these thresholds have reached."""
         if thresholds.size == 0:
             return self
-        return self.opened(thresholds.min() <= self.low, thresholds.max() >= self.high)
+        return self.extended(
+            thresholds.min() <= self.low, thresholds.max() >= self.high
+        )
 
-    def past(self, thresholds: Array) -> "Region":
+    def extended_past(self, thresholds: Array) -> "Region":
         """Return the region with each end opened that these thresholds have passed."""
         if thresholds.size == 0:
             return self
         places = thresholds.ravel().tolist()
-        return self.opened(min(places) < self.low, max(places) > self.high)
+        return self.extended(min(places) < self.low, max(places) > self.high)
 
     def strict(self) -> "Region":
         """Return the region with ends that do not give way."""

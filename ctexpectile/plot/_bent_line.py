@@ -17,8 +17,8 @@ from ctexpectile._solver.linalg import weigh
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot._axis import Placing, placing
+from ctexpectile.plot._covariates import held_covariates
 from ctexpectile.plot._curves import Drawn, Sets, subjects_of
-from ctexpectile.plot._held import held_covariates
 from ctexpectile.plot._marks import draw_band, draw_points, draw_strip, make_room
 
 _N_POSITIONS = 200

@@ -16,7 +16,7 @@ from ctexpectile._input import parameters as check
 from ctexpectile._progress import showing
 from ctexpectile._report.cautions import warn_about_sets
 from ctexpectile._report.rounding import percent
-from ctexpectile._result import bundle_of
+from ctexpectile._result import fit_of_level
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot._axis import placing
@@ -108,7 +108,7 @@ class ProfileDisplay:
                 "confidence set. Choose another with index=, or call profile() at the "
                 "positions that you want."
             )
-        bundle = bundle_of(result, chosen)
+        bundle = fit_of_level(result, chosen)
         threshold = float(bundle.fit.thresholds[index])
         positions = _positions(found.pieces, found.reach, threshold)
         shares = np.array(bundle.problem.level_weights)

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ctexpectile._base.estimator import result_of
 from ctexpectile._inference import bootstrap
-from ctexpectile._solver.one.stack import search_stack
+from ctexpectile._solver.search.stacked import search_stack
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.exceptions import ThresholdWarning
 from tests import reference

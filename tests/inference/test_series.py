@@ -13,7 +13,7 @@ from sklearn.model_selection import TimeSeriesSplit, cross_validate
 
 from ctexpectile._base.estimator import result_of
 from ctexpectile._inference.dependence import autoregression, serial
-from ctexpectile._inference.sandwich import spreads
+from ctexpectile._inference.sandwich import score_variances
 from ctexpectile.exceptions import ThresholdWarning
 from tests.helpers import (
     Multi,
@@ -45,7 +45,7 @@ def correlations(phi, steps):
 
 
 def scores_of(model):
-    return spreads(result_of(model))[0].scores
+    return score_variances(result_of(model))[0].scores
 
 
 def jacobian_of(model, X):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
-from ctexpectile._solver.one import bounds
+from ctexpectile._solver.search import partition as bounds
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.metrics import mean_expectile_loss
 from tests import reference

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from ctexpectile._base.estimator import result_of
 from ctexpectile._inference.profile import confidence_sets
 from ctexpectile._inference.profile.confidence_sets import confidence_set
-from ctexpectile._solver.several import pair_search
-from ctexpectile._solver.several.descent import search_several
-from ctexpectile._solver.several.pair_scan import PairScan
+from ctexpectile._solver.bounds.pair_scan import PairScan
+from ctexpectile._solver.search import pairs as pair_search
+from ctexpectile._solver.search.coordinate_descent import search_several
 from ctexpectile.datasets import make_bent_line
 from tests import reference
 from tests.helpers import Multi, Regressor, quiet

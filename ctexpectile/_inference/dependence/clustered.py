@@ -96,7 +96,7 @@ class Clustered:
         for rows, codes in self._batches(n_variables * rows_per_cluster):
             yield UnitBatch(rows, partial(terms, rows, codes))
 
-    def stand_ins(self, span: Span, scores: Scores) -> Scores | None:
+    def imputed_scores(self, span: Span, scores: Scores) -> Scores | None:
         """Return ``None`` if any is spent: no other cluster shows this one's effect."""
         return None if len(scores.spent) else scores
 

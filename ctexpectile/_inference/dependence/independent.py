@@ -66,7 +66,7 @@ class Independent:
             leverage /= self.repeats
         return np.subtract(1.0, leverage, out=leverage)
 
-    def stand_ins(self, span: Span, scores: Scores) -> Scores:
+    def imputed_scores(self, span: Span, scores: Scores) -> Scores:
         """Give a row that the fit passes through the other rows' mean square."""
         if not len(scores.spent):
             return scores

@@ -115,7 +115,7 @@ class Dependence(Protocol):
     ) -> Iterator[UnitBatch]:
         """Cut the rows into batches that are small enough for so many variables."""
 
-    def stand_ins(self, span: Span, scores: Scores) -> Scores | None:
+    def imputed_scores(self, span: Span, scores: Scores) -> Scores | None:
         """Return the scores with a stand-in for each that is spent, if one is sound."""
 
     def pooled_scale(self, span: Span, scores: Scores) -> float:

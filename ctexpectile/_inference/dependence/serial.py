@@ -241,7 +241,7 @@ class Serial:
 
             yield UnitBatch(self.order[rows], terms, stands_alone=False)
 
-    def stand_ins(self, span: Span, scores: Scores) -> Scores:
+    def imputed_scores(self, span: Span, scores: Scores) -> Scores:
         """Return the scores as they are: the model already speaks for every row."""
         return scores
 

@@ -16,7 +16,7 @@ from ctexpectile._inference.groups.sharing import best_shared, spanning_problem
 from ctexpectile._inference.profile.confidence_sets import confidence_set
 from ctexpectile._inference.profile.envelope import envelope
 from ctexpectile._inference.profile.intervals import profile_intervals
-from ctexpectile._inference.sandwich import even_handed
+from ctexpectile._inference.sandwich import sandwich_with_split_ties
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 
@@ -70,7 +70,7 @@ def equal_thresholds(results: list[Result]) -> float:
     estimated, count = results[0].layout.estimated, results[0].layout.n_steps
     scales, dof = np.empty((2, len(results)))
     for group, result in enumerate(results):
-        estimate = even_handed(result)[0]
+        estimate = sandwich_with_split_ties(result)[0]
         sets = [confidence_set(result, 0, index, 0.95) for index in estimated]
         floor = result.rows().rounding ** 2
         scales[group] = max(sum(found.scale for found in sets) / count, floor, 1e-280)
@@ -114,7 +114,7 @@ class _Slopes(NamedTuple):
 
 
 def _slopes(result: Result) -> _Slopes | None:
-    layout, (estimate, (spread,)) = result.layout, even_handed(result)
+    layout, (estimate, (spread,)) = result.layout, sandwich_with_split_ties(result)
     places = [layout.places.slopes[k] for k in layout.segments.free]
     rows = layout.coefficient_rows(result.solution.thresholds[0])[places]
     if spread.is_unknown(rows).any() or estimate.dof <= 0:

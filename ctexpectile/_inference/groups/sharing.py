@@ -20,10 +20,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._inference.profile.envelope import Envelope, Openings, lattice
+from ctexpectile._inference.profile.envelope import (
+    Envelope,
+    ThresholdUncertainty,
+    lattice,
+)
 from ctexpectile._inference.profile.moves import Moves, MoveTable
-from ctexpectile._inference.sandwich import even_handed, spreads, student_quantile
-from ctexpectile._result import Result, bundles
+from ctexpectile._inference.sandwich import (
+    sandwich_with_split_ties,
+    score_variances,
+    student_quantile,
+)
+from ctexpectile._result import Result, shared_threshold_fits
 from ctexpectile._solver.crossing import find_crossing
 from ctexpectile._solver.groups import SharedFit, SharedProblem, search_shared, settle
 from ctexpectile._solver.problem import Fit
@@ -91,7 +99,7 @@ def precision_weights(results: list[Result]) -> Array:
     return np.asarray(weights / weights.mean())
 
 
-def held_at(own: Result, fit: Fit, excess_bound: float) -> Result:
+def with_fixed_thresholds(own: Result, fit: Fit, excess_bound: float) -> Result:
     """Return a group's result at other thresholds, which it takes as fixed."""
     thresholds, losses = fit.thresholds, fit.losses
     low, high = thresholds[[0, -1]].tolist()
@@ -139,7 +147,7 @@ class SharedAnalysis:
 
     @cached_property
     def _fit(self) -> SharedFit:
-        fits = [bundles(result)[0].fit for result in self.results]
+        fits = [shared_threshold_fits(result)[0].fit for result in self.results]
         loss = float(self._weights @ [fit.loss for fit in fits])
         return SharedFit(fits[0].thresholds, fits, loss)
 
@@ -147,7 +155,7 @@ class SharedAnalysis:
     def _pulls(self) -> list[_Pull]:
         pulls = []
         for weight, result in zip(self._weights, self.results, strict=True):
-            estimate, (spread,) = even_handed(result)
+            estimate, (spread,) = sandwich_with_split_ties(result)
             steps = result.layout.step_rows
             changes = result.slope_changes[0, self._estimated]
             inverse = np.linalg.pinv(steps @ estimate.bread @ steps.T, hermitian=True)
@@ -199,7 +207,9 @@ class SharedAnalysis:
         covariance = own @ pull.covariance @ own.T
         covariance += moved @ (total - self._parts[group]) @ moved.T
         variances = np.maximum(((rows @ covariance) * rows).sum(axis=1), 0.0)
-        return np.where(spreads(result)[level].is_unknown(rows), np.nan, variances)
+        return np.where(
+            score_variances(result)[level].is_unknown(rows), np.nan, variances
+        )
 
     def standard_errors(self, group: int) -> Array:
         """Return those of one group's ``reported()``, which has one level."""
@@ -253,8 +263,8 @@ class SharedAnalysis:
             )
         return ends
 
-    def of_group(self, group: int) -> Openings:
-        return Openings(
+    def of_group(self, group: int) -> ThresholdUncertainty:
+        return ThresholdUncertainty(
             lambda level, index, confidence: self.hulls(confidence)[index],
             lambda level, least, most: self._envelope(group, least, most),
         )
@@ -262,7 +272,7 @@ class SharedAnalysis:
     def _envelope(self, group: int, least: float, most: float) -> Envelope | None:
         """Return a group's fits over the thresholds that all groups leave open."""
         result = self.results[group]
-        if even_handed(result)[0].dof <= 0:
+        if sandwich_with_split_ties(result)[0].dof <= 0:
             return None
         if most not in self._tables:
             self._tables[most] = _Tables(self.results, self._weights, self.hulls(most))
@@ -281,7 +291,12 @@ class _Tables:
             first.rows(), list(hulls[:, None]), first.solution.thresholds[0]
         )
         self.tables = [
-            MoveTable(bundles(x)[0], spreads(x), places, x.layout.estimated)
+            MoveTable(
+                shared_threshold_fits(x)[0],
+                score_variances(x),
+                places,
+                x.layout.estimated,
+            )
             for x in results
         ]
         self._weights = weights

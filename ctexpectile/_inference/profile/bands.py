@@ -17,13 +17,18 @@ from scipy.special import ndtr
 from ctexpectile._inference.profile.bounded import bounded_ranges, joint_covariances
 from ctexpectile._inference.profile.envelope import (
     Envelope,
-    Openings,
     Quantities,
+    ThresholdUncertainty,
     bounded_slopes,
 )
-from ctexpectile._inference.sandwich import Sandwich, even_handed, sandwich, spreads
+from ctexpectile._inference.sandwich import (
+    Sandwich,
+    sandwich,
+    sandwich_with_split_ties,
+    score_variances,
+)
 from ctexpectile._layout import Layout
-from ctexpectile._result import Result, bundles
+from ctexpectile._result import Result, shared_threshold_fits
 from ctexpectile._shape import OPEN
 from ctexpectile._typing import Array
 
@@ -37,17 +42,19 @@ def confidence_bands(
     z: Array,
     confidence: float,
     seed: int | None,
-    openings: Openings,
+    uncertainty: ThresholdUncertainty,
 ) -> Array:
     """Return bands of shape (n_levels, n, 2); simultaneous ones if given a seed."""
-    layout, estimate = result.layout, even_handed(result)[0]
+    layout, estimate = result.layout, sandwich_with_split_ties(result)[0]
     at_bend = _confidence_at_bend(confidence)
     margins = np.empty((result.n_levels, x.size, 2))
-    for levels, _, fit in bundles(result):
+    for levels, _, fit in shared_threshold_fits(result):
         points = Quantities(_curve_rows(layout, x, z, fit.thresholds), x)
         nearness = np.empty((layout.n_steps, x.size))
         for step, index in enumerate(layout.estimated):
-            nearness[step] = _nearness(x, openings.hull(levels[0], index, confidence))
+            nearness[step] = _nearness(
+                x, uncertainty.hull(levels[0], index, confidence)
+            )
         varying = confidence + (at_bend - confidence) * nearness.max(0, initial=0)
         joint = confidence
         if seed is not None:
@@ -57,7 +64,7 @@ def confidence_bands(
                 for level in levels
             )
         for level in levels:
-            found = openings.envelope(level, confidence, at_bend)
+            found = uncertainty.envelope(level, confidence, at_bend)
             here, pointwise = points, varying
             if found is not None and _nears_bounds(result, level, found, at_bend):
                 here = points._replace(dof=_least_dof(result, level, z))
@@ -65,7 +72,7 @@ def confidence_bands(
             found_at = _margins(result, level, here, pointwise, found)
             if joint > confidence:
                 raised = np.maximum(pointwise, joint)
-                found = openings.envelope(level, joint, max(joint, at_bend))
+                found = uncertainty.envelope(level, joint, max(joint, at_bend))
                 wider = _margins(result, level, here, raised, found)
                 # Its lattice of thresholds differs, and could miss a nearer extreme.
                 found_at[:, 0] = np.minimum(found_at[:, 0], wider[:, 0])
@@ -132,7 +139,7 @@ def _nears_bounds(result: Result, level: int, found: Envelope, at_bend: float) -
 def _least_dof(result: Result, level: int, z: Array) -> Array:
     """Return the fewest degrees of freedom along x, at each row's covariates."""
     layout, thresholds = result.layout, result.solution.thresholds[level]
-    dof = spreads(result)[level].dof
+    dof = score_variances(result)[level].dof
     patterns, rows = np.unique(z, axis=1, return_inverse=True)
     along = []
     for x in (*result.rows().x[[0, -1]], *thresholds):

@@ -20,13 +20,17 @@ from functools import cache, partial
 import numpy as np
 
 from ctexpectile._inference.profile.moves import MoveTable
-from ctexpectile._inference.sandwich import Sandwich, Spread, even_handed
+from ctexpectile._inference.sandwich import (
+    Sandwich,
+    ScoreVariance,
+    sandwich_with_split_ties,
+)
 from ctexpectile._progress import each_of
-from ctexpectile._result import Bundle, Result, bundle_of, once
-from ctexpectile._solver.grid import losses_at
+from ctexpectile._result import Result, SharedThresholdFit, fit_of_level, once
 from ctexpectile._solver.one.sublevel import sublevel_set
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
+from ctexpectile._solver.search.grid import losses_at
 from ctexpectile._solver.several.held import Walk, held_fit
 from ctexpectile._solver.several.tabled import TabledProfile, can_table
 from ctexpectile._typing import Array
@@ -56,7 +60,11 @@ class ConfidenceSet:
 
 
 def profile_losses(
-    result: Result, bundle: Bundle, values: Array, index: int, n_jobs: int | None
+    result: Result,
+    bundle: SharedThresholdFit,
+    values: Array,
+    index: int,
+    n_jobs: int | None,
 ) -> Array:
     """Return each level's least mean loss with one threshold held at each value."""
     levels, problem, fit = bundle
@@ -66,8 +74,8 @@ def profile_losses(
     if result.layout.n_thresholds == 1:
         losses = losses_at(problem, inside[:, None], n_jobs)
     else:
-        region = result.region.around(fit.thresholds)
-        region = region.opened(*_outer_ends(fit, index))
+        region = result.region.extended_to(fit.thresholds)
+        region = region.extended(*_outer_ends(fit, index))
         low, high = region.reach(sample, fit.thresholds.size, index)
         tabled: dict[float, Array] = {}
         places = np.unique(inside[(low <= inside) & (inside <= high)])
@@ -103,12 +111,12 @@ Tabled = Callable[[], TabledProfile]
 @once
 def _tabled(result: Result, level: int) -> TabledProfile:
     _, problem, fit = _free_bundle(result, level)
-    return TabledProfile(problem, result.region.around(fit.thresholds), fit)
+    return TabledProfile(problem, result.region.extended_to(fit.thresholds), fit)
 
 
-def _free_bundle(result: Result, level: int) -> Bundle:
+def _free_bundle(result: Result, level: int) -> SharedThresholdFit:
     """Return a level's bundle, with the fit at its thresholds that may cross others."""
-    _, problem, fit = bundle = bundle_of(result, level)
+    _, problem, fit = bundle = fit_of_level(result, level)
     if not result.solution.binding.any():
         return bundle
     return bundle._replace(fit=problem.solve(fit.thresholds, fit))
@@ -119,7 +127,7 @@ def confidence_set(
     result: Result, level: int, index: int, confidence: float
 ) -> ConfidenceSet:
     """Return the set for one level's threshold, counted from the left."""
-    levels, _, fit = bundle_of(result, level)
+    levels, _, fit = fit_of_level(result, level)
     if level != levels[0]:
         return confidence_set(result, levels[0], index, confidence)
     if index not in result.layout.estimated:
@@ -127,14 +135,19 @@ def confidence_set(
         return ConfidenceSet(point, fit.loss, (-np.inf, np.inf))
     bundle, tabled = _free_bundle(result, level), partial(_tabled, result, level)
     return set_around(
-        bundle, *even_handed(result), result.region, index, confidence, tabled=tabled
+        bundle,
+        *sandwich_with_split_ties(result),
+        result.region,
+        index,
+        confidence,
+        tabled=tabled,
     )
 
 
 def set_around(
-    bundle: Bundle,
+    bundle: SharedThresholdFit,
     estimate: Sandwich,
-    level_spreads: list[Spread],
+    level_spreads: list[ScoreVariance],
     region: Region,
     index: int,
     confidence: float,
@@ -195,10 +208,10 @@ def _widening_set(
     A trimmed end that may give way does so when the set reaches it. Past the last
     threshold that the data identify the loss stays level, up to the end of x.
     """
-    region = region.around(fit.thresholds)
+    region = region.extended_to(fit.thresholds)
     while True:
         found = _set_in_region(problem, region, fit, index, allowance, tabled)
-        wider = region.opened(*found.open_ends & _outer_ends(fit, index))
+        wider = region.extended(*found.open_ends & _outer_ends(fit, index))
         if wider is region:
             break
         region = wider

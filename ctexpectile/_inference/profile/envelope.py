@@ -27,10 +27,10 @@ import numpy as np
 from ctexpectile._inference.profile.bounded import bounded_ranges, joint_covariances
 from ctexpectile._inference.profile.confidence_sets import confidence_set
 from ctexpectile._inference.profile.moves import Moves, MoveTable
-from ctexpectile._inference.sandwich import even_handed
+from ctexpectile._inference.sandwich import sandwich_with_split_ties
 from ctexpectile._layout import Layout
 from ctexpectile._progress import each_of
-from ctexpectile._result import Result, bundle_of, once
+from ctexpectile._result import Result, fit_of_level, once
 from ctexpectile._shape import OPEN
 from ctexpectile._solver.sample import Sample, distinct
 from ctexpectile._typing import Array
@@ -111,9 +111,9 @@ class Envelope:
         most: float,
     ) -> None:
         """Take the least scale of D(t), and the degrees of freedom of that scale."""
-        self._bundle = bundle_of(result, level)
+        self._bundle = fit_of_level(result, level)
         self._layout = result.layout
-        self._sandwich, self._spreads = even_handed(result)
+        self._sandwich, self._spreads = sandwich_with_split_ties(result)
         self._region = result.region.widest()
         self._least_scale = scale
         self._dof = dof
@@ -347,16 +347,16 @@ class Envelope:
 @once
 def envelope(result: Result, level: int, least: float, most: float) -> Envelope | None:
     """Return a level's envelope, or ``None`` where only Wald's interval has meaning."""
-    levels, problem, fit = bundle_of(result, level)
+    levels, problem, fit = fit_of_level(result, level)
     if level != levels[0]:
         return envelope(result, levels[0], least, most)
     if (
         not result.layout.n_steps
-        or even_handed(result)[0].dof <= 0
+        or sandwich_with_split_ties(result)[0].dof <= 0
         or problem.is_perfect(fit)
     ):
         return None
-    estimate, spreads = even_handed(result)
+    estimate, spreads = sandwich_with_split_ties(result)
     region = result.region.widest()
     sets = each_of(
         lambda k: confidence_set(result, level, k, most),
@@ -366,7 +366,7 @@ def envelope(result: Result, level: int, least: float, most: float) -> Envelope 
     pieces = [found.pieces.clip(region.low, region.high) for found in sets]
     places = lattice(problem.sample, pieces, fit.thresholds)
     table = MoveTable(
-        bundle_of(result, level), spreads, places, result.layout.estimated
+        fit_of_level(result, level), spreads, places, result.layout.estimated
     )
     scale = min(sets[k].scale for k in result.layout.estimated)
     dof = estimate.step_dof[level].min()
@@ -381,15 +381,15 @@ def lattice(sample: Sample, pieces: list[Array], thresholds: Array) -> list[Arra
     return [_places(sample, each, threshold, n_places) for each, threshold in pairs]
 
 
-class Openings(NamedTuple):
+class ThresholdUncertainty(NamedTuple):
     """What the data leave open of a model's thresholds."""
 
     hull: Callable[[int, int, float], Array]  # by level, threshold and confidence
     envelope: Callable[[int, float, float], Envelope | None]  # as `envelope`
 
 
-def openings_of(result: Result) -> Openings:
-    return Openings(
+def threshold_uncertainty(result: Result) -> ThresholdUncertainty:
+    return ThresholdUncertainty(
         lambda *which: confidence_set(result, *which).hull, partial(envelope, result)
     )
 

@@ -2,7 +2,11 @@
 
 import numpy as np
 
-from ctexpectile._inference.profile.envelope import Openings, openings_of, parameters
+from ctexpectile._inference.profile.envelope import (
+    ThresholdUncertainty,
+    parameters,
+    threshold_uncertainty,
+)
 from ctexpectile._inference.wald import wald_intervals
 from ctexpectile._progress import each_of
 from ctexpectile._result import Result
@@ -10,14 +14,14 @@ from ctexpectile._typing import Array
 
 
 def profile_intervals(
-    result: Result, confidence: float, openings: Openings | None = None
+    result: Result, confidence: float, uncertainty: ThresholdUncertainty | None = None
 ) -> Array:
     """Return the hull of each threshold's set, and the envelope for all else."""
-    openings = openings or openings_of(result)
+    uncertainty = uncertainty or threshold_uncertainty(result)
     layout, estimates = result.layout, result.reported()
     intervals = wald_intervals(result, confidence)
     envelopes = each_of(
-        lambda level: openings.envelope(level, confidence, confidence),
+        lambda level: uncertainty.envelope(level, confidence, confidence),
         range(result.n_levels),
         "intervals",
     )
@@ -29,6 +33,6 @@ def profile_intervals(
             margins = found.margins(level, quantities, confidences)
             intervals[level] = estimates[level, :, None] + margins
         for index, place in enumerate(layout.places.thresholds):
-            intervals[level, place] = openings.hull(level, index, confidence)
+            intervals[level, place] = uncertainty.hull(level, index, confidence)
     intervals[:, layout.aliased] = np.nan
     return layout.clip(intervals)

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ctexpectile._inference.dependence import dependence_of
-from ctexpectile._inference.sandwich import Spread, stack_blocks
-from ctexpectile._result import Bundle
+from ctexpectile._inference.sandwich import ScoreVariance, stack_blocks
+from ctexpectile._result import SharedThresholdFit
 from ctexpectile._solver.linalg import weighted_gram, whitener
 from ctexpectile._typing import Array
 
@@ -85,8 +85,8 @@ class MoveTable:
 
     def __init__(
         self,
-        bundle: Bundle,
-        spreads: list[Spread],
+        bundle: SharedThresholdFit,
+        spreads: list[ScoreVariance],
         places: list[Array],
         estimated: list[int],
     ) -> None:
@@ -153,7 +153,7 @@ class MoveTable:
         positions = np.concatenate([np.arange(n_slopes), n_slopes + sources])
         return np.vstack([design[self.sloped], needed]), positions
 
-    def _add_up(self, spreads: list[Spread]) -> None:
+    def _add_up(self, spreads: list[ScoreVariance]) -> None:
         """Make the one pass over the rows."""
         problem, fit = self._problem, self._fit
         x, design = problem.sample.x, problem.design(fit.thresholds)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ctexpectile._inference.dependence import Dependence, dependence_of
 from ctexpectile._inference.dependence.interface import HingeProcess, Scores
-from ctexpectile._result import Bundle, Result, bundles
+from ctexpectile._result import Result, SharedThresholdFit, shared_threshold_fits
 from ctexpectile._solver.hinges import Hinges, ProjectedHinges, hinges_across
 from ctexpectile._solver.linalg import Span
 from ctexpectile._solver.region import Region
@@ -105,13 +105,13 @@ def null_scores(
 
     levels = [
         _level(bundle, null.layout.estimated, hinges, scorer(level), of_scores)
-        for level, bundle in enumerate(bundles(null))
+        for level, bundle in enumerate(shared_threshold_fits(null))
     ]
     return NullScores(sample, dependence, hinges, levels)
 
 
 def _level(
-    bundle: Bundle,
+    bundle: SharedThresholdFit,
     estimated: list[int],
     hinges: Hinges,
     scores_of: Callable[[Span, Array], Scores],

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._inference.sandwich import spreads
-from ctexpectile._inference.testing import cusum, loss_drop
+from ctexpectile._inference.sandwich import score_variances
+from ctexpectile._inference.testing import cusum, sup_f
 from ctexpectile._inference.testing.gaussian import Drawing
 from ctexpectile._inference.testing.null import Draws, default_candidates, null_scores
 from ctexpectile._parallel import one_blas_thread
@@ -39,11 +39,11 @@ def run_test(
     A trimmed end that may give way does so if the process is greatest there. The
     draws take their scores from ``bent``, if that is given, and else from the null fit.
     """
-    test = cusum if method == "cusum" else loss_drop
+    test = cusum if method == "cusum" else sup_f
     cov_type = null.settings.cov_type
     if method == "lr" and cov_type == "hc0":
         cov_type = "hc4"
-    given = None if bent is None else [each.scores for each in spreads(bent)]
+    given = None if bent is None else [each.scores for each in score_variances(bent)]
     while True:
         candidates = grid
         if candidates is None:
@@ -54,18 +54,18 @@ def run_test(
         )
         process = test.process(scores)
         peaks = candidates[abs(process).argmax(axis=1)[process.any(axis=1)]]
-        wider = region.around(peaks)
+        wider = region.extended_to(peaks)
         if grid is not None or wider is region:
             break
         region = wider
     with one_blas_thread():  # The draws magnify any rounding in their covariance.
         draws = test.draws(scores, drawing)
-    ratios = loss_drop.process(scores).max(axis=0)
+    ratios = sup_f.process(scores).max(axis=0)
     return Outcome(
         candidates,
         np.where(draws.scales[:, None] > 0, process, 0.0),
         draws,
-        float(loss_drop.shares_removed(scores).max()),
+        float(sup_f.shares_removed(scores).max()),
         float(ratios.max()),
         float(candidates[ratios.argmax()]),
     )

@@ -23,11 +23,11 @@ from ctexpectile._solver.als import fit_als
 from ctexpectile._solver.levels.ordered import OrderedCurves
 from ctexpectile._solver.levels.solution import Solution
 from ctexpectile._solver.linalg import Span, weigh
-from ctexpectile._solver.optimise import Search
 from ctexpectile._solver.problem import Fit, Optimum, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
-from ctexpectile._solver.several.descent import descend
+from ctexpectile._solver.search.coordinate_descent import descend
+from ctexpectile._solver.search.optimise import Search
 from ctexpectile._typing import Array
 
 _ROWS_PER_COORDINATE = 2
@@ -183,7 +183,7 @@ def calibrate(
     trials = []
     for share, tau in zip(shares.tolist(), normal_levels(shares), strict=True):
         trial = _match(alone, share, tau, mean)
-        room = region.past(mean.thresholds)
+        room = region.extended_past(mean.thresholds)
         moved = descend(replace(alone, taus=(trial.tau,)), room, trial.fit)
         trials.append(
             trial if moved is trial.fit else _match(alone, share, trial.tau, moved)

@@ -3,8 +3,12 @@
 import numpy as np
 
 from ctexpectile._solver.crossing import find_crossing
-from ctexpectile._solver.one.bounds import Bounds, first_knots, middle_of_first_run
 from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._solver.search.partition import (
+    Bounds,
+    first_knots,
+    middle_of_first_run,
+)
 from ctexpectile._typing import Array
 
 # An end is found to this share of the distance from the least loss to the cutoff.

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ctexpectile._solver.bounds.active_set import scan_of
 from ctexpectile._solver.crossing import find_crossing
-from ctexpectile._solver.one.bounds import first_knots, middle_of_first_run
-from ctexpectile._solver.one.held import scan_of
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region, in_ranges
-from ctexpectile._solver.several.descent import descend, rivals, settle
-from ctexpectile._solver.several.pair_search import pair_below
+from ctexpectile._solver.search.coordinate_descent import descend, rivals, settle
+from ctexpectile._solver.search.pairs import pair_below
+from ctexpectile._solver.search.partition import first_knots, middle_of_first_run
 from ctexpectile._typing import Array
 
 # Humps and dips are sought up to this share of a piece's width from its ends.

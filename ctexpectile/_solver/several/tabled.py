@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ctexpectile._shape import NO_THRESHOLDS
+from ctexpectile._solver.bounds.hinge_sums import HingeSums, products
 from ctexpectile._solver.hinges import hinges_across
 from ctexpectile._solver.linalg import Span
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import distinct
-from ctexpectile._solver.several.descent import rivals
+from ctexpectile._solver.search.coordinate_descent import rivals
 from ctexpectile._solver.several.held import held_fit
-from ctexpectile._solver.several.sums import HingeSums, products
 from ctexpectile._typing import Array
 
 _FEWEST_ROWS = 1000

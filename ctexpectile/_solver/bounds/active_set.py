@@ -25,8 +25,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctexpectile._solver.bounds.scan import Curve, Kind, Scan, add_curves, tighter
 from ctexpectile._solver.linalg import weigh
-from ctexpectile._solver.one.scan import Curve, Kind, Scan, add_curves, tighter
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._typing import Array
 

@@ -30,11 +30,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ctexpectile._solver.als import expectile_weights
+from ctexpectile._solver.bounds.hinge_sums import HingeSums, products
+from ctexpectile._solver.bounds.scan import ROUNDING, as_share, quadratic, working_shift
 from ctexpectile._solver.hinges import hinges_across
 from ctexpectile._solver.linalg import Span, weigh
-from ctexpectile._solver.one.scan import ROUNDING, as_share, quadratic, working_shift
 from ctexpectile._solver.problem import Problem
-from ctexpectile._solver.several.sums import HingeSums, products
 from ctexpectile._typing import Array
 
 _THETA = 0.05

@@ -12,12 +12,12 @@ from itertools import product
 import numpy as np
 
 from ctexpectile._shape import NO_THRESHOLDS
+from ctexpectile._solver.bounds.pair_scan import BoxBounds, PairScan
 from ctexpectile._solver.gap import as_one_bend
 from ctexpectile._solver.problem import Fit, Optimum, Problem, first_least
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import distinct
-from ctexpectile._solver.several.descent import descend
-from ctexpectile._solver.several.pair_scan import BoxBounds, PairScan
+from ctexpectile._solver.search.coordinate_descent import descend
 from ctexpectile._typing import Array
 
 Face = tuple[float, ...]  # the ends of each threshold's gap, which are equal at a knot

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from ctexpectile._inference.testing import loss_drop
+from ctexpectile._inference.testing import sup_f
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.exceptions import ThresholdWarning
 from tests.helpers import Regressor, ThresholdTest, quiet
@@ -62,7 +62,7 @@ def test_at_the_mean_the_statistic_is_the_sup_f():
 def test_the_gaussian_limit_agrees_with_the_flips(monkeypatch, tau, clusters):
     X, y = make_bent_line(1500, slope_change=0, heteroscedastic=True, random_state=0)
     flips = lr(tau, n_resamples=4000).fit(X, y, clusters=clusters)
-    monkeypatch.setattr(loss_drop, "_MOST_UNITS_TO_FLIP", 0)
+    monkeypatch.setattr(sup_f, "_MOST_UNITS_TO_FLIP", 0)
     limit = lr(tau, n_resamples=4000).fit(X, y, clusters=clusters)
     critical = [np.quantile(t.null_distribution_, [0.5, 0.95]) for t in (flips, limit)]
     # Normal multipliers have the heavier tails, so the limit errs on the safe side.

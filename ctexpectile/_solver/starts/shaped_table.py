@@ -6,7 +6,7 @@ from ctexpectile._shape import NO_THRESHOLDS, Shape
 from ctexpectile._solver.hinges import Hinges, hinges_for
 from ctexpectile._solver.problem import Fit, Problem, first_least
 from ctexpectile._solver.region import Region, in_ranges
-from ctexpectile._solver.several.pairs import Choice, PairTable
+from ctexpectile._solver.starts.pair_table import Choice, PairTable
 from ctexpectile._typing import Array
 
 _MAX_ROUNDS = 12

@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from ctexpectile._solver.newton import asymmetry
-from ctexpectile._solver.one.branch_and_bound import search_threshold
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, distinct, subdivided
-from ctexpectile._solver.several.pairs import PairTable
-from ctexpectile._solver.several.shaped import ShapedTable
+from ctexpectile._solver.search.branch_and_bound import search_threshold
+from ctexpectile._solver.starts.pair_table import PairTable
+from ctexpectile._solver.starts.shaped_table import ShapedTable
 from ctexpectile._typing import Array
 
 _N_CANDIDATES = 96

@@ -15,13 +15,13 @@ import numpy as np
 
 from ctexpectile._shape import NO_THRESHOLDS, Parts, Shape
 from ctexpectile._solver.als import fit_als_stack
+from ctexpectile._solver.bounds.scan import Curve, Kind, Scan
 from ctexpectile._solver.gap import SNAP
 from ctexpectile._solver.linalg import Span, StackedSpan
-from ctexpectile._solver.one.bounds import inherited
-from ctexpectile._solver.one.scan import Curve, Kind, Scan
 from ctexpectile._solver.problem import Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, distinct
+from ctexpectile._solver.search.partition import inherited
 from ctexpectile._typing import Array
 
 _FINE_VALUES = 64

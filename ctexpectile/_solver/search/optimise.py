@@ -8,13 +8,13 @@ from math import comb
 import numpy as np
 
 from ctexpectile._shape import NO_THRESHOLDS, Parts
-from ctexpectile._solver.grid import search_grid
-from ctexpectile._solver.one.branch_and_bound import search_threshold
 from ctexpectile._solver.problem import Fit, Optimum, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import distinct
-from ctexpectile._solver.several.descent import search_several, settle
-from ctexpectile._solver.several.pair_search import search_pair
+from ctexpectile._solver.search.branch_and_bound import search_threshold
+from ctexpectile._solver.search.coordinate_descent import search_several, settle
+from ctexpectile._solver.search.grid import search_grid
+from ctexpectile._solver.search.pairs import search_pair
 from ctexpectile._typing import Array
 
 _MOST_GRID_COMBINATIONS = 5000

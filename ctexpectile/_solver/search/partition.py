@@ -9,9 +9,9 @@ from math import isqrt
 
 import numpy as np
 
+from ctexpectile._solver.bounds.active_set import scan_of
+from ctexpectile._solver.bounds.scan import Curve
 from ctexpectile._solver.gap import as_one_bend
-from ctexpectile._solver.one.held import scan_of
-from ctexpectile._solver.one.scan import Curve
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.sample import distinct
 from ctexpectile._typing import Array

@@ -10,8 +10,8 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from benchmarks.compare import works
 from benchmarks.report import table
-from benchmarks.timing import works
 
 _RELEASE = "0d4b312"
 _ROOT = Path(__file__).parents[2]

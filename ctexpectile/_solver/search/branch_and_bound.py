@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ctexpectile._solver.bounds.scan import ROUNDING, Curve
 from ctexpectile._solver.linalg import weigh
-from ctexpectile._solver.one.bounds import Bounds, first_knots
-from ctexpectile._solver.one.scan import ROUNDING, Curve
 from ctexpectile._solver.problem import Fit, Optimum, Problem, first_least
+from ctexpectile._solver.search.partition import Bounds, first_knots
 from ctexpectile._typing import Array
 
 

@@ -1,0 +1,1 @@
+"""What one fit proves about the profile loss at other thresholds."""

@@ -1,0 +1,1 @@
+"""The searches for thresholds. Each knows only a ``ProfileLoss``."""
