@@ -36,6 +36,8 @@ Bound = tuple[float, float]  # a slope's least and greatest value
 NO_THRESHOLDS = np.empty(0)
 OPEN: Bound = (-np.inf, np.inf)
 FLAT: Bound = (0.0, 0.0)
+# Beside a bounded outer slope, a bend may use this share of the last gap in x. At the
+# very end that slope would have no rows, and nearer to it, too few digits.
 _NEARLY_ALL = 0.999
 
 
@@ -149,18 +151,20 @@ class Shape:
 
     def allows(self, n_thresholds: int) -> bool:
         """Say whether so many thresholds can all be bends."""
-        bounds = self._telling_bounds(n_thresholds)
+        bounds = self._distinct_bounds(n_thresholds)
         possible = all(low <= high for low, high in bounds)
         return possible and self.false_bend(n_thresholds) is None
 
     def false_bend(self, n_thresholds: int) -> tuple[int, float] | None:
         """Return the first threshold between two equal fixed slopes, and that slope."""
-        for k, (left, right) in enumerate(pairwise(self._telling_bounds(n_thresholds))):
+        for k, (left, right) in enumerate(
+            pairwise(self._distinct_bounds(n_thresholds))
+        ):
             if left == right and left[0] == left[1]:
                 return k, left[0]
         return None
 
-    def _telling_bounds(self, n_thresholds: int) -> tuple[Bound, ...]:
+    def _distinct_bounds(self, n_thresholds: int) -> tuple[Bound, ...]:
         """Return the segments' bounds, for no more thresholds than can differ."""
         return self.segments(min(n_thresholds, len(self.bounds) + 2)).bounds
 
@@ -200,8 +204,8 @@ class Shape:
         low, high = np.array(self.segments(slopes.shape[-1] - 1).bounds).T
         return (slopes >= high) * 1 - (slopes <= low)
 
-    def holding(self, sides: tuple[int, ...]) -> "Shape":
-        """Return the shape with slopes fixed on these of their bounds."""
+    def with_active(self, sides: tuple[int, ...]) -> "Shape":
+        """Return the shape with these bounds active, which fixes their slopes."""
         bounds = list(self.segments(len(sides) - 1).bounds)
         for k, side in enumerate(sides):
             if side:

@@ -14,6 +14,7 @@ from ctexpectile._layout import Centring, Layout
 from ctexpectile._progress import bar
 from ctexpectile._result import Result, Settings
 from ctexpectile._shape import Shape
+from ctexpectile._solver.feasible import capacity
 from ctexpectile._solver.levels.calibration import normal_levels, reachable
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
@@ -60,7 +61,7 @@ class Training:
         return apply_grid(span, self.sample, self.shape, axis, grid, n_thresholds)
 
     def fit_on_grid(self, settings: Settings, grid: Any, n_thresholds: int) -> Result:
-        """As ``fit``. A number of grid points is spread over the range once opened."""
+        """As ``fit``. A number of grid points is spread over the extended range."""
         span = self.region
         if is_integer(grid) and span.limits is not None:
             span = self.fit(self._plain(settings), span, n_thresholds).searched
@@ -87,13 +88,13 @@ class Training:
         count = self.shape.next_count(null.layout.n_thresholds)
         n_added = 2 * (count - null.layout.n_thresholds)
         left = self.sample.x.size - null.layout.n_coordinates - n_added
-        if left < 2 or self.region.room(self.sample, count) < count:
+        if left < 2 or capacity(self.region, self.sample, count) < count:
             return null
         return self.fit(null.settings, self.region, count)
 
     def select(self, settings: Settings, grid: Any, most: int) -> Result:
         """Choose the number of thresholds by BIC, among fits that may cross."""
-        room = self.on_grid(grid, None, self.region).room(self.sample, most)
+        room = capacity(self.on_grid(grid, None, self.region), self.sample, most)
         region = self.off_grid(grid, None)
         free = self._plain(settings)
         counts = list(filter(self.shape.allows, range(room + 1)))

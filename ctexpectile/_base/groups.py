@@ -177,17 +177,17 @@ def share_thresholds(
     """Return estimators at the shared thresholds, the groups' weights, and remarks."""
     results = [estimator._result for estimator in separate.values()]
     weights = sharing.precision_weights(results)
-    problem = sharing.shared_problem(results, weights)
-    best, excess = sharing.best_shared(problem, results)
+    profile = sharing.summed_loss(results, weights)
+    optimum = sharing.best_shared(profile, results[0].layout.n_thresholds)
+    best, excess, region = optimum.fit, optimum.excess_bound, profile.region
     held = {}
-    for (label, own), fit in zip(separate.items(), best.fits, strict=True):
+    for (label, own), fit in zip(separate.items(), best.parts, strict=True):
         held[label] = estimator = copy_of(own)
         estimator._result = sharing.with_fixed_thresholds(own._result, fit, excess)
         if own._result.settings.percentiles:
             estimator._result = matched_again(estimator._result)
         estimator._set_attributes(estimator._result)
-    converged = all(fit.converged for fit in best.fits)
-    if results[0].settings.falls_short(excess) or not converged:
+    if not (optimum.finished and best.converged):
         message = (
             "The search for the shared thresholds stopped at its cap, with a loss "
             f"within {excess:.2g} of the least. Raise the estimator's max_iter."
@@ -196,10 +196,10 @@ def share_thresholds(
     remarks = list(about_short_groups(dict(zip(separate, results, strict=True))))
     show = results[0].features.axis.show
     estimated = best.thresholds[results[0].layout.estimated]
-    for threshold in estimated[np.isin(estimated, problem.ends(best.thresholds.size))]:
+    for threshold in estimated[np.isin(estimated, region.ends(best.thresholds.size))]:
         remarks.append(
             f"The shared threshold {show(threshold)} is at the edge of the range that "
-            f"all groups have in common, {show(problem.low)} to {show(problem.high)}, "
+            f"all groups have in common, {show(region.low)} to {show(region.high)}, "
             "so the data do not identify a bend inside it. Check the groups' own fits, "
             "with shared_thresholds=False."
         )

@@ -1,8 +1,8 @@
 """The search under ``trim="auto"``.
 
 Trimming stops a few outlying rows from capturing a threshold. It should not cut off a
-loss that is still falling. So a trimmed end gives way when the best threshold inside
-the range, or its confidence set, reaches that end.
+loss that is still falling. So the search range is extended past a trimmed end if the
+best threshold inside it, or that threshold's confidence set, reaches that end.
 
 A bend out there must still be one that the data identify. Where two or three rows
 decide the outer segment, it passes close to them whatever their noise, and its
@@ -17,18 +17,24 @@ import numpy as np
 from ctexpectile._inference.profile.confidence_sets import set_around
 from ctexpectile._inference.sandwich import analyse
 from ctexpectile._result import SharedThresholdFit
+from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.linalg import Span, weigh
-from ctexpectile._solver.problem import Fit, Optimum, Problem
+from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
+from ctexpectile._solver.search.branch_and_bound import Optimum
 from ctexpectile._solver.search.optimise import optimise
 
+# The confidence of that set. A higher one would extend the range more often.
 _CONFIDENCE = 0.95
-# A fit outside is far better if it gains this many times a confidence set's allowance.
+# A fit outside is warned of if it gains this many times the loss that a confidence set
+# allows. A smaller multiple would warn of more outliers, and of more noise.
 _FAR_BETTER = 5.0
-# With a leverage above this, a few rows decide a bend. It must then gain so many times
-# the mean loss of the trimmed rows, or of the outermost ten.
+# With a leverage above this, a few rows decide a bend.
 _MOST_LEVERAGE = 0.4
-_OVERWHELMING = 200.0
+# Such a bend must gain so many times the mean loss of the trimmed rows. A smaller
+# multiple would find more sharp bends at the ends, and take more outliers for them.
+_LEAST_GAIN = 200.0
+# That mean is over at least so many of the outermost rows, or it could be near 0.
 _FEWEST_NEIGHBOURS = 10
 
 
@@ -39,10 +45,10 @@ def search_past_trim(
     *,
     start: Fit | None = None,
     n_jobs: int | None = None,
-) -> Optimum:
-    """As ``optimise``, opening the range where it hides a bend."""
+) -> Optimum[Fit]:
+    """As ``optimise``, extending the range where it hides a bend."""
 
-    def best_in(where: Region) -> Optimum:
+    def best_in(where: Region) -> Optimum[Fit]:
         return optimise(problem, where, n_thresholds, start=start, n_jobs=n_jobs)
 
     if region.limits is None or n_thresholds == 0:
@@ -51,7 +57,7 @@ def search_past_trim(
     whole = best_in(region.widest())
     if region.spans(whole.fit.thresholds):
         return whole
-    if not region.holds(problem.sample, n_thresholds):
+    if not FeasibleSet(region, problem.sample).has_room(n_thresholds):
         return whole
     inside = best_in(region)
     fit = inside.fit
@@ -60,19 +66,19 @@ def search_past_trim(
     # How the rows depend on each other changes no estimate, so it has no say here.
     independent = replace(problem, sample=problem.sample.independent)
     estimated = region.estimated(n_thresholds)
-    bundle = SharedThresholdFit(range(len(problem.taus)), independent, fit)
-    estimate, spreads = analyse([bundle], estimated, "hc3")
+    shared = SharedThresholdFit(range(len(problem.taus)), independent, fit)
+    estimate, variances = analyse([shared], estimated, "hc3")
     strict = region.strict()
     outer = {
-        index: set_around(bundle, estimate, spreads, strict, index, _CONFIDENCE)
+        index: set_around(shared, estimate, variances, strict, index, _CONFIDENCE)
         for index in {estimated[0], estimated[-1]}
     }
-    opened = region.extended(
+    extended = region.extended(
         outer[estimated[0]].open_ends[0], outer[estimated[-1]].open_ends[1]
     )
-    further = whole if opened.spans(whole.fit.thresholds) else inside
-    if further is inside and opened is not region:
-        further = best_in(opened)
+    further = whole if extended.spans(whole.fit.thresholds) else inside
+    if further is inside and extended is not region:
+        further = best_in(extended)
     found = inside
     if further.fit.beats(fit) and _is_identified(problem, region, further.fit, fit):
         found = further
@@ -100,6 +106,6 @@ def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> 
         rank = counts[::inward].cumsum().searchsorted(_FEWEST_NEIGHBOURS)
         near = trimmed | (inward * (x[::inward].take(rank, mode="clip") - x) >= 0)
         noise = losses[near].sum() / counts[near].sum()
-        if inner.loss - outer.loss < _OVERWHELMING * noise:
+        if inner.loss - outer.loss < _LEAST_GAIN * noise:
             return False
     return True

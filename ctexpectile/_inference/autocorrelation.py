@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctexpectile._result import Result, fit_of_level
+from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
@@ -57,7 +58,7 @@ def of_test(null: Result, region: Region, place: float) -> Autocorrelation | Non
     if _of_fit(problem, fit) is None:  # A better bend would only lessen it.
         return None
     room = region.widest().within(sample, problem.shape)
-    if room is not None and room.holds(sample, count):
+    if room is not None and FeasibleSet(room, sample).has_room(count):
         fit = optimise(replace(problem, tol=1e-4), room, count).fit
     return _of_fit(problem, fit)
 

@@ -18,21 +18,24 @@ from ctexpectile._layout import Layout
 from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._result import Result
 from ctexpectile._shape import NO_THRESHOLDS, Parts
-from ctexpectile._solver.groups import SharedProblem, search_shared
+from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.linalg import whitener
-from ctexpectile._solver.problem import Optimum, Problem
+from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._solver.profile_loss import GroupSum
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, independent_covariates
-from ctexpectile._solver.search.optimise import Search, optimise
+from ctexpectile._solver.search.branch_and_bound import Optimum
+from ctexpectile._solver.search.optimise import Search, minimise, optimise
 from ctexpectile._solver.search.stacked import can_stack, search_stack
 from ctexpectile._typing import Array
 
-# So many replicates share a random stream.
+# So many replicates share a random stream. It is part of what a seed means.
 _STREAM_SIZE = 5
-# A stack of replicates has about so many rows in all. More would gain little.
+# A stack of replicates has about so many rows in all. A larger one shares Python's
+# overhead among more replicates, and its arrays outgrow the processor's cache.
 _STACKED_ROWS = 64_000
+# On more rows than this, one fit's overhead is small, and a stack gains nothing.
 _MOST_ROWS_TO_STACK = 5000
-_REUSED_BYTES = 2**24
 
 
 class Replicates(NamedTuple):
@@ -95,7 +98,7 @@ def percentile_intervals(
 
 
 def _resampled_region(result: Result) -> Region:
-    """Return the range, with each end opened that a confidence set has passed."""
+    """Return the range, extended at each end that a confidence set has passed."""
     if result.region.limits is None:
         return result.region
     ends = [found.hull for found in all_sets(result, 0.95)]
@@ -173,9 +176,6 @@ def _refit_all(result: Result, y: Array, weights: Array) -> list[Array | str]:
             _refit(result, rows.redrawn(*x), search)
             for x in zip(y, weights, strict=True)
         ]
-    # Once it has freed a block this large, glibc keeps that much memory for reuse. If
-    # not, it returns each stack's arrays to the system, which can double the time.
-    np.empty(_REUSED_BYTES, dtype=np.uint8)
     problem = settings.problem(rows, layout.shape)
     fits = []
     for level in range(len(settings.taus)):
@@ -201,7 +201,7 @@ def _known_or_searched(
     problem: Problem,
     *arguments: Any,
     **options: Any,
-) -> Optimum:
+) -> Optimum[Fit]:
     """As ``optimise``, given some single levels' thresholds and coefficients."""
     if len(problem.taus) > 1 or problem.taus[0] not in known:
         return optimise(problem, *arguments, **options)
@@ -213,7 +213,7 @@ def _refit(result: Result, sample: Sample, search: Search = optimise) -> Array |
     """Return the replicate's quantities, or the reason that it has none."""
     layout = result.layout
     region = result.region.within(sample, layout.shape)
-    if region is None or not region.holds(sample, layout.n_thresholds):
+    if region is None or not FeasibleSet(region, sample).has_room(layout.n_thresholds):
         return "too few distinct x values were drawn"
     kept = independent_covariates(sample, layout.shape)
     fitted = replace(sample, z=sample.z[kept]) if kept.size < len(sample.z) else sample
@@ -239,23 +239,20 @@ def _refit(result: Result, sample: Sample, search: Search = optimise) -> Array |
 
 def _refit_together(result: Result, samples: list[Sample]) -> Array:
     """Return the quantities of levels with shared thresholds and their own samples."""
-    region, solution, layout = result.region, result.solution, result.layout
-    shared = SharedProblem(
-        [result.settings.problem(sample, layout.shape) for sample in samples],
-        [region] * len(samples),
-        solution.level_weights,
-        region.low,
-        region.high,
-        max(result.settings.tol, 1e-7),
+    settings, layout = result.settings, result.layout
+    problems = tuple(
+        settings.problem(sample, layout.shape, weight[None])
+        for sample, weight in zip(samples, result.solution.level_weights, strict=True)
     )
-    found = search_shared(shared, [solution.thresholds[0]])
-    assert found is not None  # The rows are the fit's own, so they have room.
-    fits = found[0].fits
+    # Replicates differ by far more than a tighter tolerance would move them.
+    tol = max(settings.tol, 1e-7)
+    profile = GroupSum(FeasibleSet(result.region, *samples), tol, problems)
+    fits = minimise(profile, layout.n_thresholds).fit.parts
     return np.vstack([layout.reported(fit.thresholds, fit.coef) for fit in fits])
 
 
 def _not_estimable(layout: Layout, sample: Sample) -> list[int]:
-    """Return the places of the quantities that aliased covariates leave open.
+    """Return the places of the quantities that aliased covariates leave unidentified.
 
     That is the effect of a level that was not drawn, and if that level is the baseline,
     the intercept and its category's other effects.

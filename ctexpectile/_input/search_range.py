@@ -20,7 +20,8 @@ from ctexpectile._input.parameters import (
 )
 from ctexpectile._input.shapes import is_list_of_pairs
 from ctexpectile._shape import Shape
-from ctexpectile._solver.region import Region, in_ranges
+from ctexpectile._solver.feasible import capacity
+from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, distinct
 from ctexpectile._typing import Array
 
@@ -191,9 +192,9 @@ def apply_grid(
         return region
     fixed = not is_integer(grid) and candidates.size == n_thresholds
     if region.ranges is not None:
-        ranges = np.array(region.ranges)
-        fixed = fixed and bool(in_ranges(candidates, ranges).all())
-        lows, highs = ranges.T
+        unconfined = replace(region, low=-np.inf, high=np.inf)
+        fixed = fixed and unconfined.spans(candidates)
+        lows, highs = np.array(region.ranges).T
         candidates = np.union1d(candidates, lows[lows == highs])
     gridded = replace(region.strict(), candidates=candidates, fixed=fixed)
     confined = gridded.within(sample, shape)
@@ -216,12 +217,15 @@ def check_room(
             "flat='both' with one threshold leaves no segment to slope. Use "
             "n_thresholds=2, or flat='left' or 'right'."
         )
-    if region.ranges is not None and region.room(sample, n_thresholds) < n_thresholds:
+    if (
+        region.ranges is not None
+        and capacity(region, sample, n_thresholds) < n_thresholds
+    ):
         first, last = sample.interior(shape)
         on_grid = region.candidates is not None
         raise ValueError(
             "threshold_range leaves no thresholds in order: there is no room for "
-            f"threshold {region.room(sample, n_thresholds) + 1}. Each must lie "
+            f"threshold {capacity(region, sample, n_thresholds) + 1}. Each must lie "
             f"{'on the grid and ' if on_grid else ''}from {axis.show(first)} to "
             f"{axis.show(last)}, and each inner segment needs two distinct x values "
             f"and a share trim={region.trim:g} of the weight. Widen the ranges"
@@ -240,9 +244,9 @@ def check_room(
             "To fix one threshold among several, give threshold_range a pair for each."
         )
     wanted = min(n_thresholds, MOST_THRESHOLDS)
-    room = region.room(sample, wanted)
+    room = capacity(region, sample, wanted)
     if room < n_thresholds and region.candidates is not None:
-        without = region.without_grid().room(sample, wanted)
+        without = capacity(region.without_grid(), sample, wanted)
         if region.candidates.size < n_thresholds or room < without:
             raise ValueError(
                 f"grid is too short for n_thresholds={n_thresholds}: it has "

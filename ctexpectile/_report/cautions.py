@@ -13,6 +13,7 @@ from ctexpectile._inference.sandwich import score_variances
 from ctexpectile._report.series import about_autocorrelation, about_series
 from ctexpectile._report.shapes import about_bounds, about_idle, idle_thresholds
 from ctexpectile._result import Result, once, shared_threshold_fits
+from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.linalg import weigh, whitener
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
@@ -67,7 +68,7 @@ def about_thresholds(result: Result) -> Iterator[str]:
         region = result.region.extended_past(thresholds)
         idle = idle_thresholds(result, level)
         yield from (about_idle(result, level, index, prefix) for index in idle)
-        rooms = region.rooms(sample, thresholds).tolist()
+        rooms = FeasibleSet(region, sample).conditional_ranges(thresholds).tolist()
         at_edge = [
             k
             for k in result.layout.estimated

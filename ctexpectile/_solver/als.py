@@ -5,9 +5,9 @@ section 2.2, step 1): the xi that minimises
 
     L = sum of w r^2,    r = y - xi' V(t),    w = tau if r > 0, else 1 - tau.
 
-L is quadratic for as long as no residual changes sign, so reweighted least squares is
-Newton's method on it. With bounds on the coefficients, each step is least squares
-within those bounds.
+L is quadratic for as long as no residual changes sign, so iteratively reweighted
+least squares (IRLS) is Newton's method on it. With bounds on the coefficients, each
+step is least squares within those bounds.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from scipy.optimize import lsq_linear
 
 from ctexpectile._solver.linalg import (
     Whitener,
-    sound_stack,
+    cholesky_stack,
     weigh,
     weighted_gram,
     whitener,
@@ -25,7 +25,10 @@ from ctexpectile._solver.linalg import (
 from ctexpectile._solver.newton import Step, asymmetry, damped_newton
 from ctexpectile._typing import Array
 
+# From about so many rows, it is quicker to correct the Gram matrix for the rows that
+# changed sign than to form it again.
 _ROWS_WORTH_UPDATING = 2000
+# A stack waits so many steps for its slowest problem, and leaves the rest to `fit_als`.
 _MOST_STACKED_STEPS = 12
 
 
@@ -161,8 +164,8 @@ class _BoundedLoss(ExpectileLoss):
 
     def on_bounds(self, coef: Array, converged: bool) -> Array:
         """Remove the rounding that leaves a coefficient just off its bound."""
-        held = np.where(self._sides < 0, *self._box)
-        return np.where(converged & (self._sides != 0), held, coef).clip(*self._box)
+        active = np.where(self._sides < 0, *self._box)
+        return np.where(converged & (self._sides != 0), active, coef).clip(*self._box)
 
 
 def fit_als(
@@ -204,30 +207,30 @@ def fit_als(
 def fit_als_stack(
     designs: Array, y: Array, weights: Array, tau: float, start: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Return each problem's coefficients, residuals and L, and whether it settled.
+    """Return each problem's coefficients, residuals and L, and whether it converged.
 
     These are full Newton steps, until no residual changes sign. A problem that is ill
-    conditioned or does not settle needs ``fit_als``. The last variable may be all 0.
+    conditioned or does not converge needs ``fit_als``. The last variable may be all 0.
     """
     count, size, _ = designs.shape
     coef, residuals = np.zeros((count, size)), np.empty_like(y)
-    losses, settled = np.zeros(count), np.zeros(count, dtype=bool)
+    losses, converged = np.zeros(count), np.zeros(count, dtype=bool)
     active, w = np.arange(count), expectile_weights(start, tau, weights)
     for _ in range(_MOST_STACKED_STEPS):
         weighted = designs * w[:, None]
         grams = weighted @ designs.swapaxes(1, 2)
         last = grams[:, -1, -1]
         last[last == 0] = 1.0
-        sound = sound_stack(grams)[1]
-        grams[~sound] = np.eye(size)
+        regular = cholesky_stack(grams)[1]
+        grams[~regular] = np.eye(size)
         found = np.linalg.solve(grams, weighted @ y[..., None])
         left = y - (found.swapaxes(1, 2) @ designs)[:, 0]
         new = w if tau == 0.5 else expectile_weights(left, tau, weights)
         coef[active], residuals[active] = found[..., 0], left
         losses[active] = np.einsum("ij,ij->i", new * left, left)
-        same = np.ones_like(sound) if new is w else (new == w).all(axis=1)
-        settled[active] = sound & same
-        going = sound & ~same
+        same = np.ones_like(regular) if new is w else (new == w).all(axis=1)
+        converged[active] = regular & same
+        going = regular & ~same
         if not going.any():
             break
         w = new
@@ -235,4 +238,4 @@ def fit_als_stack(
             active, designs, y, weights, w = (
                 x[going] for x in (active, designs, y, weights, w)
             )
-    return coef, residuals, losses, settled
+    return coef, residuals, losses, converged

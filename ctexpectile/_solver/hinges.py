@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctexpectile._shape import Direction, Shape
-from ctexpectile._solver.linalg import BLOCK_SIZE, Span, weigh
+from ctexpectile._solver.linalg import BLOCK_SIZE, Span, StackedSpan, weigh
 from ctexpectile._typing import Array
 
 
@@ -257,7 +257,7 @@ class ProjectedHinges:
     of squares by <y, M h>^2 / |M h|^2, and the test's process is a sum over M h too.
     """
 
-    def __init__(self, hinges: Hinges, span: Span) -> None:
+    def __init__(self, hinges: Hinges, span: Span | StackedSpan) -> None:
         self.hinges = hinges
         self.span = span
         self.loadings, self.slopes = hinges.sums(weigh(span.basis, span.weights))

@@ -14,9 +14,11 @@ BLOCK_SIZE = 40_000
 # Cholesky is trusted while each variable keeps this share of its sum of squares
 # after the earlier ones are projected out.
 _SAFE_PIVOT = 1e-8
+# Past that, a singular value below this share of the largest counts as 0. Its direction
+# would keep fewer than half the digits.
 _SINGULAR_VALUE_CUT = 1e-8
 # A stack takes no second step to recover digits, so it needs more.
-_SOUND_PIVOT = 1e-5
+_SAFE_STACKED_PIVOT = 1e-5
 
 
 def weigh(values: Array, weights: Array | None) -> Array:
@@ -130,7 +132,7 @@ class Span:
         return coef, np.subtract(values, part, out=part)
 
 
-def sound_stack(grams: Array) -> tuple[Array, Array]:
+def cholesky_stack(grams: Array) -> tuple[Array, Array]:
     """Return a stack's Cholesky factors, and which are well conditioned.
 
     The others are replaced by the identity, so that nothing fails because of them.
@@ -142,19 +144,19 @@ def sound_stack(grams: Array) -> tuple[Array, Array]:
     except np.linalg.LinAlgError:
         ridge = identity * (1e-10 * diagonals + 1e-290)[..., None]
         factors = np.linalg.cholesky(grams + ridge)
-        sound = _is_sound(factors, diagonals)
+        regular = _is_well_conditioned(factors, diagonals)
         return np.linalg.cholesky(
-            np.where(sound[:, None, None], grams, identity)
-        ), sound
-    sound = _is_sound(factors, diagonals)
-    factors[~sound] = identity
-    return factors, sound
+            np.where(regular[:, None, None], grams, identity)
+        ), regular
+    regular = _is_well_conditioned(factors, diagonals)
+    factors[~regular] = identity
+    return factors, regular
 
 
-def _is_sound(factors: Array, diagonals: Array) -> Array:
+def _is_well_conditioned(factors: Array, diagonals: Array) -> Array:
     pivots = factors.diagonal(axis1=1, axis2=2) ** 2
     return np.asarray(
-        ((pivots > _SOUND_PIVOT * diagonals) & (diagonals > 0)).all(axis=1)
+        ((pivots > _SAFE_STACKED_PIVOT * diagonals) & (diagonals > 0)).all(axis=1)
     )
 
 
@@ -163,12 +165,13 @@ class StackedSpan:
 
     def __init__(self, variables: Array, weights: Array) -> None:
         self.weights = weights
-        factors, self.is_sound = sound_stack(
+        factors, self.is_well_conditioned = cholesky_stack(
             (variables * weights[:, None]) @ variables.T
         )
         self.basis = np.linalg.inv(factors).swapaxes(0, 1) @ variables
 
     def take(self, kept: Array) -> Self:
+        """Return the spans of some of the samples."""
         part = copy(self)
         part.weights, part.basis = self.weights[kept], self.basis[:, kept]
         return part

@@ -6,6 +6,7 @@ import numpy as np
 
 from ctexpectile._typing import Array
 
+# By then a step is below the last digit of the coefficients.
 _MAX_HALVINGS = 50
 
 

@@ -1,48 +1,50 @@
-"""What is minimised, and its solution at given thresholds.
+"""The loss on one sample, and the coefficients that minimise it at given thresholds.
 
 The loss is n times the M_n of Zhang and Li (arXiv:1611.02609, equations 2 and 3). Its
-least value at given thresholds is the profile loss, which the searches minimise.
+least value at given thresholds is the profile loss: see ``profile_loss.py``.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctexpectile._shape import NO_THRESHOLDS, Shape
+from ctexpectile._shape import NO_THRESHOLDS, Parts, Shape
 from ctexpectile._solver.als import expectile_weights, fit_als
 from ctexpectile._solver.linalg import whitener
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
-# Losses that differ by less than this share are tied, and the earlier fit wins.
+# Losses that differ by less than this share are tied, and the earlier fit wins. It is
+# above their rounding, so that the units of the data cannot decide.
 TIE = 1e-12
+# A bend this close to a gap's end, as a share of its width, is taken to be at that end.
+# Rounding then cannot move a threshold off the value of x on which it lies.
+GAP_END = 1e-9
+# A large sample starts from the fit to so many rows. More would leave fewer signs to
+# correct on all the rows, and would cost more themselves.
 _PILOT_ROWS = 8192
 
 
 @dataclass(frozen=True)
-class Fit:
-    """The best coefficients for one set of thresholds, at each level."""
+class ProfilePoint:
+    """A profile loss at one choice of thresholds. It is all that a search reads."""
 
     thresholds: Array
-    coef: Array  # (n_levels, n_variables)
-    residuals: tuple[Array, ...]
-    losses: Array  # (n_levels,)
-    loss: float  # the levels' weighted sum
-    n_iter: int
+    loss: float
+    losses: Array  # of each level or group, of which `loss` is the weighted sum
     converged: bool
 
-    def beats(self, other: "Fit | None") -> bool:
+    def beats(self, other: "ProfilePoint | None") -> bool:
         return other is None or self.loss < other.loss * (1 - TIE)
 
 
 @dataclass(frozen=True)
-class Optimum:
-    """A search's best fit, with a proven bound on its relative excess loss."""
+class Fit(ProfilePoint):
+    """The best coefficients at those thresholds, for each level."""
 
-    fit: Fit
-    excess_bound: float = np.nan  # NaN where nothing is proven
-    finished: bool = True  # False if the cap on the work stopped the search
-    passed_over: Array | None = None  # far better thresholds, outside the range
+    coef: Array  # (n_levels, n_variables)
+    residuals: tuple[Array, ...]
+    n_iter: int
 
 
 @dataclass(frozen=True)
@@ -81,10 +83,19 @@ class Problem:
     def slope_changes(self, fit: Fit) -> Array:
         return self.shape.slope_changes(fit.coef, fit.thresholds.size)
 
+    def weights(self, residuals: tuple[Array, ...]) -> list[Array]:
+        """Return each level's IRLS weights: the expectile's times the sample's."""
+        return [
+            expectile_weights(each, tau, self.sample.weights)
+            for each, tau in zip(residuals, self.taus, strict=True)
+        ]
+
     def solve(self, thresholds: Array, start: Fit | None = None) -> Fit:
         """Fit every level at these thresholds, warm-started from a nearby fit."""
-        sample, design = self.sample, self.design(thresholds)
-        y, box = self.response(thresholds), self.shape.box(thresholds.size, len(design))
+        sample = self.sample
+        design = self.design(thresholds)
+        y = self.response(thresholds)
+        box = self.shape.box(thresholds.size, len(design))
         guesses = (
             self._guesses(thresholds, design, y) if start is None else start.residuals
         )
@@ -104,13 +115,13 @@ class Problem:
         ]
         losses = np.array([result.loss for result in results])
         return Fit(
-            thresholds,
-            np.array([result.coef for result in results]),
-            tuple(result.residuals for result in results),
-            losses,
-            float(losses @ self.level_weights),
-            max(result.n_iter for result in results),
-            all(result.converged for result in results),
+            thresholds=thresholds,
+            loss=float(losses @ self.level_weights),
+            losses=losses,
+            converged=all(result.converged for result in results),
+            coef=np.array([result.coef for result in results]),
+            residuals=tuple(result.residuals for result in results),
+            n_iter=max(result.n_iter for result in results),
         )
 
     def _guesses(
@@ -124,40 +135,65 @@ class Problem:
         pilot = replace(self, sample=self.sample.thinned(_PILOT_ROWS))
         return tuple(y - pilot.solve(thresholds).coef @ design)
 
+    def solve_in_gaps(
+        self, lows: Array, highs: Array, start: Fit | None
+    ) -> tuple[Fit, bool]:
+        """Fit with each threshold free in a gap in x, or fixed where its ends agree.
+
+        On the rows, a bend at the share v of a gap is the same curve as bends at both
+        its ends, with the slope v * left + (1 - v) * right between them. Leaving that
+        middle slope free is a convex relaxation, so its loss is a lower bound.
+
+        Return that fit, with the first level's v as its thresholds, and whether each v
+        is strictly between 0 and 1. For one level, the fit is then the gaps' optimum.
+        If not, the loss falls all the way from any bend inside the gap to this
+        solution, and the way passes v = 0 or 1: an end is as good. Bounds on the other
+        slopes change nothing in this, since the way stays within them.
+        """
+        gaps = (lows < highs).nonzero()[0].tolist()
+        shape, ends = self.shape, lows.tolist()
+        for k in reversed(gaps):
+            shape = shape.with_gap(k, len(ends))
+            ends.insert(k + 1, highs[k])
+        relaxed = self if shape is self.shape else replace(self, shape=shape)
+        fit = relaxed.solve(np.array(ends), start)
+        height, slopes, effects = shape.split(fit.coef, len(ends))
+        thresholds, inside = lows.copy(), True
+        for k in gaps:
+            left, middle, right = slopes[0, k : k + 3]
+            v = (middle - right) / (left - right) if left != right else 0.0
+            thresholds[k] += v * (highs[k] - lows[k])
+            inside &= GAP_END < v < 1 - GAP_END and lows[k] < thresholds[k] < highs[k]
+            if k == 0:  # The height is the curve's at the first threshold.
+                height = height + left * (thresholds[0] - lows[0])
+            slopes = np.delete(slopes, k + 1, axis=1)
+        coef = self.shape.join(Parts(height, slopes, effects))
+        return replace(fit, thresholds=thresholds, coef=coef), bool(inside)
+
     def evaluate(self, thresholds: Array, coef: Array) -> Fit:
         """Rebuild a fit from its coefficients."""
         residuals = tuple(self.response(thresholds) - coef @ self.design(thresholds))
-        losses = np.array(
-            [
-                (weights * each) @ each
-                for weights, each in zip(
-                    self.weights(residuals), residuals, strict=True
-                )
-            ]
-        )
+        pairs = zip(self.weights(residuals), residuals, strict=True)
+        losses = np.array([(w * r) @ r for w, r in pairs])
         loss = float(losses @ self.level_weights)
-        return Fit(thresholds, coef, residuals, losses, loss, 0, True)
+        return Fit(thresholds, loss, losses, True, coef, residuals, 0)
 
-    def weights(self, residuals: tuple[Array, ...]) -> list[Array]:
-        """Return each level's expectile weights times the sample weights."""
-        return [
-            expectile_weights(each, tau, self.sample.weights)
-            for each, tau in zip(residuals, self.taus, strict=True)
-        ]
+    def derivatives(self, fit: Fit, free: Array) -> tuple[Array, Array]:
+        """Return half the profile's gradient and Hessian in the free thresholds.
 
-    def newton_step(self, fit: Fit, free: Array) -> Array:
-        """Return the Gauss-Newton step of the free thresholds, moved jointly.
+        A move d of the thresholds adds steps of -b d to the curve, where b holds the
+        slope changes. Let g be the steps' sum of w r, and I their information with the
+        coefficients profiled out. By Gauss and Newton, the loss then changes by about
 
-        With the coefficients profiled out, a move d of the thresholds is a set of steps
-        -b d, where b holds the slope changes. If I is the steps' information and g
-        their sum of w r, the loss changes by about d' (b I b) d + 2 d' (b g). Slopes
-        that are on their bounds stay there.
+            2 d' (b g) + d' (b I b) d.
+
+        Slopes on their bounds stay there. Both are 0 if a step is not identified.
         """
-        n_thresholds, n_free = fit.thresholds.size, np.count_nonzero(free)
+        n_free = np.count_nonzero(free)
         jacobian = self.design(fit.thresholds, fit.thresholds[free])
-        curvature, gradient = np.zeros((n_free, n_free)), np.zeros(n_free)
-        box = self.shape.box(n_thresholds, fit.coef.shape[1])
-        for share, weights, residuals, changes, coef in zip(
+        gradient, hessian = np.zeros(n_free), np.zeros((n_free, n_free))
+        box = self.shape.box(fit.thresholds.size, fit.coef.shape[1])
+        for level_weight, weights, residuals, changes, coef in zip(
             self.level_weights,
             self.weights(fit.residuals),
             fit.residuals,
@@ -165,21 +201,19 @@ class Problem:
             fit.coef,
             strict=True,
         ):
-            moving = jacobian
+            variables = jacobian
             if box is not None:
-                moving = np.delete(
-                    jacobian, (coef == box).any(axis=0).nonzero(), axis=0
-                )
-            factor = whitener(moving, weights)
+                active = (coef == box).any(axis=0).nonzero()
+                variables = np.delete(jacobian, active, axis=0)
+            factor = whitener(variables, weights)
             if factor.null_space.size:
-                return np.zeros(n_thresholds)
+                return np.zeros_like(gradient), np.zeros_like(hessian)
             steps = factor.transform[:, -n_free:]
             information = np.linalg.inv(steps.T @ steps)
-            curvature += share * information * np.outer(changes, changes)
-            gradient += share * changes * (jacobian[-n_free:] @ (weights * residuals))
-        step = np.zeros(n_thresholds)
-        step[free] = -np.linalg.lstsq(curvature, gradient, rcond=None)[0]
-        return step
+            scores = jacobian[-n_free:] @ (weights * residuals)
+            gradient += level_weight * changes * scores
+            hessian += level_weight * information * np.outer(changes, changes)
+        return gradient, hessian
 
 
 def first_least(losses: Array) -> int:

@@ -9,16 +9,20 @@ import numpy as np
 from ctexpectile._layout import Centring
 from ctexpectile._shape import NO_THRESHOLDS, Shape
 from ctexpectile._solver.linalg import weigh, weighted_triangle, whitener
-from ctexpectile._solver.sorting import ascending_order, gather
 from ctexpectile._typing import Array
 
 _EPS = float(np.finfo(float).eps)
 # Shares of the total weight are compared with this slack, so that rescaling the
 # weights cannot move a quantile.
 SHARE_SLACK = 1e-11
+# A covariate is aliased if those before it leave less than this share of its norm. A
+# smaller share would keep columns whose effects have next to no correct digits.
 _ALIAS_TOLERANCE = 1e-7
+# A large sample's rank is first checked on so many rows. Fewer would miss more rare
+# dummies, each of which costs the check on all the rows.
 _ROWS_FOR_RANK = 4096
-# Enough to show autocorrelation in the order of the rows.
+# The given order of so many rows is kept, to check for autocorrelation. More would see
+# a weaker one, and enlarge every saved model.
 _MOST_ROWS_IN_ORDER = 2000
 
 
@@ -115,10 +119,6 @@ class Sample:
         """The rows, without their clusters or times."""
         return replace(self, clusters=None, time=None)
 
-    def between(self, low: float, high: float) -> Array:
-        """Return the values of x strictly between two points, with repeats."""
-        return self.x[self.x.searchsorted(low, "right") : self.x.searchsorted(high)]
-
     def thinned(self, n_rows: int) -> "Sample":
         """Return about ``n_rows`` evenly spaced rows, as independent ones."""
         rows = slice(None, None, max(self.x.size // n_rows, 1))
@@ -155,6 +155,13 @@ def distinct(ascending: Array) -> Array:
     return ascending[keep]
 
 
+def between(ascending: Array, low: float, high: float) -> Array:
+    """Return the values of a sorted array that lie strictly between two points."""
+    return ascending[
+        ascending.searchsorted(low, "right") : ascending.searchsorted(high)
+    ]
+
+
 def subdivided(knots: Array, n_parts: int) -> Array:
     """Cut each gap between ascending knots into so many equal parts."""
     ranks = np.arange(n_parts * (knots.size - 1) + 1) / n_parts
@@ -173,8 +180,10 @@ def make_sample(
     shape: Shape,
 ) -> tuple[Sample, Centring]:
     """Sort and centre copies of the rows, and drop aliased covariates."""
-    order = ascending_order(x)
-    rows = gather([x, y, *covariates], order)
+    order = x.argsort()
+    rows = np.empty((2 + len(covariates), x.size))
+    for row, column in zip(rows, [x, y, *covariates], strict=True):
+        row[:] = column[order]
     x, y, z = rows[0], rows[1], rows[2:]
     weights = None if weights is None else weights.take(order)
     clusters = None if clusters is None else _renumber(clusters.take(order))

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
-from ctexpectile._solver.search import partition as bounds
+from ctexpectile._solver.search import partition
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.metrics import mean_expectile_loss
 from tests import reference
@@ -42,13 +42,13 @@ def test_loss_with_a_flat_segment_equals_brute_force(seed, flat, segment):
 
 @pytest.mark.parametrize("seed", range(400, 430))
 def test_the_coarse_to_fine_search_of_large_samples_is_exact(seed, monkeypatch):
-    monkeypatch.setattr(bounds, "_FINE_ROWS", 8)
+    monkeypatch.setattr(partition, "_CHEAP_KNOTS", 8)
     check_against_brute_force(seed, (100, 200))
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_the_coarse_to_fine_search_at_the_mean_is_exact(seed, monkeypatch):
-    monkeypatch.setattr(bounds, "_FINE_ROWS", 64)
+    monkeypatch.setattr(partition, "_CHEAP_KNOTS", 64)
     x, z, y, weights, _ = reference.awkward_sample(seed, (150, 250))
     model = Regressor().fit(np.column_stack([x, z]), y, weights)
     best = reference.best_loss(x, z, y, 0.5, model.threshold_range_, weights)

@@ -7,11 +7,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ctexpectile._base.estimator import result_of
-from ctexpectile._inference.profile import confidence_sets
 from ctexpectile._inference.profile.confidence_sets import confidence_set
+from ctexpectile._solver import binning
 from ctexpectile._solver.bounds.pair_scan import PairScan
-from ctexpectile._solver.search import pairs as pair_search
-from ctexpectile._solver.search.coordinate_descent import search_several
+from ctexpectile._solver.profile_loss import profile_loss
+from ctexpectile._solver.search import pairs
+from ctexpectile._solver.search.coordinate_descent import search_locally
 from ctexpectile.datasets import make_bent_line
 from tests import reference
 from tests.helpers import Multi, Regressor, quiet
@@ -73,7 +74,7 @@ def test_a_jump_between_nearly_tied_values_is_found_or_not_called_proven(apart, 
 def test_a_proof_through_wide_cells_is_no_worse_than_the_local_search(seed):
     model, _ = fit_pair(seed, (100, 1500))
     result = result_of(model)
-    local = search_several(result.problem(), result.region, 2)
+    local = search_locally(profile_loss(result.problem(), result.region), 2)
     assert result.solution.losses[0] <= local.loss * (1 + 1e-9)
     assert model.optimality_gap_ < 1e-9
 
@@ -100,11 +101,11 @@ def test_the_bounds_on_boxes_hold_in_wide_cells(seed):
 def test_a_capped_proof_keeps_the_local_searchs_fit_and_reports_its_gap(monkeypatch):
     X, y = make_bent_line(5000, slope_change=0, random_state=0)
     best = Regressor(0.9, n_thresholds=2, trim=0.05).fit(X, y)
-    monkeypatch.setattr(pair_search, "_WORK", 0)
-    monkeypatch.setattr(pair_search, "_WORK_PER_ROW", 0.2)
+    monkeypatch.setattr(pairs, "_WORK", 0)
+    monkeypatch.setattr(pairs, "_WORK_PER_ROW", 0.2)
     model = Regressor(0.9, n_thresholds=2, trim=0.05).fit(X, y)
     result = result_of(model)
-    local = search_several(result.problem(), result.region, 2)
+    local = search_locally(profile_loss(result.problem(), result.region), 2)
     assert result.solution.losses[0] <= local.loss * (1 + 1e-12)
     assert best.optimality_gap_ < 1e-9 < model.optimality_gap_
     assert model.loss_ * (1 - model.optimality_gap_) <= best.loss_
@@ -174,18 +175,18 @@ def test_an_extreme_x_opposite_a_flat_side_makes_no_false_proof(seed, far, flat)
     x[0] = far
     model = Regressor(n_thresholds=2, flat=flat, trim=0.05).fit(x[:, None], y)
     result = result_of(model)
-    local = search_several(result.problem(), result.region, 2)
+    local = search_locally(profile_loss(result.problem(), result.region), 2)
     assert result.solution.losses[0] <= local.loss * (1 + 1e-9)
 
 
 @quiet
 @pytest.mark.parametrize("tau", [0.5, 0.8])
-def test_sets_from_sums_agree_with_those_from_exact_fits(tau, monkeypatch):
+def test_sets_from_binned_rows_agree_with_those_from_all_rows(tau, monkeypatch):
     X, y = make_bent_line(1500, tau=tau, random_state=0, **ZIGZAG)
-    tabled = Regressor(tau, n_thresholds=3).fit(X, y).conf_int()[-3:]
-    monkeypatch.setattr(confidence_sets, "can_table", lambda problem: False)
-    walked = Regressor(tau, n_thresholds=3).fit(X, y).conf_int()[-3:]
-    assert (abs(tabled - walked) < 0.02 * np.ptp(walked, axis=1)[:, None]).all()
+    binned = Regressor(tau, n_thresholds=3).fit(X, y).conf_int()[-3:]
+    monkeypatch.setattr(binning, "_FEWEST_ROWS", np.inf)
+    exact = Regressor(tau, n_thresholds=3).fit(X, y).conf_int()[-3:]
+    assert (abs(binned - exact) < 0.002 * np.ptp(exact, axis=1)[:, None]).all()
 
 
 @quiet
@@ -221,10 +222,10 @@ def test_no_threshold_is_linear_expectile_regression(data):
 def test_a_grid_gives_its_best_pair(data):
     X, y = data
     grid = np.linspace(-1, 3, 9)
-    pairs = list(combinations(grid, 2))
-    losses = [reference.loss_at(X[:, 0], X[:, 1:], y, 0.7, pair) for pair in pairs]
+    choices = list(combinations(grid, 2))
+    losses = [reference.loss_at(X[:, 0], X[:, 1:], y, 0.7, pair) for pair in choices]
     model = Regressor(0.7, n_thresholds=2, grid=grid).fit(X, y)
-    assert_array_equal(model.thresholds_, pairs[np.argmin(losses)])
+    assert_array_equal(model.thresholds_, choices[np.argmin(losses)])
 
 
 def test_a_grid_too_fine_to_enumerate_ends_near_the_free_fit():

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 from ctexpectile import GroupedBentLineRegressor
 from ctexpectile._base.estimator import result_of
 from ctexpectile._solver.bounds.active_set import scan_of
+from ctexpectile._solver.profile_loss import profile_loss
 from ctexpectile._solver.search.partition import first_knots
 from tests import reference
 from tests.helpers import Multi, Regressor, ordering_margin, quiet
@@ -86,7 +87,10 @@ def test_the_scans_bounds_hold_in_wide_cells(seed):
     model = Regressor(sample[4], trim=0.05, **options).fit(X, *sample[2:4])
     problem, (low, high) = result_of(model).problem(), model.threshold_range_
     pivots = np.clip(problem.shape.pivots, low, high)
-    knots = np.union1d(first_knots(problem, low, high)[::7], [high, *pivots])
+    knots = np.union1d(
+        first_knots(profile_loss(problem, result_of(model).region), low, high)[::7],
+        [high, *pivots],
+    )
     scan, places = scan_of(problem, np.empty(0), knots), np.linspace(low, high, 40)
     losses = model.profile(places) * problem.sample.total_weight
     cells = (knots.searchsorted(places) - 1).clip(0)

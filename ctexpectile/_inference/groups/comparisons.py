@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import chdtrc, chdtri, fdtrc, ndtr, ndtri
 
 from ctexpectile._inference.equality import in_words
-from ctexpectile._inference.groups.sharing import best_shared, spanning_problem
+from ctexpectile._inference.groups.sharing import best_shared, spanning_loss
 from ctexpectile._inference.profile.confidence_sets import confidence_set
 from ctexpectile._inference.profile.envelope import envelope
 from ctexpectile._inference.profile.intervals import profile_intervals
@@ -20,9 +20,16 @@ from ctexpectile._inference.sandwich import sandwich_with_split_ties
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 
+# A difference's ends are sought at so many angles. Each costs both groups' intervals,
+# and too few leave the ends a little short.
 _N_ANGLES = 6
+# The test of slopes alternates for at most so many rounds, from the median and from so
+# many groups' own slopes. Fewer could stop above the least sum, and reject too often.
 _MAX_ROUNDS = 30
 _MOST_STARTS = 5
+# A test's summed loss is minimised to this share, which moves its statistic by about
+# this much for each row.
+_TOLERANCE = 1e-7
 # The thresholds that a test of slopes tries: finely near the estimate, and far out.
 _CONFIDENCES = (0.95, 0.9999)
 
@@ -68,6 +75,7 @@ def equal_thresholds(results: list[Result]) -> float:
     t as each group's weight, until that stops helping.
     """
     estimated, count = results[0].layout.estimated, results[0].layout.n_steps
+    n_thresholds = results[0].layout.n_thresholds
     scales, dof = np.empty((2, len(results)))
     for group, result in enumerate(results):
         estimate = sandwich_with_split_ties(result)[0]
@@ -81,11 +89,9 @@ def equal_thresholds(results: list[Result]) -> float:
     slopes, least = np.ones(len(results)), np.inf
     for _ in range(3):
         weights = slopes / scales
-        shared = spanning_problem(results, weights / weights.max())
-        fit = best_shared(replace(shared, tol=1e-7), results)[0]
-        excesses = (
-            np.maximum([each.loss for each in fit.fits] - least_losses, 0) / scales
-        )
+        profile = spanning_loss(results, weights / weights.max())
+        fit = best_shared(replace(profile, tol=_TOLERANCE), n_thresholds).fit
+        excesses = np.maximum(fit.losses - least_losses, 0) / scales
         parts = as_chi_square(excesses, count, dof)
         if parts.sum() > least - 0.01:
             return min(least, float(parts.sum()))
@@ -98,7 +104,7 @@ def equal_thresholds(results: list[Result]) -> float:
 
 
 class _Slopes(NamedTuple):
-    """One group's estimated slopes, with its thresholds held at many places."""
+    """One group's estimated slopes, with its thresholds fixed at many places."""
 
     costs: Array  # D(t), as a chi-square
     centres: Array
@@ -170,11 +176,11 @@ def equal_slopes(results: list[Result]) -> float:
             precisions = [
                 s * g.precisions[m] for s, (g, m) in zip(slopes, chosen, strict=True)
             ]
-            pulls = [
+            weighted = [
                 p @ g.centres[m] for p, (g, m) in zip(precisions, chosen, strict=True)
             ]
             common = np.linalg.lstsq(
-                np.sum(precisions, 0), np.sum(pulls, 0), rcond=None
+                np.sum(precisions, 0), np.sum(weighted, 0), rcond=None
             )[0]
     return least
 

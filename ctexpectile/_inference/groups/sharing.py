@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctexpectile._inference.profile.confidence_sets import set_within
 from ctexpectile._inference.profile.envelope import (
     Envelope,
     ThresholdUncertainty,
@@ -32,61 +33,65 @@ from ctexpectile._inference.sandwich import (
     student_quantile,
 )
 from ctexpectile._result import Result, shared_threshold_fits
-from ctexpectile._solver.crossing import find_crossing
-from ctexpectile._solver.groups import SharedFit, SharedProblem, search_shared, settle
+from ctexpectile._solver.binning import binned
+from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.problem import Fit
+from ctexpectile._solver.profile_loss import GroupFits, GroupSum
 from ctexpectile._solver.region import Region
+from ctexpectile._solver.search.branch_and_bound import Optimum
+from ctexpectile._solver.search.optimise import minimise
 from ctexpectile._typing import Array
 
-_N_PROBES = 33
-_N_PROBES_AMONG_MANY = 9
-_MOST_STARTS = 10
+# The weight of the pooled variance in each group's. More protects against a tiny group
+# that is quiet by chance, and is slower to believe that groups differ in their noise.
 _PRIOR_DOF = 5.0
 
 
-def shared_problem(
+def summed_loss(
     results: list[Result], weights: Array, *, widest: bool = False
-) -> SharedProblem:
+) -> GroupSum:
     """Return the summed loss, over the thresholds that every group can identify.
 
     Within those, it spans the ranges that the groups searched, or their ``widest``.
     """
     regions = [result.region.widest() for result in results]
     spans = regions if widest else [result.searched for result in results]
-    return SharedProblem(
-        [result.problem() for result in results],
-        regions,
-        weights,
-        max(min(each.low for each in spans), *(each.low for each in regions)),
-        min(max(each.high for each in spans), *(each.high for each in regions)),
-        results[0].settings.tol,
+    region = replace(
+        regions[0].strict(),
+        low=max(min(each.low for each in spans), *(each.low for each in regions)),
+        high=min(max(each.high for each in spans), *(each.high for each in regions)),
+        by_rows=any(each.by_rows for each in regions),
     )
+    problems = tuple(
+        replace(result.problem(), level_weights=(weight,))
+        for result, weight in zip(results, weights.tolist(), strict=True)
+    )
+    feasible = FeasibleSet(region, *(problem.sample for problem in problems))
+    return GroupSum(feasible, results[0].settings.tol, problems)
 
 
-def spanning_problem(results: list[Result], weights: Array) -> SharedProblem:
-    """As ``shared_problem``, but one threshold may lie where only some groups reach.
+def spanning_loss(results: list[Result], weights: Array) -> GroupSum:
+    """As ``summed_loss``, but one threshold may lie where only some groups reach.
 
-    A group whose x stops short of it then counts with the least that it could say.
+    A group whose x stops short of it then counts with its loss at its own end.
     """
-    shared = shared_problem(results, weights, widest=True)
+    profile = summed_loss(results, weights, widest=True)
     if results[0].layout.n_thresholds > 1:
-        return shared
-    limits = np.array([[region.low, region.high] for region in shared.regions])
-    return replace(shared, low=limits.min(), high=limits.max(), limits=limits)
+        return profile
+    regions = [result.region.widest() for result in results]
+    limits = np.array([[region.low, region.high] for region in regions])
+    union = replace(profile.region, low=limits.min(), high=limits.max())
+    return replace(profile.within(union), limits=limits)
 
 
-def best_shared(
-    shared: SharedProblem, results: list[Result]
-) -> tuple[SharedFit, float]:
-    """Search from the groups' own thresholds, or say that they have none in common."""
-    own = np.array([result.solution.thresholds[0] for result in results])
-    found = search_shared(shared, [np.median(own, axis=0), *own[:_MOST_STARTS]])
-    if found is None:
+def best_shared(profile: GroupSum, n_thresholds: int) -> Optimum[GroupFits]:
+    """Return the best shared thresholds, or say that the groups have no room."""
+    if not profile.feasible.has_room(n_thresholds):
         raise ValueError(
             "The groups' ranges of x overlap too little to hold the same thresholds. "
             "Leave out the groups that lie apart."
         )
-    return found
+    return minimise(profile, n_thresholds)
 
 
 def precision_weights(results: list[Result]) -> Array:
@@ -120,7 +125,7 @@ def with_fixed_thresholds(own: Result, fit: Fit, excess_bound: float) -> Result:
     )
 
 
-class _Pull(NamedTuple):
+class _Influence(NamedTuple):
     """One group's part in the shared thresholds."""
 
     covariance: Array  # of e
@@ -133,34 +138,36 @@ class _Pull(NamedTuple):
 class SharedAnalysis:
     """Inference for the groups' fits at their shared thresholds."""
 
-    def __init__(self, own: list[Result], held: list[Result], weights: Array) -> None:
+    def __init__(self, own: list[Result], shared: list[Result], weights: Array) -> None:
         self.results = [
             replace(fixed, layout=free.layout, region=free.region)
-            for free, fixed in zip(own, held, strict=True)
+            for free, fixed in zip(own, shared, strict=True)
         ]
-        self._own = own
         self._estimated = own[0].layout.estimated
         self._weights = weights
-        self._problem = replace(shared_problem(own, weights, widest=True), tol=1e-7)
+        self._profile = summed_loss(self.results, weights, widest=True)
         self._hulls: dict[float, Array] = {}
         self._tables: dict[float, _Tables] = {}
 
     @cached_property
-    def _fit(self) -> SharedFit:
-        fits = [shared_threshold_fits(result)[0].fit for result in self.results]
-        loss = float(self._weights @ [fit.loss for fit in fits])
-        return SharedFit(fits[0].thresholds, fits, loss)
+    def _fit(self) -> GroupFits:
+        solutions = [result.solution for result in self.results]
+        parts = [
+            problem.evaluate(solution.thresholds[0], solution.coef)
+            for problem, solution in zip(self._profile.groups, solutions, strict=True)
+        ]
+        return GroupFits.of(parts[0].thresholds, parts)
 
     @cached_property
-    def _pulls(self) -> list[_Pull]:
-        pulls = []
+    def _influences(self) -> list[_Influence]:
+        influences = []
         for weight, result in zip(self._weights, self.results, strict=True):
             estimate, (spread,) = sandwich_with_split_ties(result)
             steps = result.layout.step_rows
             changes = result.slope_changes[0, self._estimated]
             inverse = np.linalg.pinv(steps @ estimate.bread @ steps.T, hermitian=True)
-            pulls.append(
-                _Pull(
+            influences.append(
+                _Influence(
                     spread.covariance,
                     estimate.bread @ steps.T @ inverse,
                     changes,
@@ -168,21 +175,23 @@ class SharedAnalysis:
                     np.minimum(estimate.step_dof[0], max(estimate.dof, 1.0)),
                 )
             )
-        return pulls
+        return influences
 
     @cached_property
     def _bread(self) -> Array:
         """inv(I)."""
         count = len(self._estimated)
-        information = sum(pull.score[:, -count:] * pull.changes for pull in self._pulls)
+        information = sum(
+            each.score[:, -count:] * each.changes for each in self._influences
+        )
         return np.linalg.pinv(information, hermitian=True)
 
     @cached_property
     def _parts(self) -> Array:
         """Each group's part of the thresholds' covariance."""
-        maps = [self._bread @ pull.score for pull in self._pulls]
-        pairs = zip(maps, self._pulls, strict=True)
-        return np.array([each @ pull.covariance @ each.T for each, pull in pairs])
+        maps = [self._bread @ each.score for each in self._influences]
+        pairs = zip(maps, self._influences, strict=True)
+        return np.array([each @ own.covariance @ each.T for each, own in pairs])
 
     @cached_property
     def _scales_and_dof(self) -> tuple[Array, Array]:
@@ -191,7 +200,7 @@ class SharedAnalysis:
         variances, breads = parts.sum(axis=0), self._bread.diagonal()
         known = (breads > 0) & (variances > 0)
         shares = parts / np.where(known, variances, 1.0)
-        spread = (shares**2 / [pull.dof for pull in self._pulls]).sum(axis=0)
+        spread = (shares**2 / [each.dof for each in self._influences]).sum(axis=0)
         scales = np.where(
             breads > 0, variances / np.where(breads > 0, breads, 1), np.inf
         )
@@ -199,12 +208,12 @@ class SharedAnalysis:
 
     def variances(self, group: int, rows: Array, level: int = 0) -> Array:
         """Return the variances of combinations of one group's coordinates."""
-        result, pull = self.results[group], self._pulls[group]
+        result, influence = self.results[group], self._influences[group]
         layout, total = result.layout, self._parts.sum(axis=0)
-        moved = pull.follow * pull.changes
-        own = np.eye(layout.n_coordinates) - pull.follow @ layout.step_rows
-        own += moved @ self._bread @ pull.score
-        covariance = own @ pull.covariance @ own.T
+        moved = influence.follow * influence.changes
+        own = np.eye(layout.n_coordinates) - influence.follow @ layout.step_rows
+        own += moved @ self._bread @ influence.score
+        covariance = own @ influence.covariance @ own.T
         covariance += moved @ (total - self._parts[group]) @ moved.T
         variances = np.maximum(((rows @ covariance) * rows).sum(axis=1), 0.0)
         return np.where(
@@ -221,47 +230,20 @@ class SharedAnalysis:
         return np.sqrt(np.maximum(variances, 0.0))[None]
 
     def reach(self, index: int) -> tuple[float, float]:
-        return self._problem.reach(self._fit.thresholds.size, index)
+        return self._profile.feasible.feasible_range(self._fit.thresholds.size, index)
 
     def hulls(self, confidence: float) -> Array:
         """Return each shared threshold's interval: the hull of D(t) <= q^2."""
         if confidence not in self._hulls:
             scales, dof = self._scales_and_dof
             allowances = student_quantile(confidence, dof) ** 2 * scales
-            hulls = self._fit.thresholds[:, None].repeat(2, axis=1)
+            profile, fit = self._profile, self._fit
+            on_bins = binned(profile, fit)
+            hulls = fit.thresholds[:, None].repeat(2, axis=1)
             for index, allowance in zip(self._estimated, allowances, strict=True):
-                hulls[index] = self._hull(index, self._fit.loss + allowance)
+                hulls[index] = set_within(profile, fit, index, allowance, on_bins).hull
             self._hulls[confidence] = hulls
         return self._hulls[confidence]
-
-    def _hull(self, index: int, cutoff: float) -> list[float]:
-        """Probe the range and the groups' own thresholds, then find the crossings."""
-        problem, best = self._problem, self._fit
-        estimate, (low, high) = best.thresholds[index], self.reach(index)
-        excesses = {float(estimate): best.loss - cutoff}
-
-        def excess(place: float) -> float:
-            if place not in excesses:
-                thresholds = best.thresholds.copy()
-                thresholds[index] = place
-                allowed = problem.admitted(thresholds, index)
-                assert allowed is not None
-                fit = settle(problem, problem.solve(allowed, best), index)
-                excesses[place] = fit.loss - cutoff
-            return excesses[place]
-
-        n_probes = _N_PROBES if len(self._estimated) == 1 else _N_PROBES_AMONG_MANY
-        own = [each.solution.thresholds[0, index] for each in self._own[:_MOST_STARTS]]
-        probes = np.union1d(np.linspace(low, high, n_probes), [estimate, *own])
-        probes = probes[(low <= probes) & (probes <= high)].tolist()
-        ends = []
-        for inward in (probes, probes[::-1]):
-            first = next(k for k, place in enumerate(inward) if excess(place) <= 0)
-            outside, inside = inward[max(first - 1, 0)], inward[first]
-            ends.append(
-                find_crossing(excess, inside, outside, 1e-6) if first else inside
-            )
-        return ends
 
     def of_group(self, group: int) -> ThresholdUncertainty:
         return ThresholdUncertainty(
@@ -270,14 +252,14 @@ class SharedAnalysis:
         )
 
     def _envelope(self, group: int, least: float, most: float) -> Envelope | None:
-        """Return a group's fits over the thresholds that all groups leave open."""
+        """Return a group's fits over the shared thresholds' confidence sets."""
         result = self.results[group]
         if sandwich_with_split_ties(result)[0].dof <= 0:
             return None
         if most not in self._tables:
             self._tables[most] = _Tables(self.results, self._weights, self.hulls(most))
         scales, dof = self._scales_and_dof
-        table = _GroupsTable(self._tables[most], group)
+        table = self._tables[most].tables[group]
         found = Envelope(result, 0, table, scales.max(), dof.min(), least, most)
         return found if found.is_identified else None
 
@@ -290,42 +272,40 @@ class _Tables:
         places = lattice(
             first.rows(), list(hulls[:, None]), first.solution.thresholds[0]
         )
-        self.tables = [
-            MoveTable(
-                shared_threshold_fits(x)[0],
-                score_variances(x),
-                places,
-                x.layout.estimated,
-            )
-            for x in results
-        ]
+        self.tables = [_GroupTable(result, places, self) for result in results]
         self._weights = weights
         self._excesses: dict[bytes, Array] = {}
 
     def excess(self, choices: Array) -> Array:
+        """Return the summed loss at each choice of places, less its least."""
         key = choices.tobytes()
         if key not in self._excesses:
-            excesses = [table.moves(choices).excess for table in self.tables]
+            excesses = [table.own_moves(choices).excess for table in self.tables]
             self._excesses[key] = self._weights @ excesses
         return self._excesses[key]
 
 
-class _GroupsTable(MoveTable):
+class _GroupTable(MoveTable):
     """One group's table, in which a move costs what it costs all groups together.
 
-    The group's own pull says little of the shared thresholds, and is left out.
+    The group's own score for the thresholds says little of the shared ones, so its
+    covariance with the estimates is taken as 0.
     """
 
-    def __init__(self, tables: _Tables, group: int) -> None:
-        vars(self).update(vars(tables.tables[group]))
+    def __init__(self, result: Result, places: list[Array], tables: _Tables) -> None:
+        (fit,) = shared_threshold_fits(result)
+        super().__init__(fit, score_variances(result), places, result.layout.estimated)
         self._tables = tables
 
+    def own_moves(self, choices: Array) -> Moves:
+        return super().moves(choices)
+
     def moves(self, choices: Array) -> Moves:
-        own = super().moves(choices)
+        own = self.own_moves(choices)
         (level,) = own.levels
-        without_pull = level._replace(
+        uncorrelated = level._replace(
             fixed_with_pull=0 * level.fixed_with_pull,
             moving_with_pull=0 * level.moving_with_pull,
         )
         excess = self._tables.excess(choices)
-        return replace(own, excess=excess, scale=0 * own.scale, levels=[without_pull])
+        return replace(own, excess=excess, scale=0 * own.scale, levels=[uncorrelated])

@@ -13,13 +13,12 @@ be noisier. So the scale is also found along the moves to the set's two ends, an
 either is clearly larger, the set is found again with that.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
 
 import numpy as np
 
 from ctexpectile._inference.profile.moves import MoveTable
+from ctexpectile._inference.profile.sublevel_set import sublevel_set
 from ctexpectile._inference.sandwich import (
     Sandwich,
     ScoreVariance,
@@ -27,15 +26,16 @@ from ctexpectile._inference.sandwich import (
 )
 from ctexpectile._progress import each_of
 from ctexpectile._result import Result, SharedThresholdFit, fit_of_level, once
-from ctexpectile._solver.one.sublevel import sublevel_set
-from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._solver.binning import binned
+from ctexpectile._solver.problem import ProfilePoint
+from ctexpectile._solver.profile_loss import Point, ProfileLoss, profile_loss
 from ctexpectile._solver.region import Region
-from ctexpectile._solver.search.grid import losses_at
-from ctexpectile._solver.several.held import Walk, held_fit
-from ctexpectile._solver.several.tabled import TabledProfile, can_table
+from ctexpectile._solver.search.coordinate_descent import refit_others
+from ctexpectile._solver.search.grid import solve_each
 from ctexpectile._typing import Array
 
 # Under even noise, the scales of two moves differ by less than this factor, by chance.
+# A smaller factor would follow uneven noise more closely, and widen sets needlessly.
 _CLEARLY_LARGER = 1.2
 
 
@@ -45,7 +45,7 @@ class ConfidenceSet:
 
     pieces: Array  # (m, 2)
     cutoff: float
-    reach: tuple[float, float]  # the positions that were open to it
+    reach: tuple[float, float]  # the threshold's feasible range
     finished: bool = True
     scale: float = 0.0  # of D(t); infinite if the data cannot estimate it
 
@@ -61,65 +61,58 @@ class ConfidenceSet:
 
 def profile_losses(
     result: Result,
-    bundle: SharedThresholdFit,
+    shared: SharedThresholdFit,
     values: Array,
     index: int,
     n_jobs: int | None,
 ) -> Array:
-    """Return each level's least mean loss with one threshold held at each value."""
-    levels, problem, fit = bundle
+    """Return each level's least mean loss with one threshold fixed at each value."""
+    levels, problem, fit = shared
     sample = problem.sample
+    region = result.region.extended_to(fit.thresholds)
+    profile = profile_loss(problem, region.extended(*_is_outer(fit, index)))
     # Beyond the data a hinge is a straight line, as it is at their end.
-    inside = values.clip(sample.x[0], sample.x[-1])
+    places = values.clip(sample.x[0], sample.x[-1])
     if result.layout.n_thresholds == 1:
-        losses = losses_at(problem, inside[:, None], n_jobs)
+        losses = [each.losses for each in solve_each(profile, places[:, None], n_jobs)]
     else:
-        region = result.region.extended_to(fit.thresholds)
-        region = region.extended(*_outer_ends(fit, index))
-        low, high = region.reach(sample, fit.thresholds.size, index)
-        tabled: dict[float, Array] = {}
-        places = np.unique(inside[(low <= inside) & (inside <= high)])
-        if (
-            can_table(problem)
-            and result.layout.n_steps > 2
-            and places.size
-            and _tabled(result, levels[0]).is_accurate
-        ):
-            found = _tabled(result, levels[0]).thresholds_at(
-                region.without_grid(), index, places
-            )
-            tabled = dict(zip(places.tolist(), found, strict=True))
+        # One other threshold is refitted exactly. More take too long on many rows.
+        search: ProfileLoss = profile
+        if result.layout.n_steps > 2:
+            search = _binned(result, levels[0]).within(profile.region)
+        start = search.solve(fit.thresholds)
 
-        def losses_with(place: float) -> Array:
-            if place in tabled:
-                return problem.solve(tabled[place], fit).losses
-            held = held_fit(problem, region, fit, index, place)
-            return np.full(len(levels), np.inf) if held is None else held.losses
+        def losses_at(place: float) -> Array:
+            thresholds = fit.thresholds.copy()
+            thresholds[index] = place
+            found = refit_others(search, thresholds, index, start)
+            if found is None:
+                return np.full(len(levels), np.inf)
+            if search is profile:
+                return found.losses
+            return profile.solve(found.thresholds, fit).losses
 
-        losses = np.array(each_of(losses_with, inside.tolist(), "profile"))
-    return losses.reshape(values.size, len(problem.taus)).T / sample.total_weight
+        losses = each_of(losses_at, places.tolist(), "profile")
+    return np.reshape(losses, (values.size, len(levels))).T / sample.total_weight
 
 
-def _outer_ends(fit: Fit, index: int) -> Array:
-    """Say whether a threshold is the first and the last, which may open those ends."""
+def _is_outer(fit: ProfilePoint, index: int) -> Array:
+    """Say whether a threshold is the first, and whether it is the last."""
     return np.array([index == 0, index == fit.thresholds.size - 1])
 
 
-Tabled = Callable[[], TabledProfile]
-
-
 @once
-def _tabled(result: Result, level: int) -> TabledProfile:
-    _, problem, fit = _free_bundle(result, level)
-    return TabledProfile(problem, result.region.extended_to(fit.thresholds), fit)
+def _binned(result: Result, level: int) -> ProfileLoss:
+    _, problem, fit = _unconstrained(result, level)
+    return binned(profile_loss(problem, result.region), fit)
 
 
-def _free_bundle(result: Result, level: int) -> SharedThresholdFit:
-    """Return a level's bundle, with the fit at its thresholds that may cross others."""
-    _, problem, fit = bundle = fit_of_level(result, level)
+def _unconstrained(result: Result, level: int) -> SharedThresholdFit:
+    """Return a level's fit at its thresholds, without regard to crossing others."""
+    _, problem, fit = shared = fit_of_level(result, level)
     if not result.solution.binding.any():
-        return bundle
-    return bundle._replace(fit=problem.solve(fit.thresholds, fit))
+        return shared
+    return shared._replace(fit=problem.solve(fit.thresholds, fit))
 
 
 @once
@@ -133,42 +126,45 @@ def confidence_set(
     if index not in result.layout.estimated:
         point = np.full((1, 2), fit.thresholds[index])
         return ConfidenceSet(point, fit.loss, (-np.inf, np.inf))
-    bundle, tabled = _free_bundle(result, level), partial(_tabled, result, level)
     return set_around(
-        bundle,
+        _unconstrained(result, level),
         *sandwich_with_split_ties(result),
         result.region,
         index,
         confidence,
-        tabled=tabled,
+        on_bins=_binned(result, level),
     )
 
 
 def set_around(
-    bundle: SharedThresholdFit,
+    shared: SharedThresholdFit,
     estimate: Sandwich,
-    level_spreads: list[ScoreVariance],
+    variances: list[ScoreVariance],
     region: Region,
     index: int,
     confidence: float,
     *,
-    tabled: Tabled | None = None,
+    on_bins: ProfileLoss | None = None,
 ) -> ConfidenceSet:
-    """Return the set for one of a bundle's estimated thresholds."""
-    levels, problem, fit = bundle
-    tabled = tabled or cache(partial(TabledProfile, problem, region, fit))
+    """Return the set for one of a fit's estimated thresholds.
+
+    ``on_bins`` is its ``binned`` loss, if the caller already has that.
+    """
+    levels, problem, fit = shared
+    profile = profile_loss(problem, region)
+    search = on_bins or binned(profile, fit)
     n_coef, count = fit.coef.shape[1], fit.thresholds.size
     estimated = region.estimated(count)
     position, size = estimated.index(index), n_coef + len(estimated)
     quantile = estimate.quantile(confidence, estimate.step_dof[levels[0], position])
 
     def within(scale: float) -> ConfidenceSet:
-        found = _widening_set(problem, region, fit, index, quantile**2 * scale, tabled)
+        found = _extended_set(profile, fit, index, quantile**2 * scale, search)
         return replace(found, scale=scale)
 
     change = np.zeros((1, size))
     change[0, :n_coef] = problem.shape.change_rows(count, n_coef)[index]
-    if any(level_spreads[level].is_unknown(change)[0] for level in levels):
+    if any(variances[level].is_unknown(change)[0] for level in levels):
         return within(np.inf)
     # A step without a variance of its own starts from the pooled scale.
     step = np.eye(size)[n_coef + position, None]
@@ -178,7 +174,7 @@ def set_around(
     limits = region.widest()
     places = list(fit.thresholds[:, None])
     places[index] = np.append(places[index], found.hull.clip(limits.low, limits.high))
-    table = MoveTable(bundle, level_spreads, places, estimated)
+    table = MoveTable(shared, variances, places, estimated)
     choices = np.tile(table.firsts, (2, 1))
     choices[:, index] += [1, 2]
     scale = table.moves(choices).scale.max()
@@ -195,23 +191,22 @@ def all_sets(result: Result, confidence: float) -> list[ConfidenceSet]:
     )
 
 
-def _widening_set(
-    problem: Problem,
-    region: Region,
-    fit: Fit,
+def _extended_set(
+    profile: ProfileLoss[Point],
+    fit: Point,
     index: int,
     allowance: float,
-    tabled: Tabled,
+    on_bins: ProfileLoss,
 ) -> ConfidenceSet:
-    """Return the positions at which the loss exceeds the fit's by at most so much.
+    """As ``set_within``, extending the range past a trimmed end that the set reaches.
 
-    A trimmed end that may give way does so when the set reaches it. Past the last
-    threshold that the data identify the loss stays level, up to the end of x.
+    Past the last threshold that the data identify the loss stays level, so a set that
+    gets that far runs to the end of x.
     """
-    region = region.extended_to(fit.thresholds)
+    region = profile.region.extended_to(fit.thresholds)
     while True:
-        found = _set_in_region(problem, region, fit, index, allowance, tabled)
-        wider = region.extended(*found.open_ends & _outer_ends(fit, index))
+        found = set_within(profile.within(region), fit, index, allowance, on_bins)
+        wider = region.extended(*found.open_ends & _is_outer(fit, index))
         if wider is region:
             break
         region = wider
@@ -224,41 +219,37 @@ def _widening_set(
     return replace(found, pieces=pieces, reach=(reach[0], reach[1]))
 
 
-def _set_in_region(
-    problem: Problem,
-    region: Region,
-    fit: Fit,
+def set_within(
+    profile: ProfileLoss[Point],
+    fit: Point,
     index: int,
     allowance: float,
-    tabled: Tabled,
+    on_bins: ProfileLoss,
 ) -> ConfidenceSet:
-    reach = region.reach(problem.sample, fit.thresholds.size, index)
-    cutoff = fit.loss + allowance
+    """Return the feasible positions whose loss exceeds the fit's by at most so much."""
+    reach = profile.feasible.feasible_range(fit.thresholds.size, index)
     if not np.isfinite(allowance):  # Without a variance, nothing is ruled out.
         return ConfidenceSet(np.array([reach]), np.inf, reach)
-    if problem.is_perfect(fit):
-        return _perfect_set(problem, region, fit, index, reach)
-    if len(region.estimated(fit.thresholds.size)) == 1:
-        pieces, finished = sublevel_set(problem, fit, index, *reach, cutoff)
-        return ConfidenceSet(pieces, cutoff, reach, finished)
-    if can_table(problem) and tabled().is_accurate:
-        pieces = tabled().pieces(region.without_grid(), index, cutoff)
-    else:
-        pieces = Walk(problem, region, fit, index, cutoff).pieces()
-    return ConfidenceSet(pieces, cutoff, reach)
+    if profile.is_perfect(fit):
+        return _perfect_set(profile, fit, index, reach)
+    cutoff = fit.loss + allowance
+    pieces, finished = sublevel_set(profile, fit, index, cutoff, on_bins)
+    return ConfidenceSet(pieces, cutoff, reach, finished)
 
 
 def _perfect_set(
-    problem: Problem, region: Region, fit: Fit, index: int, reach: tuple[float, float]
+    profile: ProfileLoss[Point], fit: Point, index: int, reach: tuple[float, float]
 ) -> ConfidenceSet:
     """On noise-free data, widen the estimate to where the fit stays perfect."""
-    x, threshold = problem.sample.x, fit.thresholds[index]
-    below = x.take(x.searchsorted(threshold) - 1, mode="clip")
-    above = x.take(x.searchsorted(threshold, "right"), mode="clip")
-    ends = [threshold]
+    x, estimate = profile.x, fit.thresholds[index]
+    below = x.take(x.searchsorted(estimate) - 1, mode="clip")
+    above = x.take(x.searchsorted(estimate, "right"), mode="clip")
+    ends = [estimate]
     for place in np.clip([below, above, *reach], *reach):
-        moved = held_fit(problem, region, fit, index, place)
-        if moved is not None and problem.is_perfect(moved):
+        thresholds = fit.thresholds.copy()
+        thresholds[index] = place
+        moved = refit_others(profile, thresholds, index, fit)
+        if moved is not None and profile.is_perfect(moved):
             ends.append(place)
-    pieces = np.array([[min(ends), max(ends)]])
-    return ConfidenceSet(pieces, problem.sample.loss_floor, reach)
+    floor = sum(problem.sample.loss_floor for problem in profile.problems)
+    return ConfidenceSet(np.array([[min(ends), max(ends)]]), floor, reach)

@@ -32,7 +32,8 @@ from ctexpectile._layout import Layout
 from ctexpectile._progress import each_of
 from ctexpectile._result import Result, fit_of_level, once
 from ctexpectile._shape import OPEN
-from ctexpectile._solver.sample import Sample, distinct
+from ctexpectile._solver.feasible import FeasibleSet
+from ctexpectile._solver.sample import Sample, between, distinct
 from ctexpectile._typing import Array
 
 _N_PLACES = 24
@@ -310,7 +311,7 @@ class Envelope:
     def _admitted(self, choices: Array, confidence: float) -> Moves:
         """Return the moves that the region allows and the data do not rule out."""
         places = self._table.places
-        earliest = self._region.after(self._bundle.problem.sample, places)
+        earliest = FeasibleSet(self._region, self._bundle.problem.sample).after(places)
         ordered = (earliest[choices[:, :-1]] <= places[choices[:, 1:]]).all(axis=1)
         is_best = (choices == self._table.firsts).all(axis=1)
         moves = self._table.moves(choices[ordered | is_best])
@@ -406,7 +407,7 @@ def _places(sample: Sample, pieces: Array, estimate: float, n_places: int) -> Ar
     for (low, high), share in zip(pieces, shares, strict=True):
         angles = np.linspace(0, np.pi, 3 + round(n_places * share))[1:-1]
         spread.append(low + (high - low) * (1 - np.cos(angles)) / 2)
-    kinks = distinct(sample.between(pieces[0, 0], pieces[-1, 1]))
+    kinks = distinct(between(sample.x, pieces[0, 0], pieces[-1, 1]))
     if kinks.size <= n_places:
         spread.append(kinks)
     places = np.unique(np.concatenate(spread))

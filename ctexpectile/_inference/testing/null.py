@@ -13,7 +13,7 @@ from ctexpectile._result import Result, SharedThresholdFit, shared_threshold_fit
 from ctexpectile._solver.hinges import Hinges, ProjectedHinges, hinges_across
 from ctexpectile._solver.linalg import Span
 from ctexpectile._solver.region import Region
-from ctexpectile._solver.sample import Sample, distinct, subdivided
+from ctexpectile._solver.sample import Sample, between, distinct, subdivided
 from ctexpectile._typing import Array
 
 _MOST_CANDIDATES = 256
@@ -66,7 +66,7 @@ def default_candidates(
     most = max(
         min(_MOST_CANDIDATES, 2 * _MOST_CANDIDATES // n_levels), _FEWEST_PER_LEVEL
     )
-    inside = distinct(sample.between(region.low, region.high))
+    inside = distinct(between(sample.x, region.low, region.high))
     if inside.size > most - 2:
         first, last = sample.x.searchsorted(inside[[0, -1]])
         measures = [sample, sample.unweighted] if region.by_rows else [sample]

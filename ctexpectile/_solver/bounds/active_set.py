@@ -1,16 +1,15 @@
 """The scan when slopes have bounds.
 
-The scan's least squares now has constraints. *Hold* some slopes on their bounds, and
-leave the others free: that is a model with fixed slopes, whose profile has a closed
-form. At any one t, by the conditions of Karush, Kuhn and Tucker,
+The scan's least squares now has constraints. Choose an *active set*: fix some slopes on
+their bounds, and leave the others free. That is a model with fixed slopes, whose
+profile has a closed form. At any one t, by the conditions of Karush, Kuhn and Tucker,
 
-- it is a lower bound if every held slope pushes against its bound, since its residuals
-  u then give multipliers of the right sign;
+- it is a lower bound if every active bound's Lagrange multiplier has the right sign;
 - it is an upper bound if every free slope is within its bounds, since it is feasible.
 
-Both hold where those are the slopes that bind. So the slopes that a fit has on their
-bounds give a bound that touches that fit, and is tight as far as they stay the same.
-Holding none is always a lower bound.
+Both are true of the optimal active set. So a fit's own active set gives a bound that
+touches that fit, and is tight as far as the set stays optimal. The empty set always
+gives a lower bound.
 
 With the hinge's coefficient d(t) = <M y*, h> / |M h|^2, each condition bounds
 
@@ -25,12 +24,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._solver.bounds.scan import Curve, Kind, Scan, add_curves, tighter
+from ctexpectile._solver.bounds.curves import Curve, Kind, add_curves, tighter
+from ctexpectile._solver.bounds.scan import Scan
 from ctexpectile._solver.linalg import weigh
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._typing import Array
 
-Sides = tuple[int, ...]  # as `Shape.sides`
+ActiveSet = tuple[int, ...]  # for each slope, as `Shape.sides`
 
 
 def scan_of(problem: Problem, others: Array, knots: Array) -> "Scan | BoundedScan":
@@ -41,177 +41,182 @@ def scan_of(problem: Problem, others: Array, knots: Array) -> "Scan | BoundedSca
 
 
 class BoundedScan:
-    """As ``Scan``, for the slopes that each level of a fit has on their bounds."""
+    """As ``Scan``, from the active set of each level of a fit."""
 
     is_exact = False
 
     def __init__(self, problem: Problem, others: Array, knots: Array) -> None:
         self._problem = problem
         self._others = others
-        self._none_held: Sides = (0,) * (others.size + 2)
-        self._scans: dict[Sides, _HeldScan] = {}
-        self.set_knots(knots)
+        self._knots = knots
+        self._scans: dict[ActiveSet, _ActiveSetScan] = {}
 
     def set_knots(self, knots: Array) -> None:
         self._knots = knots
-        self.hinges = self._holding(self._none_held).hinges
 
-    def _holding(self, sides: Sides) -> "_HeldScan":
-        if sides not in self._scans:
-            scan = _HeldScan(self._problem, self._others, self._knots, sides)
-            self._scans[sides] = scan
-        scan = self._scans[sides]
+    def _scan_with(self, active: ActiveSet) -> "_ActiveSetScan":
+        if active not in self._scans:
+            scan = _ActiveSetScan(self._problem, self._others, self._knots, active)
+            self._scans[active] = scan
+        scan = self._scans[active]
         if scan.hinges.knots is not self._knots:
             scan.set_knots(self._knots)
         return scan
 
-    def curve(self, fit: Fit | None, kind: Kind, with_ends: bool = False) -> Curve:
+    def curve(self, fit: Fit | None, kind: Kind, with_chords: bool = False) -> Curve:
         problem = self._problem
-        free = self._holding(self._none_held)
+        free = self._scan_with((0,) * (self._others.size + 2))
         if fit is None:
-            return free.curve(None, kind, with_ends)
+            return free.curve(None, kind, with_chords)
         slopes = problem.shape.split(fit.coef, fit.thresholds.size).slopes
-        with_ends = kind == "lower" and (with_ends or len(problem.taus) > 1)
+        with_chords = kind == "lower" and (with_chords or len(problem.taus) > 1)
         curves = []
-        for level, sides in enumerate(problem.shape.sides(slopes).tolist()):
-            held = self._holding(tuple(sides))
-            curve = held.of_level(fit, level, kind, with_ends)
-            if kind != "upper" and held is not free:
-                curve = tighter(curve, free.of_level(fit, level, kind, with_ends))
+        for level, active in enumerate(problem.shape.sides(slopes).tolist()):
+            scan = self._scan_with(tuple(active))
+            curve = scan.of_level(fit, level, kind, with_chords)
+            if kind != "upper" and scan is not free:
+                curve = tighter(curve, free.of_level(fit, level, kind, with_chords))
             curves.append(curve)
         return curves[0] if len(curves) == 1 else add_curves(curves)
 
 
-class _Range(NamedTuple):
+class _Interval(NamedTuple):
     """The least and greatest of some value: at each knot, and then in each cell."""
 
     low: Array
     high: Array
 
-    def times(self, other: "_Range") -> "_Range":
+    def times(self, other: "_Interval") -> "_Interval":
         products = np.array([first * second for first in self for second in other])
-        return _Range(products.min(axis=0), products.max(axis=0))
+        return _Interval(products.min(axis=0), products.max(axis=0))
 
-    def plus(self, values: Array | float) -> "_Range":
-        return _Range(self.low + values, self.high + values)
+    def plus(self, values: Array | float) -> "_Interval":
+        return _Interval(self.low + values, self.high + values)
 
-    def taken_from(self, value: float) -> "_Range":
-        return _Range(value - self.high, value - self.low)
+    def taken_from(self, value: float) -> "_Interval":
+        return _Interval(value - self.high, value - self.low)
 
 
-class _HeldScan(Scan):
-    """The scan with some slopes held, which knows where that is a valid bound."""
+class _ActiveSetScan(Scan):
+    """The scan with one active set, which knows where that gives a valid bound."""
 
     def __init__(
-        self, problem: Problem, others: Array, knots: Array, sides: Sides
+        self, problem: Problem, others: Array, knots: Array, active: ActiveSet
     ) -> None:
-        self._sides = sides
+        self._active = active
         self._bounds = problem.shape.segments(others.size + 1).bounds
-        held = replace(problem, shape=problem.shape.holding(sides))
-        super().__init__(held, others, knots)
+        fixed = replace(problem, shape=problem.shape.with_active(active))
+        super().__init__(fixed, others, knots)
 
-    def of_level(self, fit: Fit, level: int, kind: Kind, with_ends: bool) -> Curve:
-        """Return one level's profile, which is infinite where it bounds nothing."""
-        working = self._working_response(fit.residuals[level], level, kind)
-        curve = self._profile([working], kind, with_ends)
-        if kind != "upper" and not any(self._sides):
+    def of_level(self, fit: Fit, level: int, kind: Kind, with_chords: bool) -> Curve:
+        """Return one level's curve, which is infinite where it bounds nothing."""
+        working = self.working_response(fit, level, kind)
+        curve = self.curve_of([working], kind, with_chords)
+        if kind != "upper" and not any(self._active):
             return curve
         with np.errstate(all="ignore"):
             if kind == "upper":
-                conditions = self._within_bounds(working.response, working.explained)
+                explained = working.explained + self.explained_y
+                conditions = self._free_slopes_feasible(working.projected, explained)
             else:
-                conditions = self._pushing(working.response)
+                conditions = self._multiplier_signs_valid(working.projected)
             invalid = ~np.all([self._everywhere, *conditions], axis=0)
         void = np.inf if kind == "upper" else -np.inf
         at_knots, in_cells = np.split(invalid, [self.hinges.knots.size])
         curve.at_knots[at_knots] = curve.in_cells[in_cells] = void
-        if curve.ends is not None:
-            curve.ends[:, in_cells] = void
+        if curve.chords is not None:
+            curve.chords[:, in_cells] = void
         return curve
 
     @property
     def _everywhere(self) -> Array:
         return np.ones(2 * self.hinges.knots.size - 1, dtype=bool)
 
-    def _products(self, vector: Array) -> _Range:
+    def _products(self, vector: Array) -> _Interval:
         """Return <v, h>. It is linear in a cell, but for the hinge's interpolation."""
-        weighted = weigh(vector, self._span.weights)
+        weighted = weigh(vector, self.span.weights)
         values, slopes = self.hinges.sums(weighted)
         ends = np.array([values[:-1], values[:-1] + slopes * self.hinges.widths])
-        slack = self._error * np.sqrt(self._unit * (weighted @ vector))
-        return _Range(
+        slack = self.norms.error * np.sqrt(self.norms.unit * (weighted @ vector))
+        return _Interval(
             np.append(values, ends.min(axis=0) - slack),
             np.append(values, ends.max(axis=0) + slack),
         )
 
-    def _squares(self) -> _Range:
+    def _squares(self) -> _Interval:
         """Return |M h|^2, which is convex in a cell."""
-        low = np.maximum(np.sqrt(self._least) - self._error, 0.0) ** 2
-        high = (np.sqrt(self._greatest) + self._error) ** 2
-        noise = np.append(self._noise, self._cell_noise)
-        return _Range(
-            self._unit * np.maximum(np.append(self._norms, low) - noise, 0.0),
-            self._unit * (np.append(self._norms, high) + noise),
+        norms = self.norms
+        low = np.maximum(np.sqrt(norms.least) - norms.error, 0.0) ** 2
+        high = (np.sqrt(norms.greatest) + norms.error) ** 2
+        noise = np.append(norms.noise, norms.cell_noise)
+        return _Interval(
+            norms.unit * np.maximum(np.append(norms.at_knots, low) - noise, 0.0),
+            norms.unit * (np.append(norms.at_knots, high) + noise),
         )
 
-    def _coefficient(self, response: Array) -> _Range:
+    def _coefficient(self, response: Array) -> _Interval:
         """Return d(t)."""
-        if self._change is not None:
-            return _Range(*[self._change * self._everywhere] * 2)
+        if self.hinge.change is not None:
+            known = self.hinge.change * self._everywhere
+            return _Interval(known, known)
         least, greatest = self._squares()
-        return self._products(response).times(_Range(1 / greatest, 1 / least))
+        return self._products(response).times(_Interval(1 / greatest, 1 / least))
 
     def _merged(self, segment: int) -> int:
-        """Return the segment that holds this one in the model without the threshold."""
-        return segment - (segment > self._segment)
+        """Return the segment of the model without the threshold that contains this."""
+        return segment - (segment > self.segment)
 
-    def _pushing(self, response: Array) -> Iterator[Array]:
-        """Yield where each held slope's sum <u, its variable> has the right sign.
+    def _multiplier_signs_valid(self, response: Array) -> Iterator[Array]:
+        """Yield where each active bound's multiplier has the right sign.
 
-        Here u = M y* - d M h. A neighbour of the threshold has the merged segment's
-        variable, less the hinge or plus it, and <u, h> is 0 unless d is held too.
+        The multiplier is <u, the slope's variable>, for the residuals u = M y* - d M h.
+        A neighbour of the threshold has the merged segment's variable, less the hinge
+        or plus it, and <u, h> is 0 unless d is fixed too.
         """
-        sample, d = self._problem.sample, self._coefficient(response)
-        for segment, side in enumerate(self._sides):
+        sample, d = self.problem.sample, self._coefficient(response)
+        for segment, side in enumerate(self._active):
             if not side:
                 continue
-            variable = self._base.shape.segment_variable(
-                sample.x, self._others, sample.origin, self._merged(segment)
+            merged = self._merged(segment)
+            variable = self.hinge.base.segment_variable(
+                sample.x, self.others, sample.origin, merged
             )
             total = float(weigh(response, sample.weights) @ variable)
-            pushed = d.times(self._products(self._span.project_out(variable)))
-            low, high = pushed.taken_from(total)
-            if self._change is not None and self._merged(segment) == self._segment:
+            by_hinge = d.times(self._products(self.span.project_out(variable)))
+            low, high = by_hinge.taken_from(total)
+            if self.hinge.change is not None and merged == self.segment:
                 products, moved = self._products(response), d.times(self._squares())
                 on_hinge = (products.low - moved.high, products.high - moved.low)
-                if segment == self._segment:
+                if segment == self.segment:
                     low, high = low - on_hinge[1], high - on_hinge[0]
                 else:
                     low, high = on_hinge
             yield low >= 0 if side > 0 else high <= 0
 
-    def _within_bounds(self, response: Array, explained: Array) -> Iterator[Array]:
+    def _free_slopes_feasible(
+        self, response: Array, explained: Array
+    ) -> Iterator[Array]:
         """Yield where each free slope lies within its bounds.
 
         Adding the hinge takes d times the hinge's own coefficient from each of the
         others, and adds d to the slope on the side to which the hinge points.
         """
-        span, shape, count = self._span, self._base.shape, self._others.size
+        span, shape, count = self.span, self.hinge.base, self.others.size
         d = self._coefficient(response)
         in_basis = shape.rates(count, span.factor.transform.shape[1]).slopes
         in_basis = span.factor.transform @ in_basis
         points_left = self.hinges.points_left
         points_left = np.append(points_left, points_left[:-1])
         for segment, (least, greatest) in enumerate(self._bounds):
-            if self._sides[segment] or least == greatest:
+            if self._active[segment] or least == greatest:
                 continue
             merged = self._merged(segment)
             without = shape.segments(count).known[merged]
             without += explained @ in_basis[:, merged]
             loadings = self._products(in_basis[:, merged] @ span.basis)
-            if segment == self._segment:
+            if segment == self.segment:
                 loadings = loadings.plus(1.0 * points_left)
-            elif segment == self._segment + 1:
+            elif segment == self.segment + 1:
                 loadings = loadings.plus(-1.0 * ~points_left)
             low, high = d.times(loadings).taken_from(without)
             if least > -np.inf:

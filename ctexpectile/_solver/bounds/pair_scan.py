@@ -1,6 +1,6 @@
 """A lower bound on the loss over each *box*: a pair of cells, one for each threshold.
 
-As for one threshold (see ``one/scan.py``), any fit turns the loss into least squares in
+As for one threshold (see ``scan.py``), any fit turns the loss into least squares in
 a working response y*, and two hinges lower its sum of squares by a gain G. In a box the
 hinges are h + u s and h' + v s', for u and v from 0 to 1. With u given, the best v has
 a closed form. The best u is 0 or 1, or goes with a v of 0 or 1, or else is stationary.
@@ -30,13 +30,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ctexpectile._solver.als import expectile_weights
+from ctexpectile._solver.bounds.curves import ROUNDING
+from ctexpectile._solver.bounds.gains import as_share, quadratic
 from ctexpectile._solver.bounds.hinge_sums import HingeSums, products
-from ctexpectile._solver.bounds.scan import ROUNDING, as_share, quadratic, working_shift
+from ctexpectile._solver.bounds.scan import working_shift
 from ctexpectile._solver.hinges import hinges_across
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.problem import Problem
 from ctexpectile._typing import Array
 
+# A greater theta makes wide cells' errors cheaper, and weakens the bound elsewhere.
 _THETA = 0.05
 
 
@@ -156,13 +159,13 @@ def _gains(gram: Array, scores: Array, is_ramp: bool) -> tuple[Array, Array, Arr
         (n1[0] * d0[0] - n0[0] * d1[0]) / (n0[0] * d2[0] - n1[0] * d1[0])
     )
     # The five lines: u is 0 or 1, v is 0 or 1, and u is stationary.
-    held = np.array([0, 0, 1, 1, 0])
-    moving = 1 - held
+    fixed = np.array([0, 0, 1, 1, 0])
+    moving = 1 - fixed
     u = np.empty((5, stationary.size))
     u[:4], u[4] = np.array([[0.0], [1.0], [0.0], [1.0]]), stationary
-    norm = quadratic(hh[held], hs[held], ss[held], u)
-    score = on_h[held] + u * on_s[held]
-    c0, c1 = h_h + u * s_h[held], h_s[held] + u * s_s
+    norm = quadratic(hh[fixed], hs[fixed], ss[fixed], u)
+    score = on_h[fixed] + u * on_s[fixed]
+    c0, c1 = h_h + u * s_h[fixed], h_s[fixed] + u * s_s
     if is_ramp:
         first = np.zeros_like(norm)
         d0, d1, d2 = hh[moving] - 2 * c0 + norm, hs[moving] - c1, ss[moving]
@@ -182,4 +185,4 @@ def _gains(gram: Array, scores: Array, is_ramp: bool) -> tuple[Array, Array, Arr
     gains[~((_least(d0, d1, d2) > 0) & (is_ramp | (norm > 0)))] = np.inf
     line, box = gains.argmax(axis=0), np.arange(stationary.size)
     u, v = u[line, box], v[line, box]
-    return gains[line, box], np.where(held[line], [v, u], [u, v]), distances
+    return gains[line, box], np.where(fixed[line], [v, u], [u, v]), distances

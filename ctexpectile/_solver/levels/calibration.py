@@ -23,10 +23,12 @@ from ctexpectile._solver.als import fit_als
 from ctexpectile._solver.levels.ordered import OrderedCurves
 from ctexpectile._solver.levels.solution import Solution
 from ctexpectile._solver.linalg import Span, weigh
-from ctexpectile._solver.problem import Fit, Optimum, Problem
+from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._solver.profile_loss import profile_loss
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
-from ctexpectile._solver.search.coordinate_descent import descend
+from ctexpectile._solver.search.branch_and_bound import Optimum
+from ctexpectile._solver.search.coordinate_descent import newton_descent
 from ctexpectile._solver.search.optimise import Search
 from ctexpectile._typing import Array
 
@@ -184,7 +186,8 @@ def calibrate(
     for share, tau in zip(shares.tolist(), normal_levels(shares), strict=True):
         trial = _match(alone, share, tau, mean)
         room = region.extended_past(mean.thresholds)
-        moved = descend(replace(alone, taus=(trial.tau,)), room, trial.fit)
+        profile = profile_loss(replace(alone, taus=(trial.tau,)), room)
+        moved = newton_descent(profile, trial.fit)
         trials.append(
             trial if moved is trial.fit else _match(alone, share, trial.tau, moved)
         )

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ctexpectile._progress import bar
+from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.levels.ordered import OrderedCurves, OrderedFit
 from ctexpectile._solver.region import Region
 from ctexpectile._typing import Array
@@ -42,6 +43,7 @@ class _Search:
     ) -> None:
         self._curves, self._region, self._free = curves, region, free
         self._problem = problem = curves.problem
+        self._feasible = FeasibleSet(region, problem.sample)
         self._free_losses = free_losses * problem.level_weights
         self._excesses: dict[tuple[float, ...], float] = {}
 
@@ -50,7 +52,7 @@ class _Search:
         return self._curves.solve(thresholds.repeat(repeats, axis=0), start)
 
     def _admits(self, thresholds: Array) -> bool:
-        return all(self._region.admits(self._problem.sample, row) for row in thresholds)
+        return bool(self._feasible.contains(thresholds).all())
 
     def slide(self, fit: OrderedFit) -> OrderedFit:
         """Run L-BFGS-B on the constrained loss, and keep the best fit it visits."""
@@ -60,7 +62,7 @@ class _Search:
             return fit
         if not 0 < fit.loss < np.inf:
             return fit
-        rooms = region.rooms(sample, start)
+        rooms = self._feasible.conditional_ranges(start)
         # Neighbours move at once, so each may use only half the room between them.
         rooms[:, 1:, 0] = (rooms[:, 1:, 0] + start[:, 1:]) / 2
         rooms[:, :-1, 1] = (rooms[:, :-1, 1] + start[:, :-1]) / 2

@@ -1,106 +1,112 @@
 """The proven best position for one threshold, by branch and bound."""
 
+from dataclasses import dataclass
+from typing import Generic
+
 import numpy as np
 
-from ctexpectile._solver.bounds.scan import ROUNDING, Curve
-from ctexpectile._solver.linalg import weigh
-from ctexpectile._solver.problem import Fit, Optimum, Problem, first_least
-from ctexpectile._solver.search.partition import Bounds, first_knots
+from ctexpectile._solver.bounds.curves import Curve
+from ctexpectile._solver.problem import first_least
+from ctexpectile._solver.profile_loss import Point, ProfileLoss
+from ctexpectile._solver.search.partition import Partition, first_knots
 from ctexpectile._typing import Array
 
 
+@dataclass(frozen=True)
+class Optimum(Generic[Point]):
+    """A search's best fit, with a proven bound on its relative excess loss."""
+
+    fit: Point
+    excess_bound: float = np.nan  # NaN where nothing is proven
+    finished: bool = True  # False if the cap on the work stopped the search
+    passed_over: Array | None = None  # far better thresholds, outside the range
+
+
 def search_threshold(
-    problem: Problem,
+    profile: ProfileLoss[Point],
     others: Array,
     low: float,
     high: float,
     *,
-    candidates: Array | None = None,
-    incumbent: Fit | None = None,
-    start: Fit | None = None,
-) -> Optimum:
+    incumbent: Point | None = None,
+    start: Point | None = None,
+) -> Optimum[Point]:
     """Minimise over one threshold in ``[low, high]``, with ``others`` fixed.
 
-    Every fit bounds the whole profile from below. The most promising position
-    that no bound excludes is solved next, until none is left. ``candidates``
-    confines the threshold to those values. ``incumbent`` is a fit to beat, and
-    ``start`` only a warm start.
+    Every fit bounds the whole profile from below. A knot or a cell is *open* while its
+    bound is below the best loss. Open wide cells are split, and the most promising
+    open knot or gap is solved, until nothing is open. ``incumbent`` is a fit to beat,
+    and ``start`` only a warm start.
     """
+    candidates = profile.region.candidates
     if candidates is None:
-        knots = first_knots(problem, low, high)
+        cells = Partition(profile, others, first_knots(profile, low, high))
     else:
-        knots = candidates[(low <= candidates) & (candidates <= high)]
-    bounds = Bounds(problem, others, knots)
-    if candidates is not None:
-        bounds.cell_lower[:] = np.inf
-    # Levels that share a threshold have no exact solve for a gap, so only bounds can
-    # close one, and those are no sharper than their rounding.
-    blur = 0.0
-    if len(problem.taus) > 1:
-        y = problem.sample.y
-        blur = (
-            20
-            * ROUNDING
-            * sum(problem.level_weights)
-            * float(weigh(y, problem.sample.weights) @ y)
-        )
+        on_grid = candidates[(low <= candidates) & (candidates <= high)]
+        cells = Partition(profile, others, on_grid)
+        cells.cell_lower[:] = np.inf
+    resolution = profile.resolution
     best = incumbent
-    bounds.latest = guide = incumbent or start
-    while best is None or not problem.is_perfect(best):
-        lower = bounds.tighten(guide)
-        target = np.inf if best is None else best.loss * (1 - problem.tol) - blur
-        open_knots = bounds.knot_lower < target
-        open_cells = bounds.cell_lower < target
+    cells.latest = guide = incumbent or start
+    while best is None or not profile.is_perfect(best):
+        lower = cells.tighten(guide)
+        target = np.inf if best is None else best.loss * (1 - profile.tol) - resolution
+        open_knots = cells.knot_lower < target
+        open_cells = cells.cell_lower < target
         if best is not None and not (open_knots.any() or open_cells.any()):
             break
-        if best is not None and bounds.is_exhausted:
-            return Optimum(best, _excess_bound(bounds, best), finished=False)
-        wide = open_cells & bounds.is_wide
-        open_cells &= ~wide
-        if best is None and bounds.scan.is_exact:
-            # At the mean the knots' bounds are their losses, which saves a solve.
-            wide &= bounds.cell_lower < bounds.knot_lower.min()
-        if wide.any() and (
-            bounds.is_cheap_to_split(wide) or not (open_knots.any() or open_cells.any())
-        ):
-            bounds.split(wide)
+        if best is not None and cells.is_exhausted:
+            return Optimum(best, _excess_bound(cells, best), finished=False)
+        wide = open_cells & cells.is_wide
+        open_gaps = open_cells & ~wide & ~cells.is_relaxed
+        if best is None and cells.has_exact_bounds:
+            # The knots' bounds are then their losses, which saves a solve.
+            wide &= cells.cell_lower < cells.knot_lower.min()
+        n_to_solve = np.count_nonzero(open_knots) + np.count_nonzero(open_gaps)
+        if wide.any() and (not n_to_solve or cells.is_cheap_to_split(wide)):
+            cells.split_wide(wide)
             guide = best or guide
             continue
-        # A guess is needless where the bound is exact, or one place is left to try.
-        n_open = np.count_nonzero(open_knots) + np.count_nonzero(open_cells)
-        no_choice = n_open == 1 and len(problem.taus) == 1
-        needless = guide is None or problem.taus == (0.5,) or no_choice
-        guess = lower if needless else bounds.scan.curve(guide, "guess")
-        fit = _solve_most_promising(bounds, guess, open_knots, open_cells)
+        if not n_to_solve:
+            cells.split_gaps(open_cells)
+            guide = best
+            continue
+        guess = lower  # At the mean the bound is the best guess.
+        if guide and cells.bounds and n_to_solve > 1 and profile.asymmetry > 1:
+            guess = cells.bounds.curve(guide, "guess")
+        fit = _solve_most_promising(cells, guess, open_knots, open_gaps, target)
         if fit is not None and fit.beats(best):
             best = fit
-        if best is not None and bounds.lowest >= best.loss:
+        if best is not None and cells.lowest >= best.loss:
             break  # Another scan could only raise bounds that already suffice.
-        guide = bounds.latest
-    return Optimum(best, _excess_bound(bounds, best), finished=bounds.all_converged)
+        guide = cells.latest
+    return Optimum(best, _excess_bound(cells, best), finished=cells.all_converged)
 
 
 def _solve_most_promising(
-    bounds: Bounds, guess: Curve, open_knots: Array, open_cells: Array
-) -> Fit | None:
+    cells: Partition[Point],
+    guess: Curve,
+    open_knots: Array,
+    open_gaps: Array,
+    target: float,
+) -> Point | None:
     """Solve the open knot or gap with the least guess; knots and the left win ties."""
-    guesses = guess.by_place(bounds.scan.hinges.widths)
-    is_open = np.concatenate([open_knots, open_cells]).nonzero()[0]
-    n_knots = open_knots.size
+    guesses = guess.by_place(cells.knots[1:] - cells.knots[:-1])
+    is_open = np.concatenate([open_knots, open_gaps]).nonzero()[0]
     choice = is_open[first_least(guesses[is_open])]
-    if choice < n_knots:
-        return bounds.solve_at(bounds.knots[choice])
-    return bounds.solve_gap(choice - n_knots, guess.offsets[choice - n_knots])
+    if choice < open_knots.size:
+        return cells.solve_at(cells.knots[choice])
+    cell = choice - open_knots.size
+    return cells.solve_gap(cell, guess.offsets[cell], target)
 
 
-def _excess_bound(bounds: Bounds, best: Fit) -> float:
+def _excess_bound(cells: Partition[Point], best: Point) -> float:
     """Return 1 - (the least lower bound) / (the best loss)."""
-    if bounds.problem.is_perfect(best):
+    if cells.profile.is_perfect(best):
         return 0.0
-    if not bounds.all_converged:
+    lowest = cells.lowest
+    if not cells.all_converged:
         # Unconverged losses overwrote some bounds, but one fit's bound still holds.
-        lower = bounds.scan.curve(best, "lower")
+        lower = cells.lower_bound(best)
         lowest = np.concatenate([lower.at_knots, lower.in_cells]).min()
-    else:
-        lowest = bounds.lowest
     return min(max(1 - float(lowest) / best.loss, 0.0), 1.0)

@@ -5,48 +5,48 @@ from itertools import combinations
 import numpy as np
 
 from ctexpectile._parallel import Batch, run_batches
-from ctexpectile._solver.problem import Fit, Problem, first_least
-from ctexpectile._solver.region import Region, in_ranges
+from ctexpectile._solver.problem import ProfilePoint, first_least
+from ctexpectile._solver.profile_loss import Point, ProfileLoss
 from ctexpectile._typing import Array
 
-# Within a batch, each solve starts from the one before it.
+# Within a batch, each solve starts from the one before it. Longer batches have fewer
+# cold starts, and spread less evenly over the workers.
 _BATCH_SIZE = 25
 
 
 def search_grid(
-    problem: Problem, region: Region, n_thresholds: int, n_jobs: int | None
-) -> Fit:
-    """Try every admissible choice of thresholds from the region's candidates."""
-    candidates = region.candidates
+    profile: ProfileLoss[Point], n_thresholds: int, n_jobs: int | None
+) -> Point:
+    """Try every feasible choice of thresholds from the region's candidates."""
+    candidates = profile.region.candidates
     assert candidates is not None
-    positions = np.array(list(combinations(range(candidates.size), n_thresholds)))
-    choices = candidates[positions]
-    if n_thresholds > 1:
-        earliest = region.after(problem.sample, candidates)[positions[:, :-1]]
-        choices = choices[(earliest <= choices[:, 1:]).all(axis=1)]
-    if region.ranges is not None:
-        choices = choices[in_ranges(choices, region.ends(n_thresholds)).all(axis=1)]
-    losses = np.maximum(losses_at(problem, choices, n_jobs), problem.sample.loss_floor)
-    losses = losses @ problem.level_weights
-    return problem.solve(choices[first_least(losses)])
+    choices = np.array(list(combinations(candidates.tolist(), n_thresholds)))
+    choices = choices[profile.feasible.contains(choices)]
+    losses = np.array([point.loss for point in solve_each(profile, choices, n_jobs)])
+    return profile.solve(choices[first_least(losses)])
 
 
-def losses_at(problem: Problem, choices: Array, n_jobs: int | None) -> Array:
-    """Return the least loss at each level, for each row of thresholds."""
+def solve_each(
+    profile: ProfileLoss, choices: Array, n_jobs: int | None
+) -> list[ProfilePoint]:
+    """Return the profile at each row of thresholds. A perfect fit's loss is 0."""
     batches = run_batches(
         _solve_batch,
-        (problem, choices),
+        (profile, choices),
         n_items=len(choices),
         batch_size=_BATCH_SIZE,
         n_jobs=n_jobs,
         what="thresholds",
     )
-    return np.concatenate([np.empty((0, len(problem.taus))), *batches])
+    return [point for batch in batches for point in batch]
 
 
-def _solve_batch(batch: Batch, problem: Problem, choices: Array) -> Array:
-    fit, losses = None, []
+def _solve_batch(
+    batch: Batch, profile: ProfileLoss, choices: Array
+) -> list[ProfilePoint]:
+    fit, points = None, []
     for thresholds in choices[batch.start : batch.stop]:
-        fit = problem.solve(thresholds, fit)
-        losses.append(fit.losses)
-    return np.array(losses)
+        fit = profile.solve(thresholds, fit)
+        loss = 0.0 if profile.is_perfect(fit) else fit.loss
+        points.append(ProfilePoint(thresholds, loss, fit.losses, fit.converged))
+    return points

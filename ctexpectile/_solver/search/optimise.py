@@ -4,23 +4,40 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations
 from math import comb
+from typing import cast
 
 import numpy as np
 
 from ctexpectile._shape import NO_THRESHOLDS, Parts
-from ctexpectile._solver.problem import Fit, Optimum, Problem
+from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._solver.profile_loss import (
+    Point,
+    ProfileLoss,
+    SingleFit,
+    profile_loss,
+)
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import distinct
-from ctexpectile._solver.search.branch_and_bound import search_threshold
-from ctexpectile._solver.search.coordinate_descent import search_several, settle
+from ctexpectile._solver.search.branch_and_bound import Optimum, search_threshold
+from ctexpectile._solver.search.coordinate_descent import (
+    coordinate_descent,
+    search_locally,
+)
 from ctexpectile._solver.search.grid import search_grid
 from ctexpectile._solver.search.pairs import search_pair
 from ctexpectile._typing import Array
 
+# A grid is searched in full up to so many solves, which take about a second on small
+# data. Past that, its search is local.
 _MOST_GRID_COMBINATIONS = 5000
-_MOST_VALUES_FOR_PAIRS = 300  # the distinct values of x, times the number of pairs
+# Among three or more thresholds, each pair is moved to its exact best if the pairs
+# times the distinct values of x are at most this. Small data have the most local
+# minima, and the cheapest proofs.
+_MOST_VALUES_FOR_PAIRS = 300
+# Such a move has this `max_iter`. A proof that needs more seldom ends in a better fit.
+_MAX_ITER_FOR_PAIRS = 20
 
-Search = Callable[..., Optimum]  # `optimise`, or a function with its arguments
+Search = Callable[..., Optimum[Fit]]  # `optimise`, or a function with its arguments
 
 
 def optimise(
@@ -31,92 +48,106 @@ def optimise(
     start: Fit | None = None,
     n_jobs: int | None = None,
     prove_pairs: bool = True,
-) -> Optimum:
-    """Return the best fit with this many thresholds, which must have room."""
-    candidates = region.candidates
-    if n_thresholds == 0 or region.fixed:
-        given = candidates if n_thresholds and candidates is not None else NO_THRESHOLDS
-        fit = problem.solve(given, start)
-        return Optimum(fit, 0.0 if fit.converged else np.nan)
-    if candidates is not None and (
-        n_thresholds == 1
-        or comb(candidates.size, n_thresholds) <= _MOST_GRID_COMBINATIONS
-    ):
-        optimum = Optimum(search_grid(problem, region, n_thresholds, n_jobs))
-    elif n_thresholds == 1:
-        low, high = region.low, region.high
-        optimum = search_threshold(problem, NO_THRESHOLDS, low, high, start=start)
-    elif candidates is None and len(estimated := region.estimated(n_thresholds)) == 1:
-        packed = region.packed(problem.sample, n_thresholds)
-        low, high = region.rooms(problem.sample, packed)[estimated[0]]
-        others = np.delete(packed, estimated)
-        optimum = search_threshold(problem, others, low, high, start=start)
-    elif prove_pairs:
-        optimum = _several(problem, region, n_thresholds)
-    else:
-        optimum = Optimum(search_several(problem, region, n_thresholds))
-    if not problem.is_perfect(optimum.fit):
+) -> Optimum[Fit]:
+    """As ``minimise``, for one sample. Data on a straight line get that line."""
+    profile = profile_loss(problem, region)
+    optimum = minimise(
+        profile, n_thresholds, start=start, n_jobs=n_jobs, prove_pairs=prove_pairs
+    )
+    if n_thresholds == 0 or region.fixed or not problem.is_perfect(optimum.fit):
         return optimum
-    if problem.shape.allows(0) and problem.is_perfect(
-        line := problem.solve(NO_THRESHOLDS)
-    ):
-        thresholds = region.packed(problem.sample, n_thresholds)
-        return Optimum(_with_idle_thresholds(problem, line, thresholds), 0.0)
+    if problem.shape.allows(0):
+        line = problem.solve(NO_THRESHOLDS)
+        if problem.is_perfect(line):
+            thresholds = profile.feasible.leftmost(n_thresholds)
+            return Optimum(_as_bent_line(problem, line, thresholds), 0.0)
     return Optimum(optimum.fit, 0.0)
 
 
-def _several(problem: Problem, region: Region, n_thresholds: int) -> Optimum:
-    """Prove two thresholds where that can be done, and else search locally."""
-    plain = problem.shape.relaxed(n_thresholds)
-    if plain is None or len(problem.taus) > 1 or region.candidates is not None:
-        return Optimum(search_several(problem, region, n_thresholds))
-    if n_thresholds > 2:
-        fit = search_several(problem, region, n_thresholds)
-        return Optimum(_with_best_pairs(problem, region, fit))
-    found = search_pair(replace(problem, shape=plain), region)
+def minimise(
+    profile: ProfileLoss[Point],
+    n_thresholds: int,
+    *,
+    start: Point | None = None,
+    n_jobs: int | None = None,
+    prove_pairs: bool = True,
+) -> Optimum[Point]:
+    """Return the best fit with this many thresholds, which must have room."""
+    region, feasible = profile.region, profile.feasible
+    candidates, estimated = region.candidates, region.estimated(n_thresholds)
+    if n_thresholds == 0 or region.fixed:
+        given = candidates if n_thresholds and candidates is not None else NO_THRESHOLDS
+        fit = profile.solve(given, start)
+        return Optimum(fit, 0.0 if fit.converged else np.nan)
+    if candidates is not None:
+        n_choices = comb(candidates.size, n_thresholds)
+        if n_thresholds == 1 or n_choices <= _MOST_GRID_COMBINATIONS:
+            return Optimum(search_grid(profile, n_thresholds, n_jobs))
+    elif n_thresholds == 1:
+        low, high = region.low, region.high
+        return search_threshold(profile, NO_THRESHOLDS, low, high, start=start)
+    elif len(estimated) == 1:
+        thresholds = feasible.leftmost(n_thresholds)
+        low, high = feasible.conditional_ranges(thresholds)[estimated[0]]
+        others = np.delete(thresholds, estimated)
+        return search_threshold(profile, others, low, high, start=start)
+    relaxed = profile.with_pair_bounds(n_thresholds) if prove_pairs else None
+    if relaxed is None:
+        return Optimum(search_locally(profile, n_thresholds))
+    assert isinstance(profile, SingleFit)
+    if n_thresholds == 2:
+        return cast(Optimum[Point], _prove_two(profile, relaxed))
+    improved = _with_best_pairs(profile, search_locally(profile, n_thresholds))
+    return cast(Optimum[Point], Optimum(improved))
+
+
+def _prove_two(profile: SingleFit, relaxed: SingleFit) -> Optimum[Fit]:
+    """Prove two thresholds without the slopes' bounds; search locally if those bind.
+
+    The local search also runs if the proof stops at its cap.
+    """
+    found = search_pair(relaxed)
     if found is None:
-        return Optimum(search_several(problem, region, 2))
-    # Without its bounds the problem is a relaxation, so this bounds it too.
-    least = found.fit.loss * (1 - found.excess_bound)
-    fit = (
-        found.fit
-        if plain == problem.shape
-        else problem.solve(found.fit.thresholds, found.fit)
-    )
-    binds = fit.loss > found.fit.loss * (1 + problem.tol)
+        return Optimum(search_locally(profile, 2))
+    fit = found.fit
+    if relaxed.shape != profile.shape:
+        fit = profile.solve(fit.thresholds, fit)
+    binds = fit.loss > found.fit.loss * (1 + profile.tol)
     if found.finished and not binds:
         return Optimum(fit, found.excess_bound)
-    fit = min(
-        search_several(problem, region, 2),
-        settle(problem, region, fit),
-        key=lambda each: each.loss,
-    )
+    local = [search_locally(profile, 2), coordinate_descent(profile, fit)]
+    fit = min(local, key=lambda each: each.loss)
+    least = found.fit.loss * (1 - found.excess_bound)
     return Optimum(fit, np.nan if binds else max(1 - least / fit.loss, 0.0))
 
 
-def _with_best_pairs(problem: Problem, region: Region, fit: Fit) -> Fit:
+def _with_best_pairs(profile: SingleFit, fit: Fit) -> Fit:
     """Move each pair of thresholds to its exact best, if x has few enough values."""
-    shape, pairs = problem.shape, list(combinations(range(fit.thresholds.size), 2))
-    too_dear = len(pairs) * distinct(problem.sample.x).size > _MOST_VALUES_FOR_PAIRS
-    if too_dear or not shape.is_free or shape.is_ramp or region.ranges is not None:
+    shape = profile.shape
+    pairs = list(combinations(range(fit.thresholds.size), 2))
+    too_dear = len(pairs) * distinct(profile.x).size > _MOST_VALUES_FOR_PAIRS
+    if too_dear or not shape.is_free or shape.is_ramp or profile.region.ranges:
         return fit
-    brief, n_settled = replace(problem, max_iter=min(problem.max_iter, 20)), 0
-    for pair in pairs * problem.max_iter:
-        if n_settled == len(pairs) or problem.is_perfect(fit):
+    max_iter = min(profile.max_iter, _MAX_ITER_FOR_PAIRS)
+    brief = replace(profile, problem=replace(profile.problem, max_iter=max_iter))
+    n_at_their_best = 0
+    for pair in pairs * profile.max_iter:
+        if n_at_their_best == len(pairs) or profile.is_perfect(fit):
             break
         others = np.delete(fit.thresholds, pair)
-        found = search_pair(brief, region, others=others, incumbent=fit)
-        n_settled += 1
+        found = search_pair(brief, others=others, incumbent=fit)
+        n_at_their_best += 1
         if (
             found
             and found.fit.converged
-            and found.fit.loss < fit.loss * (1 - problem.tol)
+            and found.fit.loss < fit.loss * (1 - profile.tol)
         ):
-            fit, n_settled = settle(problem, region, found.fit), 0
+            fit = coordinate_descent(profile, found.fit)
+            n_at_their_best = 0
     return fit
 
 
-def _with_idle_thresholds(problem: Problem, line: Fit, thresholds: Array) -> Fit:
+def _as_bent_line(problem: Problem, line: Fit, thresholds: Array) -> Fit:
     """Write a straight line as a bent one whose slope changes are exactly zero."""
     height, slopes, effects = problem.shape.split(line.coef, 0)
     height = height + slopes[:, 0] * (thresholds[0] - problem.sample.origin)

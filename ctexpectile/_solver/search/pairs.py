@@ -1,91 +1,96 @@
 """The proven best positions for two thresholds, by branch and bound over boxes.
 
-Boxes that the bounds of ``pair_scan.py`` exclude are dropped. Wide cells are split
-while their boxes survive. A box of two gaps has nine *faces*: each threshold lies at
-one of its gap's ends, or inside it. A face is solved exactly as one gap is, by freeing
-the slope across each gap; if a bend falls outside its gap, a smaller face is as good.
+A *box* is a pair of cells, one for each threshold. Boxes that ``bounds/pair_scan.py``
+excludes are dropped, and wide cells are split while their boxes survive. A box of two
+gaps has nine *faces*: each threshold lies at one of its gap's ends, or inside it. A
+face is solved exactly as one gap is, by freeing the slope across each gap. If a bend
+then falls outside its gap, a smaller face is as good.
 """
 
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
 from ctexpectile._shape import NO_THRESHOLDS
 from ctexpectile._solver.bounds.pair_scan import BoxBounds, PairScan
-from ctexpectile._solver.gap import as_one_bend
-from ctexpectile._solver.problem import Fit, Optimum, Problem, first_least
-from ctexpectile._solver.region import Region
-from ctexpectile._solver.sample import distinct
-from ctexpectile._solver.search.coordinate_descent import descend
+from ctexpectile._solver.problem import Fit, first_least
+from ctexpectile._solver.profile_loss import SingleFit
+from ctexpectile._solver.sample import between, distinct
+from ctexpectile._solver.search.branch_and_bound import Optimum
+from ctexpectile._solver.search.coordinate_descent import newton_descent
 from ctexpectile._typing import Array
 
 Face = tuple[float, ...]  # the ends of each threshold's gap, which are equal at a knot
 
-_FINE_VALUES = 56
+# The next five trade the boxes in one round against the number of rounds, and change no
+# result. Up to so many values of x are knots from the start; more get so many cells.
+_MOST_VALUES_AS_KNOTS = 56
 _FIRST_CELLS = 40
-_BOXES_PER_SPLIT = 2500
+# Cells are split into the most of these parts that makes at most so many boxes.
 _PARTS = (24, 16, 12, 8, 6, 4, 3, 2)
-# Between splits, it makes a fit that may gain nothing for each so many boxes.
+_BOXES_PER_SPLIT = 2500
+# Between splits, one fit that may gain nothing is made for each so many boxes.
 _BOXES_PER_SOLVE = 500
+# The proof stops before a split could make more boxes than this, to limit its memory.
 _MOST_BOXES = 200_000
-# Work is counted in rows. A round also costs so much, and each box so much more.
-_ROUND_WORK, _BOX_WORK = 3000, 8
-# The cap is `max_iter` times the first, plus the second for each row.
-_WORK, _WORK_PER_ROW = 50_000, 0.6
+# Work is counted in rows, so that the cap does not depend on the machine. A round costs
+# as much as its rows and so many more, and each box as so many rows.
+_ROUND_WORK = 3000
+_BOX_WORK = 8
+# The cap is `max_iter` times the sum of these, the second for each row. A higher cap
+# proves more fits at extreme levels without a bend, and waits longer on the rest.
+_WORK = 50_000
+_WORK_PER_ROW = 0.6
+# A bound within this share of a loss touches it. That is above the bound's rounding.
 _TOUCH = 1e-8
 # Boxes of gaps have no bound if covariates can imitate a hinge there, or if rounding
-# swamps it. Each then takes several solves, so too many end the proof.
+# swamps it. Each then takes several solves, so more than this end the proof.
 _MOST_UNBOUNDED = 300
 
 
 def search_pair(
-    problem: Problem,
-    region: Region,
-    *,
-    others: Array = NO_THRESHOLDS,
-    incumbent: Fit | None = None,
-) -> Optimum | None:
-    """Minimise over two thresholds, at one level, with ``others`` fixed.
+    profile: SingleFit, *, others: Array = NO_THRESHOLDS, incumbent: Fit | None = None
+) -> Optimum[Fit] | None:
+    """Minimise over two thresholds, with ``others`` fixed.
 
-    The shape may have flat ends, but no more. ``finished`` is false if the cap on the
-    work stopped the search, and ``None`` means that it had found nothing by then.
+    The profile is one that ``with_pair_bounds`` gave. ``finished`` is false if the cap
+    on the work stopped the search, and ``None`` means that it had found nothing yet.
     """
-    search = _Search(problem, region, others, incumbent)
+    search = _Search(profile, others, incumbent)
     search.run(np.inf)
     if search.best is None:
         return None
-    if problem.is_perfect(search.best):
+    if profile.is_perfect(search.best):
         return Optimum(search.best, 0.0)
     excess = float(np.clip(1 - search.lowest / search.best.loss, 0.0, 1.0))
     return Optimum(search.best, excess, finished=search.is_finished)
 
 
-def pair_below(problem: Problem, region: Region, guide: Fit, loss: float) -> Fit | None:
-    """Return any fit of two thresholds in the region with at most this loss."""
-    search = _Search(problem, region, NO_THRESHOLDS, None)
+def pair_below(profile: SingleFit, guide: Fit, loss: float) -> Fit | None:
+    """Return any feasible fit of two thresholds with at most this loss."""
+    search = _Search(profile, NO_THRESHOLDS, None)
     search.guide = guide
     search.run(loss)
     return search.best if search.best is not None and search.best.loss <= loss else None
 
 
 class _Search:
+    """The boxes that are still open, their bounds, and the best fit so far.
+
+    ``guide`` is the fit whose bound is added next.
+    """
+
     def __init__(
-        self, problem: Problem, region: Region, others: Array, incumbent: Fit | None
+        self, profile: SingleFit, others: Array, incumbent: Fit | None
     ) -> None:
-        self._problem = problem
-        self._region = region
+        feasible = profile.feasible
+        self._profile = profile
         self._others = others
         self.best = self.guide = incumbent
-        self._scan = PairScan(problem, others)
-        self._ends = region.ends(2)
-        # Where the rule for inner segments keeps the pair away from the others.
-        self._zones = np.column_stack(
-            [
-                region.before(problem.sample, others),
-                region.after(problem.sample, others),
-            ]
-        )
+        self._scan = PairScan(profile.problem, others)
+        self._ends = profile.region.ends(2)
+        # The stretches in which a threshold would be too close to one of the others.
+        self._zones = np.column_stack([feasible.before(others), feasible.after(others)])
         self._solved: dict[Face, float] = {}
         self._guide_face: Face | None = None
         self._closed = np.inf  # the least bound of a box that was dropped
@@ -105,8 +110,8 @@ class _Search:
 
     def _first_knots(self) -> Array:
         low, high = self._ends[0, 0], self._ends[1, 1]
-        values = distinct(self._problem.sample.between(low, high))
-        if values.size > _FINE_VALUES:
+        values = distinct(between(self._profile.x, low, high))
+        if values.size > _MOST_VALUES_AS_KNOTS:
             by_rank = np.linspace(0, values.size - 1, _FIRST_CELLS + 1)[1:-1].astype(
                 int
             )
@@ -128,7 +133,7 @@ class _Search:
         self._knots = np.concatenate([inner[:1], inner, inner[-1:]])
         self._scan.set_knots(self._knots)
         self._is_wide = self._scan.hinges.n_inside > 0
-        self._work += self._problem.sample.x.size
+        self._work += self._profile.x.size
 
     def _set_boxes(self, boxes: Array, lower: Array) -> None:
         starts, stops, wide = self._knots[:-1], self._knots[1:], self._is_wide
@@ -138,9 +143,7 @@ class _Search:
         first, second = (
             free & (starts >= self._ends[:, :1]) & (stops <= self._ends[:, 1:])
         )
-        earliest = self._region.after(
-            self._problem.sample, np.where(wide, starts, stops)
-        )
+        earliest = self._profile.feasible.after(np.where(wide, starts, stops))
         i, j = boxes
         allowed = (
             first[i] & second[j] & (earliest[i] <= np.where(wide, stops, starts)[j])
@@ -148,7 +151,8 @@ class _Search:
         self._boxes, self._lower = boxes[:, allowed], lower[allowed]
         self._gram = self._scan.gram(self._boxes)
         self._gram[:, self._boxes[0] == self._boxes[1]] = 0.0  # Nothing bounds these.
-        self._hopes = np.full(self._lower.size, -np.inf)  # the bounds, without errors
+        # What the bounds would be without the errors of interpolation.
+        self._estimates = np.full(self._lower.size, -np.inf)
 
     def _drop_closed(self, target: float, found: BoxBounds) -> BoxBounds:
         kept = self._lower < target
@@ -156,29 +160,29 @@ class _Search:
             return found
         self._closed = min(self._closed, self._lower[~kept].min())
         self._boxes, self._gram = self._boxes[:, kept], self._gram[:, kept]
-        self._lower, self._hopes = self._lower[kept], self._hopes[kept]
+        self._lower, self._estimates = self._lower[kept], self._estimates[kept]
         return BoxBounds(*(each[..., kept] for each in found))
 
     def run(self, enough: float) -> None:
         """Search until the best is proven, or a fit has a finite ``enough`` loss."""
-        problem, n = self._problem, self._problem.sample.x.size
-        cap = problem.max_iter * (_WORK + _WORK_PER_ROW * n)
+        profile, n = self._profile, self._profile.x.size
+        cap = profile.max_iter * (_WORK + _WORK_PER_ROW * n)
         found, n_solves = None, 1
         while self._lower.size and self._work < cap:
             best = np.inf if self.best is None else self.best.loss
-            if best <= enough < np.inf or (self.best and problem.is_perfect(self.best)):
+            if best <= enough < np.inf or (self.best and profile.is_perfect(self.best)):
                 return
             wide = self._is_wide[self._boxes].any(axis=0)
             self._work += _ROUND_WORK + n + _BOX_WORK * wide.size
-            exact = problem.taus == (0.5,) and not wide.any()
+            exact = profile.asymmetry == 1 and not wide.any()
             if found is None:
                 guide = None if exact or self.guide is None else self.guide.residuals[0]
                 found = self._scan.bounds(guide, self._boxes, self._gram)
                 if exact or guide is not None:
                     np.maximum(self._lower, found.lower, out=self._lower)
-                    np.maximum(self._hopes, found.estimates, out=self._hopes)
+                    np.maximum(self._estimates, found.estimates, out=self._estimates)
             self._close_touched(found, wide)
-            target = min(best * (1 - problem.tol), enough)
+            target = min(best * (1 - profile.tol), enough)
             found = self._drop_closed(target, found)
             if not self._lower.size:
                 return
@@ -187,7 +191,7 @@ class _Search:
             if self.best is not None and min(n, n_unbounded) > _MOST_UNBOUNDED:
                 return
             # A box that would stay open without its errors needs a fit, not a split.
-            weak = self._hopes < target if wide.any() else ~wide
+            weak = self._estimates < target if wide.any() else ~wide
             if not wide.any() or (weak.any() and n_solves > 0):
                 estimates = np.where(
                     np.isfinite(found.estimates), found.estimates, 1e300
@@ -218,7 +222,7 @@ class _Search:
         This spares the rounding in the bound, which would keep that box open.
         """
         face = self._guide_face
-        if face is None or wide.any() or self._solved[face] == np.inf:
+        if face is None or wide.any():
             return
         on_face = np.equal(self._faces(self._boxes, found.shares).T, face).all(axis=1)
         touches = found.estimates >= self._solved[face] * (1 - _TOUCH)
@@ -227,7 +231,7 @@ class _Search:
     def _solve_box(self, box: int, shares: Array, wide: bool) -> None:
         cells = self._boxes[:, box]
         if wide:
-            self._hopes[box] = np.inf
+            self._estimates[box] = np.inf
             self._solve_at(
                 self._knots[cells] + shares * self._scan.hinges.widths[cells]
             )
@@ -240,39 +244,30 @@ class _Search:
                 return
         self._lower[box] = min(self._solved[face] for face in faces)
 
-    def _offer(self, fit: Fit) -> None:
-        if fit.beats(self.best):
-            self.best = fit
+    def _with_others(self, pair: Array | Face) -> Array:
+        return np.sort(np.append(self._others, pair))
 
-    def _solve(self, thresholds: Array) -> Fit:
-        merged = np.sort(np.append(self._others, thresholds))
-        self.guide = fit = self._problem.solve(merged, self.guide)
-        self._converged &= fit.converged
+    def _solve_at(self, pair: Array) -> None:
+        """Solve at a point in a wide box, and descend from it if it is the best yet."""
+        profile = self._profile
+        pair = pair.clip(*self._ends.T)
+        pushed = profile.feasible.pushed_apart(pair, 0)
+        thresholds = self._with_others(pushed if profile.region.spans(pushed) else pair)
+        self.guide = fit = profile.solve(thresholds, self.guide)
         self._guide_face = None
-        return fit
-
-    def _solve_at(self, thresholds: Array) -> None:
-        problem, region = self._problem, self._region
-        thresholds = thresholds.clip(*self._ends.T)
-        pushed = region.made_way(problem.sample, thresholds, 0)
-        fit = self._solve(pushed if region.spans(pushed) else thresholds)
-        if region.admits(problem.sample, fit.thresholds) and fit.beats(self.best):
-            self.best = self.guide = descend(problem, region, fit)
+        self._converged &= fit.converged
+        if profile.feasible.contains(thresholds) and fit.beats(self.best):
+            self.best = self.guide = newton_descent(profile, fit)
 
     def _solve_face(self, face: Face) -> None:
-        fit, shape = self._solve(distinct(np.array(face))), self._problem.shape
-        thresholds, self._solved[face] = fit.thresholds, np.inf
-        parts = shape.split(fit.coef, thresholds.size)
-        for low, high in (face[2:], face[:2]):
-            if low == high:
-                continue
-            k = int(thresholds.searchsorted(low))
-            parts, place, inside = as_one_bend(parts, k, low, high)
-            if not inside:
-                return
-            thresholds = np.concatenate([thresholds[:k], [place], thresholds[k + 2 :]])
-        self._solved[face], self._guide_face = fit.loss, face
-        self._offer(replace(fit, thresholds=thresholds, coef=shape.join(parts)))
+        lows, highs = self._with_others(face[::2]), self._with_others(face[1::2])
+        relaxed = self._profile.relax(lows, highs, self.guide)
+        self.guide = relaxed.fit
+        self._guide_face = face if relaxed.attained else None
+        self._converged &= relaxed.fit.converged
+        self._solved[face] = relaxed.lower
+        if relaxed.attained and relaxed.fit.beats(self.best):
+            self.best = relaxed.fit
 
     def _split(self, costs: Array) -> None:
         """Split the cells whose errors keep boxes open, within a budget."""
@@ -290,7 +285,7 @@ class _Search:
                 break
         cells = cells[:, None]
         rows = hinges.n_inside[cells] * np.arange(1, n_parts) // n_parts
-        extra = self._problem.sample.x[hinges.first_inside[cells] + rows]
+        extra = self._profile.x[hinges.first_inside[cells] + rows]
         self._set_knots(np.union1d(old, extra))
         posts = 1 + self._knots[1:-1].searchsorted(old)
         posts[0], posts[-1] = 0, self._knots.size - 1

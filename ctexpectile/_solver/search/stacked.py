@@ -3,29 +3,32 @@
 The scan, its bounds and the solves all run along a leading axis of samples, and a
 sample is dropped when it is proven. This is ``branch_and_bound.py`` without its guards.
 A sample that would need one, since it is ill conditioned, perfect or slow to close, is
-left to that search.
+left to that search. It makes a bootstrap of small data about ten times faster.
 """
 
-from copy import copy
-from dataclasses import replace
 from math import isqrt
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from ctexpectile._shape import NO_THRESHOLDS, Parts, Shape
 from ctexpectile._solver.als import fit_als_stack
-from ctexpectile._solver.bounds.scan import Curve, Kind, Scan
-from ctexpectile._solver.gap import SNAP
+from ctexpectile._solver.bounds.curves import Curve, Kind, refined
+from ctexpectile._solver.bounds.gains import HingeNorms
+from ctexpectile._solver.bounds.scan import profile_curve, working_response
+from ctexpectile._solver.hinges import hinges_across
 from ctexpectile._solver.linalg import Span, StackedSpan
-from ctexpectile._solver.problem import Problem
+from ctexpectile._solver.problem import GAP_END, Problem
 from ctexpectile._solver.region import Region
-from ctexpectile._solver.sample import Sample, distinct
-from ctexpectile._solver.search.partition import inherited
+from ctexpectile._solver.sample import Sample, between, distinct
 from ctexpectile._typing import Array
 
-_FINE_VALUES = 64
+# Up to so many values of x are all knots from the start. More would save a round of
+# splitting, and make every scan of the whole stack dearer.
+_MOST_VALUES_AS_KNOTS = 64
+# A sample that is still open after so many rounds is quicker to finish alone.
 _MOST_ROUNDS = 40
+# In so many first rounds, a guess is worth its scan. Later the lower bound will do.
 _GUESSED_ROUNDS = 2
 
 
@@ -42,41 +45,6 @@ def can_stack(shape: Shape, region: Region, n_thresholds: int) -> bool:
     return n_thresholds == 1 and shape.is_free and region.candidates is None
 
 
-class _StackScan(Scan):
-    """The scan of a sample whose y and weights have a leading axis."""
-
-    def __init__(self, problem: Problem, span: StackedSpan, knots: Array) -> None:
-        self._problem = problem
-        self._span = span  # type: ignore[assignment]
-        self._explained, self._detrended = span.split(problem.sample.y)
-        self._edges = problem.shape.edges(problem.sample.x)
-        _, self._direction, self._change = problem.shape.hinge(0, 1)
-        self.set_knots(knots)
-
-    def take(self, samples: Array) -> Self:
-        part, whole = copy(self), self._problem.sample
-        assert whole.weights is not None
-        assert isinstance(self._span, StackedSpan)
-        rows = replace(whole, y=whole.y[samples], weights=whole.weights[samples])
-        part._problem = replace(self._problem, sample=rows)
-        part._span = self._span.take(samples)
-        part._denominator = tuple(each[samples] for each in self._denominator)
-        for name in (
-            "explained",
-            "detrended",
-            "norms",
-            "noise",
-            "cell_noise",
-            "error",
-            "least",
-        ):
-            setattr(part, f"_{name}", getattr(self, f"_{name}")[samples])
-        return part
-
-    def touching(self, residuals: Array, kind: Kind) -> Curve:
-        return self._profile([self._working_response(residuals, 0, kind)], kind, False)
-
-
 def search_stack(
     problem: Problem, region: Region, y: Array, weights: Array, start: Array
 ) -> StackFits:
@@ -89,7 +57,7 @@ def search_stack(
 
 
 class _Search:
-    """The bounds and the best fits. Knots come before cells along the last axis."""
+    """Each sample's bounds and best fit. Along the last axis, knots precede cells."""
 
     def __init__(
         self, problem: Problem, region: Region, y: Array, weights: Array, start: Array
@@ -97,19 +65,20 @@ class _Search:
         self._problem = problem
         sample, count = problem.sample, len(weights)
         self._line = Span(problem.design(NO_THRESHOLDS), sample.weights)
-        span = StackedSpan(self._line.basis, weights)
+        self._span = StackedSpan(self._line.basis, weights)
+        self._projected_y = self._span.split(y)[1]
         self._y, self._weights = y, weights
-        self._reach = _interiors(sample, problem, weights).clip(region.low, region.high)
-        self._values = distinct(sample.between(region.low, region.high))
+        self._ranges = _interiors(sample, problem, weights).clip(
+            region.low, region.high
+        )
+        self._values = distinct(between(sample.x, region.low, region.high))
         stride = (
             1
-            if self._values.size <= _FINE_VALUES
+            if self._values.size <= _MOST_VALUES_AS_KNOTS
             else 3 * isqrt(self._values.size) // 4
         )
         knots = np.union1d(self._values[::stride], [region.low, region.high])
-        knots = np.union1d(knots, self._reach)
-        stacked = replace(problem, sample=replace(sample, y=y, weights=weights))
-        self._scan = _StackScan(stacked, span, knots)
+        self._set_knots(np.union1d(knots, self._ranges))
         self._active = np.arange(count)
         self._residuals = np.broadcast_to(start, weights.shape)
         self._lower = np.where(self._outside(), np.inf, 0.0)
@@ -118,21 +87,40 @@ class _Search:
         self._coef = np.zeros((count, len(self._line.basis) + 1))
         self._points_left = np.zeros(count, dtype=bool)
         self._proven = np.zeros(count, dtype=bool)
-        self._keep(span.is_sound & (self._reach[:, 0] < self._reach[:, 1]))
+        self._keep(
+            self._span.is_well_conditioned & (self._ranges[:, 0] < self._ranges[:, 1])
+        )
+
+    def _set_knots(self, knots: Array) -> None:
+        problem = self._problem
+        self._hinges = hinges_across(problem.shape, problem.sample.x, knots)
+        self._norms = HingeNorms.of(self._hinges, self._span)
+
+    def _scan(self, kind: Kind) -> Curve:
+        """Return each sample's curve that touches its latest fit."""
+        span, (tau,) = self._span, self._problem.taus
+        level = working_response(span, self._projected_y, self._residuals, tau, kind)
+        return profile_curve(self._hinges, self._norms, span.weights, [level], kind)
 
     def _outside(self) -> Array:
-        knots, (low, high) = self._scan.hinges.knots, self._reach.T[..., None]
+        """Say which knots and cells lie outside each sample's own range."""
+        knots, (low, high) = self._hinges.knots, self._ranges.T[..., None]
         outside = (knots < low) | (knots > high)
         return np.hstack([outside, outside[:, :-1] | outside[:, 1:]])
 
     def _keep(self, kept: Array) -> None:
-        if not kept.all():
-            self._active, self._lower = self._active[kept], self._lower[kept]
-            self._residuals = self._residuals[kept]
-            self._scan = self._scan.take(kept)
+        """Drop the other samples from the stack."""
+        if kept.all():
+            return
+        self._active = self._active[kept]
+        self._lower = self._lower[kept]
+        self._residuals = self._residuals[kept]
+        self._projected_y = self._projected_y[kept]
+        self._span = self._span.take(kept)
+        self._norms = self._norms.take(kept)
 
     def _tighten(self) -> Curve:
-        curve = self._scan.touching(self._residuals, "lower")
+        curve = self._scan("lower")
         np.maximum(
             self._lower, np.hstack([curve.at_knots, curve.in_cells]), out=self._lower
         )
@@ -141,66 +129,63 @@ class _Search:
     def _open(self) -> Array:
         return self._lower < self._losses[self._active, None] * (1 - self._problem.tol)
 
-    def _drop_proven(self) -> bool:
-        """Return whether any sample is left."""
+    def _drop_proven(self) -> Array:
+        """Drop the samples with nothing open, and say which were kept."""
         is_open = np.asarray(self._open().any(axis=1))
         self._proven[self._active[~is_open]] = True
         self._keep(is_open)
-        return bool(self._active.size)
+        return is_open
 
     def advance(self, n_rounds: int) -> bool:
         """Bound, split and solve once more. Return whether any sample is left."""
         if not self._active.size:
             return False
-        at_mean = self._problem.taus == (0.5,)
-        if at_mean and n_rounds == 0:
-            guess = self._tighten()
-            # The knots' bounds are their losses, so no fit is needed to judge the
-            # cells.
-            least = self._lower[:, : guess.at_knots.shape[1]].min(axis=1, keepdims=True)
-            self._guess = (
-                self._tighten() if self._split(self._lower <= least) else guess
-            )
-        elif at_mean:
-            self._split(self._open())
-            self._guess = self._tighten()
+        if self._problem.taus == (0.5,):
+            guess = self._exact_curve(is_first=n_rounds == 0)
         elif n_rounds == 0:
-            self._guess = self._scan.touching(self._residuals, "guess")
+            guess = self._scan("guess")
         else:
-            guess = self._tighten()
+            lower = self._tighten()
             if self._split(self._open()):
-                guess = self._tighten()
-            before = self._active
-            if not self._drop_proven():
+                lower = self._tighten()
+            kept = self._drop_proven()
+            if not kept.any():
                 return False
             if n_rounds < _GUESSED_ROUNDS:
-                self._guess = self._scan.touching(self._residuals, "guess")
+                guess = self._scan("guess")
             else:
-                kept = np.isin(before, self._active)
-                self._guess = Curve(
-                    guess.at_knots[kept], guess.in_cells[kept], guess.offsets[kept]
+                guess = Curve(
+                    lower.at_knots[kept], lower.in_cells[kept], lower.offsets[kept]
                 )
-        self._solve()
-        return self._drop_proven()
+        self._solve(guess)
+        return bool(self._drop_proven().any())
+
+    def _exact_curve(self, is_first: bool) -> Curve:
+        """Return the bound at the mean, where it is the loss itself at each knot."""
+        if not is_first:
+            self._split(self._open())
+            return self._tighten()
+        # So no fit is needed to tell which cells matter.
+        curve = self._tighten()
+        least = self._lower[:, : self._hinges.knots.size].min(axis=1, keepdims=True)
+        return self._tighten() if self._split(self._lower <= least) else curve
 
     def _split(self, is_open: Array) -> bool:
         """Split the wide cells that any sample has open into gaps, if there are any."""
-        hinges = self._scan.hinges
+        hinges = self._hinges
         old = hinges.knots
         wide = is_open[:, old.size :].any(axis=0) & (hinges.n_inside > 0)
         if not wide.any():
             return False
         knots = np.union1d(old, self._values[wide[old.searchsorted(self._values) - 1]])
-        at_knots, in_cells = inherited(
-            old, knots, *np.split(self._lower, [old.size], 1)
-        )
+        at_knots, in_cells = refined(old, knots, *np.split(self._lower, [old.size], 1))
         self._lower = np.hstack([at_knots, in_cells])
-        self._scan.set_knots(knots)
+        self._set_knots(knots)
         return True
 
-    def _solve(self) -> None:
-        """Solve each sample's most promising knot or gap, as ``Bounds`` does."""
-        hinges, guess, active = self._scan.hinges, self._guess, self._active
+    def _solve(self, guess: Curve) -> None:
+        """Solve each sample's most promising knot or gap, as ``Partition`` does."""
+        hinges, active = self._hinges, self._active
         knots, x = hinges.knots, self._problem.sample.x
         guesses = guess.by_place(hinges.widths)
         is_open = self._open()
@@ -208,6 +193,7 @@ class _Search:
         choices = np.where(is_open, guesses.clip(-1e300, 1e300), np.inf).argmin(axis=1)
         in_gap, index = np.divmod(choices, knots.size)
         places, points_left = knots[index], hinges.points_left[index]
+        # The design is the line, the hinge at the knot, and in a gap also its step.
         design = np.empty((active.size, len(self._line.basis) + 2, x.size))
         design[:, :-2] = self._line.basis
         distances = x - places[:, None]
@@ -215,13 +201,13 @@ class _Search:
         np.multiply(distances, steps, out=design[:, -2])
         np.multiply(steps, in_gap[:, None], out=design[:, -1])
         (tau,) = self._problem.taus
-        coef, self._residuals, losses, sound = fit_als_stack(
+        coef, self._residuals, losses, converged = fit_als_stack(
             design, self._y[active], self._weights[active], tau, self._residuals
         )
         # Moving the knot by e adds -e times the step to either hinge.
         offsets = -coef[:, -1] / np.where(coef[:, -2] == 0, np.inf, coef[:, -2])
         shares = offsets / np.append(hinges.widths, 1.0)[index].clip(1e-300)
-        losses[(in_gap > 0) & ~((shares > SNAP) & (shares < 1 - SNAP))] = np.inf
+        losses[(in_gap > 0) & ~((shares > GAP_END) & (shares < 1 - GAP_END))] = np.inf
         self._lower[np.arange(active.size), choices] = losses
         better = losses < self._losses[active]
         winners = active[better]
@@ -229,7 +215,7 @@ class _Search:
         self._thresholds[winners] = (places + offsets)[better]
         self._coef[winners] = coef[better, :-1]
         self._points_left[winners] = points_left[better]
-        self._keep(sound & is_open.any(axis=1) & (losses > self._floor))
+        self._keep(converged & is_open.any(axis=1) & (losses > self._floor))
 
     @property
     def _floor(self) -> float:

@@ -1,25 +1,32 @@
-"""The loss for every pair from a short list of candidates, at fixed weights."""
+"""The loss for every pair from a short list of candidates, at frozen weights."""
 
+from collections.abc import Iterator
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._shape import NO_THRESHOLDS
+from ctexpectile._shape import NO_THRESHOLDS, Shape
+from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.hinges import Hinges, ProjectedHinges, hinges_across
 from ctexpectile._solver.linalg import Span
-from ctexpectile._solver.problem import Fit, Problem, first_least
-from ctexpectile._solver.region import Region
+from ctexpectile._solver.problem import first_least
+from ctexpectile._solver.profile_loss import WeightedRows
+from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
+# A hinge that keeps less than this share of its squared norm, once others are projected
+# out, is taken for their combination. Below that, rounding would pass for a gain.
 _NEGLIGIBLE = 1e-11
+# Up to so many thresholds, every pair is exchanged. With more, only neighbours are,
+# since the number of pairs grows with the square.
 _MOST_FOR_ALL_PAIRS = 6
 
 Choice = tuple[int, ...]  # ascending positions in the list of candidates
 
 
 class _Products(NamedTuple):
-    """One level's inner products, with a model projected out of y and the hinges."""
+    """One term's inner products, with a model projected out of y and the hinges."""
 
     kernel: Array  # of the hinges with each other
     scores: Array  # of the hinges with y
@@ -30,46 +37,44 @@ class _Products(NamedTuple):
 class PairTable:
     """Weighted least squares on hinges, reduced to their inner products.
 
-    The expectile weights are those of ``fit``, so a loss from the table is exact
-    at the mean and a close guess elsewhere. Adding hinges with the kernel K and
-    the scores s lowers the loss by s' inv(K) s. So after one pass over the rows, no
-    query depends on their number.
+    The IRLS weights are frozen, so a loss from the table is exact at the mean and a
+    close guess elsewhere. Adding hinges with the kernel K and the scores s lowers the
+    loss by s' inv(K) s. So after one pass over the rows, no query depends on their
+    number.
     """
 
     def __init__(
-        self, problem: Problem, region: Region, candidates: Array, fit: Fit | None
+        self,
+        terms: list[WeightedRows],
+        shape: Shape,
+        feasible: FeasibleSet,
+        candidates: Array,
     ) -> None:
-        sample = problem.sample
         self.candidates = candidates
-        self._cancelling = problem.shape.is_ramp
-        hinges, design = self._model(problem)
-        if fit is None:
-            all_weights = [sample.row_weights / 2]
-        else:
-            all_weights = problem.weights(fit.residuals)
-        self._levels: list[_Products] = []
-        for share, level_weights in zip(
-            problem.level_weights, all_weights, strict=False
-        ):
-            weights = share * level_weights
+        self._cancelling = shape.is_ramp
+        self._terms: list[_Products] = []
+        modelled = None
+        for sample, weights in terms:
+            if sample is not modelled:  # The levels of one sample share these.
+                hinges, design = self._model(sample, shape)
+                modelled = sample
             span = Span(design, weights)
             rest = span.project_out(sample.y)
             kernel, whole = ProjectedHinges(hinges, span).kernel()
             scores = hinges.sums(weights * rest)[0]
             loss = float(weights @ rest**2)
-            self._levels.append(_Products(kernel, scores, loss, _NEGLIGIBLE * whole))
-        self._ordered = region.after(sample, candidates)[:, None] <= candidates
+            self._terms.append(_Products(kernel, scores, loss, _NEGLIGIBLE * whole))
+        self._ordered = feasible.after(candidates)[:, None] <= candidates
         self._compatible = self._ordered | self._ordered.T
 
-    def _model(self, problem: Problem) -> tuple[Hinges, Array]:
+    def _model(self, sample: Sample, shape: Shape) -> tuple[Hinges, Array]:
         """Return the hinges, and the design to which they are added."""
-        hinges = hinges_across(problem.shape, problem.sample.x, self.candidates)
-        return hinges, problem.design(NO_THRESHOLDS)
+        design = shape.design(sample.x, sample.z, NO_THRESHOLDS, sample.origin)
+        return hinges_across(shape, sample.x, self.candidates), design
 
-    def _given(self, others: Choice) -> list[_Products]:
-        """Project the chosen hinges out of each level's inner products."""
-        levels = []
-        for kernel, scores, loss, noise in self._levels:
+    def _given(self, others: Choice) -> Iterator[_Products]:
+        """Project the chosen hinges out of each term's inner products."""
+        for kernel, scores, loss, noise in self._terms:
             swept = others
             if self._cancelling and others:
                 # Two flat ends admit only differences of hinges.
@@ -87,8 +92,7 @@ class PairTable:
                     loss -= scores[k] ** 2 / kernel[k, k]
                     scores = scores - scores[k] * column
                     kernel = kernel - column[:, None] * kernel[k]
-            levels.append(_Products(kernel, scores, loss, noise))
-        return levels
+            yield _Products(kernel, scores, loss, noise)
 
     def _allowed(self, others: Choice) -> Array:
         return np.asarray(self._compatible[list(others)].all(axis=0))

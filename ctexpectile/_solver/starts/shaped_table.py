@@ -3,13 +3,18 @@
 import numpy as np
 
 from ctexpectile._shape import NO_THRESHOLDS, Shape
+from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.hinges import Hinges, hinges_for
-from ctexpectile._solver.problem import Fit, Problem, first_least
-from ctexpectile._solver.region import Region, in_ranges
+from ctexpectile._solver.problem import first_least
+from ctexpectile._solver.profile_loss import WeightedRows
+from ctexpectile._solver.sample import Sample
 from ctexpectile._solver.starts.pair_table import Choice, PairTable
 from ctexpectile._typing import Array
 
+# The cap on changes of the active set. A choice that needs more is only misjudged.
 _MAX_ROUNDS = 12
+# Keeps a segment without rows from making a whole stack singular. It lowers each gain
+# by about this share.
 _RIDGE = 1e-10
 
 
@@ -22,22 +27,21 @@ class ShapedTable(PairTable):
 
     def __init__(
         self,
-        problem: Problem,
-        region: Region,
+        terms: list[WeightedRows],
+        shape: Shape,
+        feasible: FeasibleSet,
         candidates: Array,
-        fit: Fit | None,
         n_thresholds: int,
     ) -> None:
-        super().__init__(problem, region, candidates, fit)
-        self._bounds = np.array(problem.shape.segments(n_thresholds).bounds).T
-        self._ends = region.ends(n_thresholds)
+        super().__init__(terms, shape, feasible, candidates)
+        self._bounds = np.array(shape.segments(n_thresholds).bounds).T
+        self._region = feasible.region
 
-    def _model(self, problem: Problem) -> tuple[Hinges, Array]:
-        sample, shape = problem.sample, problem.shape
+    def _model(self, sample: Sample, shape: Shape) -> tuple[Hinges, Array]:
         edges = shape.edges(sample.x)
         knots = np.concatenate([edges[:1], self.candidates, edges[1:]])
-        level = Shape("both", through=shape.through)
-        design = level.design(sample.x, sample.z, NO_THRESHOLDS, sample.origin)
+        constant = Shape("both", through=shape.through)
+        design = constant.design(sample.x, sample.z, NO_THRESHOLDS, sample.origin)
         return hinges_for(shape, sample.x, knots, edges, "right"), design
 
     def pairs(self, others: Choice) -> Array:
@@ -45,7 +49,7 @@ class ShapedTable(PairTable):
         pairs = np.argwhere(self._ordered & allowed & allowed[:, None])
         choices = np.column_stack([pairs, np.tile(others, (len(pairs), 1))])
         choices = np.sort(choices).astype(np.intp)
-        inside = in_ranges(self.candidates[choices], self._ends).all(axis=1)
+        inside = self._region.in_range(self.candidates[choices]).all(axis=1)
         total = np.full(self._ordered.shape, np.inf)
         total[tuple(pairs[inside].T)] = self._losses(choices[inside])
         return total
@@ -54,7 +58,7 @@ class ShapedTable(PairTable):
         posts = np.pad(choices + 1, ((0, 0), (1, 1)))
         posts[:, -1] = self.candidates.size + 1
         total = np.zeros(len(choices))
-        for kernel, scores, loss, noise in self._levels:
+        for kernel, scores, loss, noise in self._terms:
             gram = kernel[posts[:, :, None], posts[:, None, :]]
             gram = np.diff(np.diff(gram, axis=1), axis=2)
             diagonal = np.einsum("mii->mi", gram)
@@ -68,11 +72,11 @@ class ShapedTable(PairTable):
             losses = self.pairs(())
             best = divmod(first_least(losses), len(losses))
             return best if np.isfinite(losses.min()) else None
-        first, last = self.candidates.searchsorted(self._ends.T)
+        first, last = self.candidates.searchsorted(self._region.ends(n_thresholds).T)
         shares = np.arange(1, n_thresholds + 1) / (n_thresholds + 1)
         choice = np.rint(first + shares * (last - first)).astype(np.intp)
         choice = choice.clip(0, self.candidates.size - 1)
-        inside = in_ranges(self.candidates[choice], self._ends).all()
+        inside = self._region.spans(self.candidates[choice])
         in_order = self._ordered[choice[:-1], choice[1:]].all()
         return tuple(choice.tolist()) if inside and in_order else None
 
@@ -80,8 +84,9 @@ class ShapedTable(PairTable):
 def _greatest_gains(grams: Array, scores: Array, bounds: Array) -> Array:
     """Maximise 2 c's - s'G s within the bounds, for a stack of problems at once.
 
-    Each round holds the slopes that left their bounds, and frees those that no longer
-    push against them. A problem that has not settled gives a feasible value.
+    This is an active-set method. Each round adds the bounds that are violated, and
+    drops those whose multipliers have the wrong sign. A problem that has not converged
+    gives a feasible value.
     """
     low, high = bounds
     identity, fixed = np.eye(low.size), low == high
@@ -93,9 +98,11 @@ def _greatest_gains(grams: Array, scores: Array, bounds: Array) -> Array:
         matrices = np.where(side[..., None] != 0, identity, gram)
         targets = np.select([side < 0, side > 0], [low, high], scores[rest])
         slopes[rest] = found = np.linalg.solve(matrices, targets[..., None])[..., 0]
-        push = scores[rest] - (gram @ found[..., None])[..., 0]
+        multipliers = scores[rest] - (gram @ found[..., None])[..., 0]
         left = (found > high) * 1 - (found < low)
-        sides[rest] = np.where(side == 0, left, side * (fixed | (side * push > 0)))
+        sides[rest] = np.where(
+            side == 0, left, side * (fixed | (side * multipliers > 0))
+        )
         rest = rest[(sides[rest] != side).any(axis=1)]
         if not rest.size:
             break

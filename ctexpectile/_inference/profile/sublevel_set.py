@@ -1,0 +1,327 @@
+"""The positions of one threshold at which the profile loss is at most a cutoff.
+
+Many positions are classed as inside or outside, and Brent's method finds the end
+between each two neighbours that differ. Bounds on the profile class all positions at
+once, with proof. There are none if other thresholds must be refitted at each position,
+and positions are then tried by stepping outward from each local minimum.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Generic, NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ctexpectile._solver.profile_loss import Point, ProfileLoss, SingleFit
+from ctexpectile._solver.search.coordinate_descent import newton_descent, refit_others
+from ctexpectile._solver.search.pairs import pair_below
+from ctexpectile._solver.search.partition import Partition, first_knots
+from ctexpectile._solver.starts.proposals import rival_starts
+from ctexpectile._typing import Array
+
+# An end is found to this share of its distance from the estimate. Each further digit
+# costs about half a solve, and the loss at a sharp bend has few more to give.
+_PRECISION = 1e-7
+# The same where other thresholds are refitted on binned rows, which is only so exact.
+_BINNED_PRECISION = 1e-3
+# A hump is sought in no gap that is a smaller share of the range than this. Narrower
+# ones would change no end by more than its precision.
+_FINEST_GAP = 1e-7
+# With two thresholds, humps and dips are sought up to this share of a piece's width
+# from its ends. Nearer the cutoff, no bound could decide.
+_END_MARGIN = 0.003
+# A hump is sought in at least so many cells. More would find narrower ones.
+_N_HUMP_CELLS = 64
+# Each hump or dip that is found means another search. Sets seldom have so many pieces.
+_MOST_REPAIRS = 12
+
+
+class SublevelSet(NamedTuple):
+    pieces: Array  # (m, 2), disjoint and ascending
+    finished: bool = True  # if not, what was left undecided is included
+
+
+def sublevel_set(
+    profile: ProfileLoss[Point],
+    fit: Point,
+    index: int,
+    cutoff: float,
+    binned: ProfileLoss,
+) -> SublevelSet:
+    """Return the set for one threshold of a fit whose loss is below the cutoff.
+
+    Any other estimated thresholds are refitted on ``binned``: see ``binning.py``.
+    """
+    count = fit.thresholds.size
+    if len(profile.region.estimated(count)) == 1:
+        low, high = profile.feasible.feasible_range(count, index)
+        knots = np.union1d(first_knots(profile, low, high), fit.thresholds[index])
+        cells = Partition(profile, np.delete(fit.thresholds, index), knots)
+        if cells.bounds is not None:
+            return _by_bounds(cells, fit, cutoff)
+    return SublevelSet(_Stepping(profile, fit, index, cutoff, binned).pieces())
+
+
+def _pieces(
+    places: Array,
+    inside: Array,
+    loss_at: Callable[[float], float],
+    least: float,
+    cutoff: float,
+    precision: float,
+) -> Array:
+    """Return the pieces, given which of some ascending places are inside.
+
+    The root of L(t) - ``least`` is nearly linear in t, so a secant soon finds an end.
+    The search runs over shares of the way, and so is the same in any units of x.
+    """
+    allowance = max(cutoff - least, np.finfo(float).tiny)
+
+    def end_between(start: float, stop: float) -> float:
+        def miss(share: float) -> float:
+            loss = loss_at(stop if share == 1 else start + share * (stop - start))
+            value = np.sqrt(max(loss - least, 0.0)) / np.sqrt(allowance) - 1
+            return 0.0 if abs(value) <= precision else float(value)
+
+        if miss(0.0) >= 0:
+            return start
+        if miss(1.0) <= 0:
+            return stop
+        # A sharp bend's set is a tiny part of the step that passes its end.
+        finest = max(precision / max(miss(1.0), 1.0), 1e-15)
+        return start + float(brentq(miss, 0.0, 1.0, xtol=finest)) * (stop - start)
+
+    ends = [places[0]] if inside[0] else []
+    for k in np.flatnonzero(np.diff(inside)):
+        left, right = places[k : k + 2].tolist()
+        ends.append(end_between(left, right) if inside[k] else end_between(right, left))
+    if inside[-1]:
+        ends.append(places[-1])
+    return np.reshape(ends, (-1, 2))
+
+
+def _by_bounds(cells: Partition[Point], fit: Point, cutoff: float) -> SublevelSet:
+    """Rule positions out by lower bounds and in by upper ones, and solve the rest."""
+    cells.latest = fit
+    cells.record(fit)
+    while True:
+        cells.tighten(cells.latest, both_sides=True)
+        finished = not _decide_something(cells, cutoff)
+        if finished or cells.is_exhausted:
+            break
+
+    def loss_at(threshold: float) -> float:
+        if threshold not in cells.losses:
+            cells.solve_at(threshold)
+        return cells.losses[threshold]
+
+    inside = (cells.knot_lower <= cutoff) | (cells.knot_upper <= cutoff)
+    pieces = _pieces(cells.knots, inside, loss_at, fit.loss, cutoff, _PRECISION)
+    return SublevelSet(pieces, finished)
+
+
+def _decide_something(cells: Partition, cutoff: float) -> bool:
+    """Do one piece of work on what is undecided, and say whether there was any."""
+    inside = cells.knot_upper <= cutoff
+    open_knots = (cells.knot_lower <= cutoff) & ~inside
+    open_cells = (cells.cell_lower <= cutoff) & (cells.cell_upper > cutoff)
+    wide = open_cells & cells.is_wide
+    if wide.any() and (cells.is_cheap_to_split(wide) or not open_knots.any()):
+        cells.split_wide(wide)
+        return True
+    if open_knots.any():
+        cells.solve_at(cells.knots[_middle_of_first_run(open_knots)])
+        return True
+    # A gap with one end on each side of the cutoff crosses it once. Any other gap may
+    # hide a dip or a hump.
+    open_cells &= inside[:-1] == inside[1:]
+    if not open_cells.any():
+        return False
+    cell = int(open_cells.argmax())
+    low, high = cells.knots[cell : cell + 2]
+    middle = low / 2 + high / 2
+    if not inside[cell] and cells.is_relaxed[cell]:
+        cells.split_gaps(open_cells & cells.is_relaxed & ~inside[:-1])
+    elif not inside[cell]:
+        dip = cells.solve_gap(cell, middle - low, cutoff)
+        if dip is not None and dip.loss <= cutoff:
+            cells.add_knots(dip.thresholds[cells.position, None])
+    elif low < middle < high and high - low > _FINEST_GAP * np.ptp(cells.knots):
+        cells.solve_at(middle)
+        cells.add_knots(np.array([middle]))
+    else:
+        cells.cell_upper[cell] = cutoff
+    return True
+
+
+def _middle_of_first_run(flags: Array) -> int:
+    """Return the position in the middle of the first run of true values."""
+    positions = flags.nonzero()[0]
+    length = np.count_nonzero(positions - positions[0] == np.arange(positions.size))
+    return int(positions[length // 2])
+
+
+class _Tried(NamedTuple):
+    """The best thresholds found with one at some position, and their loss."""
+
+    thresholds: Array
+    loss: float
+
+
+class _Stepping(Generic[Point]):
+    """Steps outward from the estimate and its rivals, until twice above the cutoff.
+
+    With two thresholds on rows that are not binned, bounds then look for a hump inside
+    the set, and for a dip outside it.
+    """
+
+    def __init__(
+        self,
+        profile: ProfileLoss[Point],
+        fit: Point,
+        index: int,
+        cutoff: float,
+        binned: ProfileLoss,
+    ) -> None:
+        self._profile = profile
+        self._fit = fit
+        self._index = index
+        self._cutoff = cutoff
+        self._is_binned = binned.problems[0].sample is not profile.problems[0].sample
+        self._search = binned.within(profile.region.without_grid())
+        self._start = self._search.solve(fit.thresholds) if self._is_binned else fit
+        self._range = profile.feasible.feasible_range(fit.thresholds.size, index)
+        self._tried: dict[float, _Tried] = {}
+
+    def pieces(self) -> Array:
+        search, fit = self._search, self._fit
+        self._step_from(_Tried(fit.thresholds, fit.loss))
+        has_pair = fit.thresholds.size == 2 and not self._is_binned
+        proven = search.with_pair_bounds(2) if has_pair else None
+        if search.shape.segments(2).is_bounded:
+            proven = None
+        if proven is None:
+            self._step_from_rivals()
+        pieces = self._crossings()
+        for _ in range(_MOST_REPAIRS if has_pair else 0):
+            humps = [self._finds_hump(low, high) for low, high in pieces]
+            if not (any(humps) or (proven and self._finds_dip(proven, pieces))):
+                break
+            pieces = self._crossings()
+        return pieces
+
+    def _exact(self, found: Point) -> _Tried:
+        """Return the loss on all the rows, at thresholds that the search has found."""
+        if self._is_binned:
+            found = self._profile.solve(found.thresholds, self._fit)
+        return _Tried(found.thresholds, found.loss)
+
+    def _note(self, tried: _Tried) -> None:
+        place = float(tried.thresholds[self._index])
+        if place not in self._tried or tried.loss < self._tried[place].loss:
+            self._tried[place] = tried
+
+    def _loss_at(self, place: float) -> float:
+        """Return the profile loss, refitting the others from the nearest place."""
+        if place not in self._tried:
+            nearest = min(self._tried, key=lambda tried: abs(tried - place))
+            thresholds = self._tried[nearest].thresholds.copy()
+            thresholds[self._index] = place
+            found = refit_others(self._search, thresholds, self._index, self._start)
+            assert found is not None
+            self._note(self._exact(found))
+        return self._tried[place].loss
+
+    def _is_inside(self, place: float) -> bool:
+        return self._loss_at(place) <= self._cutoff
+
+    def _step_from(self, minimum: _Tried) -> None:
+        """Step by about a standard error at first, and then by more and more."""
+        self._note(minimum)
+        low, high = self._range
+        n = sum(problem.sample.n_observations for problem in self._profile.problems)
+        first_step = (high - low) / np.sqrt(n) / 4
+        longest_step = max((high - low) / 16, first_step)
+        for direction, end in ((-1.0, low), (1.0, high)):
+            place = float(minimum.thresholds[self._index])
+            step = first_step
+            n_outside = 0
+            while place != end and n_outside < 2:
+                place = min(max(place + direction * step, low), high)
+                n_outside = 0 if self._is_inside(place) else n_outside + 1
+                step = min(1.5 * step, longest_step)
+
+    def _step_from_rivals(self) -> None:
+        search = self._search
+        for start in rival_starts(search, self._start, self._cutoff):
+            places = sorted(self._tried)
+            after = int(np.searchsorted(places, start[self._index]))
+            if all(map(self._is_inside, places[max(after - 1, 0) : after + 1])):
+                continue
+            rival = self._exact(
+                newton_descent(search, search.solve(start, self._start))
+            )
+            if rival.loss <= self._cutoff:
+                self._step_from(rival)
+
+    def _crossings(self) -> Array:
+        places = np.array(sorted(self._tried))
+        inside = np.array([self._is_inside(place) for place in places.tolist()])
+        precision = _BINNED_PRECISION if self._is_binned else _PRECISION
+        least = self._fit.loss
+        return _pieces(places, inside, self._loss_at, least, self._cutoff, precision)
+
+    def _finds_hump(self, low: float, high: float) -> bool:
+        """Look inside a piece for a position above the cutoff.
+
+        A fit, with its other threshold left where it is, bounds the profile from above.
+        """
+        margin = _END_MARGIN * (high - low)
+        if not low + margin < high - margin:
+            return False
+        knots = first_knots(self._search, low + margin, high - margin)
+        knots = np.union1d(knots, np.linspace(knots[0], knots[-1], _N_HUMP_CELLS + 1))
+        upper = np.full(knots.size - 1, np.inf)
+        while upper.max() > self._cutoff:
+            cell = _middle_of_first_run(upper > self._cutoff)
+            left, right = knots[cell : cell + 2].tolist()
+            middle = left / 2 + right / 2
+            if not self._is_inside(middle):
+                return True
+            np.minimum(upper, self._upper_bounds(middle, knots), out=upper)
+            if upper[cell] > self._cutoff:  # A hump peaks at a kink, or is slight.
+                if not (self._is_inside(left) and self._is_inside(right)):
+                    return True
+                upper[cell] = self._cutoff
+        return False
+
+    def _upper_bounds(self, place: float, knots: Array) -> Array:
+        """Return each cell's upper bound, from the fit at a place that was tried."""
+        search, thresholds = self._search, self._tried[place].thresholds
+        upper = np.full(knots.size - 1, np.inf)
+        low, high = search.feasible.conditional_ranges(thresholds)[self._index]
+        feasible = np.flatnonzero((low <= knots) & (knots <= high))
+        others = np.delete(thresholds, self._index)
+        bounds = search.bounds(others, knots[feasible]) if feasible.size > 1 else None
+        if bounds is not None:
+            fit = search.solve(thresholds, self._start)
+            upper[feasible[:-1]] = bounds.curve(fit, "upper").in_cells
+        return upper
+
+    def _finds_dip(self, proven: SingleFit, pieces: Array) -> bool:
+        """Search all that lies between the pieces for a fit below the cutoff."""
+        margins = _END_MARGIN * np.ptp(pieces, axis=1, keepdims=True) * [-1, 1]
+        posts = [self._range[0], *(pieces + margins).ravel(), self._range[1]]
+        (guide,) = self._search.parts(self._start)
+        found = False
+        for low, high in np.reshape(posts, (-1, 2)).tolist():
+            if low < high:
+                ranges = list(proven.region.ranges or [(-np.inf, np.inf)] * 2)
+                ranges[self._index] = (low, high)
+                between = proven.within(replace(proven.region, ranges=tuple(ranges)))
+                dip = pair_below(between, guide, self._cutoff)
+                if dip is not None:
+                    self._step_from(_Tried(dip.thresholds, dip.loss))
+                    found = True
+        return found

@@ -1,1 +1,0 @@
-"""One threshold: bounds on its profile loss, and the proofs that they give."""

@@ -1,1 +1,0 @@
-"""Two or more thresholds: local searches, built from exact one-threshold moves."""
