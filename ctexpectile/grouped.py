@@ -24,7 +24,6 @@ from ctexpectile._base.routing import (
 )
 from ctexpectile._inference.derived import AverageSlope
 from ctexpectile._inference.groups import comparisons
-from ctexpectile._inference.groups.comparisons import GroupTestResult
 from ctexpectile._input import parameters as check
 from ctexpectile._input.alignment import warn_if_reordered
 from ctexpectile._input.features import ReadColumns
@@ -39,6 +38,7 @@ from ctexpectile._report.groups import (
     summarise_differences,
     summarise_groups,
 )
+from ctexpectile._report.hypotheses import GroupTestResult
 from ctexpectile._result import Grouping, Result
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn

@@ -7,9 +7,10 @@ import numpy as np
 from ctexpectile._base.docstrings import with_parameters_of
 from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression
-from ctexpectile._inference.equality import EqualThresholdsResult, equal_thresholds
+from ctexpectile._inference.equality import equal_thresholds
 from ctexpectile._input.parameters import check_flag, check_jobs, check_levels
 from ctexpectile._report.cautions import about_inference
+from ctexpectile._report.hypotheses import EqualThresholdsResult
 from ctexpectile._result import Result, Settings
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
@@ -179,12 +180,12 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
                 "There are no thresholds to compare. Fit at least two levels, with at "
                 "least one threshold that is not fixed by grid or threshold_range."
             )
-        outcome = equal_thresholds(result, check_jobs(self.n_jobs))
+        statistic, pvalue, df = equal_thresholds(result, check_jobs(self.n_jobs))
         warn(about_inference(result))
-        if np.isnan(outcome.pvalue):
+        if np.isnan(pvalue):
             message = (
                 "The data do not identify the shared thresholds, so the p-value is "
                 "NaN. Check for a bend with ThresholdTest, or use fewer thresholds."
             )
             warn([message])
-        return outcome
+        return EqualThresholdsResult(statistic, pvalue, df)

@@ -69,11 +69,19 @@ def stretch(axis: Axis, low: float, high: float) -> str:
     return f"from {first} to {last}"
 
 
-def pvalue(value: float) -> str:
-    """Format a p-value that comes from a formula."""
+def pvalue(value: float, *, in_sentence: bool = False) -> str:
+    """Format a p-value that comes from a formula.
+
+    A sentence gets two significant digits. A table gets two or three decimals, and an
+    empty cell for NaN.
+    """
+    if value < 0.001:
+        return "< 0.001"
+    if in_sentence:
+        return f"{value:.2g}"
     if value != value:
         return ""
-    return "< 0.001" if value < 0.001 else f"{value:.{2 if value >= 0.1 else 3}f}"
+    return f"{value:.{2 if value >= 0.1 else 3}f}"
 
 
 def drawn_pvalue(value: float, n_draws: int) -> str:

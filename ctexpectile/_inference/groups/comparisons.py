@@ -5,13 +5,12 @@ is turned into a chi-square through the group's own Student or F tail, so that g
 any size and noise can be added. The least sum over a common value tests equality.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, chdtri, fdtrc, ndtr, ndtri
+from scipy.special import chdtri, fdtrc, ndtr, ndtri
 
-from ctexpectile._inference.equality import in_words
 from ctexpectile._inference.groups.sharing import best_shared, spanning_problem
 from ctexpectile._inference.profile.confidence_sets import confidence_set
 from ctexpectile._inference.profile.envelope import envelope
@@ -25,34 +24,6 @@ _MAX_ROUNDS = 30
 _MOST_STARTS = 5
 # The thresholds that a test of slopes tries: finely near the estimate, and far out.
 _CONFIDENCES = (0.95, 0.9999)
-
-
-@dataclass(frozen=True, repr=False)
-class GroupTestResult:
-    """The outcome of a test across groups, which prints its hypotheses in words.
-
-    Attributes
-    ----------
-    statistic : float
-        Chi-squared on ``df`` degrees of freedom under the null hypothesis.
-    df : int
-    pvalue : float
-    null, alternative : str
-    """
-
-    statistic: float
-    df: int
-    null: str
-    alternative: str
-
-    @property
-    def pvalue(self) -> float:
-        return float(chdtrc(self.df, self.statistic))
-
-    def __repr__(self) -> str:
-        return in_words(
-            self.null, self.alternative, self.statistic, self.df, self.pvalue
-        )
 
 
 def as_chi_square(statistic: Any, size: int, dof: Any) -> Array:

@@ -1,0 +1,70 @@
+"""Results of chi-squared tests, which print their hypotheses in words."""
+
+from dataclasses import dataclass
+
+from scipy.special import chdtrc
+
+from ctexpectile._report import rounding
+
+
+def in_words(
+    null: str, alternative: str, statistic: float, df: float, pvalue: float
+) -> str:
+    """State a chi-squared test's hypotheses and its result."""
+    noun = "degree" if df == 1 else "degrees"
+    p = rounding.stated(rounding.pvalue(pvalue, in_sentence=True))
+    return (
+        f"Null hypothesis: {null}.\nAlternative: {alternative}.\nResult: chi-square = "
+        f"{statistic:.2f} on {round(df, 1):g} {noun} of freedom, {p}."
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class EqualThresholdsResult:
+    """The outcome of ``test_equal_thresholds``, which prints in words.
+
+    Attributes
+    ----------
+    statistic : float
+        Chi-squared on ``df`` degrees of freedom if the thresholds are equal.
+    pvalue : float
+        Small values are evidence that the thresholds differ between levels.
+    df : float
+        Satterthwaite's degrees of freedom, which need not be a whole number.
+    """
+
+    statistic: float
+    pvalue: float
+    df: float
+
+    def __repr__(self) -> str:
+        null, alternative = "every level bends at the same x", "at least one differs"
+        return in_words(null, alternative, self.statistic, self.df, self.pvalue)
+
+
+@dataclass(frozen=True, repr=False)
+class GroupTestResult:
+    """The outcome of a test across groups, which prints its hypotheses in words.
+
+    Attributes
+    ----------
+    statistic : float
+        Chi-squared on ``df`` degrees of freedom under the null hypothesis.
+    df : int
+    pvalue : float
+    null, alternative : str
+    """
+
+    statistic: float
+    df: int
+    null: str
+    alternative: str
+
+    @property
+    def pvalue(self) -> float:
+        return float(chdtrc(self.df, self.statistic))
+
+    def __repr__(self) -> str:
+        return in_words(
+            self.null, self.alternative, self.statistic, self.df, self.pvalue
+        )
