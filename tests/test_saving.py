@@ -92,7 +92,9 @@ def test_format_2_opens_whole(name):
     assert (
         repr(model) == repr(saved("unfitted", 2)[name]) == repr(CASES[name].estimator)
     )
-    assert str(model.summary()) == expected.pop("summary")
+    # The test's title is the one text that has changed since this format was saved.
+    summary = expected.pop("summary").replace("Loss-drop test", "Sup-F test")
+    assert str(model.summary()) == summary
     for method, value in answers(model, CASES[name].X).items():
         assert_allclose(value, expected[method], 1e-5, 1e-6, err_msg=method)
 

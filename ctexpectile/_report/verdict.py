@@ -10,7 +10,7 @@ from ctexpectile._report.rounding import drawn_pvalue, number, stated, stretch
 from ctexpectile._report.shapes import describe
 from ctexpectile._result import Evidence, Result
 
-_TITLES = {"cusum": "Weighted CUSUM test", "lr": "Loss-drop test"}
+_TITLES = {"cusum": "Weighted CUSUM test", "lr": "Sup-F test"}
 # On a few rows, some hinge often removes most of the loss by chance. Its F ratio is
 # then seldom above this.
 _TELLING_RATIO = 15.0
