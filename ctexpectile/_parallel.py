@@ -25,8 +25,10 @@ Result = TypeVar("Result")
 
 # Starting worker processes takes about this long, so shorter jobs stay here.
 _SECONDS_WORTH_WORKERS = 2.0
+# How long a job runs here before its length is forecast. Longer forecasts better, and
+# delays the workers.
 _SECONDS_TO_MEASURE = 0.05
-# Some backends send the data with each task, so tasks are few however long the job.
+# More tasks balance the load better, but some backends send the data with each.
 _TASKS_PER_WORKER = 8
 
 
@@ -135,7 +137,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 class _ProcessLimit:
-    """Holds process-wide BLAS pools at one thread, from first entry to last exit.
+    """Limits process-wide BLAS pools to one thread, from first entry to last exit.
 
     If each fit restored what it found, one that began during another would find 1
     and leave the process there.

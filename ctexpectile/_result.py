@@ -20,6 +20,11 @@ from ctexpectile._typing import Array
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 
+# A fit is called proven if its relative excess loss is bounded by this, or by `tol` if
+# that is larger. The bounds allow for rounding, so a lower floor would call finished
+# searches unproven. A higher one would weaken what "proven" means.
+_PROVEN_EXCESS = 1e-9
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -64,8 +69,8 @@ class Settings:
         return self.label(level).replace("=", " = ")
 
     def falls_short(self, excess_bounds: Array | float) -> bool:
-        """Say whether a proof stopped with a bound that is more than rounding."""
-        return bool(np.any(excess_bounds > max(self.tol, 1e-9)))
+        """Say whether a bound on the excess loss is too large for a proven fit."""
+        return bool(np.any(excess_bounds > max(self.tol, _PROVEN_EXCESS)))
 
     def problem(
         self, sample: Sample, shape: Shape, level_weights: Array | None = None
@@ -153,7 +158,7 @@ class Result:
 
     @property
     def searched(self) -> Region:
-        """The region, with the ends opened that any level's threshold has passed."""
+        """The search range, extended at each end that a threshold has passed."""
         return self.region.extended_past(self.solution.thresholds)
 
     @property
@@ -239,7 +244,7 @@ class SharedThresholdFit(NamedTuple):
 
 @once
 def shared_threshold_fits(result: Result) -> list[SharedThresholdFit]:
-    """Return one bundle of all levels if they share thresholds, else one for each."""
+    """Return one fit of all levels if they share thresholds, else one for each."""
     problem, solution = result.problem(), result.solution
     if result.settings.shared:
         fit = problem.evaluate(solution.thresholds[0], solution.coef)
@@ -248,7 +253,7 @@ def shared_threshold_fits(result: Result) -> list[SharedThresholdFit]:
 
 
 def separate_fits(problem: Problem, solution: Solution) -> list[SharedThresholdFit]:
-    """Return a bundle for each level, as if its thresholds were its alone."""
+    """Return a fit for each level, as if no threshold were shared."""
     return [
         SharedThresholdFit(range(level, level + 1), *solution.alone(problem, level))
         for level in range(len(problem.taus))
@@ -257,16 +262,18 @@ def separate_fits(problem: Problem, solution: Solution) -> list[SharedThresholdF
 
 def fit_of_level(result: Result, level: int) -> SharedThresholdFit:
     return next(
-        bundle for bundle in shared_threshold_fits(result) if level in bundle.levels
+        shared_fit
+        for shared_fit in shared_threshold_fits(result)
+        if level in shared_fit.levels
     )
 
 
 def level_residuals(result: Result) -> tuple[Array, ...]:
-    """Return each level's residuals, before any move of a percentile curve."""
+    """Return each level's residuals, before any outward shift of a percentile curve."""
     return tuple(
         each
-        for bundle in shared_threshold_fits(result)
-        for each in bundle.fit.residuals
+        for shared_fit in shared_threshold_fits(result)
+        for each in shared_fit.fit.residuals
     )
 
 

@@ -21,7 +21,7 @@ __all__ = ["BentLineMultiExpectileRegressor"]
 
 @with_parameters_of(BentLineExpectileRegressor)
 class BentLineMultiExpectileRegressor(BentLineRegression):
-    """Bent lines for several expectile levels, which need not cross.
+    """Bent lines for several expectile levels, non-crossing by default.
 
     Estimates and the results of methods have a leading axis, in the order of ``taus_``.
     ``predict`` gives the level nearest 0.5, and ``predict_expectiles`` all of them.
@@ -67,7 +67,7 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         Each curve's mean loss, and the weighted share of the training rows below it.
     optimality_gap_ : ndarray of shape (n_taus,)
         A proven bound on the relative excess loss. NaN where nothing is proven, as for
-        curves that had to be held apart.
+        curves under an active non-crossing constraint.
     threshold_range_, n_thresholds_, n_iter_ : tuple, int, int or ndarray
         The range that was searched, the number of thresholds, and the Newton steps.
     bic_ : ndarray of shape (max_thresholds + 1,)

@@ -21,13 +21,13 @@ class BentLinePercentileRegressor(BentLineMultiExpectileRegressor):
 
     Each is an expectile curve, at the level that leaves that share of new rows below
     it, as in [1]_. Two of them are a prediction interval. The share is right on average
-    over x. It is right at every x if y's distribution only shifts and scales, and
+    over x. It is right at every x in a location-scale model, and
     ``fit`` warns where it is clearly not.
 
     A curve with d parameters stops at the level that leaves about 2 d rows beyond it.
-    A more extreme one is moved the rest of the way, by its leave-one-out residuals.
-    Intervals and bands allow for the level or the move having been estimated. There is
-    no bootstrap.
+    A more extreme one is moved outward the rest of the way, by a quantile of its
+    leave-one-out residuals. Intervals and bands allow for the level or that shift
+    having been estimated. There is no bootstrap.
 
     Parameters
     ----------
@@ -46,8 +46,8 @@ class BentLinePercentileRegressor(BentLineMultiExpectileRegressor):
     taus_ : ndarray of shape (n_percentiles,)
         The expectile levels that were found.
     moved_ : ndarray of bool, of shape (n_percentiles,)
-        Which curves were moved past their level's. ``loss_`` and ``profile`` describe
-        the curves before that.
+        Which curves were moved outward from their expectile. ``loss_`` and ``profile``
+        describe the curves before that.
 
     References
     ----------

@@ -18,6 +18,9 @@ class BentLineExpectileRegressor(BentLineRegression):
 
         beta0 + beta1 * x + beta2 * max(x - t, 0) + z @ gamma
 
+    This is also called segmented, piecewise linear, kink or joinpoint regression. The
+    threshold is the breakpoint (change point, knot, joinpoint).
+
     The fit minimises the mean of ``abs(tau - (r <= 0)) * r**2`` over the residuals r.
     With one or two thresholds, it is the proven global minimum over the range.
 
@@ -29,9 +32,9 @@ class BentLineExpectileRegressor(BentLineRegression):
         The column x that bends, by position or name.
     categorical_features : "from_dtype", list or None, default="from_dtype"
         A data frame's columns of categorical, enum or text type get a dummy for each
-        level but the baseline: the first that is declared, or else the first in sorted
-        order. A list of names or positions marks further columns, in arrays too.
-        ``None`` refuses categories.
+        category level but the baseline: the first that is declared, or else the first
+        in sorted order. A list of names or positions marks further columns, in arrays
+        too. ``None`` refuses categories.
     n_thresholds : int or "bic", default=1
         The number of thresholds, from 0. ``"bic"`` chooses it by a scaled BIC, and
         takes no list in ``slope_bounds`` or ``threshold_range``.
@@ -45,17 +48,18 @@ class BentLineExpectileRegressor(BentLineRegression):
     trim : "auto" or float, default="auto"
         With a number, the range runs between the ``trim`` and ``1 - trim`` weighted
         quantiles of x, and a segment between two thresholds holds at least that share
-        of the weight. ``"auto"`` starts from 0.05, of the rows or of the weight. It
-        carries on past an end that the best threshold or its confidence set reaches.
+        of the weight. ``"auto"`` starts from 0.05, of the rows or of the weight. The
+        range is then extended past an end that the best threshold or its confidence set
+        reaches.
     grid : int or array-like, default=None
         ``None`` searches every real threshold. An int tries that many evenly spaced
         candidates, and an array those candidates, whatever the range. An array of
         exactly ``n_thresholds`` values fixes the thresholds.
     flat : {"left", "right", "both"}, default=None
-        The outer segments whose slope is held at 0. ``"both"`` needs two thresholds.
+        The outer segments whose slope is fixed at 0. ``"both"`` needs two thresholds.
     slope_bounds : (low, high) or list of them, default=None
         Bounds on every segment's slope, or on each, from left to right. ``None`` is an
-        open end, and equal ends fix a slope. ``(0, None)`` never falls, and
+        open end, and equal ends fix a slope. ``(0, None)`` is monotone increasing, and
         ``[(None, 0), (0, 0), (0, None)]`` is a valley with a flat floor. If x holds
         dates, slopes are per day.
     through : (x0, y0), default=None
@@ -70,8 +74,8 @@ class BentLineExpectileRegressor(BentLineRegression):
     keep_data : bool, default=True
         ``False`` stores no training rows, which leaves prediction and Wald inference.
     max_iter : int, default=100
-        The most Newton steps in one solve. A search makes at most 30 times as many
-        solves.
+        The most Newton (IRLS) steps in one solve. A search makes at most 30 times as
+        many solves.
     tol : float, default=1e-10
         The relative excess loss at which a search may stop.
     n_jobs : int, default=None

@@ -35,7 +35,7 @@ __all__ = ["ThresholdTest"]
 
 @with_parameters_of(BentLineExpectileRegressor)
 class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
-    """A test for a bend: the weighted CUSUM test, or the loss-drop test.
+    """A test for a bend: the weighted CUSUM test, or a sup-F test.
 
     With the null model's residuals r and w = ``abs(tau - (r <= 0))``, the CUSUM
     statistic of [1]_ is the greatest absolute value over t of::
@@ -56,8 +56,9 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         any of these levels?
     method : {"cusum", "lr"}, default="cusum"
         ``"cusum"`` is the paper's, and the more powerful for a weak bend near the
-        middle of x. ``"lr"`` compares the loss that a bend removes with what is left.
-        Use it for fewer than about 50 rows, or a bend near an end of x.
+        middle of x. ``"lr"`` is a sup-F test, of the likelihood-ratio type, with a wild
+        bootstrap. It compares the loss that a bend removes with what is left. Use it
+        for fewer than about 50 rows, or a bend near an end of x.
     n_thresholds : int, default=0
         The number of thresholds in the null model. The alternative has more.
     grid : int or array-like, default=None

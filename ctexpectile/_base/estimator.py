@@ -81,8 +81,9 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
         sample_weight : array-like of shape (n_samples,), default=None
             Non-negative weights, read as ``weight_type`` says.
         clusters : array-like of shape (n_samples,), default=None
-            Hashable labels. Rows that share one may be correlated, which changes
-            inference but not the estimates at a given number of thresholds.
+            Hashable labels. Rows that share one may be correlated. Inference is then
+            cluster-robust, and the estimates at a given number of thresholds are
+            unchanged.
         time : array-like of shape (n_samples,), default=None
             Each row's distinct time, as numbers, dates or periods. It says that the
             rows are one series, whose errors may be autocorrelated. That too changes

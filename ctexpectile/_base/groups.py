@@ -22,6 +22,7 @@ from ctexpectile._warn import Caught, collected, warn
 
 Answer = TypeVar("Answer")
 
+# Groups in a batch. More lower the overhead, but divide less evenly among workers.
 _BATCH_SIZE = 10
 
 
@@ -179,9 +180,9 @@ def share_thresholds(
     weights = sharing.precision_weights(results)
     problem = sharing.shared_problem(results, weights)
     best, excess = sharing.best_shared(problem, results)
-    held = {}
+    at_shared = {}
     for (label, own), fit in zip(separate.items(), best.fits, strict=True):
-        held[label] = estimator = copy_of(own)
+        at_shared[label] = estimator = copy_of(own)
         estimator._result = sharing.with_fixed_thresholds(own._result, fit, excess)
         if own._result.settings.percentiles:
             estimator._result = matched_again(estimator._result)
@@ -203,4 +204,4 @@ def share_thresholds(
             "so the data do not identify a bend inside it. Check the groups' own fits, "
             "with shared_thresholds=False."
         )
-    return held, weights, remarks
+    return at_shared, weights, remarks

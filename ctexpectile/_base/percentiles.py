@@ -1,4 +1,4 @@
-"""From percentiles to a result: the levels, the order of the curves, and any moves."""
+"""Fitting percentile curves: their levels, their order, and any outward shifts."""
 
 from dataclasses import replace
 
@@ -16,8 +16,9 @@ from ctexpectile._solver.sample import Sample
 from ctexpectile._solver.search.optimise import Search
 from ctexpectile._typing import Array
 
-# With more curves than this, keeping them in order leaves their thresholds alone.
-_MOST_LEVELS_TO_SLIDE = 20
+# With more curves, the non-crossing fit keeps their unconstrained thresholds. A search
+# would lower the loss, but it solves for all curves at each restart of each.
+_MOST_LEVELS_TO_SEARCH = 20
 
 
 def fit_percentiles(
@@ -57,7 +58,7 @@ def fit_percentiles(
     ):
         return settings, replace(solution, moves=moves)
     searched = region.extended_past(solution.thresholds)
-    if len(taus) > _MOST_LEVELS_TO_SLIDE:
+    if len(taus) > _MOST_LEVELS_TO_SEARCH:
         searched = replace(searched, fixed=True)
     solution = keep_in_order(
         problem, searched, solution, shared=settings.shared, n_jobs=n_jobs
@@ -74,16 +75,16 @@ def fit_percentiles(
     return settings, replace(solution, moves=moves)
 
 
-def matched_again(held: Result) -> Result:
+def matched_again(result: Result) -> Result:
     """Return a result whose thresholds have been moved and fixed, with new levels."""
-    sample = held.rows()
+    sample = result.rows()
     settings, solution = fit_percentiles(
-        held.settings, sample, held.layout, held.region, None
+        result.settings, sample, result.layout, result.region, None
     )
     return replace(
-        held,
+        result,
         settings=settings,
-        solution=replace(solution, excess_bounds=held.solution.excess_bounds),
+        solution=replace(solution, excess_bounds=result.solution.excess_bounds),
         mean_losses=solution.losses / sample.total_weight,
     )
 
@@ -95,7 +96,7 @@ def _moves(
     shares: Array,
     reachable: Array,
 ) -> Array | None:
-    """Return what takes each curve from its level's share to its own, if needed.
+    """Return the outward shift of each curve whose level cannot attain its share.
 
     That is where the rows are too few for a level, or where even the most extreme level
     leaves too many beyond it, as it does above a floor of tied values.

@@ -185,11 +185,14 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         Parameters
         ----------
         level : float, default=0.95
+            The confidence level.
         method : {"profile", "wald", "bootstrap"}, default="profile"
-            ``"profile"`` allows for every threshold that the data leave open, in the
-            intervals of all parameters. ``"wald"`` is the paper's. It takes the
-            thresholds to be near their estimates, and is too short where they are not.
-            ``"bootstrap"`` resamples rows or clusters and refits the thresholds.
+            ``"profile"`` inverts the profile loss, as a likelihood-ratio interval does.
+            Every parameter's interval allows for all thresholds in their confidence
+            sets. ``"wald"`` is the paper's. It takes the thresholds to be near their
+            estimates, and is too short where they are not. ``"bootstrap"`` resamples
+            rows or clusters and refits the thresholds; for a series it is a wild
+            bootstrap of the innovations.
         n_resamples : int, default=999
         random_state : int, Generator, RandomState or None, default=None
         progress : bool, default=False
@@ -237,6 +240,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         Parameters
         ----------
         level : float, default=0.95
+            The confidence level.
         index : int, default=0
             Which threshold, counted from the left.
 
@@ -257,13 +261,13 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
 
     @with_progress
     def profile(self, thresholds: Any, *, index: int = 0) -> Array:
-        """Return the least mean loss with one threshold held at each value.
+        """Return the profile loss: the least mean loss at each value of a threshold.
 
         Parameters
         ----------
         thresholds : array-like of shape (n_values,)
         index : int, default=0
-            Which threshold is held. The others are refitted on their own side of
+            Which threshold is fixed. The others are refitted on their own side of
             it, and the loss is infinite where that leaves them no room.
 
         Returns
@@ -276,8 +280,8 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         index = check.check_index(index, result.layout.n_thresholds)
         n_jobs = check.check_jobs(self.n_jobs)
         losses = [
-            profile_losses(result, bundle, values.ravel(), index, n_jobs)
-            for bundle in shared_threshold_fits(result)
+            profile_losses(result, shared_fit, values.ravel(), index, n_jobs)
+            for shared_fit in shared_threshold_fits(result)
         ]
         return self._shaped(np.vstack(losses).reshape(result.n_levels, *values.shape))
 
@@ -296,6 +300,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
         level : float, default=0.95
+            The confidence level.
         simultaneous : bool, default=False
             Whether the band holds at all these rows at once, or at each by itself.
         random_state : int, Generator, RandomState or None, default=0
@@ -321,6 +326,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         start, stop : float or date
             With dates, the slope is per day.
         level : float, default=0.95
+            The confidence level.
 
         Returns
         -------
@@ -343,6 +349,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         Parameters
         ----------
         level : float, default=0.95
+            The confidence level.
         digits : int, default=None
             Significant digits. By default, each row is rounded to its uncertainty.
 
@@ -350,7 +357,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         -------
         summary
             It prints as a table and renders in notebooks. Its ``to_frame()`` is not
-            rounded, and has standard errors and p-values at every level.
+            rounded, and has standard errors and p-values at every tau.
         """
         result = result_of(self)
         confidence = check.check_share(level, "level")
@@ -362,14 +369,14 @@ def checked_bands(
     result: Result,
     x: Array,
     z: Array,
-    level: Any,
+    confidence: Any,
     simultaneous: Any,
     random_state: Any,
     uncertainty: ThresholdUncertainty | None = None,
 ) -> Array:
     """Check the arguments of ``predict_band``, warn, and return every level's band."""
     result.rows("A confidence band")
-    confidence = check.check_share(level, "level")
+    confidence = check.check_share(confidence, "level")
     together = check.check_flag(simultaneous, "simultaneous")
     seed = check.check_seed(random_state) if together else None
     warn([*cautions.about_inference(result), *cautions.about_imputed_scores(result)])
@@ -384,11 +391,11 @@ def checked_average_slope(
     result: Result,
     start: Any,
     stop: Any,
-    level: Any,
+    confidence: Any,
     uncertainty: ThresholdUncertainty | None = None,
 ) -> Array:
     """Check the arguments of ``average_slope``, warn, and return each level's row."""
-    confidence = check.check_share(level, "level")
+    confidence = check.check_share(confidence, "level")
     ends = [
         result.features.axis.positions(x, n)
         for x, n in ((start, "start"), (stop, "stop"))

@@ -64,11 +64,11 @@ def shared_analysis(model: FittedGroups) -> SharedAnalysis | None:
     if grouping.weights is None:
         return None
     if "analysis" not in grouping.known:
-        own, held = (
+        own, at_shared = (
             [result_of(each) for each in estimators.values()]
             for estimators in (grouping.separate, model.estimators_)
         )
-        grouping.known["analysis"] = SharedAnalysis(own, held, grouping.weights)
+        grouping.known["analysis"] = SharedAnalysis(own, at_shared, grouping.weights)
     analysis: SharedAnalysis = grouping.known["analysis"]
     return analysis
 
@@ -78,13 +78,15 @@ def group_bands(
     label: Any,
     x: Array,
     z: Array,
-    level: Any,
+    confidence: Any,
     simultaneous: Any,
     random_state: Any,
 ) -> Array:
     """As ``checked_bands``, for one group."""
     result, uncertainty = group_analysis(model, label)
-    return checked_bands(result, x, z, level, simultaneous, random_state, uncertainty)
+    return checked_bands(
+        result, x, z, confidence, simultaneous, random_state, uncertainty
+    )
 
 
 def group_analysis(

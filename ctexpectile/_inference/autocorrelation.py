@@ -20,9 +20,11 @@ from ctexpectile._solver.sample import Sample
 from ctexpectile._solver.search.optimise import optimise
 from ctexpectile._typing import Array
 
-# One-sided 1%. Negative autocorrelation only makes inference cautious.
-_CLEAR = 2.33
-# Less than this widens no interval by over a tenth.
+# The one-sided 1% normal quantile. Negative autocorrelation only makes inference
+# conservative.
+_CRITICAL_Z = 2.33
+# An AR(1) with this correlation widens an interval by sqrt(1.1 / 0.9), or about a
+# tenth. Less is not worth a warning.
 _LEAST_CORRELATION = 0.1
 
 
@@ -32,7 +34,7 @@ class Autocorrelation(NamedTuple):
 
 
 def of_regression(result: Result) -> Autocorrelation | None:
-    """Return the central level's autocorrelation, if it is clear."""
+    """Return the central level's autocorrelation, if it is significant."""
     if not _is_checked(result.rows()):
         return None
     return _of_fit(*_central(result))
@@ -105,10 +107,10 @@ def _is_sorted(values: Array) -> bool:
 
 
 def _clear_correlation(before: Array, after: Array) -> float:
-    """Return the correlation of these pairs if it is clear, and else 0."""
+    """Return the correlation of these pairs if it is significant and large, else 0."""
     products = before * after
     total = products.sum()
-    if total <= _CLEAR * np.linalg.norm(products):
+    if total <= _CRITICAL_Z * np.linalg.norm(products):
         return 0.0
     correlation = total / np.linalg.norm(before) / np.linalg.norm(after)
     return float(correlation) if correlation > _LEAST_CORRELATION else 0.0

@@ -1,17 +1,25 @@
-"""What a percentile curve's level, or its move, adds to the curve's variance.
+"""The variance that estimating a percentile curve's level adds to the curve's.
 
-Let delta be the error in that number. It adds delta d to each row's score, where d is
-|r| for a level and w times the move's direction for a move. So it moves the coordinates
-by delta g, with g = inv(H) sum of d J, and the curve at a row by delta c, with c = g'J.
+The level tau is chosen so that a share p of the rows lies below the curve. If no level
+can do that, the curve is moved outward instead (see ``_solver/levels/calibration.py``).
+Either way one more number is estimated, and its equation is stacked on the curve's.
 
-If y's law only shifts and scales, then r / c has one density f at 0 for all rows. With
-u = 1{r < 0} - p, and e the coordinates' error at a known level, matching the share
-gives
+Let delta be the error in that number. It adds delta d to each row's score s, where d is
+|r| for a level, and w times the move's direction for a move. So it changes the
+coordinates by delta g, with g = inv(H) sum of d J, and the curve at a row by delta c,
+with c = g'J.
+
+In a location-scale model, r / c has the same density f at 0 for all rows. Let
+u = 1{r < 0} - p, and let e be the coordinates' error at a known level. Linearising the
+equation for the share gives
 
     delta = -mean of u / f - (mean of J / c)' e.
 
-Hence any sum of a s gains (sum of a d) delta, and delta is itself a sum over the rows.
-1 / f comes from the order statistics within two standard errors of the share.
+Hence any sum of a s gains (sum of a d) delta. And delta is itself a sum over the rows,
+of multiples of u and of s, so it enters the meat of the sandwich like any other term.
+
+The sparsity 1 / f is a difference quotient of the quantiles of r / c, taken two
+standard errors of the share to either side of p.
 """
 
 from typing import NamedTuple
@@ -29,7 +37,9 @@ from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
-# An estimate of c can be near 0 at a few rows, which the true scale is not.
+# The floor on |c|, as a share of its mean. An estimate of c can be near 0 at a few
+# rows, which the true scale is not. A higher floor limits their influence, but follows
+# less of a true change in scale.
 _LEAST_RATE = 0.25
 
 
@@ -41,11 +51,11 @@ class Target(NamedTuple):
 
 
 class Calibrated(NamedTuple):
-    """One curve's delta: the sum of ``loadings`` times s, and of ``ones`` times u."""
+    """One curve's delta: the sum of ``loadings`` times s, plus ``ones`` times u."""
 
     rates: Array  # d
-    loadings: Array
-    ones: Array
+    loadings: Array  # -(mean of J / c)' inv(H) J
+    ones: Array  # -1 / (n f), at every row
     indicators: Scores  # of u
     dof: float  # of the square of 1 / f
 
@@ -73,7 +83,9 @@ def calibrated(
     ends = quantiles_for_new_rows(sample, distances / curve_rates, window)
     sparsity = np.ptp(ends) / np.ptp(window)
     below = 1.0 * (distances < 0)
-    below[distances.argmin()], below[distances.argmax()] = 1.0, 0.0
+    # A row on each side keeps the variance of u above 0.
+    below[distances.argmin()] = 1.0
+    below[distances.argmax()] = 0.0
     below -= np.average(below, weights=weights)
     constant = Span(np.ones((1, below.size)), weights)
     mean_direction = span.basis @ (weights / curve_rates) / sample.total_weight

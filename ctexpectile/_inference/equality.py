@@ -11,37 +11,39 @@ from ctexpectile._solver.levels.solution import fit_levels
 def equal_thresholds(result: Result, n_jobs: int | None) -> tuple[float, float, float]:
     """Return the score test's statistic, p-value and degrees of freedom.
 
-    At the shared fit, a level's wish to move is the coefficient that a step at the
-    threshold would take. That is linear in the data, whereas separately estimated
-    thresholds are far from normal in samples of realistic size.
+    At the fit with shared thresholds, one Newton step gives each level a coefficient
+    for the step 1{x > t}, which is 0 if that level is best served by t. That is linear
+    in the data, whereas separately estimated thresholds are far from normal in samples
+    of realistic size.
 
-    Let d hold the contrasts of those coefficients that no common move explains, with
-    the covariance S. Then d'd tr(S) / tr(S^2) is referred to a chi-squared on
-    tr(S)^2 / tr(S^2) degrees of freedom, which has its mean and variance.
+    Let d hold the contrasts of those coefficients that no common change of t explains,
+    with the covariance S. Then d'd tr(S) / tr(S^2) is referred to a chi-squared on
+    tr(S)^2 / tr(S^2) degrees of freedom, which has its mean and variance
+    (Satterthwaite).
     """
     problem, layout = result.problem(), result.layout
     count = layout.n_thresholds
     region = result.searched.without_grid()  # A step would repair a grid's rounding.
     shared = fit_levels(problem, region, count, shared=True, n_jobs=n_jobs)
-    freed = separate_fits(problem, shared)
-    if all(alone.is_perfect(fit) for _, alone, fit in freed):
+    unshared = separate_fits(problem, shared)
+    if all(alone.is_perfect(fit) for _, alone, fit in unshared):
         return 0.0, 1.0, 0.0
-    estimate = analyse(freed, layout.estimated, "hc3", split_ties=False)[0]
+    estimate = analyse(unshared, layout.estimated, "hc3", split_ties=False)[0]
     thresholds = shared.thresholds[0]
     jacobian = problem.design(thresholds, thresholds[layout.estimated])
     scores = [
         jacobian @ (alone.weights(fit.residuals)[0] * fit.residuals[0])
-        for _, alone, fit in freed
+        for _, alone, fit in unshared
     ]
     steps = stack_blocks([layout.step_rows] * result.n_levels)
     covariance = estimate.of(steps)
     if np.isnan(covariance).any():
         return np.nan, np.nan, np.nan
-    wishes = steps @ estimate.bread @ np.concatenate(scores)
+    step_estimates = steps @ estimate.bread @ np.concatenate(scores)
     changes = layout.slope_changes(shared.coef)[:, layout.estimated]
     sizes = np.sqrt(covariance.diagonal())
     contrasts = step_contrasts(changes / sizes.reshape(changes.shape)) / sizes
-    differences = contrasts @ wishes
+    differences = contrasts @ step_estimates
     covariance = contrasts @ covariance @ contrasts.T
     # Neighbouring levels are so alike that inverting this covariance would magnify
     # its noise. The plain sum of squares is matched to a chi-squared instead.

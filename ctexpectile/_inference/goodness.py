@@ -1,8 +1,8 @@
-"""How well a curve fits: the share D^2 of the loss explained, and the spread left.
+"""How well a curve fits: the share D^2 of the loss explained, and the residual SD.
 
 Both rest on means over the rows. If m is the mean of some l, then log m has the terms
 (l / m - 1) / n, and the rows' dependence gives their variance. The intervals are
-symmetric in log(1 - D^2) and in the logarithm of the spread.
+symmetric in log(1 - D^2) and in the logarithm of the SD.
 """
 
 import numpy as np
@@ -25,26 +25,29 @@ def goodness(result: Result) -> Array:
     """
     sample, found = result.rows(), np.full((result.n_levels, 2, 4), np.nan)
     n, y = sample.n_observations, sample.y - sample.y[0]
-    left = n - result.layout.n_coordinates
+    residual_dof = n - result.layout.n_coordinates
     for level, tau in enumerate(result.settings.taus):
         levels, _, fit = fit_of_level(result, level)
         residuals = fit.residuals[level - levels[0]]
-        about = fit_als(np.ones((1, y.size)), y, sample.weights, tau).residuals
-        losses = [expectile_weights(each, tau) * each**2 for each in (residuals, about)]
+        null_residuals = fit_als(np.ones((1, y.size)), y, sample.weights, tau).residuals
+        losses = [
+            expectile_weights(each, tau) * each**2
+            for each in (residuals, null_residuals)
+        ]
         squares = (residuals - np.average(residuals, weights=sample.weights)) ** 2
         values = np.array([*losses, squares])
         means = np.average(values, axis=1, weights=sample.weights)
-        if left <= 0 or means[1] == 0:
+        if residual_dof <= 0 or means[1] == 0:
             continue
         found[level, :, :2] = [
-            [means[0] / means[1], (n - 1) / left],
-            [means[2], n / left],
+            [means[0] / means[1], (n - 1) / residual_dof],
+            [means[2], n / residual_dof],
         ]
         found[level, :, 2:] = 0.0, np.inf
         if not sample.is_rounding(means[2] * sample.total_weight):
             shares = values / means[:, None]
             if sample.time is not None:  # A trend is no part of a series' noise.
-                curve = about - residuals
+                curve = null_residuals - residuals
                 shares[1] -= expectile_weights(curve, tau) * curve**2 / means[1]
             found[level, 0, 2:] = _error_of_mean(sample, shares[0] - shares[1])
             found[level, 1, 2:] = _error_of_mean(sample, shares[2])
@@ -52,6 +55,7 @@ def goodness(result: Result) -> Array:
 
 
 def _error_of_mean(sample: Sample, values: Array) -> tuple[float, float]:
+    """Return the robust standard error of a mean, and its degrees of freedom."""
     dependence, ones = dependence_of(sample), np.ones((1, values.size))
     centred = values - np.average(values, weights=sample.weights)
     scores = dependence.scores(Span(ones, sample.row_weights), centred, "hc3")
@@ -68,7 +72,7 @@ def goodness_numbers(result: Result, level: int, confidence: float) -> Array:
         -50, 50
     )
     ends = (values * factors)[:, None] * np.exp(margins)
-    explained, spread = 1 - values[0], np.sqrt(values[1] * factors[1])
+    explained, deviation = 1 - values[0], np.sqrt(values[1] * factors[1])
     return np.array(
         [
             [
@@ -77,6 +81,6 @@ def goodness_numbers(result: Result, level: int, confidence: float) -> Array:
                 1 - ends[0, 1],
                 max(1 - ends[0, 0], explained),
             ],
-            [spread, spread * errors[1] / 2, *np.sqrt(ends[1])],
+            [deviation, deviation * errors[1] / 2, *np.sqrt(ends[1])],
         ]
     )

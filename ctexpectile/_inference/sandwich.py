@@ -4,9 +4,19 @@ With J a row's derivative of the curve in all parameters, and s = w r its score,
 
     Var(theta) = inv(H) Sigma inv(H),    H = sum of w J J',    Sigma = sum of s^2 J J'.
 
-The paper's factors of 2 and of 1 / n cancel. inv(H) is the *bread*, and Sigma the
-*meat*, whose terms the rows' dependence supplies. Here J is in the layout's
-coordinates, and the matrices run over all levels, one after another.
+The paper's factors of 2 and of 1 / n cancel. inv(H) is the bread and Sigma the meat.
+That Sigma is for independent rows. A ``Dependence`` supplies its terms, and so makes it
+cluster-robust or autocorrelation-consistent.
+
+J is taken in the coordinates of ``_shape.py``, where a threshold t enters through the
+coefficient of a step 1{x > t}. Moving t by d adds a step of -(slope change) d, so these
+coordinates stay well defined as the slope change nears 0. The matrices run over all
+levels of tau, one block after another.
+
+A row or cluster of leverage 1 has a residual of 0 whatever its noise. ``Sandwich``,
+which gives the standard errors, has no variance in the directions that such a unit
+determines. ``ScoreVariance``, which profile inference uses, imputes its score if it
+can.
 """
 
 from collections.abc import Sequence
@@ -32,23 +42,26 @@ from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
-_INVOLVED = 1e-6
-# Beyond this many terms, the smallest hardly count in a sum of fourth powers.
+# Vectors are orthogonal if their cosine is below this. A larger value forgives more
+# rounding, but could report a variance for a quantity that has none.
+_ORTHOGONAL = 1e-6
+# The terms kept for Satterthwaite's sum of fourth powers, which the largest dominate.
+# More would cost time at every row of a band, and change only large degrees of freedom.
 _MOST_TERMS = 1000
 
 
 @dataclass(frozen=True)
 class Sandwich:
-    """The covariance of the coordinates, level after level."""
+    """The sandwich covariance of the coordinates, with a block for each level."""
 
     matrix: Array
     bread: Array  # a move d from the fit raises the loss by d' inv(bread) d
-    sizes: Array  # the norm of each coordinate's variable
+    sizes: Array  # the weighted norm of each coordinate's column of J
     undefined: Array  # unit directions, times `sizes`, that have no variance
     dof: float  # of the Student quantile; infinite for the normal one
-    step_dof: Array  # how well each step's variance is estimated
+    step_dof: Array  # Satterthwaite's, by level and estimated threshold
     slow_dof: float  # as `dof`, for all but the slopes and the thresholds
-    pooled_scales: Array  # each level's variance-to-bread ratio, if x is no guide
+    pooled_scales: Array  # each level's ratio of variance to bread, over all rows
 
     def is_undefined(self, rows: Array, columns: slice = slice(None)) -> Array:
         """Say which linear combinations have no standard error."""
@@ -56,7 +69,7 @@ class Sandwich:
         return involves(scaled, self.undefined[:, columns]) | (self.dof <= 0)
 
     def of(self, rows: Array) -> Array:
-        """Return the covariance of linear combinations, NaN where there is none."""
+        """Return R V R' for the combinations R, NaN where there is no variance."""
         covariance = rows @ self.matrix @ rows.T
         covariance = (covariance + covariance.T) / 2
         missing = self.is_undefined(rows)
@@ -64,7 +77,7 @@ class Sandwich:
         return covariance
 
     def block(self, level: int) -> slice:
-        """Return where one level's coordinates stand."""
+        """Return the positions of one level's coordinates."""
         size = self.sizes.size // len(self.step_dof)
         return slice(level * size, (level + 1) * size)
 
@@ -77,10 +90,13 @@ class Sandwich:
         )
 
     def scales(self, rows: Array, level: int) -> Array:
-        """Return the loss drop that one squared standard error of each row is worth.
+        """Return a' V a / a' inv(H) a for each linear combination a.
 
-        A row without a standard error gets the pooled scale, which is only a start:
-        callers go on to measure the scale along the move that they care about.
+        That is how far the profile loss rises when a' theta moves by one standard
+        error. So the rise in the loss, divided by it, is about chi-squared. A
+        combination without a standard error gets the pooled scale as a starting value:
+        callers go on to measure the scale along the change of thresholds that they care
+        about.
         """
         block = self.block(level)
         variances = self.variances(rows, level)
@@ -102,15 +118,15 @@ def student_quantile(confidence: float | Array, dof: float | Array) -> Any:
 
 @dataclass(frozen=True)
 class ScoreVariance:
-    """One level's scores, for the variances of fits near the best one."""
+    """One level's scores, from which profile inference takes its variances."""
 
-    scores: Scores  # with stand-ins for those that are spent, where that is sound
-    borrowed: bool  # whether a threshold's variance rests on a stand-in
-    unknown: Array  # directions in the coefficients for which nothing can stand in
+    scores: Scores  # imputed where the leverage is 1, if that is possible
+    is_imputed: bool  # whether a threshold's variance rests on an imputed score
+    unknown: Array  # directions in the coefficients with no variance even then
     sizes: Array  # as in `Sandwich`
-    covariance: Array  # of the coordinates, as if the level stood alone
+    covariance: Array  # of the coordinates, as if no threshold were shared
     slow: Array  # the coordinates of the height and the covariates
-    largest: Array  # the largest terms in that, over the fourth root of their repeats
+    largest: Array  # the largest terms of `covariance`; see `_largest`
     calibrated: Calibrated | None = None  # for a percentile curve
     # How one standard error of its share moves the coordinates.
     share_error: Array | None = None
@@ -121,10 +137,13 @@ class ScoreVariance:
         return involves(rows[:, :n_coef] / self.sizes[:n_coef], self.unknown)
 
     def dof(self, rows: Array) -> Array:
-        """Return the degrees of freedom of each linear combination's variance.
+        """Return Satterthwaite's degrees of freedom for each combination's variance.
 
-        For m equal normal terms a, the sum of a^4 over the squared sum of a^2 is
-        3 / (m + 2) on average. This is the m that matches the terms at hand.
+        Let a be each unit's influence on the combination. For m normal terms of equal
+        variance, (sum of a^4) / (sum of a^2)^2 has the mean 3 / (m + 2). This solves
+        for m, which is kept at 2 or more. The degrees of freedom of a percentile's
+        density estimate, and of a series' autoregression, are combined with it
+        harmonically.
         """
         squares = (rows @ self.largest) ** 2
         variances = ((rows @ self.covariance) * rows).sum(axis=1)
@@ -143,11 +162,11 @@ class ScoreVariance:
 def involves(scaled_rows: Array, directions: Array) -> Array:
     """Say which rows are not orthogonal to all these unit directions."""
     overlap = abs(scaled_rows @ directions.T).max(axis=1, initial=0.0)
-    return ~(overlap <= _INVOLVED * np.linalg.norm(scaled_rows, axis=1))
+    return ~(overlap <= _ORTHOGONAL * np.linalg.norm(scaled_rows, axis=1))
 
 
 class _Level(NamedTuple):
-    """One level's part, as if its thresholds were its alone."""
+    """One level's part of the sandwich, as if no threshold were shared."""
 
     terms: Array  # of s J, with J in an orthonormal basis
     from_basis: Array  # turns a sum of terms into the coordinates' errors
@@ -155,7 +174,7 @@ class _Level(NamedTuple):
     sizes: Array
     undefined: Array
     pooled_scale: float
-    spread: ScoreVariance
+    score_variance: ScoreVariance
 
 
 @once
@@ -172,12 +191,16 @@ def _analysis(result: Result) -> tuple[Sandwich, list[ScoreVariance]]:
 
 @once
 def sandwich(result: Result) -> Sandwich:
+    """Return the covariance behind the standard errors and the Wald intervals."""
     return _analysis(result)[0]
 
 
 @once
 def sandwich_with_split_ties(result: Result) -> tuple[Sandwich, list[ScoreVariance]]:
-    """Return what profile inference uses, which is the same if x is mirrored."""
+    """Return the sandwich for profile inference, which mirroring x does not change.
+
+    It differs from ``sandwich`` only if a threshold lies on a repeated value of x.
+    """
     fitted, estimated = shared_threshold_fits(result), result.layout.estimated
     if not any(_ties(result.rows(), fit.thresholds[estimated]) for *_, fit in fitted):
         return _analysis(result)
@@ -187,7 +210,7 @@ def sandwich_with_split_ties(result: Result) -> tuple[Sandwich, list[ScoreVarian
 
 
 def _targets(result: Result) -> list[Target]:
-    """Return what each percentile curve was matched to."""
+    """Return each percentile curve's target share, and any outward move at the rows."""
     solution, targets = result.solution, []
     for level, share in enumerate(result.settings.shares.tolist()):
         move = None
@@ -212,7 +235,10 @@ def level_fits(result: Result) -> list[LevelFit]:
         score_variances(result),
         strict=True,
     )
-    return [LevelFit(y - r, weights, spread.scores) for r, weights, spread in parts]
+    return [
+        LevelFit(y - r, weights, score_variance.scores)
+        for r, weights, score_variance in parts
+    ]
 
 
 def _ties(sample: Sample, thresholds: Array) -> list[tuple[int, slice]]:
@@ -237,10 +263,15 @@ def analyse(
     split_ties: bool = True,
     targets: Sequence[Target] = (),
 ) -> tuple[Sandwich, list[ScoreVariance]]:
-    """Return the covariance for any bundles of levels, and each level's spread.
+    """Return the joint sandwich of all levels, and each level's ``ScoreVariance``.
 
-    The paper's step 1{x > t} puts the rows at a threshold on its left. ``split_ties``
-    gives them half a step instead, where there are several.
+    Each level first gets a sandwich as if its thresholds were its own. Where levels
+    share thresholds, ``sharing_map`` then projects their errors onto that constraint.
+    The meat is the Gram matrix of all levels' terms, so it includes the covariances
+    between levels.
+
+    The paper's step 1{x > t} puts the rows at a threshold on its left. If there are
+    several such rows, ``split_ties`` gives them half a step instead.
     """
     dependence = dependence_of(fitted[0].problem.sample)
     levels: list[_Level] = []
@@ -271,11 +302,11 @@ def analyse(
     meat = weighted_gram(terms, None)
     size = levels[0].sizes.size
     steps = bread.reshape(len(levels), size, len(terms))[:, size - len(estimated) :]
-    model_dof = min(level.spread.scores.dof for level in levels)
-    slow_dof = min(level.spread.scores.slow_dof for level in levels)
+    model_dof = min(level.score_variance.scores.dof for level in levels)
+    slow_dof = min(level.score_variance.scores.slow_dof for level in levels)
     for level in levels:
-        if level.spread.calibrated is not None:
-            slow_dof = min(slow_dof, level.spread.calibrated.dof)
+        if level.score_variance.calibrated is not None:
+            slow_dof = min(slow_dof, level.score_variance.calibrated.dof)
     dof = dependence.dof(len(levels[-1].terms), cov_type)
     estimate = Sandwich(
         bread @ meat @ bread.T,
@@ -287,7 +318,7 @@ def analyse(
         float(combined_dof(dof, slow_dof)),
         np.array([level.pooled_scale for level in levels]),
     )
-    return estimate, [level.spread for level in levels]
+    return estimate, [level.score_variance for level in levels]
 
 
 def _level(
@@ -300,7 +331,14 @@ def _level(
     split_ties: bool,
     target: Target | None,
 ) -> _Level:
-    residuals, share = fit.residuals[level], problem.level_weights[level]
+    """Return one level's bread, the terms of its meat, and its score variance.
+
+    The work is done in a basis of J's span that is orthonormal under the weights w.
+    There H is the identity, and ``root`` maps back: inv(H) = root' root. Directions in
+    which J has no rank, or which a unit of leverage 1 determines, have no variance. For
+    a percentile curve, each term gains its part of delta (see ``calibration.py``).
+    """
+    residuals, level_weight = fit.residuals[level], problem.level_weights[level]
     weights = problem.level(level).weights((residuals,))[0]
     steps, n_steps = fit.thresholds[estimated], len(estimated)
     jacobian = problem.design(fit.thresholds, steps)
@@ -325,43 +363,63 @@ def _level(
         )
     norms = np.sqrt(np.einsum("ij,ij,j->i", jacobian, jacobian, weights))
     sizes = np.where(norms > 0, norms, 1.0)
-    undefined = _unit(np.vstack([span.factor.null_space, scores.spent @ root]) * sizes)
-    pooled_scale = share * dependence.pooled_scale(span, scores)
-    filled = dependence.imputed_scores(span, scores)
+    undefined = _unit(
+        np.vstack([span.factor.null_space, scores.leverage_one @ root]) * sizes
+    )
+    pooled_scale = level_weight * dependence.pooled_scale(span, scores)
+    imputed = dependence.imputed_scores(span, scores)
     unknown = np.empty((0, fit.coef.shape[1]))
-    borrowed = False
-    if len(scores.spent):
-        # A stand-in serves where the thresholds have cut a row off, but not where a
-        # covariate has: nothing then ties that row's noise to its neighbours'.
+    is_imputed = False
+    if len(scores.leverage_one):
+        # A score may be imputed where the thresholds give a row a leverage of 1, but
+        # not where a covariate does: nothing then ties its noise to its neighbours'.
         design = jacobian[: len(jacobian) - n_steps].copy()
-        if filled is not None:
+        if imputed is not None:
             design[problem.shape.slope_positions(fit.thresholds.size)] *= n_steps == 0
-        held = Span(design, weights)
-        spent = dependence.scores(held, residuals, cov_type).spent
-        unknown = _unit(spent @ held.factor.transform * sizes[: len(design)])
-        borrowed = filled is not None and len(spent) < len(scores.spent)
-    filled = filled or scores
-    terms = dependence.terms(span.basis, scores)
-    filled_terms = terms if filled is scores else dependence.terms(span.basis, filled)
-    extra = error = None
-    if target is not None and not problem.is_perfect(fit):
-        extra = calibrated(problem.sample, span, residuals, target, dependence)
-        direction = span.basis @ extra.rates
-        of_share = dependence.terms(extra.ones[None], extra.indicators)
-        delta = of_share + dependence.terms(extra.loadings[None], filled)
-        terms, filled_terms = (
-            x + direction[:, None] * delta for x in (terms, filled_terms)
+        at_fixed_thresholds = Span(design, weights)
+        leverage_one = dependence.scores(
+            at_fixed_thresholds, residuals, cov_type
+        ).leverage_one
+        unknown = _unit(
+            leverage_one @ at_fixed_thresholds.factor.transform * sizes[: len(design)]
         )
-        error = root.T @ direction * np.linalg.norm(of_share)
-    covariance = root.T @ weighted_gram(filled_terms, None) @ root
-    largest = root.T @ _largest(filled_terms, dependence.repeats)
+        is_imputed = imputed is not None and len(leverage_one) < len(
+            scores.leverage_one
+        )
+    imputed = imputed or scores
+    terms = dependence.terms(span.basis, scores)
+    imputed_terms = (
+        terms if imputed is scores else dependence.terms(span.basis, imputed)
+    )
+    calibration = share_error = None
+    if target is not None and not problem.is_perfect(fit):
+        calibration = calibrated(problem.sample, span, residuals, target, dependence)
+        direction = span.basis @ calibration.rates
+        of_share = dependence.terms(calibration.ones[None], calibration.indicators)
+        delta = of_share + dependence.terms(calibration.loadings[None], imputed)
+        terms, imputed_terms = (
+            x + direction[:, None] * delta for x in (terms, imputed_terms)
+        )
+        share_error = root.T @ direction * np.linalg.norm(of_share)
+    covariance = root.T @ weighted_gram(imputed_terms, None) @ root
+    largest = root.T @ _largest(imputed_terms, dependence.repeats)
     slopes = problem.shape.slope_positions(fit.thresholds.size)
     slow = np.delete(np.arange(fit.coef.shape[1]), slopes)
-    spread = ScoreVariance(
-        filled, borrowed, unknown, sizes, covariance, slow, largest, extra, error
+    score_variance = ScoreVariance(
+        imputed,
+        is_imputed,
+        unknown,
+        sizes,
+        covariance,
+        slow,
+        largest,
+        calibration,
+        share_error,
     )
-    bread = root.T @ root / share
-    return _Level(terms, from_basis, bread, sizes, undefined, pooled_scale, spread)
+    bread = root.T @ root / level_weight
+    return _Level(
+        terms, from_basis, bread, sizes, undefined, pooled_scale, score_variance
+    )
 
 
 def _unit(directions: Array) -> Array:
@@ -369,7 +427,10 @@ def _unit(directions: Array) -> Array:
 
 
 def _largest(terms: Array, repeats: Array | None) -> Array:
-    """Return the terms that matter to a sum of fourth powers."""
+    """Return the terms that dominate a sum of fourth powers.
+
+    A term a that stands for m repeated rows adds a^4 / m, so it is divided by m^(1/4).
+    """
     if repeats is not None:
         terms = terms / repeats**0.25
     if terms.shape[1] <= _MOST_TERMS:
@@ -431,6 +492,10 @@ def sharing_map(breads: list[Array], changes: Array) -> Array:
 
 
 def step_contrasts(changes: Array) -> Array:
-    """Return the combinations of all levels' steps that no common move can cause."""
+    """Return contrasts of the levels' steps that are 0 if the thresholds move alike.
+
+    Moving a shared threshold by d gives each level the step -(its slope change) d. The
+    rows are an orthonormal basis of the complement of those directions.
+    """
     moves = np.vstack([np.diag(each) for each in changes])
     return np.linalg.qr(moves, mode="complete")[0][:, changes.shape[1] :].T

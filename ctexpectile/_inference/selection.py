@@ -3,12 +3,12 @@
     BIC(K) = 2 K log n - sum over k <= K of X(k).
 
 X(k) is the evidence for the kth threshold, on the scale of a chi-square. Under an
-asymmetric loss or uneven noise, the drop L(k - 1) - L(k) is no chi-square. It is first
-divided by its scale: with d the change in the fitted values, the sandwich variance of
-the sum of d w r, over the sum of w d^2. That makes a ratio F on m degrees of freedom,
-and X = (m - 1/2) log(1 + F / m) has nearly the same tail. For even noise at the mean,
-this is the usual BIC's n log(L(k - 1) / L(k)). Several levels average their X.
-In a series, X is a likelihood ratio under autoregressive errors.
+asymmetric loss or heteroscedastic noise, the drop L(k - 1) - L(k) is no chi-square. It
+is first divided by its scale: with d the change in the fitted values, the sandwich
+variance of the sum of d w r, over the sum of w d^2. That makes a ratio F on m degrees
+of freedom, and X = (m - 1/2) log(1 + F / m) has nearly the same tail. For homoscedastic
+noise at the mean, this is the usual BIC's n log(L(k - 1) / L(k)). Several levels
+average their X. In a series, X is a likelihood ratio under autoregressive errors.
 """
 
 from collections.abc import Iterable
@@ -22,11 +22,14 @@ from ctexpectile._inference.sandwich import analyse, level_fits
 from ctexpectile._result import Result, level_residuals, shared_threshold_fits
 from ctexpectile._typing import Array
 
-# A search over thresholds finds a drop above 2 log n by chance too often on fewer rows.
+# The least n in the penalty: on fewer rows, a search over thresholds finds a drop above
+# 2 log n by chance too often. A larger value gives fewer false bends, and less power.
 _FEWEST_ROWS_CHARGED = 40
-# A few outliers can make a bend among the rows that trimming leaves out. So a threshold
-# there costs as much as three.
+# The extra penalties for a threshold among the trimmed rows, where a few outliers can
+# make a bend. More resist outliers better, and miss more true bends near an end of x.
 _OUTER_SURCHARGE = 2
+# y counts as rounded only if it spans this many steps. Fewer would mistake counts or
+# binary outcomes for rounding; more would let rounding errors pass for bends.
 _FEWEST_ROUNDING_STEPS = 10
 
 
@@ -68,18 +71,22 @@ def _evidence(smaller: Result, larger: Result) -> Array:
     dependence = dependence_of(sample)
     if isinstance(dependence, Serial):
         return _serial_evidence(smaller, larger, dependence)
-    estimate, spreads = analyse(shared_threshold_fits(larger), layout.estimated, "hc3")
+    estimate, score_variances = analyse(
+        shared_threshold_fits(larger), layout.estimated, "hc3"
+    )
     before, after = level_residuals(smaller), level_residuals(larger)
     weights = larger.problem().weights(after)
     drops = smaller.solution.losses - larger.solution.losses
     ratios = np.zeros(larger.n_levels)
-    for level, spread in enumerate(spreads):
+    for level, score_variance in enumerate(score_variances):
         change = before[level] - after[level]
         size = weights[level] @ change**2
         bends = larger.derivatives(level)[layout.places.changes]
         # A bend that one cluster makes alone may be that cluster's noise.
-        if size > 0 and not spread.is_unknown(bends).any():
-            variance = np.sum(dependence.terms(change[None], spread.scores) ** 2)
+        if size > 0 and not score_variance.is_unknown(bends).any():
+            variance = np.sum(
+                dependence.terms(change[None], score_variance.scores) ** 2
+            )
             ratios[level] = drops[level] / max(variance / size, sample.rounding**2)
     dof = estimate.dof
     return np.sign(ratios) * (dof - 0.5) * np.log1p(abs(ratios) / dof)

@@ -11,10 +11,15 @@ from ctexpectile._solver.levels.calibration import effective_rows
 from ctexpectile._solver.linalg import Span
 from ctexpectile._typing import Array
 
+# More bands locate a misfit better, but each has fewer rows to show it.
 _MOST_BANDS = 5
+# The fewest effective rows in a band. More give steadier shares, and fewer bands.
 _ROWS_PER_BAND = 30
-_SIGNIFICANCE = 0.01  # over all bands and curves together
-# A miss matters from this share of sqrt(p (1 - p)): 2 points at 5%, and 5 at 50%.
+# Over all bands and curves, by Bonferroni. A larger value gives more false warnings,
+# and fewer missed ones.
+_SIGNIFICANCE = 0.01
+# A miss matters from this share of sqrt(p (1 - p)): 2 points at 5%, and 5 at 50%. A
+# smaller value would warn of trivial misses in large samples.
 _LEAST_MISS = 0.1
 
 
@@ -81,7 +86,8 @@ def shares_by_band(result: Result) -> Bands:
 def clear_misses(result: Result) -> Array:
     """Say in which bands a curve's share is clearly not what it is over all of x.
 
-    That is a binomial test, on the number of independent rows that a band is worth.
+    That is a binomial test, on a band's effective sample size under the weights and any
+    design effect of clusters or a series.
     """
     sample, starts = result.rows(), _band_starts(result)
     found, overall = shares_by_band(result).shares, shares_below(result)[:, None]
@@ -89,8 +95,8 @@ def clear_misses(result: Result) -> Array:
     n_rows = np.add.reduceat(weights, starts)
     if not sample.frequency:
         n_rows = n_rows**2 / np.add.reduceat(weights**2, starts)
-    spread = np.sqrt(result.settings.shares * (1 - result.settings.shares))[:, None]
-    large = abs(found - overall) > _LEAST_MISS * spread
+    deviation = np.sqrt(result.settings.shares * (1 - result.settings.shares))[:, None]
+    large = abs(found - overall) > _LEAST_MISS * deviation
 
     def clear(n: Array) -> Array:
         k = found * n
@@ -103,12 +109,12 @@ def clear_misses(result: Result) -> Array:
     bands = np.eye(starts.size)[
         :, starts.searchsorted(range(weights.size), "right") - 1
     ]
-    span, effects = Span(bands, weights), np.ones_like(found)
+    span, design_effects = Span(bands, weights), np.ones_like(found)
     for level, below in enumerate(_below(result)):
         left = span.project_out(1.0 * below)
         variances = [
             np.sum(each.terms(bands, each.scores(span, left, "hc3")) ** 2)
             for each in map(dependence_of, (sample, sample.independent))
         ]
-        effects[level] = max(variances[0] / max(variances[1], 1e-280), 1.0)
-    return clear(n_rows / effects)
+        design_effects[level] = max(variances[0] / max(variances[1], 1e-280), 1.0)
+    return clear(n_rows / design_effects)

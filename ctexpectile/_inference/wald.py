@@ -1,4 +1,4 @@
-"""The sandwich in the reported quantities, and the intervals that it gives."""
+"""The delta method for the reported quantities, and their Wald intervals."""
 
 import numpy as np
 

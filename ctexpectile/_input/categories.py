@@ -12,12 +12,13 @@ from ctexpectile._input.parameters import MOST_CATEGORY_LEVELS
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
+# Labels that a message lists. More make it longer to read.
 _MOST_NAMED = 10
 
 
 @dataclass(frozen=True)
 class Category:
-    """The levels that a column had in the training rows. The first is the baseline."""
+    """A column's category levels in the training rows. The first is the baseline."""
 
     levels: tuple[Any, ...]
     counts: Array  # the weight of each
@@ -27,24 +28,30 @@ class Category:
         return self.levels[int(self.counts.argmax())]
 
     def names(self, column_name: str) -> list[str]:
-        return [f"{column_name}[{level}]" for level in self.levels[1:]]
+        return [
+            f"{column_name}[{category_level}]" for category_level in self.levels[1:]
+        ]
 
     def dummies(self, column: Column) -> Array:
         """Return the coding of any rows, with one dummy to a row."""
         assert column.levels is not None
-        ranks = {level: rank for rank, level in enumerate(self.levels)}
-        known = np.array([ranks.get(level, -1) for level in column.levels])
+        ranks = {
+            category_level: rank for rank, category_level in enumerate(self.levels)
+        }
+        known = np.array(
+            [ranks.get(category_level, -1) for category_level in column.levels]
+        )
         codes = known[column.values]
         if codes.min() < 0:
             unseen = [column.levels[k] for k in np.unique(column.values[codes < 0])]
             raise self._unseen(column.label, unseen)
         return (codes == np.arange(1, len(self.levels))[:, None]).astype(float)
 
-    def dummies_at(self, level: Any, label: str) -> Array:
-        """Return the coding of one level."""
-        if plain(level) not in self.levels:
-            raise self._unseen(label, [level])
-        return np.eye(len(self.levels))[self.levels.index(plain(level)), 1:]
+    def dummies_at(self, category_level: Any, label: str) -> Array:
+        """Return the coding of one category level."""
+        if plain(category_level) not in self.levels:
+            raise self._unseen(label, [category_level])
+        return np.eye(len(self.levels))[self.levels.index(plain(category_level)), 1:]
 
     def _unseen(self, label: str, levels: list[Any]) -> ValueError:
         return ValueError(
@@ -55,7 +62,7 @@ class Category:
 
 
 def learn_category(column: Column, weights: Array | None) -> Category:
-    """Return the levels that these rows use."""
+    """Return the category levels that these rows use."""
     assert column.levels is not None
     counts = np.bincount(column.values, weights)
     used = counts.nonzero()[0]
@@ -72,9 +79,14 @@ def learn_category(column: Column, weights: Array | None) -> Category:
 
 def warn_of_lookalikes(label: str, levels: tuple[Any, ...]) -> None:
     spellings = defaultdict(list)
-    for level in levels:
-        spellings[str(level).strip().casefold()].append(level)
-    alike = [level for same in spellings.values() if len(same) > 1 for level in same]
+    for category_level in levels:
+        spellings[str(category_level).strip().casefold()].append(category_level)
+    alike = [
+        category_level
+        for same in spellings.values()
+        if len(same) > 1
+        for category_level in same
+    ]
     if alike:
         message = (
             f"{label} has levels that differ only in case or outer spaces: "

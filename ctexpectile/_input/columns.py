@@ -14,8 +14,10 @@ from ctexpectile._typing import Array
 
 _DECIMAL_COMMA = re.compile(r"\s*[+-]?[\d. ]*,\d+\s*")
 # Within these bounds, no product of squares overflows or vanishes.
-LARGEST, _SMALLEST = 1e60, 1e-60
-# Converting to floats may blur a column by this share of its range.
+LARGEST = 1e60
+_SMALLEST = 1e-60
+# Converting to floats may round a column by this share of its range. A larger share
+# accepts more data, and gives estimates with fewer correct digits.
 _BLUR = 3e-6
 _AS_CATEGORY = (
     "If it is a covariate's categories, name it in categorical_features, or encode it "
@@ -46,13 +48,13 @@ class Column:
     def check_scale(self) -> None:
         """Refuse training values that floating point cannot do justice to."""
         low, high = float(self.values.min()), float(self.values.max())
-        size, spread = max(-low, high), high - low
-        if size > LARGEST or 0 < spread < _SMALLEST:
+        size, width = max(-low, high), high - low
+        if size > LARGEST or 0 < width < _SMALLEST:
             raise ValueError(
                 f"{self.label} runs from {low:g} to {high:g}. Values must stay below "
                 f"{LARGEST:g} and spread over more than {_SMALLEST:g}. Rescale it."
             )
-        if self.flattened or (self.rounded and 0 < spread * _BLUR < np.spacing(size)):
+        if self.flattened or (self.rounded and 0 < width * _BLUR < np.spacing(size)):
             raise ValueError(
                 f"{self.label} varies too little for its size to be held in floating "
                 "point. Subtract its first value, and pass the differences as numbers."

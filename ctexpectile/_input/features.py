@@ -14,7 +14,7 @@ from ctexpectile._typing import Array
 
 
 class ReadColumns(NamedTuple):
-    """New rows that have been read already, which may stand in for X."""
+    """New rows that have been read already, which may be passed in place of X."""
 
     columns: list[Column]
 

@@ -31,7 +31,11 @@ _DATE = re.compile(
     rf"|(\d{{1,2}}[- ])?{_MONTH}[- ](\d{{1,2}},? )?\d{{4}})\s*",
     re.IGNORECASE,
 )
+# Text with a greater share of distinct values is refused as the rows' names. A higher
+# limit accepts more rare categories, and more identifiers by mistake.
 _MOST_DISTINCT_SHARE = 0.8
+# Up to this many labels, numbers mixed with the likes of "3+" are categories. A higher
+# limit accepts finer classes, and more numeric columns with a typing error.
 _MOST_CLASSES = 20
 _FILL = "Drop those rows, or give them a label of their own, such as 'unknown'."
 _MARK = "If these are categories, name the column in categorical_features."
@@ -68,7 +72,7 @@ def holds_labels(series: nw.Series[Any]) -> bool:
 
 
 def read_labels(values: nw.Series[Any] | Array, label: str) -> Column:
-    """Return each row's position among the levels: as declared, or else sorted."""
+    """Return each row's position among the category levels, as declared or sorted."""
     declared = None
     if isinstance(values, nw.Series):
         refuse_nesting(values, label)
@@ -103,7 +107,8 @@ def read_labels(values: nw.Series[Any] | Array, label: str) -> Column:
 def _declared_levels(series: nw.Series[Any]) -> list[Any] | None:
     if isinstance(series.dtype, nw.Enum):
         return list(series.dtype.categories)
-    # polars declares levels only in an Enum. A Categorical's are in order of arrival.
+    # polars declares categories only in an Enum. A Categorical's are in order of
+    # arrival.
     if series.dtype == nw.Categorical and not series.implementation.is_polars():
         return series.cat.get_categories().to_list()
     return None
@@ -113,7 +118,7 @@ def refuse_false_labels(column: Column) -> None:
     """Raise for text that is really numbers, dates or the rows' names."""
     assert column.levels is not None
     counts = np.bincount(column.values, minlength=len(column.levels))
-    # A sample of the levels tells as much, and a million of them would take long.
+    # A sample of the labels tells as much, and a million of them would take long.
     step = max(len(column.levels) // 1000, 1)
     rows = Counter(dict(zip(column.levels[::step], counts[::step], strict=True)))
     dates = [each for each in rows if _DATE.fullmatch(str(each))]

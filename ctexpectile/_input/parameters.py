@@ -6,12 +6,18 @@ from typing import Any
 
 import numpy as np
 
+# These limits turn a mistaken argument into an error, rather than a fit that exhausts
+# time or memory. Here, each local search and confidence set refits all the thresholds.
 MOST_THRESHOLDS = 50
+# The joint covariance has a block for each pair of levels.
 MOST_LEVELS = 100
+# Each category level is a dense variable of the design.
 MOST_CATEGORY_LEVELS = 200
+# Each grid point can cost a fit.
 MOST_GRID_POINTS = 100_000
 # The test factors a square matrix with a row for each candidate at each level.
 MOST_TEST_CANDIDATES = 5000
+# Every draw or replicate is kept in memory.
 MOST_RESAMPLES = 1_000_000
 
 

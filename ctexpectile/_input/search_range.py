@@ -24,6 +24,9 @@ from ctexpectile._solver.region import Region, in_ranges
 from ctexpectile._solver.sample import Sample, distinct
 from ctexpectile._typing import Array
 
+# The share trimmed from each end before trim="auto" extends the range. More keeps a few
+# outlying rows from capturing the threshold, but more true bends then need the
+# extension.
 _AUTO_TRIM = 0.05
 
 Ends = list[float | None]

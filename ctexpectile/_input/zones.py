@@ -14,12 +14,15 @@ Changes: TypeAlias = tuple[tuple[int, float], ...]
 Zone: TypeAlias = str | float | Changes
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_DAY = 86_400
+_DAY = 86_400  # seconds
 # Clocks change less often than this, so no pair of changes is stepped over.
 _STEP = 6 * _DAY
+# A nameless zone is followed this far beyond the data: a year, with some to spare. A
+# wider margin converts more distant dates rightly, and takes longer to scan.
 _MARGIN_DAYS = 400
 # Python's dates run from the year 1 to 9999.
-_FIRST_DAY, _LAST_DAY = -719_000, 2_932_000
+_FIRST_DAY = -719_000
+_LAST_DAY = 2_932_000
 
 
 def zone_of(clock: tzinfo, days: Array) -> Zone:

@@ -11,17 +11,26 @@ from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.profile.confidence_sets import ConfidenceSet
 from ctexpectile._inference.sandwich import score_variances
 from ctexpectile._report.series import about_autocorrelation, about_series
-from ctexpectile._report.shapes import about_bounds, about_idle, idle_thresholds
+from ctexpectile._report.shapes import (
+    about_bounds,
+    about_missing_bend,
+    thresholds_without_bend,
+)
 from ctexpectile._result import Result, once, shared_threshold_fits
 from ctexpectile._solver.linalg import weigh, whitener
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
-# These counts come from the simulations in docs/validation.md.
+# With fewer rows beyond an extreme curve, the default test's size passes 0.075 (study
+# `thin_side` in docs/validation.md).
 FEWEST_THIN_ROWS = 20
+# With fewer, intervals are too wide and the test loses power (study `few_clusters`).
 FEWEST_CLUSTERS = 20
+# The default intervals cover about as often as they say from here on, by the same page.
 FEWEST_ROWS = 25
+# Only levels nearer 0 or 1 than this have their thin side counted. A larger value would
+# warn of nearly every small sample.
 _EXTREME_TAIL = 0.25
 
 UNFINISHED_SET = (
@@ -55,7 +64,7 @@ def about_thresholds(result: Result) -> Iterator[str]:
     if result.layout.n_steps == 0:
         return
     changes = result.slope_changes
-    if not (changes.any() or idle_thresholds(result, 0)):
+    if not (changes.any() or thresholds_without_bend(result, 0)):
         yield (
             "The data lie exactly on a straight line, so no threshold is identified. "
             "The fit is that line, and the reported threshold means nothing. "
@@ -65,13 +74,15 @@ def about_thresholds(result: Result) -> Iterator[str]:
     for level in range(1 if result.settings.shared else result.n_levels):
         thresholds, prefix = result.solution.thresholds[level], _prefix(result, level)
         region = result.region.extended_past(thresholds)
-        idle = idle_thresholds(result, level)
-        yield from (about_idle(result, level, index, prefix) for index in idle)
+        unbent = thresholds_without_bend(result, level)
+        yield from (
+            about_missing_bend(result, level, index, prefix) for index in unbent
+        )
         rooms = region.rooms(sample, thresholds).tolist()
         at_edge = [
             k
             for k in result.layout.estimated
-            if k not in idle and not rooms[k][0] < thresholds[k] < rooms[k][1]
+            if k not in unbent and not rooms[k][0] < thresholds[k] < rooms[k][1]
         ]
         for index in at_edge:
             threshold = thresholds[index]
@@ -98,7 +109,7 @@ def about_thresholds(result: Result) -> Iterator[str]:
                     "range: as close to its neighbour as trim allows. That suggests a "
                     "jump or too many thresholds. Lower n_thresholds or trim."
                 )
-        if not (at_edge or idle) and not _is_identified(
+        if not (at_edge or unbent) and not _is_identified(
             result, thresholds, changes[level]
         ):
             yield (
@@ -120,10 +131,10 @@ def about_thresholds(result: Result) -> Iterator[str]:
 
 def _is_identified(result: Result, thresholds: Array, changes: Array) -> bool:
     sample = result.rows()
-    posts = [sample.x[0], *thresholds.tolist(), sample.x[-1]]
+    knots = [sample.x[0], *thresholds.tolist(), sample.x[-1]]
     estimated = result.layout.estimated
     for k in estimated:
-        shorter = min(posts[k + 1] - posts[k], posts[k + 2] - posts[k + 1])
+        shorter = min(knots[k + 1] - knots[k], knots[k + 2] - knots[k + 1])
         if abs(changes[k]) * shorter <= 100 * sample.rounding:
             return False
     # Full rank on some of the rows implies it on all, and is cheaper to find.
@@ -150,7 +161,7 @@ def about_clusters(sample: Sample) -> Iterator[str]:
 
 @once
 def about_inference(result: Result) -> tuple[str, ...]:
-    """Return why intervals and p-values may not hold their level."""
+    """Return why intervals and p-values may miss their nominal coverage or size."""
     thin = tuple(about_thin_sides(result)) or _about_few_rows(result)
     about_rows = (*about_clusters(result.rows()), *about_order(result))
     return (*about_rows, *thin, *about_bounds(result))
@@ -207,9 +218,9 @@ def about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
 
 
 def about_imputed_scores(result: Result) -> Iterator[str]:
-    """Yield a message if profile intervals assume even noise for some rows."""
+    """Yield a message if profile intervals impute the scores of rows of leverage 1."""
     if result.layout.n_steps and any(
-        spread.borrowed for spread in score_variances(result)
+        each.is_imputed for each in score_variances(result)
     ):
         yield (
             "A segment has so few rows that the fit passes through some of them. "

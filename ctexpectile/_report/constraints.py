@@ -30,7 +30,7 @@ def about_constraints(result: Result) -> Iterator[str]:
     before, after = free.reported(), result.reported()
     errors = np.fmax(standard_errors(free), standard_errors(result))
     shifts = np.zeros_like(errors)
-    # What is held fixed, or has no standard error, has no shift.
+    # What is fixed, or has no standard error, has no shift.
     np.divide(abs(after - before), errors, out=shifts, where=errors > 0)
     if shifts.max() <= LARGE_SHIFT:
         return

@@ -9,7 +9,9 @@ from typing import Any
 
 from ctexpectile._optional import require
 
+# Columns at which prose is wrapped: Black's line length, which fits most consoles.
 _WIDTH = 88
+# A wider table sets more models side by side, but wraps in a narrow console.
 _TABLE_WIDTH = 110
 
 

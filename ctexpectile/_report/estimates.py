@@ -143,18 +143,18 @@ def _told_apart(rows: list[Row]) -> list[Row]:
 
 
 def _pvalues(result: Result, intervals: Array, confidence: float) -> Array:
-    """Return two-sided p-values against 0, from each interval's reach toward 0.
+    """Return two-sided p-values against 0, from each interval's margin toward 0.
 
-    That reach over its quantile serves as the standard error. So the p-values allow for
-    the thresholds as the intervals do, and agree with them.
+    That margin over its quantile serves as the standard error. So the p-values allow
+    for the thresholds as the intervals do, and agree with them.
     """
     layout, estimates, estimate = result.layout, result.reported(), sandwich(result)
     dof = np.full(estimates.shape, estimate.dof)
     dof[:, layout.places.effects] = estimate.slow_dof
     if result.sample is not None and layout.n_steps:
-        for level, spread in enumerate(score_variances(result)):
+        for level, score_variance in enumerate(score_variances(result)):
             rows = layout.coefficient_rows(result.solution.thresholds[level])
-            dof[level] = np.minimum(spread.dof(rows), estimate.dof)
+            dof[level] = np.minimum(score_variance.dof(rows), estimate.dof)
     near = np.where(estimates > 0, intervals[..., 0], intervals[..., 1])
     with np.errstate(all="ignore"):
         ratios = abs(estimates / (estimates - near)) * estimate.quantile(
@@ -190,9 +190,9 @@ def _parameters(
         )
         for k, place in enumerate(places.thresholds)
     ]
-    posts = [each.texts(digits)[0] for each in rows]
+    thresholds = [each.texts(digits)[0] for each in rows]
     for segment, place in enumerate(places.slopes):
-        parts = [_stretch(posts, segment), slope_remark(result, level, segment)]
+        parts = [_stretch(thresholds, segment), slope_remark(result, level, segment)]
         rows.append(row("slope", place, ", ".join(filter(None, parts))))
     rows += [row("change", place) for place in places.changes]
     rows.append(row("intercept", places.intercept))
@@ -202,13 +202,13 @@ def _parameters(
     ]
 
 
-def _stretch(posts: list[str], segment: int) -> str:
-    if not posts:
+def _stretch(thresholds: list[str], segment: int) -> str:
+    if not thresholds:
         return ""
     if segment == 0:
-        return f"up to {posts[0]}"
-    end = f" to {posts[segment]}" if segment < len(posts) else ""
-    return f"from {posts[segment - 1]}{end}"
+        return f"up to {thresholds[0]}"
+    end = f" to {thresholds[segment]}" if segment < len(thresholds) else ""
+    return f"from {thresholds[segment - 1]}{end}"
 
 
 def _derived(

@@ -21,9 +21,14 @@ from ctexpectile._report.estimates import (
     rows_by_level,
 )
 from ctexpectile._report.rounding import percent, rounded, uncertainty
-from ctexpectile._report.shapes import about_idle, describe, idle_thresholds
+from ctexpectile._report.shapes import (
+    about_missing_bend,
+    describe,
+    thresholds_without_bend,
+)
 from ctexpectile._result import Grouping, Result
 
+# Groups in a printed summary. More make it longer to read; `to_frame()` has them all.
 _MOST_PRINTED = 12
 _FIGURES = re.compile(r"[-+]?\d[\d,.:e+-]*")
 
@@ -103,9 +108,12 @@ def summarise_groups(
         source = ErrorSource(
             analysis.standard_errors(group), variances, analysis.of_group(group)
         )
-        idle = [about_idle(result, 0, k, "The") for k in idle_thresholds(result, 0)]
+        unbent = [
+            about_missing_bend(result, 0, k, "The")
+            for k in thresholds_without_bend(result, 0)
+        ]
         levels = rows_by_level(result, confidence, digits, source)
-        return levels, [*cautions.about_inference(result), *idle]
+        return levels, [*cautions.about_inference(result), *unbent]
 
     parts = dict(
         zip(labels, each_of(analysed, range(len(labels)), "groups"), strict=True)

@@ -22,7 +22,8 @@ from ctexpectile._solver.levels.calibration import (
     slack,
 )
 
-# A share of the tail.
+# Warn if new clusters put this much more than a tail's share beyond its curve: 6.5% for
+# 5%. A smaller value warns of smaller misses, and more often by chance.
 _CLUSTER_MISS = 0.3
 
 
@@ -142,6 +143,7 @@ def band_table(result: Result) -> Table:
 
 
 def about_moves(result: Result) -> Iterator[str]:
+    """Yield which curves were shifted outward, because no level reaches them."""
     moved = np.flatnonzero(result.solution.moved)
     if moved.size:
         names = " and ".join(result.settings.label(int(level)) for level in moved)

@@ -6,6 +6,8 @@ import numpy as np
 
 from ctexpectile._input.dates import Axis
 
+# Significant digits of a value with no uncertainty to round to. More are harder to
+# read.
 _DIGITS_WITHOUT_ERROR = 4
 _MINUTES_PER_DAY = 1440
 

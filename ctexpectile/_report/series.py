@@ -10,19 +10,27 @@ from ctexpectile._inference.dependence.serial import Innovations, Serial
 from ctexpectile._inference.sandwich import score_variances
 from ctexpectile._result import Result, once
 
+# A shorter series is warned of. Even at this length, docs/validation.md finds intervals
+# and p-values only a guide.
 _FEWEST_ROWS = 40
-# A random walk's fitted coefficients seldom sum to less than 1 - 20 / n.
+# A random walk's fitted coefficients seldom sum to less than 1 - 20 / n. A larger value
+# catches more walks, and more stationary series with them.
 _WALK_SHORTFALL = 20
+# The floor on that limit, for short series. A lower one trades the same.
 _LEAST_WALK = 0.9
+# The limit where y never falls, as in a running total. A lower one would also warn of a
+# steep trend with little noise.
 _LEAST_IN_TOTAL = 0.3
-_PAUSE = 20  # steps
+# A gap of more steps than this ends a burst of times. Fewer would count ordinary holes.
+_PAUSE = 20
+# Such gaps that make a series one of bursts. Fewer would warn of a single outage.
 _FEWEST_PAUSES = 3
 
 
 def _models(result: Result) -> list[Autoregression]:
     if result.rows().time is None:
         return []
-    scores = [spread.scores for spread in score_variances(result)]
+    scores = [each.scores for each in score_variances(result)]
     return [each.model for each in scores if isinstance(each, Innovations)]
 
 

@@ -9,7 +9,8 @@ from ctexpectile._input.features import Features
 from ctexpectile._result import Result, fit_of_level
 from ctexpectile._shape import OPEN, Bound, Shape
 
-# Freeing the bounds would move a slope by more than this many standard errors.
+# Warn if freeing the bounds would move a slope by more standard errors than this. A
+# slope that is truly on its bound does so about once in 700 samples, if it is normal.
 _DISAGREEMENT = 3.0
 
 
@@ -50,19 +51,19 @@ def slope_remark(result: Result, level: int, segment: int) -> str:
     return {-1: "on its lower bound", 0: "", 1: "on its upper bound"}[side]
 
 
-def idle_thresholds(result: Result, level: int) -> list[int]:
+def thresholds_without_bend(result: Result, level: int) -> list[int]:
     """Return the estimated thresholds whose two slopes are on the same bound."""
     layout = result.layout
     if not layout.segments.is_bounded:
         return []
     levels = range(result.n_levels) if result.settings.shared else [level]
     slopes = layout.split(result.solution.coef[list(levels)]).slopes
-    held = (slopes[..., None] == layout.segments.bounds).any(axis=-1)
-    idle = ((np.diff(slopes) == 0) & held[:, :-1] & held[:, 1:]).all(axis=0)
-    return [k for k in layout.estimated if idle[k]]
+    active = (slopes[..., None] == layout.segments.bounds).any(axis=-1)
+    unbent = ((np.diff(slopes) == 0) & active[:, :-1] & active[:, 1:]).all(axis=0)
+    return [k for k in layout.estimated if unbent[k]]
 
 
-def about_idle(result: Result, level: int, index: int, prefix: str) -> str:
+def about_missing_bend(result: Result, level: int, index: int, prefix: str) -> str:
     slope = result.layout.split(result.solution.coef[level]).slopes[index]
     place = result.features.axis.show(result.solution.thresholds[level, index])
     return (
@@ -74,9 +75,10 @@ def about_idle(result: Result, level: int, index: int, prefix: str) -> str:
 
 
 def about_bounds(result: Result) -> Iterator[str]:
-    """Yield a message if the data pull a slope far past its bound.
+    """Yield a message if the data contradict an active bound on a slope.
 
-    The pull is the Newton step that the fit would take without the bounds.
+    This is a score test: the Newton step that the slope would take without the bounds,
+    over its standard error.
     """
     layout = result.layout
     if not layout.segments.is_bounded or result.solution.binding.any():
@@ -96,11 +98,11 @@ def about_bounds(result: Result) -> Iterator[str]:
         rows = layout.coefficient_rows(thresholds)[layout.places.slopes]
         errors = np.sqrt(estimate.variances(rows, level))
         sides = layout.shape.sides(layout.split(result.solution.coef[level]).slopes)
-        pulls = sides * (rows @ steps[level]) / np.where(errors > 0, errors, np.inf)
-        if pulls.max() > max(_DISAGREEMENT, estimate.quantile(0.997)):
+        z_scores = sides * (rows @ steps[level]) / np.where(errors > 0, errors, np.inf)
+        if z_scores.max() > max(_DISAGREEMENT, estimate.quantile(0.997)):
             where = f" at {result.settings.label(level)}" if result.n_levels > 1 else ""
             yield (
-                f"The data pull slope {pulls.argmax() + 1}{where} past its bound by "
-                f"{pulls.max():.2g} standard errors. Intervals and p-values presume "
+                f"The data pull slope {z_scores.argmax() + 1}{where} past its bound by "
+                f"{z_scores.max():.2g} standard errors. Intervals and p-values presume "
                 "that the bounds hold. Compare the fit with slope_bounds=None."
             )

@@ -11,13 +11,14 @@ from ctexpectile._report.shapes import describe
 from ctexpectile._result import Evidence, Result
 
 _TITLES = {"cusum": "Weighted CUSUM test", "lr": "Sup-F test"}
-# On a few rows, some hinge often removes most of the loss by chance. Its F ratio is
-# then seldom above this.
-_TELLING_RATIO = 15.0
+# Above this sup-F statistic, a CUSUM test that does not reject is warned of. On a few
+# rows some hinge often removes most of the loss by chance, but seldom with so large an
+# F. A smaller value would warn of more of those.
+_LARGE_F = 15.0
 
 
 def about_test(null: Result, found: Outcome, evidence: Evidence) -> Iterator[str]:
-    """Yield why a test has nothing to go on, is blind, or may miss its level."""
+    """Yield why a test has nothing to test, lacks power, or may have the wrong size."""
     sample = null.rows()
     if not found.draws.scales.any():
         yield (
@@ -35,10 +36,10 @@ def about_test(null: Result, found: Outcome, evidence: Evidence) -> Iterator[str
     dependence = dependence_of(sample)
     if dependence.is_modelled:  # Both tests then draw from the bent fit's scores.
         return
-    telling = found.share_removed > 0.5 and found.ratio > _TELLING_RATIO
+    strong_bend = found.share_removed > 0.5 and found.ratio > _LARGE_F
     n_units = dependence.resampled_units(0)[0]
     floor = 2 * 0.5**n_units
-    if evidence.method == "cusum" and telling and floor <= evidence.significance:
+    if evidence.method == "cusum" and strong_bend and floor <= evidence.significance:
         yield (
             f"The CUSUM test does not reject, although a bend would remove "
             f"{min(found.share_removed, 0.99):.0%} of the loss or more. It has little "

@@ -118,7 +118,7 @@ def _read_features(record: Record) -> Features:
 
 
 def kept_without_rows(result: Result) -> list[Callable[[Result], Any]]:
-    """Return the functions whose answers stand in for the training rows."""
+    """Return the functions whose answers are stored in place of the training rows."""
     kept: list[Callable[[Result], Any]] = [
         sandwich,
         about_inference,

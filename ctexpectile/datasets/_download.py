@@ -12,7 +12,9 @@ from urllib.request import urlopen
 
 from sklearn.datasets import get_data_home
 
+# A longer wait suits a slow server, and is slower to report a dead one.
 _TIMEOUT_SECONDS = 60
+# A cap on what a wrong response can put in memory. It must exceed each data set's size.
 _MOST_BYTES = 16 * 2**20
 
 

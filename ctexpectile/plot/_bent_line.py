@@ -17,12 +17,15 @@ from ctexpectile._solver.linalg import weigh
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot._axis import Placing, placing
-from ctexpectile.plot._covariates import held_covariates
+from ctexpectile.plot._covariates import reference_covariates
 from ctexpectile.plot._curves import Drawn, Sets, subjects_of
 from ctexpectile.plot._marks import draw_band, draw_points, draw_strip, make_room
 
+# Points along each curve. More make a band smoother, and slower to compute.
 _N_POSITIONS = 200
+# Further points for a logarithmic axis, which trade the same.
 _N_LOG_POSITIONS = 30
+# With more levels, bands would hide each other, so band="auto" draws none.
 _MOST_LEVELS_WITH_BANDS = 5
 
 
@@ -37,7 +40,7 @@ class BentLineDisplay:
     Attributes
     ----------
     x, y : ndarray of shape (n_samples,)
-        The points, with y moved to the held values of the covariates.
+        The points, with y adjusted to the covariates' reference values.
     positions : ndarray of shape (n_positions,)
     curves : ndarray of shape (n_taus, n_positions)
     bands : ndarray of shape (n_taus, n_positions, 2) or None
@@ -98,11 +101,12 @@ class BentLineDisplay:
             The points to show; by default the training rows, with their weights. Past
             20,000 they are drawn as a density.
         at : dict, default=None
-            The value at which to hold each covariate, by name or position. Any other
-            is held at its training mean, or a category at its commonest level. The
-            points are moved to the same values, with the coefficients of the level
+            The reference value of each covariate, by name or position. Any other takes
+            its training mean, or its commonest category level. The points are adjusted
+            to the same values, as partial residuals, with the coefficients of the level
             nearest 0.5.
         level : float, default=0.95
+            The confidence level.
         band : {"auto", "pointwise", "simultaneous", None}, default="auto"
             ``"auto"`` is pointwise for up to five levels, if the model kept its rows.
         groups : list, default=None
@@ -121,7 +125,7 @@ class BentLineDisplay:
         if band == "auto":
             few = first.n_levels <= _MOST_LEVELS_WITH_BANDS
             band = "pointwise" if few and kept_rows else None
-        held, caption = held_covariates(results, at or {})
+        references, caption = reference_covariates(results, at or {})
         spans = [subject.span for subject in subjects]
         knots = [*spans, *(result.solution.thresholds.ravel() for result in results)]
         evenly = np.linspace(np.min(spans), np.max(spans), _N_POSITIONS)
@@ -130,7 +134,7 @@ class BentLineDisplay:
         positions = np.union1d(evenly, np.concatenate(knots))
         most = max(result.layout.n_thresholds for result in results)
         by_label = {
-            each.label: (each, z) for each, z in zip(subjects, held, strict=True)
+            each.label: (each, z) for each, z in zip(subjects, references, strict=True)
         }
 
         sets: Sets = []

@@ -19,6 +19,7 @@ AS_TYPED = {"parse_math": False, "usetex": False}
 # It marks the axes that were made here, and the artists that belong in the legend.
 _OURS = "ctexpectile"
 _LINE_STYLES = ("-", "--", "-.", ":")
+# Characters in a title. More say more, but overrun a figure of the default width.
 _TITLE_WIDTH = 72
 
 

@@ -1,4 +1,4 @@
-"""The values at which a picture holds the covariates."""
+"""The reference values of the covariates, at which a picture draws the curves."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -13,12 +13,16 @@ from ctexpectile._solver.linalg import Span
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
+# With more covariates, a caption names only those that the user set, to fit on a line.
 _MOST_NAMED_COVARIATES = 2
-_MOST_ROWS, _MOST_COVARIATES = 2000, 60  # that are searched for terms in x
-_EACH_OWN = "each group's commonest"  # where no level is in every group
+# Rows that are checked for covariates built from x. More are surer, and slower.
+_MOST_ROWS = 2000
+# With more, that check is skipped: it regresses each covariate on all the others.
+_MOST_COVARIATES = 60
+_EACH_OWN = "each group's commonest"  # where the groups share no category level
 
 
-def held_covariates(
+def reference_covariates(
     results: list[Result], at: Mapping[int | str, Any]
 ) -> tuple[list[Array], str]:
     """Return each result's covariates at values common to all, and a caption."""
@@ -53,7 +57,7 @@ def held_covariates(
 
 
 def _about_terms_in_x(result: Result, stated: set[int]) -> Iterator[str]:
-    """Yield a message if a covariate that is held at its mean is built from x."""
+    """Yield a message if a covariate that is drawn at its mean is built from x."""
     features = result.features
     if result.sample is None or not 0 < len(features.sources) <= _MOST_COVARIATES:
         return
@@ -93,7 +97,7 @@ def _is_built_from(x: Array, covariate: Array, others: Array) -> bool:
 
 
 def _usual(results: list[Result], j: int) -> Any:
-    """Return a column's mean, or its commonest level; ``None`` if it is aliased."""
+    """Return a column's mean or commonest category level; ``None`` if aliased."""
     if j not in results[0].features.categories:
         means = [result.covariate_means() for result in results]
         known = [each[j] for each in means if j in each]
@@ -102,9 +106,9 @@ def _usual(results: list[Result], j: int) -> Any:
     categories = [result.features.categories[j] for result in results]
     for category in categories:
         counts.update(dict(zip(category.levels, category.counts, strict=True)))
-    for level, _ in counts.most_common():
-        if all(level in category.levels for category in categories):
-            return level
+    for category_level, _ in counts.most_common():
+        if all(category_level in category.levels for category in categories):
+            return category_level
     return _EACH_OWN
 
 
@@ -115,8 +119,8 @@ def _coded(result: Result, values: dict[int, Any]) -> Array:
         if j in features.categories:
             label = f"at[{features.names[j]!r}]"
             category = features.categories[j]
-            level = category.commonest if values[j] is _EACH_OWN else values[j]
-            coded.extend(category.dummies_at(level, label))
+            category_level = category.commonest if values[j] is _EACH_OWN else values[j]
+            coded.extend(category.dummies_at(category_level, label))
         else:
             coded.append(values.get(j, 0.0))
     return np.array(coded)

@@ -25,6 +25,7 @@ from ctexpectile._warn import warn
 from ctexpectile.grouped import GroupedBentLineRegressor
 from ctexpectile.plot import _canvas as canvas
 
+# The palette has ten colours that can be told apart.
 _MOST_GROUPS = 10
 
 Sets = list[list[Array]]  # the pieces of a confidence set, by level and threshold
@@ -61,7 +62,7 @@ class Subject(NamedTuple):
     def drawn(
         self,
         positions: Array,
-        held: Array,
+        reference: Array,
         confidence: float,
         band: str | None,
         most: int,
@@ -71,7 +72,7 @@ class Subject(NamedTuple):
         result, (x, covariates, y, _), (low, high) = self.result, self.points, self.span
         effects = result.reported()[result.central_level, result.layout.places.effects]
         inside = (low <= positions) & (positions <= high)
-        z = held[:, None].repeat(np.count_nonzero(inside), axis=1)
+        z = reference[:, None].repeat(np.count_nonzero(inside), axis=1)
         curves = np.full((result.n_levels, positions.size), np.nan)
         curves[:, inside] = result.predict(positions[inside], z)
         bands = np.full((*curves.shape, 2), np.nan)
@@ -81,7 +82,7 @@ class Subject(NamedTuple):
         marks = np.full((result.n_levels, most, 3), np.nan)
         for (level, k), place in np.ndenumerate(result.solution.thresholds):
             marks[level, k] = place, sets[level][k][0, 0], sets[level][k][-1, 1]
-        adjusted = y - effects @ (covariates - held[:, None])
+        adjusted = y - effects @ (covariates - reference[:, None])
         return Drawn(x, adjusted, curves, bands, marks[..., 0], marks[..., 1:])
 
 

@@ -8,10 +8,16 @@ from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot._axis import Placing
 
+# More points are drawn as a density: dots would hide each other, and be slow to draw.
 _MOST_DOTS = 20_000
 _STRIP = "ctexpectile strip"
-_LANE, _MOST_HEIGHT = 0.028, 0.25  # as shares of the axes' height
-# A band may stretch the axes by this share of the data's range.
+# One row of confidence sets, as a share of the axes' height. More is clearer, and
+# leaves less for the data.
+_LANE = 0.028
+# The same for all those rows together.
+_MOST_HEIGHT = 0.25
+# A band may stretch the axes by this share of the data's range. More shows more of a
+# flaring band, and squeezes the data.
 _BAND_REACH = 0.15
 
 

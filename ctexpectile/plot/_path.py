@@ -64,6 +64,7 @@ class ExpectilePathDisplay:
         parameters : str or sequence of str, default=None
             Which of ``param_names_`` to show; by default all that are not aliased.
         level : float, default=0.95
+            The confidence level.
         name : str, default=None
             What a legend calls the model.
         ax : matplotlib axes or array of axes, default=None

@@ -21,10 +21,14 @@ from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot._axis import placing
 
+# Points over the whole range. More show narrower dips, and each costs a fit.
 _N_POSITIONS = 160
+# Further points around each piece of the confidence set, which trade the same.
 _N_PER_PIECE = 25
-# A dip is a rival if it is this deep, as a share of the cutoff's height.
+# A local minimum is a rival if it is this deep, as a share of the cutoff's height. A
+# smaller share would mark the ripples that single rows cause.
 _PROMINENCE = 0.1
+# Local minima that are marked. More would clutter the picture.
 _MOST_RIVALS = 5
 
 
@@ -38,7 +42,7 @@ class ProfileDisplay:
     Attributes
     ----------
     positions, losses : ndarray of shape (n_positions,)
-        The least mean loss with the threshold held at each position. With shared
+        The least mean loss with the threshold fixed at each position. With shared
         thresholds, it is the levels' mean under ``level_weights_``.
     threshold, cutoff : float
     pieces : ndarray of shape (n_pieces, 2)
@@ -75,12 +79,13 @@ class ProfileDisplay:
         ax: Any = None,
         **kwargs: Any,
     ) -> Self:
-        """Draw the profile over the whole range that is open to a threshold.
+        """Draw the profile loss over a threshold's whole feasible range.
 
         Parameters
         ----------
         estimator : a regressor of this package, but not a grouped one
         level : float, default=0.95
+            The confidence level.
         index : int, default=0
             Which threshold, counted from the left.
         tau : float, default=None
@@ -108,13 +113,13 @@ class ProfileDisplay:
                 "confidence set. Choose another with index=, or call profile() at the "
                 "positions that you want."
             )
-        bundle = fit_of_level(result, chosen)
-        threshold = float(bundle.fit.thresholds[index])
+        shared_fit = fit_of_level(result, chosen)
+        threshold = float(shared_fit.fit.thresholds[index])
         positions = _positions(found.pieces, found.reach, threshold)
-        shares = np.array(bundle.problem.level_weights)
+        shares = np.array(shared_fit.problem.level_weights)
         n_jobs = check.check_jobs(estimator.n_jobs)
         with showing(bool(estimator.progress)):
-            by_level = profile_losses(result, bundle, positions, index, n_jobs)
+            by_level = profile_losses(result, shared_fit, positions, index, n_jobs)
         losses = shares @ by_level / shares.sum()
         cutoff = found.cutoff / total_weight / shares.sum()
         which = "threshold"
@@ -193,10 +198,10 @@ class ProfileDisplay:
 
 def _positions(pieces: Array, reach: tuple[float, float], threshold: float) -> Array:
     """Cover the range evenly, and each piece of the set and its flanks finely."""
-    spread = [np.linspace(*reach, _N_POSITIONS), np.append(pieces, threshold)]
+    grids = [np.linspace(*reach, _N_POSITIONS), np.append(pieces, threshold)]
     for low, high in pieces:
-        spread.append(np.linspace(2 * low - high, 2 * high - low, _N_PER_PIECE))
-    return np.unique(np.clip(np.concatenate(spread), *reach))
+        grids.append(np.linspace(2 * low - high, 2 * high - low, _N_PER_PIECE))
+    return np.unique(np.clip(np.concatenate(grids), *reach))
 
 
 def _rivals(

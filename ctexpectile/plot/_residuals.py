@@ -15,8 +15,11 @@ from ctexpectile.plot._axis import placing
 from ctexpectile.plot._curves import points_of
 from ctexpectile.plot._marks import draw_band, draw_points, make_room
 
+# Windows for the local expectile. More make its line smoother, and each costs a fit.
 _N_POSITIONS = 80
+# The fewest observations in a window. More steady the line, and blur a misfit.
 _FEWEST_NEIGHBOURS = 8
+# Autocorrelations that are drawn. More show longer seasons, and crowd the panel.
 _MOST_LAGS = 30
 
 
@@ -218,8 +221,8 @@ def _expectile(
 ) -> tuple[float, float]:
     fit = fit_als(np.ones((1, values.size)), values, weights, tau)
     w = expectile_weights(fit.residuals, tau, weights)
-    spread = np.linalg.norm(w * fit.residuals / np.sqrt(counts))
-    return fit.coef[0], float(spread / w.sum())
+    deviation = np.linalg.norm(w * fit.residuals / np.sqrt(counts))
+    return fit.coef[0], float(deviation / w.sum())
 
 
 def _quantile(
@@ -227,9 +230,11 @@ def _quantile(
 ) -> tuple[float, float]:
     order = values.argsort()
     ranks = (weights[order].cumsum() - weights[order] / 2) / weights.sum()
-    spread = np.sqrt(share * (1 - share) * (weights**2 / counts).sum()) / weights.sum()
+    deviation = (
+        np.sqrt(share * (1 - share) * (weights**2 / counts).sum()) / weights.sum()
+    )
     low, middle, high = np.interp(
-        share + spread * np.array([-1, 0, 1]), ranks, values[order]
+        share + deviation * np.array([-1, 0, 1]), ranks, values[order]
     )
     return middle, (high - low) / 2
 

@@ -20,10 +20,13 @@ from scipy.signal import lfilter, lfiltic
 
 from ctexpectile._typing import Array
 
-# A longer hole counts as this many steps, which errs toward correlation.
+# A longer hole counts as this many steps, which errs toward correlation. A larger value
+# is more exact near a random walk, and needs correlations at more lags.
 _LONGEST_GAP = 200
+# The size of one batch's arrays. Larger ones take more memory, and fewer NumPy calls.
 _BATCH_NUMBERS = 2_000_000
-JITTER = 1e-10  # keeps a nearly singular matrix invertible
+# A ridge that keeps a nearly singular matrix invertible. A larger one would add bias.
+JITTER = 1e-10
 
 
 class Patterns(NamedTuple):

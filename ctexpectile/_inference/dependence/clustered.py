@@ -1,4 +1,4 @@
-"""Rows that may be correlated within a cluster: each cluster is a unit."""
+"""Cluster-robust inference: rows may be correlated within a cluster, the unit."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ctexpectile._inference.dependence.interface import (
-    SPENT,
+    LEVERAGE_TOLERANCE,
     Drawn,
     HingeProcess,
     LevelFit,
@@ -24,6 +24,7 @@ from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
+# The size of one batch's arrays. Larger ones take more memory, and fewer NumPy calls.
 _BATCH_NUMBERS = 2_000_000
 
 
@@ -59,13 +60,13 @@ class Clustered:
                 weigh(residuals, span.weights), np.empty((0, 0)), np.inf, np.inf
             )
         deleted = np.empty_like(residuals)
-        spent = []
+        leverage_one = []
         for rows, codes in self._batches(size * size):
             basis = span.basis[:, rows]
             weighted = basis if span.weights is None else basis * span.weights[rows]
             parts = np.array([sum_by(codes, weighted * variable) for variable in basis])
             remaining, directions = np.linalg.eigh(np.eye(size) - parts.T)
-            alone = remaining < SPENT
+            alone = remaining < LEVERAGE_TOLERANCE
             remaining[alone] = np.inf
             totals = sum_by(codes, weighted * residuals[rows])
             if cov_type == "hc4":  # The same, for the inverse square root.
@@ -73,14 +74,17 @@ class Clustered:
             along = np.einsum("gij,ig->gj", directions, totals) / remaining
             shifts = np.einsum("gij,gj->ig", directions, along)
             deleted[rows] = residuals[rows] + (basis * shifts[:, codes]).sum(axis=0)
-            spent.append(directions.transpose(0, 2, 1)[alone])
+            leverage_one.append(directions.transpose(0, 2, 1)[alone])
         if cov_type != "hc0":
             return Scores(
-                weigh(deleted, span.weights), np.vstack(spent), np.inf, np.inf
+                weigh(deleted, span.weights), np.vstack(leverage_one), np.inf, np.inf
             )
         inflation = np.sqrt(self.n_clusters / (self.n_clusters - 1))
         return Scores(
-            weigh(residuals, span.weights) * inflation, np.vstack(spent), np.inf, np.inf
+            weigh(residuals, span.weights) * inflation,
+            np.vstack(leverage_one),
+            np.inf,
+            np.inf,
         )
 
     def terms(self, variables: Array, scores: Scores) -> Array:
@@ -97,8 +101,8 @@ class Clustered:
             yield UnitBatch(rows, partial(terms, rows, codes))
 
     def imputed_scores(self, span: Span, scores: Scores) -> Scores | None:
-        """Return ``None`` if any is spent: no other cluster shows this one's effect."""
-        return None if len(scores.spent) else scores
+        """Return ``None`` if a cluster has leverage 1: no other shows its effect."""
+        return None if len(scores.leverage_one) else scores
 
     def pooled_scale(self, span: Span, scores: Scores) -> float:
         return mean_variance(self.terms(span.basis, scores))

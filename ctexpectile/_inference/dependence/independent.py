@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ctexpectile._inference.dependence.interface import (
-    SPENT,
+    LEVERAGE_TOLERANCE,
     Drawn,
     HingeProcess,
     LevelFit,
@@ -49,7 +49,7 @@ class Independent:
         if self.repeats is not None:
             scores /= np.sqrt(self.repeats)
         remaining = self._remaining(span)
-        alone = (remaining < SPENT).nonzero()[0]
+        alone = (remaining < LEVERAGE_TOLERANCE).nonzero()[0]
         remaining[alone] = np.inf
         if cov_type == "hc3":
             scores /= remaining
@@ -67,15 +67,15 @@ class Independent:
         return np.subtract(1.0, leverage, out=leverage)
 
     def imputed_scores(self, span: Span, scores: Scores) -> Scores:
-        """Give a row that the fit passes through the other rows' mean square."""
-        if not len(scores.spent):
+        """Give a row of leverage 1 the other rows' mean squared score per weight."""
+        if not len(scores.leverage_one):
             return scores
         assert span.weights is not None
-        alone = self._remaining(span) < SPENT
+        alone = self._remaining(span) < LEVERAGE_TOLERANCE
         others = np.sum(scores.values[~alone] ** 2)
         scale = others / max(span.weights[~alone].sum(), np.finfo(float).tiny)
-        filled = np.where(alone, np.sqrt(scale * span.weights), scores.values)
-        return replace(scores, values=filled)
+        imputed = np.where(alone, np.sqrt(scale * span.weights), scores.values)
+        return replace(scores, values=imputed)
 
     def batches(
         self, n_variables: int, scores: Sequence[Scores]

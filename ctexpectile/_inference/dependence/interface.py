@@ -17,8 +17,9 @@ from ctexpectile._solver.hinges import Hinges
 from ctexpectile._solver.linalg import Span
 from ctexpectile._typing import Array
 
-# With less than this left of its variance, a residual says nothing about it.
-SPENT = 1e-9
+# A leverage within this of 1 counts as 1: the residual then says nothing of the noise.
+# A smaller value would let hc3 divide rounding errors by 1 - leverage.
+LEVERAGE_TOLERANCE = 1e-9
 
 Smooth = Callable[[], Array]  # returns the Jacobian with no jump in it
 
@@ -28,7 +29,7 @@ class Scores:
     """Each row's score, corrected for what the fit has taken out of its residual."""
 
     values: Array
-    spent: Array  # directions in the basis that one unit determines alone
+    leverage_one: Array  # directions in the basis that one unit determines alone
     # The degrees of freedom of any model of their dependence: for the slopes and the
     # thresholds, and for whatever else may follow the slowest swings of the noise.
     dof: float
@@ -102,9 +103,9 @@ class Dependence(Protocol):
         """Return the scores, given the span of the Jacobian under the weights w.
 
         ``"hc3"`` uses the residuals that the fit would leave without the row's unit.
-        ``"hc4"`` makes half that correction, which is right for even noise, and more
-        for a row of unusual leverage, whose own noise the fit hides. A model is
-        fitted beside ``smooth()``, if given, in place of the Jacobian.
+        ``"hc4"`` makes half that correction, which is right for homoscedastic noise,
+        and more for a row of unusual leverage, whose own noise the fit hides. A model
+        is fitted beside ``smooth()``, if given, in place of the Jacobian.
         """
 
     def terms(self, variables: Array, scores: Scores) -> Array:
@@ -116,7 +117,7 @@ class Dependence(Protocol):
         """Cut the rows into batches that are small enough for so many variables."""
 
     def imputed_scores(self, span: Span, scores: Scores) -> Scores | None:
-        """Return the scores with a stand-in for each that is spent, if one is sound."""
+        """Return the scores, imputed where the leverage is 1, or ``None`` if unable."""
 
     def pooled_scale(self, span: Span, scores: Scores) -> float:
         """Return the ratio of variance to inverse Hessian, over all directions."""

@@ -22,14 +22,22 @@ from ctexpectile._inference.dependence.autoregression import (
 from ctexpectile._solver.linalg import Span
 from ctexpectile._typing import Array
 
+# The highest order without a season. More lags follow longer memory, and cost time.
 _HIGHEST_USUAL_ORDER = 14
+# The longest season that is sought, such as a day of hours. Each step costs one lag.
 _LONGEST_SEASON = 24
-_CLEAR_SEASON = 3.3  # standard errors
+# In standard errors: about the two-sided 0.1% normal quantile, as many lags are tried.
+_CLEAR_SEASON = 3.3
+# AIC's charge for each parameter.
 _AIC_PENALTY = 2.0
-# The likelihood takes stretches of a longer series. Rows of a rare pattern cost most.
+# The likelihood takes stretches of a longer series. More rows are more exact, and
+# slower.
 _MOST_ROWS = 20_000
+# The same for rows with a rare pattern of holes, which every evaluation must visit.
 _MOST_RARE_ROWS = 2000
+# A pattern with this many rows is summed once. That saves time only if it has many.
 _COMMON = 30
+# Rows in a stretch. Longer ones read fewer rows as lags alone, but sample fewer places.
 _STRETCH = 100
 
 
@@ -47,7 +55,7 @@ class _Likelihood:
         self.patterns = patterns
         self._lags = patterns.lags[used]
         size, n_variables = self._lags.shape[1], len(variables)
-        # A row before the start has no entry in A, so any will stand in for it.
+        # A row before the start has no entry in A, so any row will do.
         lagged = variables.T[np.maximum(rows[:, None] - np.arange(size), 0)]
         # The rows of a common pattern are summed once, as products of their lags.
         is_common = self._counts >= _COMMON

@@ -24,7 +24,7 @@ from ctexpectile._inference.dependence.autoregression import (
 )
 from ctexpectile._inference.dependence.independent import Independent
 from ctexpectile._inference.dependence.interface import (
-    SPENT,
+    LEVERAGE_TOLERANCE,
     Drawn,
     HingeProcess,
     LevelFit,
@@ -44,12 +44,16 @@ from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
+# The size of one batch's arrays. Larger ones take more memory, and fewer NumPy calls.
 _BATCH_NUMBERS = 500_000
+# The floor on the degrees of freedom. A lower one would cover better near a random
+# walk, but Student's quantile explodes: at 95% it is 4.3 on 2, and 12.7 on 1.
 _FEWEST_DOF = 2.0
 # A search for thresholds follows the slow swings of the noise further than the Jacobian
 # shows. In simulations, that costs the variance about so many degrees of freedom.
 _SEARCH_DOF = 2.0
-# On a short series, a likelihood ratio is about 1 + 30 / n times too large.
+# On a short series, a likelihood ratio is about 1 + 30 / n times too large. This
+# Bartlett correction was set by simulation.
 _BARTLETT_ROWS = 30
 
 
@@ -125,13 +129,13 @@ class Serial:
             # Noise-free data still have their rounding, against which a bend is clear.
             least = self.sample.rounding * span.weights[self.order] / sizes
             values = np.maximum(abs(values), least)
-            return Innovations(values, plain.spent, np.inf, np.inf, model, sizes)
+            return Innovations(values, plain.leverage_one, np.inf, np.inf, model, sizes)
         values_in_unit = values / np.linalg.norm(values)
         model, covariance = fit_autoregression(values_in_unit, regressors, self.steps)
         whitened = Span(model.whiten(regressors), None)
         innovations = whitened.project_out(model.whiten(values))
         remaining = 1 - whitened.leverages()
-        alone = remaining < SPENT
+        alone = remaining < LEVERAGE_TOLERANCE
         remaining[alone] = np.inf
         innovations /= np.sqrt(remaining)
         if cov_type == "hc3":
@@ -141,7 +145,7 @@ class Serial:
         dof = self._dof(model, covariance, self.sample.x[self.order])
         slow_dof = min(self._dof(model, covariance, self.steps), dof)
         innovations *= np.sqrt(1 + _SEARCH_DOF / dof)
-        return Innovations(innovations, plain.spent, dof, slow_dof, model, sizes)
+        return Innovations(innovations, plain.leverage_one, dof, slow_dof, model, sizes)
 
     def _regressors(self, variables: Array, sizes: Array) -> Array:
         """Return the span, in time order, of what a fit takes out of the scores.
@@ -208,7 +212,7 @@ class Serial:
             filtered = moved.backward(
                 trend[None], slice(0, trend.size), np.empty((1, 0))
             )
-            # The innovations' variance is estimated apart, so it is held.
+            # The innovations' variance is estimated apart, so it is kept fixed.
             return float(
                 np.log(np.sum(filtered**2)) - np.log1p(-(moved.partials**2)).sum()
             )
@@ -276,9 +280,9 @@ class Serial:
     ) -> list[Drawn]:
         """Rebuild each level's scores s from its innovations, with random signs.
 
-        Its sample is y = fit + s / w, with the weights w held. Least squares on that
-        has the fit's own Hessian, which a refit of the expectile would not have: signs
-        that are flipped at random make any errors symmetric.
+        Its sample is y = fit + s / w, with the IRLS weights w frozen. Least squares on
+        that has the fit's own Hessian, which a refit of the expectile would not have:
+        signs that are flipped at random make any errors symmetric.
         """
         dof = min(level.scores.dof for level in levels)
         signs = np.empty((count, self.n_terms))

@@ -324,8 +324,8 @@ class _GroupsTable(MoveTable):
         own = super().moves(choices)
         (level,) = own.levels
         without_pull = level._replace(
-            fixed_with_pull=0 * level.fixed_with_pull,
-            moving_with_pull=0 * level.moving_with_pull,
+            static_with_score=0 * level.static_with_score,
+            moving_with_score=0 * level.moving_with_score,
         )
         excess = self._tables.excess(choices)
         return replace(own, excess=excess, scale=0 * own.scale, levels=[without_pull])

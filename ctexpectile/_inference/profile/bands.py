@@ -1,10 +1,16 @@
-"""Confidence bands for the curve.
+"""Pointwise and simultaneous confidence bands for the curve.
 
 At the bend the curve is not differentiable in t, so the delta method fails there. The
-band is instead the profile interval of ``envelope.py`` at each row.
+band is instead the profile interval of ``envelope.py`` at each x. Its nominal
+confidence is raised in three cases.
 
-Where a slope may be on its bound, one quantile serves all x. The band's edges are then
-the extremes of one set of curves, and keep to the bounds as each of those does.
+- Near a threshold, where the profile statistic is a mixture of chi-squares
+  (``_confidence_at_bend``).
+- For a simultaneous band, to the simulated quantile of the greatest standardised error
+  over the rows given. That is a sup-t band (``_joint_confidence``).
+- Where a slope's bound may be active. One quantile, the greatest, then serves all x. So
+  the band's edges are the extremes of one set of curves, and obey the bounds as each of
+  those does.
 """
 
 from collections.abc import Iterator
@@ -32,7 +38,11 @@ from ctexpectile._result import Result, shared_threshold_fits
 from ctexpectile._shape import OPEN
 from ctexpectile._typing import Array
 
+# Draws for a simultaneous band's critical value. Time grows with their number, and the
+# Monte Carlo error falls with its root. They are made in 20 equal batches.
 _N_DRAWS = 10_000
+# Rows over which each draw's maximum is taken. More cost time and memory, and raise it
+# little.
 _MOST_ROWS_FOR_MAXIMUM = 2000
 
 
@@ -58,26 +68,26 @@ def confidence_bands(
         varying = confidence + (at_bend - confidence) * nearness.max(0, initial=0)
         joint = confidence
         if seed is not None:
-            sides = [points.rows, *_other_sides(points.rows, nearness)]
+            jacobians = [points.rows, *_other_sides(points.rows, nearness)]
             joint = max(
-                _joint_confidence(estimate, level, sides, x, confidence, seed)
+                _joint_confidence(estimate, level, jacobians, x, confidence, seed)
                 for level in levels
             )
         for level in levels:
-            found = uncertainty.envelope(level, confidence, at_bend)
-            here, pointwise = points, varying
-            if found is not None and _nears_bounds(result, level, found, at_bend):
-                here = points._replace(dof=_least_dof(result, level, z))
+            envelope = uncertainty.envelope(level, confidence, at_bend)
+            quantities, pointwise = points, varying
+            if envelope is not None and _nears_bounds(result, level, envelope, at_bend):
+                quantities = points._replace(dof=_least_dof(result, level, z))
                 pointwise = np.full(x.size, at_bend)
-            found_at = _margins(result, level, here, pointwise, found)
+            edges = _margins(result, level, quantities, pointwise, envelope)
             if joint > confidence:
                 raised = np.maximum(pointwise, joint)
-                found = uncertainty.envelope(level, joint, max(joint, at_bend))
-                wider = _margins(result, level, here, raised, found)
+                envelope = uncertainty.envelope(level, joint, max(joint, at_bend))
+                wider = _margins(result, level, quantities, raised, envelope)
                 # Its lattice of thresholds differs, and could miss a nearer extreme.
-                found_at[:, 0] = np.minimum(found_at[:, 0], wider[:, 0])
-                found_at[:, 1] = np.maximum(found_at[:, 1], wider[:, 1])
-            margins[level] = found_at
+                edges[:, 0] = np.minimum(edges[:, 0], wider[:, 0])
+                edges[:, 1] = np.maximum(edges[:, 1], wider[:, 1])
+            margins[level] = edges
     return result.predict(x, z)[..., None] + margins
 
 
@@ -94,11 +104,11 @@ def _margins(
     level: int,
     points: Quantities,
     confidences: Array,
-    found: Envelope | None,
+    envelope: Envelope | None,
 ) -> Array:
     """Return the band's edges less the curve: Wald's, without an envelope."""
-    if found is not None:
-        return found.margins(level, points, confidences)
+    if envelope is not None:
+        return envelope.margins(level, points, confidences)
     return wald_margins(result, level, points, confidences)
 
 
@@ -124,15 +134,17 @@ def wald_margins(
     return margins
 
 
-def _nears_bounds(result: Result, level: int, found: Envelope, at_bend: float) -> bool:
-    """Say whether a bound lies within twice the reach of its slope's interval."""
+def _nears_bounds(
+    result: Result, level: int, envelope: Envelope, at_bend: float
+) -> bool:
+    """Say whether a bound lies within twice its slope's margin of error."""
     segments = result.layout.segments
     if len(segments.free) < len(segments.bounds) and OPEN not in segments.bounds:
         return True  # A fixed slope is always on its bounds.
     if not segments.is_bounded:
         return False
     rows, room = bounded_slopes(result, level)
-    margins = found.margins(level, Quantities(rows), np.full(len(rows), at_bend))
+    margins = envelope.margins(level, Quantities(rows), np.full(len(rows), at_bend))
     return not (2 * abs(margins) < abs(room.T)).all()
 
 
@@ -149,7 +161,7 @@ def _least_dof(result: Result, level: int, z: Array) -> Array:
 
 
 def _nearness(x: Array, hull: Array) -> Array:
-    """Return 1 within a threshold's interval, fading to 0 outside it."""
+    """Return 1 in a threshold's interval, falling to 0 over half its width outside."""
     low, high = hull
     fade = (high - low) / 2
     return np.interp(x, [low - fade, low, high, high + fade], [0.0, 1.0, 1.0, 0.0])
@@ -157,11 +169,16 @@ def _nearness(x: Array, hull: Array) -> Array:
 
 @lru_cache
 def _confidence_at_bend(confidence: float) -> float:
-    """Return the nominal confidence that gives this one where two lines meet.
+    """Return the nominal confidence that attains this one where two lines meet.
 
-    There the curve is the lesser (or greater) of two estimates, so its loss drop is
-    a mixture of chi-squares on one and two degrees of freedom. The second has a weight
-    of at most a half, whatever the correlation of the two lines.
+    There the curve is the lesser (or greater) of two estimates, so its profile
+    statistic is a mixture of chi-squares on one and two degrees of freedom. The second
+    has a weight of at most a half, whatever the correlation of the two lines. So this
+    solves
+
+        P(chi2_1 > q^2) / 2 + P(chi2_2 > q^2) / 2 = 1 - confidence
+
+    for q, and returns 2 Phi(q) - 1.
     """
 
     def excess(q: float) -> float:
@@ -171,7 +188,10 @@ def _confidence_at_bend(confidence: float) -> float:
 
 
 def _other_sides(jacobian: Array, nearness: Array) -> Iterator[Array]:
-    """Yield the rows as they would be if a nearby threshold moved past them."""
+    """Yield the Jacobian with the rows near a threshold left of, on and right of it.
+
+    Their side is uncertain, so a simultaneous band must hold for each.
+    """
     for step, near in enumerate(nearness, -len(nearness)):
         for side in (0.0, 0.5, 1.0):
             rows = jacobian.copy()
@@ -182,16 +202,20 @@ def _other_sides(jacobian: Array, nearness: Array) -> Iterator[Array]:
 def _joint_confidence(
     estimate: Sandwich,
     level: int,
-    sides: list[Array],
+    jacobians: list[Array],
     x: Array,
     confidence: float,
     seed: int,
 ) -> float:
-    """Return the confidence at each row that gives this one to all rows together."""
+    """Return the pointwise confidence that attains this one at all rows together.
+
+    That is 2 Phi(q) - 1, where q is the simulated quantile of the greatest |J
+    e| / sqrt(J V J') over the rows J, for e normal with the sandwich covariance V.
+    """
     # Neighbouring rows are almost perfectly correlated, so thinning loses little.
     ranks = np.linspace(0, x.size - 1, min(x.size, _MOST_ROWS_FOR_MAXIMUM))
     kept = x.argsort()[ranks.astype(int)]
-    jacobian = np.unique(np.vstack([rows[kept] for rows in sides]), axis=0)
+    jacobian = np.unique(np.vstack([rows[kept] for rows in jacobians]), axis=0)
     size, block = jacobian.shape[1], estimate.block(level)
     sizes = estimate.sizes[block]
     values, vectors = np.linalg.eigh(

@@ -3,15 +3,16 @@
 Let c and the slopes s have the centre m and the covariance V. Over the ellipsoid of
 squared radius r^2, c is greatest at m + r V_c / sqrt(V_cc). If some slopes are out of
 bounds there, then at the greatest c within the bounds one of those lies on its bound,
-since both sets are convex. Holding it there leaves a smaller ellipsoid, with the
-conditional centre and covariance. So each is tried in turn, and the best is kept.
+since both sets are convex. Making that bound active leaves a smaller ellipsoid, with
+the conditional centre and covariance. So each is tried in turn, and the best is kept.
 """
 
 import numpy as np
 
 from ctexpectile._typing import Array
 
-# A variance that conditioning has cut to this share is rounding.
+# A conditional variance below this share of the original is taken for rounding. A
+# larger value would ignore real variation, and a smaller one divide by noise.
 _NEGLIGIBLE = 1e-12
 
 
@@ -35,6 +36,7 @@ def bounded_ranges(
 def _greatest(
     centres: Array, covariances: Array, squares: Array, floors: Array, bounds: Array
 ) -> Array:
+    """Return the greatest c within the bounds, by recursion on the active set."""
     variances = covariances.diagonal(axis1=1, axis2=2)
     varies = variances > floors
     lengths = np.sqrt(squares / np.where(varies[:, 0], variances[:, 0], np.inf))
@@ -49,11 +51,11 @@ def _greatest(
         rows, gaps, left = rows[left >= 0], gaps[left >= 0], left[left >= 0]
         column = covariances[rows, j]
         regression = column / column[:, j, None]
-        held = centres[rows] + regression * gaps[:, None]
-        held[:, j] = nearest[rows, j - 1]
+        conditional = centres[rows] + regression * gaps[:, None]
+        conditional[:, j] = nearest[rows, j - 1]
         rest = covariances[rows] - regression[:, :, None] * column[:, None, :]
         rest[:, j] = rest[:, :, j] = 0.0
-        found = _greatest(held, rest, left, floors[rows], bounds)
+        found = _greatest(conditional, rest, left, floors[rows], bounds)
         greatest[rows] = np.maximum(greatest[rows], found)
     return greatest
 

@@ -1,19 +1,26 @@
-"""The one routine behind profile intervals and bands.
+"""Profile intervals for linear quantities: slopes, intercepts and the curve.
 
-A Wald interval takes the thresholds to be near their estimates. Instead, keep a value c
-of any linear quantity if, for some thresholds t,
+A Wald interval linearises the curve in the thresholds, which is poor unless they are
+well determined. Instead, keep a value c of a linear quantity if, for some thresholds t,
 
     D(t) / q_t^2 + (c(t) - C u - c)^2 / (q_c^2 (V - C C')) <= 1.
 
-D(t) is the scaled excess loss, as in a threshold's confidence set. c(t) is the estimate
-with the thresholds held at t, and V its sandwich variance there. u is that fit's
-standardised pull (see ``moves.py``), and C its covariance with c(t). Where the noise is
-even, C is 0. Where it is not, the pull predicts part of c(t)'s error, and without that
-correction the interval would count the same noise twice. The q are Student's quantiles.
+- D(t) is the scaled excess of the profile loss, as in a threshold's confidence set.
+- c(t) is the estimate with the thresholds fixed at t, and V its sandwich variance.
+- u is that fit's standardised score for the thresholds (see ``moves.py``), and C its
+  covariance with c(t). So c(t) - C u and V - C C' are the estimate and its variance
+  given u. Under homoscedastic noise C is 0. Otherwise u predicts part of c(t)'s error,
+  which the two terms would both count without this correction.
+- q_t and q_c are Student quantiles, each on its own degrees of freedom.
 
-Where the loss is quadratic in t, this is exactly the Wald interval. The interval is the
-envelope of these ranges over a lattice of thresholds within their confidence sets. With
-bounds on the slopes, each range is that of the curves which keep to them.
+So the thresholds use the share D(t) / q_t^2 of a budget of 1, and at each t the values
+that are kept form the range
+
+    c(t) - C u  +-  q_c sqrt((V - C C') (1 - D(t) / q_t^2)).
+
+The interval is the envelope of these ranges over a lattice of thresholds within their
+confidence sets. Where the loss is quadratic in t, it is exactly the Wald interval. With
+bounds on the slopes, each range is that of the curves which obey them (``bounded.py``).
 """
 
 from collections.abc import Callable
@@ -35,29 +42,45 @@ from ctexpectile._shape import OPEN
 from ctexpectile._solver.sample import Sample, distinct
 from ctexpectile._typing import Array
 
+# Candidates for each threshold. More bring the envelope nearer its limit, which these
+# reach to about 2% of its width with one threshold. The work grows with their square
+# for several.
 _N_PLACES = 24
+# The same for three or more thresholds, where each pair of neighbours adds to the work.
 _N_PLACES_AMONG_MANY = 16
+# Values of x at which the search over several thresholds widens the band. More can find
+# a narrow extreme between them, and make each round slower.
 _N_PROBES = 40
+# Rounds of that search. Each takes time, and can only widen the intervals that it
+# probes.
 _MAX_ROUNDS = 6
+# The size of one batch's arrays. Larger ones take more memory, and fewer NumPy calls.
 _BATCH_NUMBERS = 200_000
 
 
 class Quantities(NamedTuple):
-    """Linear quantities of one level's curve."""
+    """Linear functions of one level's curve, such as a slope or its value at some x.
+
+    ``rows`` describes them at the estimated thresholds. ``x``, ``less`` and ``passed``
+    say how they load on the ramps of ``moves.py``, and so how they change with t.
+    """
 
     rows: Array  # (n, n_coordinates): their derivatives at the best fit
     x: Array | None = None  # where on the curve they are, if they are points on it
     dof: Array | None = None  # of their quantiles, if not each one's own
 
-    less: Array | None = None  # points whose values are taken from those at `x`
-    passed: Array | None = None  # (n, K): 1 for each further ramp that they lie beyond
+    less: Array | None = None  # points whose values are subtracted from those at `x`
+    passed: Array | None = None  # (n, K): 1 for each threshold whose ramp counts as 1
 
     def part(self, rows: slice) -> "Quantities":
         return Quantities._make(None if each is None else each[rows] for each in self)
 
 
 def segment_lines(layout: Layout, thresholds: Array) -> Quantities:
-    """Return the intercepts of the segments after the first."""
+    """Return the intercepts of the segments after the first.
+
+    Segment k has beta0 - sum over j < k of beta_j t_j, for the slope changes beta_j.
+    """
     places, count = layout.places, thresholds.size
     rows, passed = layout.coefficient_rows(thresholds), np.tri(count)
     lines = rows[places.intercept] - (passed * thresholds) @ rows[places.changes]
@@ -68,8 +91,9 @@ def segment_lines(layout: Layout, thresholds: Array) -> Quantities:
 def parameters(layout: Layout, thresholds: Array) -> Quantities:
     """Return the reported quantities, with rows of 0 for the thresholds.
 
-    Ramps are 0 far to the left, so they move no intercept but that of a curve through
-    a point. And they move nothing at that point.
+    The intercept belongs to the leftmost segment, where every ramp is 0. For a curve
+    through a point, though, the ramps are taken less their value there. So the
+    intercept is placed at x = -inf, and all else at that point, where they vanish.
     """
     rows = layout.coefficient_rows(thresholds)
     if layout.shape.through is None:
@@ -80,7 +104,7 @@ def parameters(layout: Layout, thresholds: Array) -> Quantities:
 
 
 def bounded_slopes(result: Result, level: int) -> tuple[Array, Array]:
-    """Return the rows of the slopes that have bounds, and the room to those bounds."""
+    """Return the rows of the bounded slopes, and their bounds less their estimates."""
     layout, segments = result.layout, result.layout.segments
     bounded = [k for k in segments.free if segments.bounds[k] != OPEN]
     places = np.array(layout.places.slopes)[bounded]
@@ -89,16 +113,16 @@ def bounded_slopes(result: Result, level: int) -> tuple[Array, Array]:
 
 
 class _Parts(NamedTuple):
-    """Some quantities at each move."""
+    """Some quantities' centres and loadings, at each choice of thresholds."""
 
     centre: Array  # c(t) - C u, less the estimate
-    fixed: Array  # their loadings on the variables that never move
-    influence: Array  # and on the moving ones
-    with_pull: Array  # C
+    static: Array  # their loadings on the static variables
+    influence: Array  # those on the moving ones, times the inverse Hessian
+    with_score: Array  # C
 
 
 class Envelope:
-    """One bundle's fits at other thresholds, for confidences within a range."""
+    """The fits at other thresholds, for the levels of one ``SharedThresholdFit``."""
 
     def __init__(
         self,
@@ -110,10 +134,13 @@ class Envelope:
         least: float,
         most: float,
     ) -> None:
-        """Take the least scale of D(t), and the degrees of freedom of that scale."""
-        self._bundle = fit_of_level(result, level)
+        """Find the fits that are needed for confidences from ``least`` to ``most``.
+
+        ``scale`` is the least scale of D(t), and ``dof`` the degrees of freedom of q_t.
+        """
+        self._shared_fit = fit_of_level(result, level)
         self._layout = result.layout
-        self._sandwich, self._spreads = sandwich_with_split_ties(result)
+        self._sandwich, self._score_variances = sandwich_with_split_ties(result)
         self._region = result.region.widest()
         self._least_scale = scale
         self._dof = dof
@@ -121,12 +148,14 @@ class Envelope:
         self._table = table
         self._bounded = {}
         if result.layout.segments.is_bounded:
-            self._bounded = {k: bounded_slopes(result, k) for k in self._bundle.levels}
+            self._bounded = {
+                k: bounded_slopes(result, k) for k in self._shared_fit.levels
+            }
         self._moves = self._search(self._usual_probes())
 
     @property
     def is_identified(self) -> bool:
-        """Whether the model can be fitted at all with its thresholds held."""
+        """Whether the model can be fitted at all with its thresholds fixed."""
         return bool(self._moves.excess.size)
 
     def margins(self, level: int, quantities: Quantities, confidence: Array) -> Array:
@@ -140,19 +169,23 @@ class Envelope:
             )
             margins[rows, 0] = lower.min(axis=0, initial=0.0)
             margins[rows, 1] = upper.max(axis=0, initial=0.0)
-        margins[self._spreads[level].is_unknown(quantities.rows)] = np.nan
+        margins[self._score_variances[level].is_unknown(quantities.rows)] = np.nan
         return margins
 
     @property
     def places(self) -> Array:
-        """Where any threshold is tried."""
+        """The candidates of all thresholds, end to end."""
         return self._table.places
 
     def bend_margins(self, level: int, points: Quantities, confidence: float) -> Array:
-        """As ``margins``, for the curve at each threshold, given it at ``places``."""
+        """As ``margins``, for the curve's value at each threshold.
+
+        That point moves with t. So ``points`` is the curve at all of ``places``, and
+        each fit contributes its range at its own thresholds.
+        """
         moves, table = self._moves, self._table
-        _, problem, fit = self._bundle
-        coef = fit.coef[level - self._bundle.levels[0]]
+        _, problem, fit = self._shared_fit
+        coef = fit.coef[level - self._shared_fit.levels[0]]
         curve = points.rows[:, : coef.size] @ coef
         curve += problem.shape.offset(table.places, fit.thresholds, self._layout.origin)
         ranges = self._ranges(moves, level, points, np.full(curve.size, confidence))
@@ -164,11 +197,13 @@ class Envelope:
         margins = np.column_stack(
             [lower.min(0, initial=0.0), upper.max(0, initial=0.0)]
         )
-        margins[self._spreads[level].is_unknown(points.rows[table.firsts])] = np.nan
+        margins[self._score_variances[level].is_unknown(points.rows[table.firsts])] = (
+            np.nan
+        )
         return margins
 
     def focused(self, quantities: Quantities) -> "Envelope":
-        """Return the envelope with the moves at which these are most extreme."""
+        """Return the envelope with its search over thresholds aimed at these."""
         found = copy(self)
         found._moves = self._search([quantities])
         return found
@@ -185,71 +220,77 @@ class Envelope:
         self, moves: Moves, level: int, first: _Parts, second: _Parts
     ) -> Array:
         """Return V - C C' between two sets of quantities, for each move."""
-        member = level - self._bundle.levels[0]
+        member = level - self._shared_fit.levels[0]
         moved = moves.levels[member]
-        with_fixed = self._table.fixed_meat(member) @ second.fixed
-        with_fixed = with_fixed + moved.cross_meat @ second.influence
-        with_moving = moved.cross_meat.swapaxes(1, 2) @ second.fixed
+        with_static = self._table.static_meat(member) @ second.static
+        with_static = with_static + moved.cross_meat @ second.influence
+        with_moving = moved.cross_meat.swapaxes(1, 2) @ second.static
         with_moving += moved.meat @ second.influence
         return (
-            first.fixed.T @ with_fixed
+            first.static.T @ with_static
             + first.influence.swapaxes(1, 2) @ with_moving
-            - first.with_pull.swapaxes(1, 2) @ second.with_pull
+            - first.with_score.swapaxes(1, 2) @ second.with_score
         )
 
     def _statistic(self, moves: Moves) -> Array:
-        """Return D(t)."""
+        """Return D(t): the excess loss over its scale, or the least scale if larger."""
         scale = np.maximum(moves.scale, self._least_scale)
         excess = np.where(np.isfinite(moves.excess), moves.excess.clip(0.0), np.nan)
         return np.nan_to_num(excess / np.maximum(scale, 1e-280), nan=np.inf)
 
-    def _used(self, moves: Moves, confidence: Array) -> Array:
+    def _budget_used(self, moves: Moves, confidence: Array) -> Array:
         """Return D(t) / q_t^2, for each move and confidence."""
         quantile = self._sandwich.quantile(confidence, self._dof)
         return np.asarray(self._statistic(moves)[:, None] / quantile**2)
 
     def _parts(self, moves: Moves, level: int, quantities: Quantities) -> _Parts:
-        member = level - self._bundle.levels[0]
+        """Express the quantities in each fit's variables, and find c(t) - C u and C."""
+        member = level - self._shared_fit.levels[0]
         sums, moved = self._table.sums[member], moves.levels[member]
         design = quantities.rows[:, : self._layout.n_coef].T
-        fixed, moving = self._table.variables(
+        static, moving = self._table.variables(
             design, quantities.x, quantities.less, quantities.passed
         )
-        fixed = sums.root @ fixed
-        moving = (moving - sums.loadings.T @ fixed)[moves.columns]
+        static = sums.root @ static
+        moving = (moving - sums.loadings.T @ static)[moves.columns]
         influence = moved.inverse @ moving
-        with_pull = (
-            moved.fixed_with_pull.swapaxes(1, 2) @ fixed
-            + moved.moving_with_pull.swapaxes(1, 2) @ influence
+        with_score = (
+            moved.static_with_score.swapaxes(1, 2) @ static
+            + moved.moving_with_score.swapaxes(1, 2) @ influence
         )
-        centre = (moved.shift[:, None] @ moving - moves.pull[:, None] @ with_pull)[:, 0]
-        return _Parts(centre, fixed, influence, with_pull)
+        centre = (moved.shift[:, None] @ moving - moves.score[:, None] @ with_score)[
+            :, 0
+        ]
+        return _Parts(centre, static, influence, with_score)
 
     def _ranges(
         self, moves: Moves, level: int, quantities: Quantities, confidence: Array
     ) -> tuple[Array, Array]:
-        """Return the least and greatest c less the estimate, by move and quantity."""
-        member = level - self._bundle.levels[0]
+        """Return the least and greatest c less the estimate, by move and quantity.
+
+        Where D(t) > q_t^2 the range is empty, and runs from infinity to minus infinity.
+        """
+        member = level - self._shared_fit.levels[0]
         moved = moves.levels[member]
-        centre, fixed, influence, with_pull = parts = self._parts(
+        centre, static, influence, with_score = parts = self._parts(
             moves, level, quantities
         )
-        variance = ((self._table.fixed_meat(member) @ fixed) * fixed).sum(axis=0)
-        cross = 2 * moved.cross_meat.swapaxes(1, 2) @ fixed
+        variance = ((self._table.static_meat(member) @ static) * static).sum(axis=0)
+        cross = 2 * moved.cross_meat.swapaxes(1, 2) @ static
         variance = variance + ((moved.meat @ influence + cross) * influence).sum(axis=1)
-        variance = np.maximum(variance - (with_pull**2).sum(axis=1), 0.0)
-        left = 1 - self._used(moves, confidence)
+        variance = np.maximum(variance - (with_score**2).sum(axis=1), 0.0)
+        budget_left = 1 - self._budget_used(moves, confidence)
         dof = quantities.dof
         if dof is None:
-            dof = self._spreads[level].dof(quantities.rows)
+            dof = self._score_variances[level].dof(quantities.rows)
         quantile = self._sandwich.quantile(confidence, dof)
-        margin = quantile * np.sqrt(variance * np.maximum(left, 0.0))
-        margin[left < 0] = -np.inf
+        margin = quantile * np.sqrt(variance * np.maximum(budget_left, 0.0))
+        margin[budget_left < 0] = -np.inf
         lower, upper = centre - margin, centre + margin
         if level in self._bounded:
             rows, room = self._bounded[level]
             slopes = self._parts(moves, level, Quantities(rows))
-            move, which = kept = (left >= 0).nonzero()
+            move, which = kept = (budget_left >= 0).nonzero()
             least, greatest = bounded_ranges(
                 np.column_stack([centre[kept], slopes.centre[move]]),
                 joint_covariances(
@@ -257,7 +298,7 @@ class Envelope:
                     self._covariances(moves, level, parts, slopes)[kept],
                     self._covariances(moves, level, slopes, slopes)[move],
                 ),
-                quantile[which] ** 2 * left[kept],
+                quantile[which] ** 2 * budget_left[kept],
                 room,
             )
             # If the bounds leave a quantity no curve at all, they say nothing of it.
@@ -268,7 +309,7 @@ class Envelope:
 
     @property
     def _options(self) -> list[Array]:
-        """The positions in the table's places that are open to each threshold."""
+        """The positions of each threshold's candidates in the table's places."""
         return np.split(np.arange(self._table.places.size), self._table.firsts[1:])
 
     def _first_choices(self) -> set[tuple[int, ...]]:
@@ -283,11 +324,13 @@ class Envelope:
         }
 
     def _search(self, probes: list[Quantities]) -> Moves:
-        """Return the moves that the envelope needs.
+        """Return the choices of thresholds over which the envelope is taken.
 
-        One threshold needs them all. With more, it tries every pair of places for
-        neighbouring thresholds. It keeps the moves at which some parameter, or the
-        curve somewhere, is most extreme, and tries further ones near those.
+        One threshold uses all its candidates. For several, the full lattice is too
+        large. So the search starts from all pairs of candidates for neighbouring
+        thresholds, with the others at their estimates. Each round keeps the choices at
+        which some probe's range is most extreme, and tries those that differ from them
+        in one threshold. This is a local search, and can miss a narrow extreme.
         """
         options, fresh, most = self._options, self._first_choices(), self._most
         if len(options) == 1:
@@ -308,17 +351,17 @@ class Envelope:
         return moves
 
     def _admitted(self, choices: Array, confidence: float) -> Moves:
-        """Return the moves that the region allows and the data do not rule out."""
+        """Return the fits whose thresholds are feasible and have D(t) <= q_t^2."""
         places = self._table.places
-        earliest = self._region.after(self._bundle.problem.sample, places)
+        earliest = self._region.after(self._shared_fit.problem.sample, places)
         ordered = (earliest[choices[:, :-1]] <= places[choices[:, 1:]]).all(axis=1)
         is_best = (choices == self._table.firsts).all(axis=1)
         moves = self._table.moves(choices[ordered | is_best])
-        return moves[self._used(moves, np.array([confidence]))[:, 0] <= 1]
+        return moves[self._budget_used(moves, np.array([confidence]))[:, 0] <= 1]
 
     def _usual_probes(self) -> list[Quantities]:
-        """Return the curve, here and there, and the parameters."""
-        layout, (_, problem, fit) = self._layout, self._bundle
+        """Return the curve on a grid of x, the parameters, and the later intercepts."""
+        layout, (_, problem, fit) = self._layout, self._shared_fit
         low, high = problem.sample.x[[0, -1]]
         x = np.union1d(np.linspace(low, high, _N_PROBES), self._table.places[::2])
         z = np.zeros((layout.centring.kept.size, x.size))
@@ -336,7 +379,7 @@ class Envelope:
             places.argmin(0),
             places.argmax(0),
         ]
-        cases = product(self._bundle.levels, probes, {self._least, self._most})
+        cases = product(self._shared_fit.levels, probes, {self._least, self._most})
         for level, quantities, confidence in cases:
             confidences = np.full(len(quantities.rows), confidence)
             lower, upper = self._ranges(moves, level, quantities, confidences)
@@ -356,7 +399,7 @@ def envelope(result: Result, level: int, least: float, most: float) -> Envelope 
         or problem.is_perfect(fit)
     ):
         return None
-    estimate, spreads = sandwich_with_split_ties(result)
+    estimate, variances = sandwich_with_split_ties(result)
     region = result.region.widest()
     sets = each_of(
         lambda k: confidence_set(result, level, k, most),
@@ -366,7 +409,7 @@ def envelope(result: Result, level: int, least: float, most: float) -> Envelope 
     pieces = [found.pieces.clip(region.low, region.high) for found in sets]
     places = lattice(problem.sample, pieces, fit.thresholds)
     table = MoveTable(
-        fit_of_level(result, level), spreads, places, result.layout.estimated
+        fit_of_level(result, level), variances, places, result.layout.estimated
     )
     scale = min(sets[k].scale for k in result.layout.estimated)
     dof = estimate.step_dof[level].min()
@@ -382,7 +425,10 @@ def lattice(sample: Sample, pieces: list[Array], thresholds: Array) -> list[Arra
 
 
 class ThresholdUncertainty(NamedTuple):
-    """What the data leave open of a model's thresholds."""
+    """The thresholds' intervals, and the envelope of the fits within them.
+
+    These come from one model, or from all the groups that share the thresholds.
+    """
 
     hull: Callable[[int, int, float], Array]  # by level, threshold and confidence
     envelope: Callable[[int, float, float], Envelope | None]  # as `envelope`
@@ -395,21 +441,22 @@ def threshold_uncertainty(result: Result) -> ThresholdUncertainty:
 
 
 def _places(sample: Sample, pieces: Array, estimate: float, n_places: int) -> Array:
-    """Return the estimate, and other thresholds spread over the pieces of its set.
+    """Return the estimate, and candidates in each piece of its confidence set.
 
-    They crowd toward each piece's ends, where an interval's range closes like an
-    ellipse. The values of x, at which the fit has kinks, join them if they are few.
+    They have Chebyshev spacing, which is densest at a piece's ends, where the range of
+    c closes like an ellipse. The profile has a kink at each value of x, so those are
+    added if they are few.
     """
     widths = pieces[:, 1] - pieces[:, 0]
     shares = widths / max(widths.sum(), np.finfo(float).tiny)
-    spread = [pieces.ravel()]
+    candidates = [pieces.ravel()]
     for (low, high), share in zip(pieces, shares, strict=True):
         angles = np.linspace(0, np.pi, 3 + round(n_places * share))[1:-1]
-        spread.append(low + (high - low) * (1 - np.cos(angles)) / 2)
+        candidates.append(low + (high - low) * (1 - np.cos(angles)) / 2)
     kinks = distinct(sample.between(pieces[0, 0], pieces[-1, 1]))
     if kinks.size <= n_places:
-        spread.append(kinks)
-    places = np.unique(np.concatenate(spread))
+        candidates.append(kinks)
+    places = np.unique(np.concatenate(candidates))
     return np.append(estimate, places[places != estimate])
 
 

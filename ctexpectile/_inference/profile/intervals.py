@@ -26,11 +26,11 @@ def profile_intervals(
         "intervals",
     )
     for level, thresholds in enumerate(result.solution.thresholds):
-        found = envelopes[level]
-        if found is not None:
+        envelope = envelopes[level]
+        if envelope is not None:
             quantities = parameters(layout, thresholds)
             confidences = np.full(layout.places.size, confidence)
-            margins = found.margins(level, quantities, confidences)
+            margins = envelope.margins(level, quantities, confidences)
             intervals[level] = estimates[level, :, None] + margins
         for index, place in enumerate(layout.places.thresholds):
             intervals[level, place] = uncertainty.hull(level, index, confidence)

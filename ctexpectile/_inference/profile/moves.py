@@ -1,13 +1,21 @@
-"""The fit with its thresholds moved, from sums over the rows that are computed once.
+"""The fit and its sandwich at other thresholds, from one pass over the rows.
 
-Moving a threshold from t_hat to t changes its hinge by -(t - t_hat) times a *ramp*,
-which climbs from 0 to 1 between the two. As t nears t_hat, the ramp becomes the step.
-With the weights w held at the best fit's, the model at any thresholds is therefore
-least squares on the best fit's design and one ramp for each threshold. So a table of
-their inner products gives each such fit, and its sandwich, without the rows.
+Profile intervals need the fit at many thresholds t near the estimate t_hat. Each such
+choice of t is a *move*. Its hinge differs from the estimate's by
 
-The intercept and the covariates never move, and are projected out of everything first.
-Below, the *moving* variables are what is left of the slopes' variables and the ramps.
+    (x - t)+ - (x - t_hat)+ = -(t - t_hat) ramp(x),
+
+where the *ramp* is 0 left of both t and t_hat, 1 right of both, and linear between. As
+t nears t_hat, it becomes the step 1{x > t_hat} of the Jacobian.
+
+With the IRLS weights w frozen at the best fit's, the model at t is weighted least
+squares within the span of the best fit's design and one ramp for each threshold. So the
+Gram matrix and the meat of that design and all candidate ramps give every such fit, and
+its sandwich, without another pass over the rows.
+
+The intercept and the covariates do not depend on t. These *static* variables are
+projected out first, as in the Frisch-Waugh-Lovell theorem. The *moving* variables are
+the residuals on them of the slopes' variables and the ramps.
 """
 
 from collections.abc import Iterator
@@ -22,12 +30,16 @@ from ctexpectile._result import SharedThresholdFit
 from ctexpectile._solver.linalg import weighted_gram, whitener
 from ctexpectile._typing import Array
 
-# A combination of variables with less than this share of their norms is taken for 0.
+# An eigenvalue of a Gram matrix, scaled by its variables' norms, counts as 0 below
+# this. A smaller value keeps more nearly collinear fits, and magnifies their rounding.
 _NEGLIGIBLE = 1e-11
 
 
 def ramps(x: Array, starts: Array, ends: Array) -> Array:
-    """Return the ramp between each pair of positions, one to a row."""
+    """Return the ramp between each pair of positions, one to a row.
+
+    Between equal positions it is a step, which is 1/2 at that position.
+    """
     low = np.minimum(starts, ends)[:, None]
     width = abs(ends - starts)[:, None]
     climb = (x - low).clip(0.0, width) / np.where(width > 0, width, np.inf)
@@ -39,7 +51,7 @@ def ramps(x: Array, starts: Array, ends: Array) -> Array:
 class _Sums(NamedTuple):
     """One level's part of the table."""
 
-    root: Array  # makes the variables that never move orthonormal
+    root: Array  # makes the static variables orthonormal
     loadings: Array  # of the moving variables on those
     gram: Array  # of the moving variables
     norms: Array  # their squared norms before the projection
@@ -53,44 +65,49 @@ class MovedLevel(NamedTuple):
     shift: Array  # the fit, less the best fit
     inverse: Array  # the inverse Hessian
     meat: Array
-    cross_meat: Array  # between the variables that never move and these
-    fixed_with_pull: Array  # the covariance of the former's sums with the pull
-    moving_with_pull: Array  # and that of the latter's
+    cross_meat: Array  # between the static variables and these
+    static_with_score: Array  # the covariance of the former's sums of w r with u
+    moving_with_score: Array  # and that of the latter's
 
 
 @dataclass(frozen=True)
 class Moves:
     """Fits at other thresholds, with one entry for each along every first axis.
 
-    A fit's *pull* is the sum of its scores along its ramps: how hard the data draw its
-    thresholds back toward the best ones. It is standardised to unit covariance.
+    ``score`` is u, the standardised score for the thresholds: the sums of w r times
+    each ramp at that fit, transformed to unit covariance. It is 0 at a smooth minimum
+    of the profile loss, and grows as the thresholds leave it.
     """
 
     choices: Array  # a position in the table's places, for each threshold
     columns: Array  # the moving variables that it uses
     excess: Array  # its loss, less the best fit's; infinite if it is not identified
-    scale: Array  # the loss that one squared standard error of its pull is worth
-    pull: Array
+    scale: Array  # the ratio of the score's robust variance to its information
+    score: Array  # u
     levels: list[MovedLevel]
 
     def __getitem__(self, kept: Array) -> "Moves":
         levels = [MovedLevel(*(part[kept] for part in each)) for each in self.levels]
-        parts = (self.choices, self.columns, self.excess, self.scale, self.pull)
-        choices, columns, excess, scale, pull = (part[kept] for part in parts)
-        return Moves(choices, columns, excess, scale, pull, levels)
+        parts = (self.choices, self.columns, self.excess, self.scale, self.score)
+        choices, columns, excess, scale, score = (part[kept] for part in parts)
+        return Moves(choices, columns, excess, scale, score, levels)
 
 
 class MoveTable:
-    """The sums for a list of places open to each threshold, the first its estimate."""
+    """The Gram matrices, score sums and meat for each threshold's candidates.
+
+    ``places`` lists the candidates of each threshold, starting with its estimate. They
+    are stored end to end, and ``firsts`` holds the position of each estimate.
+    """
 
     def __init__(
         self,
-        bundle: SharedThresholdFit,
-        spreads: list[ScoreVariance],
+        shared_fit: SharedThresholdFit,
+        score_variances: list[ScoreVariance],
         places: list[Array],
         estimated: list[int],
     ) -> None:
-        _, problem, fit = bundle
+        _, problem, fit = shared_fit
         self._problem = problem
         self._fit = fit
         count = fit.thresholds.size
@@ -101,20 +118,20 @@ class MoveTable:
         self._starts = fit.thresholds[self._owners]
         n_coef = fit.coef.shape[1]
         self.sloped = problem.shape.slope_positions(count)
-        self.fixed = np.delete(np.arange(n_coef), self.sloped)
+        self.static = np.delete(np.arange(n_coef), self.sloped)
         # Row k turns the free slopes into the slope change at threshold k.
         self._to_changes = problem.shape.change_rows(count, n_coef)[:, self.sloped]
         slopes = problem.shape.split(fit.coef, count).slopes
-        self._on_bounds = bool(problem.shape.sides(slopes).any())
+        self._has_active_bounds = bool(problem.shape.sides(slopes).any())
         self._is_estimated = np.isin(range(count), estimated)
-        self._add_up([spreads[level] for level in bundle.levels])
+        self._accumulate([score_variances[level] for level in shared_fit.levels])
 
     def variables(
         self, design: Array, x: Array | None, less: Array | None, passed: Array | None
     ) -> tuple[Array, Array]:
-        """Return the fixed and the moving variables, before any projection.
+        """Return the static and the moving variables, before any projection.
 
-        The rest is as in ``Quantities``. Without ``x``, no move changes them.
+        The other arguments are as in ``Quantities``. Without ``x``, the ramps are 0.
         """
         if x is None:
             moved = np.zeros((self.places.size, design.shape[1]))
@@ -124,10 +141,10 @@ class MoveTable:
             moved -= self._ramps(less, slice(None))
         if passed is not None:
             moved += passed.T[self._owners]
-        return design[self.fixed], np.vstack([design[self.sloped], moved])
+        return design[self.static], np.vstack([design[self.sloped], moved])
 
     def _ramps(self, x: Array, which: slice | Array) -> Array:
-        """Return some of the ramps, less their value at any pivot."""
+        """Return some of the ramps, less their value at any point that is fixed."""
         starts, ends = self._starts[which], self.places[which]
         values = ramps(x, starts, ends)
         for pivot in self._problem.shape.pivots:
@@ -135,10 +152,11 @@ class MoveTable:
         return values
 
     def _blocks(self, x: Array, design: Array, merge: bool) -> tuple[Array, Array]:
-        """Return the slopes' variables and the distinct ramps, and which is which.
+        """Return the moving variables at these rows, and the position of each in that.
 
-        Away from its threshold every ramp equals the step, which saves most of the
-        work on large samples if such ramps may ``merge``.
+        In a batch of rows that lies wholly to one side of a ramp's slope, the ramp
+        equals its threshold's step. With ``merge`` such ramps are computed once, which
+        saves most of the work on large samples.
         """
         low = np.minimum(self._starts, self.places)
         high = np.maximum(self._starts, self.places)
@@ -153,20 +171,27 @@ class MoveTable:
         positions = np.concatenate([np.arange(n_slopes), n_slopes + sources])
         return np.vstack([design[self.sloped], needed]), positions
 
-    def _add_up(self, spreads: list[ScoreVariance]) -> None:
-        """Make the one pass over the rows."""
+    def _accumulate(self, score_variances: list[ScoreVariance]) -> None:
+        """Sum the Gram matrices, the scores and the meat, in one pass over the rows.
+
+        The meat covers every level's variables at once, since levels that share
+        thresholds add their scores for them.
+        """
         problem, fit = self._problem, self._fit
         x, design = problem.sample.x, problem.design(fit.thresholds)
         weights = problem.weights(fit.residuals)
-        fixed = design[self.fixed]
-        roots = [whitener(fixed, each).transform for each in weights]
+        static = design[self.static]
+        roots = [whitener(static, each).transform for each in weights]
         n_moving = self.sloped.size + self.places.size
         sizes = [len(root) + n_moving for root in roots]
         grams = [np.zeros((size, size)) for size in sizes]
         totals = [np.zeros(size) for size in sizes]
-        scores = [spread.scores for spread in spreads]
-        # Each percentile curve's delta is one more term, which ends up in all the rest.
-        deltas = {k: x.calibrated for k, x in enumerate(spreads) if x.calibrated}
+        scores = [each.scores for each in score_variances]
+        # A percentile curve's delta (see `calibration.py`) is one more variable of the
+        # meat. `with_deltas` then adds (sum of a d) delta to each other variable a.
+        deltas = {
+            k: x.calibrated for k, x in enumerate(score_variances) if x.calibrated
+        }
         for level, each in deltas.items():
             scores += [scores[level], each.indicators]
         self._offsets = np.cumsum([0, *sizes[:-1]])
@@ -178,7 +203,7 @@ class MoveTable:
             terms, sources, offset = [], [], 0
             delta_terms: list[Array] = []
             for level, root in enumerate(roots):
-                variables = np.vstack([root @ fixed[:, rows], moving])
+                variables = np.vstack([root @ static[:, rows], moving])
                 source = np.concatenate([np.arange(len(root)), len(root) + positions])
                 w = weights[level][rows]
                 grams[level] += weighted_gram(variables, w)[np.ix_(source, source)]
@@ -208,41 +233,54 @@ class MoveTable:
     def _project(
         self, root: Array, gram: Array, totals: Array, changes: Array
     ) -> _Sums:
-        n_fixed, n_slopes = len(root), self.sloped.size
-        loadings = gram[:n_fixed, n_fixed:]
-        whole = gram[n_fixed:, n_fixed:]
-        left = whole - loadings.T @ loadings
-        scores = totals[n_fixed:] - totals[:n_fixed] @ loadings
-        # A constraint leaves scores along the design. Without them, every move starts
-        # from the fit that was reported.
+        """Partial the static variables out of one level's sums."""
+        n_static, n_slopes = len(root), self.sloped.size
+        loadings = gram[:n_static, n_static:]
+        whole = gram[n_static:, n_static:]
+        projected = whole - loadings.T @ loadings
+        scores = totals[n_static:] - totals[:n_static] @ loadings
+        # At a constrained fit the scores are not orthogonal to the design. Making them
+        # so lets every move start from the fit that was reported.
         own = slice(n_slopes)
-        if self._on_bounds:
-            # This adds each bound, times its multiplier, to the loss.
+        if self._has_active_bounds:
+            # This is the gradient of the Lagrangian, given the active bounds.
             scores[own] = 0.0
-        inverse = _inverse(left[None, own, own], whole.diagonal()[None, own])[0][0]
-        scores = scores - left[:, own] @ inverse @ scores[own]
-        return _Sums(root, loadings, left, whole.diagonal(), scores, changes)
+        inverse = _inverse(projected[None, own, own], whole.diagonal()[None, own])[0][0]
+        scores = scores - projected[:, own] @ inverse @ scores[own]
+        return _Sums(root, loadings, projected, whole.diagonal(), scores, changes)
 
     def _projections(self) -> Iterator[Array]:
         for sums in self.sums:
-            n_fixed, n_moving = sums.loadings.shape
-            projection = np.eye(n_fixed + n_moving)
-            projection[n_fixed:, :n_fixed] = -sums.loadings.T
+            n_static, n_moving = sums.loadings.shape
+            projection = np.eye(n_static + n_moving)
+            projection[n_static:, :n_static] = -sums.loadings.T
             yield projection
 
-    def fixed_meat(self, level: int) -> Array:
-        rows = self._fixed_rows(level)
+    def static_meat(self, level: int) -> Array:
+        """Return the meat of one level's orthonormal static variables."""
+        rows = self._static_rows(level)
         return self._meat[np.ix_(rows, rows)]
 
-    def _fixed_rows(self, level: int) -> Array:
+    def _static_rows(self, level: int) -> Array:
         return self._offsets[level] + np.arange(len(self.sums[level].root))
 
     def moves(self, choices: Array) -> Moves:
         """Fit the model at each row of positions in ``places``.
 
-        With A the Gram matrix of a choice's variables, and S the map from the slopes to
-        their coefficients, the inverse Hessian is S inv(S' A S) S'. The ramps with the
-        model projected out are Psi = (I - that times A) on the ramps' columns.
+        For one choice and level, let A be the Gram matrix of the slopes' variables and
+        the chosen ramps, and g their sums of w r. A ramp's coefficient is -(t - t_hat)
+        times the slope change, so a matrix S maps the slopes to all the coefficients.
+        With m the change that moving the thresholds alone makes,
+
+            P = S inv(S' A S) S'          is the inverse Hessian,
+            b = m + P (g - A m)           is the change in the coefficients,
+            b' A b - 2 b' g               is the excess loss, and
+            Psi = (I - P A)[:, ramps]     is the ramps with the model projected out.
+
+        The score for the thresholds is U = (g - A b)[ramps]. It has the information
+        Psi' A Psi, and the robust covariance Psi' Sigma Psi for the meat Sigma. Levels
+        that share thresholds add these up. Then u is U standardised by that covariance,
+        and ``scale`` is U' inv(information) U / u' u.
         """
         n_moves, count = choices.shape
         n_slopes = self.sloped.size
@@ -257,70 +295,75 @@ class MoveTable:
             ],
             axis=1,
         )
-        # Levels pull on a shared threshold in proportion to their slope changes.
+        # A level's score for a shared threshold is in proportion to its slope change.
         changes = np.array([sums.changes for sums in self.sums])
         largest = abs(changes).max(axis=0)
-        leverages = np.where(
+        relative_changes = np.where(
             largest > 0, changes / np.where(largest > 0, largest, 1), 1
         )
-        leverages = leverages * self._is_estimated
+        relative_changes = relative_changes * self._is_estimated
         excess = np.zeros(n_moves)
-        pull = np.zeros((n_moves, count))
+        score = np.zeros((n_moves, count))
         information = np.zeros((n_moves, count, count))
         ramp_norms = np.zeros((n_moves, count))
-        shifts, inverses, pullers, rows = [], [], [], []
+        shifts, inverses, level_maps, rows = [], [], [], []
         for level, sums in enumerate(self.sums):
-            share, leverage = self._problem.level_weights[level], leverages[level]
+            level_weight, relative = (
+                self._problem.level_weights[level],
+                relative_changes[level],
+            )
             gram = _pick(sums.gram, columns, columns)
             norms = sums.norms[columns]
             model_norms = np.einsum("mi,mij->mj", norms, model**2)
-            small, identified = _inverse(_transposed(model) @ gram @ model, model_norms)
-            inverse = model @ small @ _transposed(model)
+            slopes_inverse, identified = _inverse(
+                _transposed(model) @ gram @ model, model_norms
+            )
+            inverse = model @ slopes_inverse @ _transposed(model)
             # The thresholds move first, and then the slopes follow.
             moved = np.hstack(
                 [np.zeros((n_moves, n_slopes)), -distances * sums.changes]
             )
             scores = sums.scores[columns]
             shift = moved + _times(inverse, scores - _times(gram, moved))
-            left = scores - _times(gram, shift)
-            excess -= share * (shift * (scores + left)).sum(axis=1)
+            remaining = scores - _times(gram, shift)
+            excess -= level_weight * (shift * (scores + remaining)).sum(axis=1)
             excess[~identified] = np.inf
-            psi = (np.eye(n_slopes + count) - inverse @ gram)[..., n_slopes:] * leverage
-            pull += share * leverage * left[:, n_slopes:]
-            information += share * _transposed(psi) @ gram @ psi
-            ramp_norms += share * leverage**2 * norms[:, n_slopes:]
+            psi = (np.eye(n_slopes + count) - inverse @ gram)[..., n_slopes:] * relative
+            score += level_weight * relative * remaining[:, n_slopes:]
+            information += level_weight * _transposed(psi) @ gram @ psi
+            ramp_norms += level_weight * relative**2 * norms[:, n_slopes:]
             shifts.append(shift)
             inverses.append(inverse)
-            pullers.append(share * psi)
+            level_maps.append(level_weight * psi)
             rows.append(self._offsets[level] + len(sums.root) + columns)
-        every_row, puller = np.hstack(rows), np.concatenate(pullers, axis=1)
-        # Only the directions that the model has not absorbed can pull.
-        puller_root = _inverse_root(information, ramp_norms)[0]
-        puller = puller @ puller_root
-        pull = _times(_transposed(puller_root), pull)
+        every_row, to_score = np.hstack(rows), np.concatenate(level_maps, axis=1)
+        # A ramp in the model's span has no score, so this inverse may lack rank.
+        information_root = _inverse_root(information, ramp_norms)[0]
+        to_score = to_score @ information_root
+        score = _times(_transposed(information_root), score)
         covariance = (
-            _transposed(puller) @ _pick(self._meat, every_row, every_row) @ puller
+            _transposed(to_score) @ _pick(self._meat, every_row, every_row) @ to_score
         )
         sizes = covariance.trace(axis1=1, axis2=2)[:, None].repeat(count, axis=1)
         whiten = _inverse_root(covariance, sizes)[0]
-        standard = _times(_transposed(whiten), pull)
-        strength = (standard**2).sum(axis=1)
-        scale = (pull**2).sum(axis=1) / np.where(strength > 0, strength, np.inf)
-        puller = puller @ whiten
-        if self._on_bounds:
-            # The pull then holds the bound's misfit, and predicts nothing.
-            puller[:] = 0.0
+        standard = _times(_transposed(whiten), score)
+        chi_square = (standard**2).sum(axis=1)
+        scale = (score**2).sum(axis=1) / np.where(chi_square > 0, chi_square, np.inf)
+        to_score = to_score @ whiten
+        if self._has_active_bounds:
+            # The score then includes the active bounds' misfit, so take C as 0.
+            to_score[:] = 0.0
         levels = []
         for level, own_rows in enumerate(rows):
-            fixed = np.tile(self._fixed_rows(level), (n_moves, 1))
+            static = np.tile(self._static_rows(level), (n_moves, 1))
             levels.append(
                 MovedLevel(
                     shifts[level],
                     inverses[level],
                     _pick(self._meat, own_rows, own_rows),
-                    _pick(self._meat, fixed, own_rows),
-                    _pick(self._meat, fixed, every_row) @ puller,
-                    _pick(self._meat, own_rows, every_row) @ puller,
+                    _pick(self._meat, static, own_rows),
+                    _pick(self._meat, static, every_row) @ to_score,
+                    _pick(self._meat, own_rows, every_row) @ to_score,
                 )
             )
         return Moves(choices, columns, excess, scale, standard, levels)

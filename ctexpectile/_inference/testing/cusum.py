@@ -19,6 +19,8 @@ from ctexpectile._inference.testing.gaussian import Drawing, gaussian_suprema
 from ctexpectile._inference.testing.null import Draws, NullScores
 from ctexpectile._typing import Array
 
+# A hinge is in the null model's span if projection leaves less than this share of its
+# squared norm. A larger value drops real candidates, and a smaller one tests rounding.
 _NEGLIGIBLE = 1e-12
 
 
@@ -34,7 +36,7 @@ def process(scores: NullScores) -> Array:
 
 
 def draws(scores: NullScores, drawing: Drawing) -> Draws:
-    """Return draws of T_n. The greatest deviation makes the levels comparable."""
+    """Return multiplier-bootstrap draws of T_n, and each level's greatest deviation."""
     informative = _informative(scores).ravel()
     covariance = scores.covariance()
     covariance *= np.outer(informative, informative) / scores.sample.n_observations

@@ -10,6 +10,8 @@ from scipy.linalg.blas import dtrmm
 from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._typing import Array
 
+# Draws in a batch. More use BLAS better, but take more memory and divide less evenly
+# among workers. Each batch has its own random stream, so this also decides the draws.
 _BATCH_SIZE = 250
 
 

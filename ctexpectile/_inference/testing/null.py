@@ -16,7 +16,10 @@ from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, distinct, subdivided
 from ctexpectile._typing import Array
 
+# More candidates bring the supremum nearer that over all x, but a draw's cost grows
+# with their square. Many levels share twice this number.
 _MOST_CANDIDATES = 256
+# The floor on a level's part of that number, which trades the same.
 _FEWEST_PER_LEVEL = 48
 
 
@@ -70,12 +73,12 @@ def default_candidates(
     if inside.size > most - 2:
         first, last = sample.x.searchsorted(inside[[0, -1]])
         measures = [sample, sample.unweighted] if region.by_rows else [sample]
-        spread = []
+        quantiles = []
         for rows in measures:
             start, stop = rows.cumulative_weight[[first, last + 1]] / rows.total_weight
             shares = np.linspace(start, stop, most // len(measures))[1:-1]
-            spread.append(rows.quantiles(shares))
-        inside = np.sort(np.concatenate(spread))
+            quantiles.append(rows.quantiles(shares))
+        inside = np.sort(np.concatenate(quantiles))
     knots = distinct(np.concatenate([[region.low], inside, [region.high]]))
     return subdivided(knots, max(-(-fewest // knots.size), 1))
 
@@ -104,20 +107,20 @@ def null_scores(
         return lambda span, residuals: given[level]
 
     levels = [
-        _level(bundle, null.layout.estimated, hinges, scorer(level), of_scores)
-        for level, bundle in enumerate(shared_threshold_fits(null))
+        _level(shared_fit, null.layout.estimated, hinges, scorer(level), of_scores)
+        for level, shared_fit in enumerate(shared_threshold_fits(null))
     ]
     return NullScores(sample, dependence, hinges, levels)
 
 
 def _level(
-    bundle: SharedThresholdFit,
+    shared_fit: SharedThresholdFit,
     estimated: list[int],
     hinges: Hinges,
     scores_of: Callable[[Span, Array], Scores],
     of_scores: bool,
 ) -> NullLevel:
-    _, problem, fit = bundle
+    _, problem, fit = shared_fit
     (residuals,) = fit.residuals
     (weights,) = problem.weights(fit.residuals)
     if of_scores:

@@ -13,7 +13,8 @@ from ctexpectile._result import Result
 from ctexpectile._solver.region import Region
 from ctexpectile._typing import Array
 
-# CUSUM's process is linear between the values of x, and the loss drop's is not.
+# CUSUM's process is linear between the values of x, so it needs no candidates there.
+# F(t) can peak between them. More candidates find that peak better, and slow each draw.
 _FEWEST_CANDIDATES = {"cusum": 0, "lr": 64}
 
 
@@ -22,7 +23,7 @@ class Outcome(NamedTuple):
     process: Array  # (n_levels, n_candidates)
     draws: Draws
     share_removed: float  # of the null model's loss, by the best hinge at any level
-    ratio: float  # the loss-drop test's statistic
+    ratio: float  # the sup-F statistic
     place: float  # the candidate at which that is reached
 
 
@@ -36,8 +37,9 @@ def run_test(
 ) -> Outcome:
     """Test at the grid's candidates, or else throughout the region.
 
-    A trimmed end that may give way does so if the process is greatest there. The
-    draws take their scores from ``bent``, if that is given, and else from the null fit.
+    With ``trim="auto"``, the range is extended if the process is greatest at an end.
+    The draws take their scores from ``bent``, if that is given, and else from the null
+    fit.
     """
     test = cusum if method == "cusum" else sup_f
     cov_type = null.settings.cov_type

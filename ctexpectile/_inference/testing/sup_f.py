@@ -1,4 +1,4 @@
-"""The loss-drop test: how much of the null model's loss can one more bend remove?
+"""The sup-F test, of the likelihood-ratio type, for one more threshold.
 
 Let M project the null model's design out, by least squares. A hinge h removes
 g(t) = <s, M h>^2 / |M h|^2 of L = |M s|^2, the sum of squares of the null fit's scores
@@ -9,10 +9,11 @@ s = w r. The process is the ratio
 where the null model has p parameters. The statistic is its greatest value. At the mean
 that is the sup-F statistic.
 
-A draw flips the sign of each unit's scores at random, corrects them for leverage,
-and computes the whole ratio again. So a strong bend, which swells the null model's
-residuals, swells both parts of each draw's ratio, and not the critical value. With many
-units the denominator hardly varies, and the numerator is drawn from its Gaussian law.
+Its null law comes from a wild bootstrap. A draw gives each unit's scores, corrected for
+leverage, a random sign (Rademacher weights) and computes the whole ratio again. So a
+strong bend, which swells the null model's residuals, swells both parts of each draw's
+ratio, and not the critical value. With many units the denominator hardly varies, and
+the numerator is drawn from its Gaussian law.
 """
 
 from typing import NamedTuple
@@ -25,18 +26,23 @@ from ctexpectile._inference.testing.null import Draws, NullLevel, NullScores
 from ctexpectile._parallel import Batch
 from ctexpectile._typing import Array
 
-# Dividing by |M h| would magnify the rounding in a hinge that keeps less than this.
+# A hinge is dropped if projection leaves less than this share of its squared norm. A
+# smaller value keeps more candidates, but dividing by |M h| magnifies their rounding.
 _NEGLIGIBLE = 1e-8
-# A perfect fit leaves rounding noise, and not less.
+# The floor on (L - g) / L, near rounding error. It keeps F finite for a perfect fit.
 _LEAST_LEFT = 1e-12
+# With more rows or clusters, the draws come from the Gaussian limit. That is a little
+# conservative, but its cost does not grow with n, as the wild bootstrap's does.
 _MOST_UNITS_TO_FLIP = 2000
 
 
 def _per_norm(level: NullLevel) -> Array:
+    """Return 1 / |M h|, or 0 for a hinge in the null model's span."""
     return 1 / np.sqrt(np.where(level.shares > _NEGLIGIBLE, level.norms, np.inf))
 
 
 def _ratio(drop: Array, loss: Array | float, dof: float) -> Array:
+    """Return F, given g(t) and L."""
     left = np.maximum(loss - drop, _LEAST_LEFT * np.maximum(loss, 1e-280))
     return dof * drop / left
 

@@ -1,14 +1,18 @@
 """Levels at which given shares of y lie below the curves, after Efron (1991).
 
+The share below an expectile curve rises with its level tau, so each percentile is a
+root-finding problem in tau.
+
 Give each row the level at which the curve passes through it. A row on the curve has no
 score, so that level is the same with the row or without it. A new row is therefore
-ranked among n old ones as any of them is, and lies below the curve through the kth with
+exchangeable with the n old ones, and lies below the curve through the kth with
 probability k / (n + 1), however many covariates there are. That is the share which is
 matched, with interpolation between rows.
 
 But a fit with d coordinates leaves about d rows beyond it at any level, and those rows
 then decide it alone. So a curve stops at the level that leaves about 2 d rows beyond
-it, and is *moved* the rest of the way by a quantile of its leave-one-out residuals.
+it. It is shifted the rest of the way by a quantile of its leave-one-out residuals, as
+in a jackknife prediction interval. That outward shift is the curve's *move*.
 """
 
 from collections.abc import Callable
@@ -30,29 +34,44 @@ from ctexpectile._solver.search.coordinate_descent import descend
 from ctexpectile._solver.search.optimise import Search
 from ctexpectile._typing import Array
 
+# The 2 in "2 d rows". More give a steadier curve, but leave more to the move, which
+# follows the tail's shape less well than a level does.
 _ROWS_PER_COORDINATE = 2
+# Secant steps for one level, each a fit at fixed thresholds. More help only where ties
+# make the share a coarse step function of tau.
 _MOST_TRIALS = 12
+# Full searches for the thresholds. Each costs a whole fit, and mends a share that the
+# last one's change of thresholds has spoilt.
 _MOST_SEARCHES = 3
+# Exact leave-one-out fits for one move. Each costs a fit, and replaces the
+# approximation r / (1 - h) at one extreme row.
 _MOST_REFITS = 20
-_MOST_ORDERED_TRIALS = 80  # summed over the levels
-# In the tails of a normal, the share's logit rises by about this much of the level's.
+# Non-crossing fits to match the levels again, times the number of levels. More match
+# the shares more closely, and each is a quadratic programme in all levels.
+_MOST_ORDERED_TRIALS = 80
+# The first secant slope. In the tails of a normal, the share's logit rises by about
+# this much of the level's.
 _USUAL_SLOPE = 0.6
-# A uniform's share p has the level p^2, and a skewed law's short tail far less.
+# The least level for a share p is this times p^2. A uniform needs about p^2, and a
+# skewed law's short tail far less. A lower floor reaches more, but the search slows.
 _LEAST_LEVEL = 1 / 400
-# The move is in proportion to the spread of y, which is taken as at least this share
-# of its mean.
-_LEAST_SPREAD = 0.25
+# A move is in proportion to a linear fit of |r| on x, kept above this share of its
+# mean. A lower floor follows stronger heteroscedasticity, and magnifies some residuals.
+_LEAST_SCALE = 0.25
 
 
 def normal_levels(shares: Array) -> Array:
-    """Return the levels whose expectiles have these shares of a normal below them."""
+    """Return the levels whose expectiles have these shares of a normal below them.
+
+    At the quantile z, tau = E(z - Y)+ / E|Y - z|, with E(z - Y)+ = phi(z) + z Phi(z).
+    """
     z = ndtri(shares)
     shortfall = np.exp(-z * z / 2) / np.sqrt(2 * np.pi) + z * shares
     return np.asarray(shortfall / (2 * shortfall - z))
 
 
 def effective_rows(sample: Sample) -> float:
-    """Return the number of equally weighted rows that would give a share as exactly."""
+    """Return the effective sample size: Kish's, under sampling weights."""
     if sample.weights is None or sample.frequency:
         return sample.n_observations
     return float(sample.total_weight**2 / (sample.weights @ sample.weights))
@@ -89,7 +108,11 @@ def quantiles_for_new_rows(sample: Sample, values: Array, shares: Any) -> Array:
 
 
 def reachable(shares: Array, sample: Sample, n_coordinates: int) -> Array:
-    """Return the shares that the levels are to give. They keep their order."""
+    """Return the shares that the levels are to give, before any move.
+
+    A tail of fewer than 2 d rows is taken 90% of the way to that many. Stopping short
+    keeps distinct shares distinct, and in order.
+    """
     least = min(
         _ROWS_PER_COORDINATE * n_coordinates / (effective_rows(sample) + 1), 0.4
     )
@@ -104,7 +127,7 @@ class _Trial(NamedTuple):
 
 
 def slack(sample: Sample, share: float) -> float:
-    """Return the miss from which a share has not been attained."""
+    """Return the miss that counts as failure: a standard error, or 1.5 rows if more."""
     n = effective_rows(sample)
     return max(1.5 / n, float(np.sqrt(share * (1 - share) / n)))
 
@@ -121,7 +144,7 @@ def _limit(share: float) -> float:
 
 
 def _match(problem: Problem, share: float, tau: float, start: Fit) -> _Trial:
-    """Find the level for one share, with the thresholds held at those of ``start``.
+    """Find the level for one share, with the thresholds fixed at those of ``start``.
 
     It takes secant steps in the logits, and bisects where those leave the bracket.
     """
@@ -174,9 +197,10 @@ def calibrate(
 ) -> tuple[tuple[float, ...], Solution]:
     """Return the levels with these shares below them, and ``fit_all`` at those.
 
-    Trials hold the thresholds, or move them locally, and each starts from the last.
-    Only a level that they have matched gets a whole search, and if that moves the
-    thresholds by enough to matter, it is matched again.
+    A global search for the thresholds at every trial level would be slow. So each level
+    is first matched with the thresholds fixed at the mean's, and again after a local
+    descent. Only then does it get a global search. If that changes the share by more
+    than the tolerance, it is matched and searched again.
     """
     sample, alone = problem.sample, problem.level(0)
     mean = search(replace(alone, taus=(0.5,)), region, n_thresholds).fit
@@ -222,7 +246,11 @@ def calibrate(
 def rematch_in_order(
     problem: Problem, solution: Solution, shares: Array
 ) -> tuple[tuple[float, ...], Solution]:
-    """Match the levels again, for curves that are kept in order at their thresholds."""
+    """Match the levels again, for non-crossing curves with fixed thresholds.
+
+    The constraints tie the curves together, so all levels step at once in the logits. A
+    level's step is halved when its error changes sign, and otherwise lengthened.
+    """
     sample, taus = problem.sample, problem.taus
     tolerances = np.array([_tolerance(sample, share) for share in shares])
     problem = replace(problem, level_weights=tuple(solution.level_weights))
@@ -247,7 +275,7 @@ def rematch_in_order(
 
 
 class Move(NamedTuple):
-    """How one curve is moved past its level's."""
+    """The outward shift of a percentile curve, ``size * direction``."""
 
     direction: Array  # in the coefficients; at the rows, its mean is about 1
     size: float
@@ -264,7 +292,9 @@ def deleted_residuals(span: Span, residuals: Array, sample: Sample) -> Array:
 def move_to_share(problem: Problem, fit: Fit, steps: Array, share: float) -> Move:
     """Return the move that leaves this share of new rows below one level's curve.
 
-    It follows a straight line through the residuals' sizes, if the shape can tilt.
+    This is a location-scale model. The scale is a least-squares line of |r| on x, or a
+    constant if the shape restricts the slopes. The move is that scale times a quantile
+    of the leave-one-out residuals over it.
     """
     sample, shape, (residuals,) = problem.sample, problem.shape, fit.residuals
     count, x = fit.thresholds.size, sample.x
@@ -273,16 +303,16 @@ def move_to_share(problem: Problem, fit: Fit, steps: Array, share: float) -> Mov
         sizes, offsets = weigh(abs(residuals), sample.weights), x - centre
         tilt = (sizes @ offsets) / (weigh(offsets, sample.weights) @ offsets)
         tilt /= max(sizes.sum() / sample.total_weight, np.finfo(float).tiny)
-        tilt = np.clip(tilt, *(_LEAST_SPREAD - 1) / offsets[[-1, 0]])
+        tilt = np.clip(tilt, *(_LEAST_SCALE - 1) / offsets[[-1, 0]])
     anchor = fit.thresholds[0] if count else sample.origin
     height = np.array(1 + tilt * (anchor - centre))
     parts = Parts(height, np.full(count + 1, tilt), np.zeros(len(sample.z)))
     jacobian = problem.design(fit.thresholds, steps)
     span = Span(jacobian, problem.weights(fit.residuals)[0])
-    spread = 1 + tilt * (x - centre)
-    scaled = deleted_residuals(span, residuals, sample) / spread
-    # Without a far-out row, others take over part of its pull, which r / (1 - h)
-    # misses.
+    scale = 1 + tilt * (x - centre)
+    scaled = deleted_residuals(span, residuals, sample) / scale
+    # Deleting an extreme row changes other rows' IRLS weights, which r / (1 - h)
+    # ignores. So the rows that decide the quantile are refitted exactly.
     outward, refitted = np.sign(share - 0.5), np.zeros(x.size, dtype=bool)
     n_deciding = int(min(share, 1 - share) * (effective_rows(sample) + 1)) + 1
     for _ in range(_MOST_REFITS):
@@ -291,7 +321,7 @@ def move_to_share(problem: Problem, fit: Fit, steps: Array, share: float) -> Mov
         if not extreme.size:
             break
         row = extreme[(outward * scaled[extreme]).argmin()]
-        scaled[row] = _left_out(problem, jacobian, residuals, row) / spread[row]
+        scaled[row] = _left_out(problem, jacobian, residuals, row) / scale[row]
         refitted[row] = True
     return Move(shape.join(parts), float(quantiles_for_new_rows(sample, scaled, share)))
 

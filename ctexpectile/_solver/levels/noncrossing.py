@@ -1,4 +1,4 @@
-"""The search for thresholds when the curves must keep their order. It is local."""
+"""The local search for thresholds under the non-crossing constraints."""
 
 import numpy as np
 from scipy.optimize import minimize
@@ -8,16 +8,23 @@ from ctexpectile._solver.levels.ordered import OrderedCurves, OrderedFit
 from ctexpectile._solver.region import Region
 from ctexpectile._typing import Array
 
-_N_JUMPS = 16
+# Evenly spaced restarts for each threshold (four times as many from a grid). More can
+# find a narrower local minimum, and each costs a fit or two.
+_N_RESTARTS = 16
+# Rounds of restarts. More take time, and help only if the last round found a gain.
 _MAX_ROUNDS = 4
+# Constrained fits in one run of L-BFGS-B. More take time, and polish the thresholds
+# further.
 _MAX_EVALUATIONS = 60
-_WORTHWHILE = 1e-7
+# The relative gain for which a restart is accepted. A smaller one would spend whole
+# rounds on the solver's own error.
+_LEAST_GAIN = 1e-7
 
 
 def uncross(
     curves: OrderedCurves, region: Region, starts: list[Array], free_losses: Array
 ) -> OrderedFit:
-    """Alternate sliding all thresholds together with jumping one at a time.
+    """Alternate L-BFGS-B in all thresholds with restarts of one level at a time.
 
     A start has a row of thresholds for each level, or one row for all of them. The
     first start and ``free_losses`` belong to the unconstrained fit.
@@ -27,12 +34,12 @@ def uncross(
     if region.fixed or starts[0].size == 0:
         return best
     fits = [best, *(search.solve(start, best) for start in starts[1:])]
-    best = min(map(search.slide, fits), key=lambda fit: fit.loss)
+    best = min(map(search.refine, fits), key=lambda fit: fit.loss)
     for _ in range(_MAX_ROUNDS):
-        jumped = search.jump(best)
-        if jumped is best:
+        restarted = search.restart(best)
+        if restarted is best:
             break
-        best = search.slide(jumped)
+        best = search.refine(restarted)
     return best
 
 
@@ -52,7 +59,7 @@ class _Search:
     def _admits(self, thresholds: Array) -> bool:
         return all(self._region.admits(self._problem.sample, row) for row in thresholds)
 
-    def slide(self, fit: OrderedFit) -> OrderedFit:
+    def refine(self, fit: OrderedFit) -> OrderedFit:
         """Run L-BFGS-B on the constrained loss, and keep the best fit it visits."""
         region, sample = self._region, self._problem.sample
         start = fit.thresholds[: len(self._free)]
@@ -67,9 +74,9 @@ class _Search:
         step = (region.high - region.low) / np.sqrt(sample.total_weight) / 4
         unit, best = fit.loss / sample.total_weight, fit
 
-        def objective(moves: Array) -> tuple[float, Array]:
+        def objective(offsets: Array) -> tuple[float, Array]:
             nonlocal best
-            thresholds = start + step * moves.reshape(start.shape)
+            thresholds = start + step * offsets.reshape(start.shape)
             thresholds = thresholds.clip(rooms[..., 0], rooms[..., 1])
             trial = self.solve(thresholds, best)
             if trial.loss < best.loss and self._admits(thresholds):
@@ -89,45 +96,58 @@ class _Search:
         )
         return best
 
-    def jump(self, fit: OrderedFit) -> OrderedFit:
-        """Try far-off thresholds for each level, and those of its neighbours."""
+    def restart(self, fit: OrderedFit) -> OrderedFit:
+        """Try distant thresholds for each level in turn, and keep any that gain."""
         with bar(len(self._free), "keeping the order") as advance:
             for level in range(len(self._free)):
-                fit = self._jump_level(fit, level)
+                fit = self._restart_level(fit, level)
                 advance(1)
         return fit
 
-    def _jump_level(self, fit: OrderedFit, level: int) -> OrderedFit:
-        for row in self._destinations(fit.thresholds[: len(self._free)], level):
-            price = fit.loss - self._free_losses.sum()
-            if not self._admits(row[None]) or self._excess(level, row) >= price:
+    def _restart_level(self, fit: OrderedFit, level: int) -> OrderedFit:
+        """Try one level's restarts, except those that cannot gain.
+
+        A restart cannot gain if it costs more without the constraints than they cost
+        now.
+        """
+        for row in self._restart_points(fit.thresholds[: len(self._free)], level):
+            constraint_cost = fit.loss - self._free_losses.sum()
+            if (
+                not self._admits(row[None])
+                or self._excess(level, row) >= constraint_cost
+            ):
                 continue
             thresholds = fit.thresholds[: len(self._free)].copy()
             thresholds[level] = row
             trial = self.solve(thresholds, fit)
-            if trial.loss < fit.loss * (1 - _WORTHWHILE):
+            if trial.loss < fit.loss * (1 - _LEAST_GAIN):
                 fit = trial
         return fit
 
-    def _destinations(self, thresholds: Array, level: int) -> list[Array]:
+    def _restart_points(self, thresholds: Array, level: int) -> list[Array]:
+        """Return other thresholds for one level to try.
+
+        They are its unconstrained ones, its neighbours', and its present ones with one
+        replaced by a point of a grid.
+        """
         region, present = self._region, thresholds[level]
         rows = [self._free[level], *thresholds[max(level - 1, 0) : level + 2]]
         for k, threshold in enumerate(present):
             if region.candidates is None:
-                places = np.linspace(region.low, region.high, _N_JUMPS)
+                places = np.linspace(region.low, region.high, _N_RESTARTS)
             else:
                 pool = region.candidates
                 near = pool.take(
                     pool.searchsorted(threshold) + np.arange(-2, 3), mode="clip"
                 )
-                places = np.union1d(pool[:: -(-pool.size // (4 * _N_JUMPS))], near)
+                places = np.union1d(pool[:: -(-pool.size // (4 * _N_RESTARTS))], near)
             rows += [
                 np.sort(np.append(np.delete(present, k), place)) for place in places
             ]
         return [row for row in rows if (row != present).any()]
 
     def _excess(self, level: int, row: Array) -> float:
-        """Return what these thresholds cost even without the constraints."""
+        """Return the excess loss of these thresholds without the constraints."""
         key, problem = (level, *row), self._problem
         if key not in self._excesses:
             if len(self._free) == 1:

@@ -1,14 +1,24 @@
-"""Least loss at given thresholds, subject to the curves keeping their order.
+"""Non-crossing expectile curves: the least summed loss at given thresholds.
 
-The distance from one curve up to the next is
+The distance from one level's curve up to the next is
 
     d(x, z) = f(x) + delta' z,
 
 where f is linear between the two curves' thresholds, and delta is the difference of
-their effects. It must not be negative where there are data: at each pattern z, over
-that pattern's range of x (see ``patterns``). There it is least at an end of the range
-or at a threshold inside it, so a pattern needs only those points. Patterns join the
-constraints as they are found to be violated. Bounds on the slopes are constraints too.
+their covariates' effects. It must not be negative where there are data: at each
+covariate pattern z, over that pattern's range of x (see ``patterns.py``). There d is
+least at an end of the range or at a threshold inside it. So the order is a finite set
+of linear inequalities in the coefficients, as are any bounds on the slopes.
+
+The loss is convex and piecewise quadratic, and is minimised by constrained IRLS:
+
+- With the weights frozen, each level takes its unconstrained Newton step.
+- The result is projected onto the constraints, in the metric of the Hessian. That
+  quadratic programme is a least-distance problem, solved by non-negative least squares.
+- There may be a pattern for every row, so constraints are generated as needed: each
+  pair's most violated pattern joins the working set, until none is violated.
+
+The Lagrange multipliers give the gradient in the thresholds, for ``noncrossing.py``.
 """
 
 from collections.abc import Callable
@@ -27,6 +37,8 @@ from ctexpectile._typing import Array
 
 Constraint = tuple[int, int]  # the lower level of a pair, and a pattern's position
 
+# Rounds of constraint generation in one projection, as a safeguard. Each costs a pass
+# over the patterns. Past it, lifting the curves removes any crossing, at some loss.
 _MOST_ROUNDS = 500
 
 
@@ -40,13 +52,13 @@ class OrderedFit:
     losses: Array
     loss: float
     gradient: Array  # of the constrained loss, in the thresholds
-    binding: Array
-    constraints: tuple[Constraint, ...]  # those that bind
+    binding: Array  # whether a level and the next have an active constraint
+    constraints: tuple[Constraint, ...]  # the active set, for a warm start
     converged: bool
 
 
 class OrderedCurves:
-    """The problem of keeping the order wherever there are data."""
+    """The levels' problem, under the constraint that no curves cross at the data."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -70,7 +82,10 @@ class OrderedCurves:
         return np.concatenate([pair[inside], ends]), inside
 
     def _rows(self, thresholds: Array, constraint: Constraint) -> Array:
-        """Return the rows that map all the coefficients, and then 1, to d there."""
+        """Return the constraint's rows A, for which d = A @ [all coefficients, 1].
+
+        The last column is the part of d that fixed slopes contribute.
+        """
         lower, pattern = constraint
         points, _ = self._points(thresholds, constraint)
         z = self._patterns.z[:, pattern, None]
@@ -130,7 +145,7 @@ class OrderedCurves:
         return least + self._distance_in_z(thresholds, coef, patterns.z)
 
     def _worst(self, thresholds: Array, coef: Array) -> dict[Constraint, float]:
-        """Return each pair's worst pattern, with the least distance there."""
+        """Return each pair's most violated pattern, with the least distance there."""
         worst = {}
         for lower in range(len(thresholds) - 1):
             pair = slice(lower, lower + 2)
@@ -158,7 +173,11 @@ class OrderedCurves:
     def moved_apart(
         self, thresholds: Array, coef: Array, moves: Array, downward: Array
     ) -> Array:
-        """Return ``moves``, with outer curves moved further until none crosses."""
+        """Return percentile curves' ``moves``, enlarged until no curves cross.
+
+        ``moves`` are added to ``coef``. The lowest curve that was not moved
+        ``downward`` stays where it is. The others' heights are shifted away from it.
+        """
         lifts = _lifts(self._worst(thresholds, coef + moves))
         unmoved = ~(moves.any(axis=1) & downward)
         moves = moves.copy()
@@ -166,7 +185,10 @@ class OrderedCurves:
         return moves
 
     def solve(self, thresholds: Array, start: OrderedFit | None = None) -> OrderedFit:
-        """Take Newton steps, each projected onto the constraints."""
+        """Take damped Newton steps, each projected onto the constraints.
+
+        ``start`` supplies the first IRLS weights and the first working set.
+        """
         problem = self.problem
         if start is None:
             fits = [problem.level(i).solve(each) for i, each in enumerate(thresholds)]
@@ -190,7 +212,9 @@ class OrderedCurves:
         feasible = problem.shape.through is None or (
             min(self._worst(thresholds, minimum.coef).values()) >= -100 * self._slack
         )
-        scores = objective.shares[:, None] * [each.scores for each in objective.levels]
+        scores = objective.level_weights[:, None] * [
+            each.scores for each in objective.levels
+        ]
         return OrderedFit(
             thresholds,
             minimum.coef,
@@ -208,7 +232,10 @@ class OrderedCurves:
     ) -> tuple[Array, dict[Constraint, Array]]:
         """Return the nearest ordered coefficients, and the Lagrange multipliers.
 
-        Distance is the norm of u in ``free + u @ root``. ``rows`` gains new patterns.
+        ``free`` is the unconstrained Newton point, and inv(H) = root' root. So the
+        point ``free + u @ root`` raises the quadratic model of the loss by u'u, which
+        is minimised. ``rows`` is the working set, and gains the patterns found
+        violated.
         """
         shape, count = self.problem.shape, thresholds.shape[1]
         box = shape.box(count, free.shape[1])
@@ -293,7 +320,7 @@ class _OrderedLoss:
             )
         ]
         self.origin = np.zeros((len(designs), len(designs[0])))
-        self.shares = np.array(problem.level_weights)
+        self.level_weights = np.array(problem.level_weights)
         self.losses = np.full(len(designs), np.inf)
         self.multipliers: dict[Constraint, Array] = {}
         self._project = project
@@ -302,20 +329,22 @@ class _OrderedLoss:
         free = coef.copy()
         gradients = np.empty_like(coef)
         roots = []
-        for level, share in enumerate(self.shares):
+        for level, level_weight in enumerate(self.level_weights):
             factor, gradient = self.levels[level].quadratic()
             free[level] += factor.solve(gradient)
-            gradients[level] = share * gradient
-            roots.append(factor.transform / np.sqrt(share))
+            gradients[level] = level_weight * gradient
+            roots.append(factor.transform / np.sqrt(level_weight))
         target, self.multipliers = self._project(free, block_diag(*roots))
         direction = target - coef
         # The quadratic falls by 2 g'd - d'H d, which is at most this.
         return Step(direction, 2 * float(np.sum(gradients * direction)), True)
 
     def move_to(self, coef: Array) -> tuple[float, bool]:
-        moves = list(map(ExpectileLoss.move_to, self.levels, coef))
-        self.losses = np.array([loss for loss, _ in moves])
-        return float(self.losses @ self.shares), all(same for _, same in moves)
+        outcomes = list(map(ExpectileLoss.move_to, self.levels, coef))
+        self.losses = np.array([loss for loss, _ in outcomes])
+        return float(self.losses @ self.level_weights), all(
+            same for _, same in outcomes
+        )
 
 
 def _lifts(worst: dict[Constraint, float]) -> Array:
@@ -324,7 +353,7 @@ def _lifts(worst: dict[Constraint, float]) -> Array:
 
 
 def _on_bounds(coef: Array, binding_rows: Array) -> Array:
-    """Put the coefficients whose bounds bind exactly on them."""
+    """Put the coefficients whose bounds are active exactly on them."""
     rows, positions = binding_rows[:, :-1].nonzero()
     exact = coef.copy()
     exact.flat[positions] = -binding_rows[rows, -1] * binding_rows[rows, positions]
@@ -332,7 +361,12 @@ def _on_bounds(coef: Array, binding_rows: Array) -> Array:
 
 
 def _least_distance(rows: Array, bounds: Array) -> tuple[Array, Array]:
-    """Minimise ``u @ u`` subject to ``rows @ u >= bounds``, through its NNLS dual."""
+    """Minimise u'u subject to G u >= h, and return u and the Lagrange multipliers.
+
+    G is ``rows`` and h is ``bounds``. This is Lawson and Hanson's least-distance
+    programming: if v >= 0 minimises |G'v|^2 + (h'v - 1)^2, then u = G'v / (1 - h'v).
+    The rows and h are first scaled to unit size.
+    """
     norms = np.linalg.norm(rows, axis=1)
     norms[norms == 0] = 1.0
     unit = (bounds / norms).max()

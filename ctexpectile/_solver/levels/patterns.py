@@ -18,7 +18,8 @@ from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
 # Values this close, as a share of the covariate's mean size, are one value: a matrix
-# product that recodes equal rows need not round them all alike.
+# product that recodes equal rows need not round them all alike. A larger share would
+# merge distinct patterns.
 _SAME_VALUE = 1e-12
 
 

@@ -25,7 +25,8 @@ class Solution:
     binding: Array  # whether the order of a level and the next had to be enforced
     n_iter: int
     converged: bool
-    # What is added to the coefficients of percentile curves that no level can reach.
+    # The outward shifts, in the coefficients, of percentile curves that no level can
+    # reach (see `calibration.py`).
     moves: Array | None = None
     # Only `fit` reads these two, to warn, so they are not saved.
     passed_over: tuple[Array | None, ...] = ()  # as in `Optimum`, for each search
@@ -110,7 +111,7 @@ def keep_in_order(
         common = optimise(problem, region, n_thresholds, n_jobs=n_jobs).fit.thresholds
         starts.append(np.tile(common, (n_levels, 1)))
     ordered = uncross(curves, region, starts, free.losses)
-    # A constraint can drive a threshold to another local minimum and be slack there.
+    # A constraint can drive a threshold to another local minimum and be inactive there.
     for level in range(n_levels):
         freed = np.arange(n_levels)[:, None] == level
         binding |= curves.crossings(
