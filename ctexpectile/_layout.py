@@ -169,7 +169,8 @@ class Layout:
 
         A threshold's row is NaN if its slope does not change.
         """
-        rows, changes = self.coefficient_rows(thresholds), self.slope_changes(coef)
+        rows = self.coefficient_rows(thresholds)
+        changes = self.slope_changes(coef)
         for step, k in enumerate(self.estimated, self.n_coef):
             move = -1 / changes[k] if changes[k] else np.nan
             rows[self.places.thresholds[k], step] = move
@@ -177,7 +178,8 @@ class Layout:
 
     def clip(self, intervals: Array) -> Array:
         """Confine intervals for ``reported`` to what the slopes' bounds allow."""
-        places, bounds = self.places, np.array(self.segments.bounds)
+        places = self.places
+        bounds = np.array(self.segments.bounds)
         limits = np.tile([-np.inf, np.inf], (places.size, 1))
         limits[places.slopes] = bounds
         limits[places.changes] = bounds[1:] - bounds[:-1, ::-1]

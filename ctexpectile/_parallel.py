@@ -101,7 +101,8 @@ def _results(
     backend = get_active_backend()[0]
     # Any backend but the default was chosen by the user, and gets all the work.
     chosen = type(backend).__name__ != "LokyBackend"
-    done, began = 0, perf_counter()
+    done = 0
+    began = perf_counter()
     while done < len(batches) and (n_workers == 1 or not chosen):
         yield work(batches[done], *arguments)
         done += 1

@@ -177,7 +177,8 @@ class Result:
 
     def training_points(self, purpose: str) -> Points:
         """Return the training rows in the user's units. Aliased covariates are 0."""
-        sample, centring = self.rows(purpose), self.layout.centring
+        sample = self.rows(purpose)
+        centring = self.layout.centring
         z = np.zeros((centring.n_covariates, sample.x.size))
         z[centring.kept] = sample.z + centring.z[:, None]
         weights = None if sample.weights is None else sample.weights.copy()
@@ -245,7 +246,8 @@ class SharedThresholdFit(NamedTuple):
 @once
 def shared_threshold_fits(result: Result) -> list[SharedThresholdFit]:
     """Return one fit of all levels if they share thresholds, else one for each."""
-    problem, solution = result.problem(), result.solution
+    problem = result.problem()
+    solution = result.solution
     if result.settings.shared:
         fit = problem.evaluate(solution.thresholds[0], solution.coef)
         return [SharedThresholdFit(range(result.n_levels), problem, fit)]

@@ -166,7 +166,9 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
         data = read_groups(X, y, metadata, self.by, template.categorical_features, skip)
         warn_if_reordered(X=X, y=y, **metadata._asdict())
         separate, failures, warnings = groups.fit_groups(template, data, skip, n_jobs)
-        fitted, weights, remarks = separate, None, groups.about_failures(failures)
+        fitted = separate
+        weights = None
+        remarks = groups.about_failures(failures)
         results = [estimator._result for estimator in separate.values()]
         if shared:
             what = "shared_thresholds=True"
@@ -355,7 +357,8 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
             )
             warn([message])
         x_name = next(iter(self.estimators_.values()))._result.features.x_name
-        n_groups, by = len(self.estimators_), self._result.by
+        n_groups = len(self.estimators_)
+        by = self._result.by
         return GroupTestResult(
             statistic,
             count * (n_groups - 1),

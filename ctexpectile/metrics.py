@@ -108,7 +108,8 @@ class OwnLevelScorer:
     def __call__(
         self, estimator: Any, X: Any, y: Any, sample_weight: Any = None
     ) -> float:
-        tau, predictions = _own_level(estimator), estimator.predict(X)
+        tau = _own_level(estimator)
+        predictions = estimator.predict(X)
         y, weights = read_outcomes(X, y, sample_weight, len(predictions))
         return d2_expectile_score(y, predictions, tau=tau, sample_weight=weights)
 

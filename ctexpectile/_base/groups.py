@@ -45,7 +45,9 @@ def fit_groups(
         n_jobs=n_jobs,
         what="groups",
     )
-    fitted, failures, warnings = {}, {}, {}
+    fitted = {}
+    failures = {}
+    warnings = {}
     outcomes = (outcome for batch in batches for outcome in batch)
     for label, outcome in zip(labels, outcomes, strict=True):
         if isinstance(outcome.fitted, str):

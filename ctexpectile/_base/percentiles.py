@@ -29,7 +29,9 @@ def fit_percentiles(
     n_jobs: int | None,
 ) -> tuple[Settings, Solution]:
     """Return the settings with the levels that were found, and the curves."""
-    shape, count, shares = layout.shape, layout.n_thresholds, settings.shares
+    shape = layout.shape
+    count = layout.n_thresholds
+    shares = settings.shares
     reachable = shares
     if shape.through is None:
         reachable = calibration.reachable(shares, sample, layout.n_coordinates)
@@ -101,7 +103,8 @@ def _moves(
     That is where the rows are too few for a level, or where even the most extreme level
     leaves too many beyond it, as it does above a floor of tied values.
     """
-    sample, moves = problem.sample, np.zeros_like(solution.coef)
+    sample = problem.sample
+    moves = np.zeros_like(solution.coef)
     for level, share in enumerate(shares.tolist()):
         alone, fit = solution.alone(problem, level)
         outward = np.sign(share - 0.5)

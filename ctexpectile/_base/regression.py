@@ -226,7 +226,8 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
                 "percentiles. Use method='profile', which allows for it."
             )
         warn(cautions.about_inference(result))
-        seed, n_jobs = check.check_seed(random_state), check.check_jobs(self.n_jobs)
+        seed = check.check_seed(random_state)
+        n_jobs = check.check_jobs(self.n_jobs)
         drawn = bootstrap.draw_replicates(result, n_resamples, seed, n_jobs, progress)
         warn(cautions.about_bootstrap(drawn, confidence))
         return self._of_params(

@@ -92,9 +92,11 @@ def _of_fit(problem: Problem, fit: Fit) -> Autocorrelation | None:
     rows = sample.first_given
     if rows is not None and not _is_sorted(sample.y[rows]):
         differ = np.diff(sample.x[rows]) != 0
-        before, after = scores[rows[:-1][differ]], scores[rows[1:][differ]]
+        before = scores[rows[:-1][differ]]
+        after = scores[rows[1:][differ]]
         found.append(Autocorrelation(_clear_correlation(before, after), False))
-    along_x, along_rows = found[0], found[-1]
+    along_x = found[0]
+    along_rows = found[-1]
     clearer = along_rows.correlation > along_x.correlation + _LEAST_CORRELATION
     greatest = along_rows if clearer else along_x
     return greatest if greatest.correlation else None

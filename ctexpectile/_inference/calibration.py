@@ -68,7 +68,8 @@ def calibrated(
     dependence: Dependence,
 ) -> Calibrated:
     """Return the parts of delta, given the Jacobian's span under the weights w."""
-    share, n = target.share, effective_rows(sample)
+    share = target.share
+    n = effective_rows(sample)
     weights = sample.row_weights
     distances = deleted_residuals(span, residuals, sample)
     rates = weights * abs(residuals)

@@ -56,7 +56,8 @@ def values_at_thresholds(result: Result) -> Array:
 
 
 def _points(result: Result, level: int, x: Array) -> Quantities:
-    layout, thresholds = result.layout, result.solution.thresholds[level]
+    layout = result.layout
+    thresholds = result.solution.thresholds[level]
     z = np.zeros((layout.centring.n_covariates, x.size))
     return Quantities(
         layout.design(x, z, thresholds, thresholds[layout.estimated]).T, x
@@ -84,7 +85,8 @@ def lines_and_bends(
 
     A row holds the estimate, its standard error and its interval.
     """
-    layout, thresholds = result.layout, result.solution.thresholds[level]
+    layout = result.layout
+    thresholds = result.solution.thresholds[level]
     if layout.n_thresholds == 0:
         return np.empty((0, 4))
     lines = segment_lines(layout, thresholds)
@@ -119,7 +121,8 @@ def average_slope(
     uncertainty: ThresholdUncertainty,
 ) -> Array:
     """Return each level's estimate and interval, of shape (n_levels, 3)."""
-    x, bounds = np.array([start, stop]), np.array(result.layout.segments.bounds)
+    x = np.array([start, stop])
+    bounds = np.array(result.layout.segments.bounds)
     curves = result.predict(x, np.zeros((result.layout.centring.n_covariates, 2)))
     found = np.diff(curves).repeat(3, axis=1)
     for level in range(result.n_levels):

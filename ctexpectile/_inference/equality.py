@@ -21,7 +21,8 @@ def equal_thresholds(result: Result, n_jobs: int | None) -> tuple[float, float, 
     tr(S)^2 / tr(S^2) degrees of freedom, which has its mean and variance
     (Satterthwaite).
     """
-    problem, layout = result.problem(), result.layout
+    problem = result.problem()
+    layout = result.layout
     count = layout.n_thresholds
     region = result.searched.without_grid()  # A step would repair a grid's rounding.
     shared = fit_levels(problem, region, count, shared=True, n_jobs=n_jobs)

@@ -23,8 +23,10 @@ def goodness(result: Result) -> Array:
     Each has its value, the factor that corrects it for the parameters, the standard
     error of its logarithm, and that one's degrees of freedom.
     """
-    sample, found = result.rows(), np.full((result.n_levels, 2, 4), np.nan)
-    n, y = sample.n_observations, sample.y - sample.y[0]
+    sample = result.rows()
+    found = np.full((result.n_levels, 2, 4), np.nan)
+    n = sample.n_observations
+    y = sample.y - sample.y[0]
     residual_dof = n - result.layout.n_coordinates
     for level, tau in enumerate(result.settings.taus):
         levels, _, fit = fit_of_level(result, level)
@@ -56,7 +58,8 @@ def goodness(result: Result) -> Array:
 
 def _error_of_mean(sample: Sample, values: Array) -> tuple[float, float]:
     """Return the robust standard error of a mean, and its degrees of freedom."""
-    dependence, ones = dependence_of(sample), np.ones((1, values.size))
+    dependence = dependence_of(sample)
+    ones = np.ones((1, values.size))
     centred = values - np.average(values, weights=sample.weights)
     scores = dependence.scores(Span(ones, sample.row_weights), centred, "hc3")
     terms = dependence.terms(ones, scores)[0]
@@ -72,7 +75,8 @@ def goodness_numbers(result: Result, level: int, confidence: float) -> Array:
         -50, 50
     )
     ends = (values * factors)[:, None] * np.exp(margins)
-    explained, deviation = 1 - values[0], np.sqrt(values[1] * factors[1])
+    explained = 1 - values[0]
+    deviation = np.sqrt(values[1] * factors[1])
     return np.array(
         [
             [

@@ -201,7 +201,8 @@ def sandwich_with_split_ties(result: Result) -> tuple[Sandwich, list[ScoreVarian
 
     It differs from ``sandwich`` only if a threshold lies on a repeated value of x.
     """
-    fitted, estimated = shared_threshold_fits(result), result.layout.estimated
+    fitted = shared_threshold_fits(result)
+    estimated = result.layout.estimated
     if not any(_ties(result.rows(), fit.thresholds[estimated]) for *_, fit in fitted):
         return _analysis(result)
     return analyse(
@@ -211,7 +212,8 @@ def sandwich_with_split_ties(result: Result) -> tuple[Sandwich, list[ScoreVarian
 
 def _targets(result: Result) -> list[Target]:
     """Return each percentile curve's target share, and any outward move at the rows."""
-    solution, targets = result.solution, []
+    solution = result.solution
+    targets = []
     for level, share in enumerate(result.settings.shares.tolist()):
         move = None
         if solution.moves is not None and solution.moved[level]:
@@ -275,7 +277,8 @@ def analyse(
     """
     dependence = dependence_of(fitted[0].problem.sample)
     levels: list[_Level] = []
-    maps, breads = [], []
+    maps = []
+    breads = []
     for positions, problem, fit in fitted:
         members = [
             _level(
@@ -338,9 +341,11 @@ def _level(
     which J has no rank, or which a unit of leverage 1 determines, have no variance. For
     a percentile curve, each term gains its part of delta (see ``calibration.py``).
     """
-    residuals, level_weight = fit.residuals[level], problem.level_weights[level]
+    residuals = fit.residuals[level]
+    level_weight = problem.level_weights[level]
     weights = problem.level(level).weights((residuals,))[0]
-    steps, n_steps = fit.thresholds[estimated], len(estimated)
+    steps = fit.thresholds[estimated]
+    n_steps = len(estimated)
     jacobian = problem.design(fit.thresholds, steps)
     for index, rows in _ties(problem.sample, steps) if split_ties else []:
         jacobian[index - n_steps, rows] += 0.5
@@ -460,7 +465,8 @@ def _residual_curvature(
     paper's other such term, with a kernel density, multiplies the sum of the scores,
     which is zero.
     """
-    size, n_steps = fit.coef.shape[1], len(estimated)
+    size = fit.coef.shape[1]
+    n_steps = len(estimated)
     changes = problem.shape.change_rows(fit.thresholds.size, size)[estimated]
     half = np.zeros((size + n_steps, size + n_steps))
     half[:size, size:] = -changes.T * ratios

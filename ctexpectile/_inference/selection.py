@@ -43,7 +43,8 @@ def select_by_bic(results: Iterable[Result], most: int) -> Result:
     smaller = None
     evidence = 0.0
     for result in results:
-        sample, count = result.rows(), result.layout.n_thresholds
+        sample = result.rows()
+        count = result.layout.n_thresholds
         perfect = result.is_perfect
         if smaller is not None:
             if sample.n_observations <= result.layout.n_coordinates:
@@ -67,14 +68,16 @@ def _penalty(result: Result) -> float:
 
 def _evidence(smaller: Result, larger: Result) -> Array:
     """Return X at each level, from the larger model's scores."""
-    sample, layout = larger.rows(), larger.layout
+    sample = larger.rows()
+    layout = larger.layout
     dependence = dependence_of(sample)
     if isinstance(dependence, Serial):
         return _serial_evidence(smaller, larger, dependence)
     estimate, score_variances = analyse(
         shared_threshold_fits(larger), layout.estimated, "hc3"
     )
-    before, after = level_residuals(smaller), level_residuals(larger)
+    before = level_residuals(smaller)
+    after = level_residuals(larger)
     weights = larger.problem().weights(after)
     drops = smaller.solution.losses - larger.solution.losses
     ratios = np.zeros(larger.n_levels)
@@ -94,7 +97,8 @@ def _evidence(smaller: Result, larger: Result) -> Array:
 
 def _serial_evidence(smaller: Result, larger: Result, series: Serial) -> Array:
     """Return X at each level of a series, as a likelihood ratio."""
-    problem, ratios = larger.problem(), np.zeros(larger.n_levels)
+    problem = larger.problem()
+    ratios = np.zeros(larger.n_levels)
     for level, (fit, residuals) in enumerate(
         zip(level_fits(larger), level_residuals(smaller), strict=True)
     ):

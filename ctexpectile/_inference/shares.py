@@ -32,7 +32,8 @@ class Bands(NamedTuple):
 
 def residuals_of(result: Result) -> Array:
     """Return y less each reported curve, of shape (n_levels, n)."""
-    sample, shape = result.rows(), result.layout.shape
+    sample = result.rows()
+    shape = result.layout.shape
     return sample.y - np.array(
         [
             shape.curve(sample.x, sample.z, thresholds, result.layout.origin, coef)
@@ -55,7 +56,8 @@ def shares_below(result: Result) -> Array:
 
 def shares_for_new_clusters(result: Result) -> Array:
     """Return the share below each curve when a row's whole cluster is left out."""
-    problem, dependence = result.problem(), dependence_of(result.rows())
+    problem = result.problem()
+    dependence = dependence_of(result.rows())
     below = []
     for level, moved in enumerate(residuals_of(result)):
         alone, fit = result.solution.alone(problem, level)
@@ -76,7 +78,8 @@ def _band_starts(result: Result) -> Array:
 
 @once
 def shares_by_band(result: Result) -> Bands:
-    sample, starts = result.rows(), _band_starts(result)
+    sample = result.rows()
+    starts = _band_starts(result)
     weights = sample.row_weights
     totals = np.add.reduceat(_below(result) * weights, starts, axis=1)
     ends = np.column_stack([sample.x[starts], sample.x[np.append(starts[1:], 0) - 1]])
@@ -89,8 +92,10 @@ def clear_misses(result: Result) -> Array:
     That is a binomial test, on a band's effective sample size under the weights and any
     design effect of clusters or a series.
     """
-    sample, starts = result.rows(), _band_starts(result)
-    found, overall = shares_by_band(result).shares, shares_below(result)[:, None]
+    sample = result.rows()
+    starts = _band_starts(result)
+    found = shares_by_band(result).shares
+    overall = shares_below(result)[:, None]
     weights = sample.row_weights
     n_rows = np.add.reduceat(weights, starts)
     if not sample.frequency:
@@ -109,7 +114,8 @@ def clear_misses(result: Result) -> Array:
     bands = np.eye(starts.size)[
         :, starts.searchsorted(range(weights.size), "right") - 1
     ]
-    span, design_effects = Span(bands, weights), np.ones_like(found)
+    span = Span(bands, weights)
+    design_effects = np.ones_like(found)
     for level, below in enumerate(_below(result)):
         left = span.project_out(1.0 * below)
         variances = [

@@ -23,7 +23,8 @@ def standard_errors(result: Result) -> Array:
 
 def wald_intervals(result: Result, confidence: float) -> Array:
     """Return the estimate plus and minus a multiple of its error, within any bounds."""
-    estimate, places = sandwich(result), result.layout.places
+    estimate = sandwich(result)
+    places = result.layout.places
     dof = np.full(places.size, np.inf)
     dof[[places.intercept, *places.effects]] = estimate.slow_dof
     margins = estimate.quantile(confidence, dof) * standard_errors(result)

@@ -48,7 +48,8 @@ class Column:
     def check_scale(self) -> None:
         """Refuse training values that floating point cannot do justice to."""
         low, high = float(self.values.min()), float(self.values.max())
-        size, width = max(-low, high), high - low
+        size = max(-low, high)
+        width = high - low
         if size > LARGEST or 0 < width < _SMALLEST:
             raise ValueError(
                 f"{self.label} runs from {low:g} to {high:g}. Values must stay below "

@@ -52,7 +52,8 @@ def unwrap(series: nw.Series[Any]) -> tuple[Array, tzinfo | None]:
 
     NumPy's own conversion would drop the zone, and fails on 128-bit integers.
     """
-    dtype, native = series.dtype, series.to_native()
+    dtype = series.dtype
+    native = series.to_native()
     if isinstance(dtype, nw.Datetime) and dtype.time_zone:
         known = series.drop_nulls().head(1).to_list()
         instants = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)

@@ -77,7 +77,8 @@ class Features:
     def merge(self, of_x: Array, of_covariates: Array) -> Array:
         """Put values that run along the last axis in the order of ``coded_names``."""
         place = sum(len(self._coded_names(j)) for j in range(self.position))
-        before, after = of_covariates[..., :place], of_covariates[..., place:]
+        before = of_covariates[..., :place]
+        after = of_covariates[..., place:]
         return np.concatenate([before, of_x[..., None], after], axis=-1)
 
     def read(self, estimator: Any, X: Any) -> tuple[Array, Array]:

@@ -90,7 +90,8 @@ def read_groups(
     lenient: bool,
 ) -> GroupedRows:
     """Read the data once. If that fails, ``lenient`` leaves it to each group."""
-    raw, names = raw_columns(X), column_names(X)
+    raw = raw_columns(X)
+    names = column_names(X)
     if by is None or isinstance(by, str) or not isinstance(by, Collection):
         by = [] if by is None else [by]
     keys = list(dict.fromkeys(find_column(each, names, len(raw), "by") for each in by))
@@ -106,12 +107,14 @@ def read_groups(
             f"by takes {name!r} out of X before the estimator sees it. Remove it from "
             "the estimator's categorical_features."
         )
-    n_rows, rest = len(raw[0].values), _without(raw, keys)
+    n_rows = len(raw[0].values)
+    rest = _without(raw, keys)
     rows = group_rows([raw[j] for j in keys], n_rows)
     for position, j in enumerate(keys):
         labels = [label[position] if len(keys) > 1 else label for label in rows]
         warn_of_lookalikes(raw[j].label, tuple(dict.fromkeys(labels)))
-    whole, unread = None, None
+    whole = None
+    unread = None
     try:
         whole = table_of(rest, _without(names, keys), y, metadata, categorical_features)
         weights, clusters = whole.weights, whole.clusters
@@ -121,7 +124,8 @@ def read_groups(
             raise ValueError(f"{error} {hint}") from error
         if not lenient or y is None:
             raise
-        weights, clusters = None, metadata.clusters
+        weights = None
+        clusters = metadata.clusters
         clusters = None if clusters is None else cluster_codes(clusters, n_rows)
         columns = Metadata(
             _column(metadata.sample_weight, "sample_weight", n_rows),

@@ -60,7 +60,8 @@ def _prefix(result: Result, level: int) -> str:
 
 def about_thresholds(result: Result) -> Iterator[str]:
     """Yield why an estimated threshold should not be taken at face value."""
-    sample, show = result.rows(), result.features.axis.show
+    sample = result.rows()
+    show = result.features.axis.show
     if result.layout.n_steps == 0:
         return
     changes = result.slope_changes
@@ -72,7 +73,8 @@ def about_thresholds(result: Result) -> Iterator[str]:
         )
         return
     for level in range(1 if result.settings.shared else result.n_levels):
-        thresholds, prefix = result.solution.thresholds[level], _prefix(result, level)
+        thresholds = result.solution.thresholds[level]
+        prefix = _prefix(result, level)
         region = result.region.extended_past(thresholds)
         unbent = thresholds_without_bend(result, level)
         yield from (
@@ -238,7 +240,8 @@ def about_unknown(intervals: Array, what: str) -> Iterator[str]:
 
 def about_bootstrap(replicates: Replicates, confidence: float) -> Iterator[str]:
     """Yield what was wrong with the replicates, or raise if most of them failed."""
-    n_fitted, n_failed = len(replicates.values), replicates.failures.total()
+    n_fitted = len(replicates.values)
+    n_failed = replicates.failures.total()
     if n_failed:
         reasons = "; ".join(
             f"{count} because {why}" for why, count in replicates.failures.items()

@@ -27,7 +27,8 @@ def about_constraints(result: Result) -> Iterator[str]:
         return
     free = replace(result, solution=result.solution.unconstrained)
     free = replace(free, solution=replace(free.solution, moves=result.solution.moves))
-    before, after = free.reported(), result.reported()
+    before = free.reported()
+    after = result.reported()
     errors = np.fmax(standard_errors(free), standard_errors(result))
     shifts = np.zeros_like(errors)
     # What is fixed, or has no standard error, has no shift.

@@ -148,7 +148,9 @@ def _pvalues(result: Result, intervals: Array, confidence: float) -> Array:
     That margin over its quantile serves as the standard error. So the p-values allow
     for the thresholds as the intervals do, and agree with them.
     """
-    layout, estimates, estimate = result.layout, result.reported(), sandwich(result)
+    layout = result.layout
+    estimates = result.reported()
+    estimate = sandwich(result)
     dof = np.full(estimates.shape, estimate.dof)
     dof[:, layout.places.effects] = estimate.slow_dof
     if result.sample is not None and layout.n_steps:
@@ -175,7 +177,9 @@ def _pvalues(result: Result, intervals: Array, confidence: float) -> Array:
 def _parameters(
     result: Result, level: int, found: Array, pvalues: Array, digits: int | None
 ) -> list[Row]:
-    layout, names, axis = result.layout, result.names, result.features.axis
+    layout = result.layout
+    names = result.names
+    axis = result.features.axis
     places = layout.places
 
     def row(kind: str, place: int, note: str = "") -> Row:

@@ -40,7 +40,8 @@ def gathered(messages: Mapping[Any, Iterable[str]], n_groups: int) -> Iterator[s
         for message in of_group:
             kinds.setdefault(_FIGURES.sub("", message), {}).setdefault(label, message)
     for by_label in kinds.values():
-        (first, message), labels = next(iter(by_label.items())), list(by_label)
+        first, message = next(iter(by_label.items()))
+        labels = list(by_label)
         if labels == [None]:
             yield message
         elif len(labels) == 1:
@@ -96,15 +97,18 @@ def summarise_groups(
     by_level: bool,
 ) -> Summary:
     """Return the groups side by side, with what a reader must know about them."""
-    labels, first = list(results), next(iter(results.values()))
-    printed, (index, values) = labels[:_MOST_PRINTED], first.settings.index
+    labels = list(results)
+    first = next(iter(results.values()))
+    printed = labels[:_MOST_PRINTED]
+    index, values = first.settings.index
 
     def analysed(group: int) -> tuple[list[list[Row]], list[str]]:
         if analysis is None:
             result = results[labels[group]]
             levels = rows_by_level(result, confidence, digits)
             return levels, list(summary.notes(result, confidence))
-        result, variances = analysis.results[group], partial(analysis.variances, group)
+        result = analysis.results[group]
+        variances = partial(analysis.variances, group)
         source = ErrorSource(
             analysis.standard_errors(group), variances, analysis.of_group(group)
         )
@@ -176,7 +180,8 @@ def summarise_differences(
     labels: tuple[Any, Any], first: Result, second: Result, confidence: float
 ) -> Summary:
     """Return a table of the second group's thresholds and slopes less the first's."""
-    places, share = first.layout.places, percent(confidence)
+    places = first.layout.places
+    share = percent(confidence)
     names = [first.names[place] for place in (*places.thresholds, *places.slopes)]
     found = list(zip(names, differences(first, second, confidence), strict=True))
     columns = ("parameter", "estimate", "lower", "upper")

@@ -38,7 +38,8 @@ class EqualThresholdsResult:
     df: float
 
     def __repr__(self) -> str:
-        null, alternative = "every level bends at the same x", "at least one differs"
+        null = "every level bends at the same x"
+        alternative = "at least one differs"
         return in_words(null, alternative, self.statistic, self.df, self.pvalue)
 
 

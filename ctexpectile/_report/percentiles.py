@@ -36,7 +36,8 @@ def as_percent(share: float) -> str:
 
 def about_percentiles(result: Result) -> Iterator[str]:
     """Yield where a curve does not have its share below it."""
-    settings, sample = result.settings, result.rows()
+    settings = result.settings
+    sample = result.rows()
     if settings.percentiles is None:
         return
     if max(settings.percentiles) < 1:
@@ -48,7 +49,8 @@ def about_percentiles(result: Result) -> Iterator[str]:
     if result.is_perfect:
         yield "The curves fit y exactly, so all are the same, and no row lies below."
         return
-    n, found = effective_rows(sample), shares_below(result)
+    n = effective_rows(sample)
+    found = shares_below(result)
     rows = (
         "rows" if n == sample.n_observations else "effective rows under these weights"
     )
@@ -57,8 +59,10 @@ def about_percentiles(result: Result) -> Iterator[str]:
         != settings.shares
     )
     for level, residuals in enumerate(residuals_of(result)):
-        share, name = float(settings.shares[level]), settings.label(level)
-        tail, expected = min(share, 1 - share), share_for_new_rows(sample, residuals)
+        share = float(settings.shares[level])
+        name = settings.label(level)
+        tail = min(share, 1 - share)
+        expected = share_for_new_rows(sample, residuals)
         moved = result.solution.moved[level]
         if moved and is_few[level]:  # It leaves fewer of its own rows beyond it.
             expected = min(max(share, 1 / (n + 1)), n / (n + 1))
@@ -84,7 +88,8 @@ def _about_new_clusters(result: Result) -> Iterator[str]:
     """Yield a message if leaving out whole clusters puts more rows beyond a curve."""
     if result.rows().clusters is None:
         return
-    shares, found = result.settings.shares, shares_for_new_clusters(result)
+    shares = result.settings.shares
+    found = shares_for_new_clusters(result)
     excesses = np.sign(0.5 - shares) * (found - shares)
     tails = np.minimum(shares, 1 - shares)
     level = int((excesses / tails).argmax())
@@ -116,7 +121,8 @@ def _about_bands(result: Result) -> Iterator[str]:
     misses = clear_misses(result)
     if not misses.any():
         return
-    (ends, found), shares = shares_by_band(result), result.settings.shares[:, None]
+    ends, found = shares_by_band(result)
+    shares = result.settings.shares[:, None]
     sizes = misses * abs(found - shares) / np.sqrt(shares * (1 - shares))
     level, band = np.unravel_index(sizes.argmax(), sizes.shape)
     low, high = map(result.features.axis.show, ends[band])

@@ -85,7 +85,8 @@ def about_bounds(result: Result) -> Iterator[str]:
         return
     if result.rows().is_rounding(result.solution.losses.max()):
         return
-    estimate, size = sandwich(result), layout.n_coordinates
+    estimate = sandwich(result)
+    size = layout.n_coordinates
     totals = np.zeros((result.n_levels, size))
     for level in range(result.n_levels):
         levels, problem, fit = fit_of_level(result, level)

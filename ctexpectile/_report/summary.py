@@ -31,7 +31,8 @@ def summarise(
     result: Result, confidence: float, digits: int | None, *, by_level: bool
 ) -> Summary:
     """Return the table, with what a reader must know about it."""
-    settings, levels = result.settings, rows_by_level(result, confidence, digits)
+    settings = result.settings
+    levels = rows_by_level(result, confidence, digits)
     share = percent(confidence)
     if len(levels) == 1:
         tables = [_one_level(settings.title(0), levels[0], share, digits)]
@@ -105,7 +106,9 @@ def _bic_table(criteria: Array, chosen: int) -> Table:
 
 
 def _method(result: Result) -> Iterator[str]:
-    region, settings, axis = result.searched, result.settings, result.features.axis
+    region = result.searched
+    settings = result.settings
+    axis = result.features.axis
     intervals = "Wald."
     if result.layout.n_steps:
         ends = region.ends(result.layout.n_thresholds)
@@ -164,7 +167,8 @@ def units(result: Result) -> Iterator[str]:
 
 
 def notes(result: Result, confidence: float) -> Iterator[str]:
-    (index, values), aliased = result.settings.index, result.layout.aliased
+    index, values = result.settings.index
+    aliased = result.layout.aliased
     yield from result.remarks
     yield from about_moves(result)
     yield from cautions.about_inference(result)

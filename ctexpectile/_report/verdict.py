@@ -58,7 +58,8 @@ def summarise_test(evidence: Evidence) -> Summary:
         zip(evidence.taus, evidence.statistics, evidence.pvalues, strict=True)
     )
     joint = len(levels) > 1
-    pvalue, significance = evidence.pvalues.min(), evidence.significance
+    pvalue = evidence.pvalues.min()
+    significance = evidence.significance
     x_name, y_name = evidence.features.x_name, evidence.features.y_name
     n_thresholds, flat = evidence.n_thresholds, evidence.shape.flat
     candidates, n_resamples = evidence.candidates, evidence.null_distribution.size

@@ -92,9 +92,12 @@ def _load(
         warnings.filterwarnings("ignore", "Unknown encoding|Missing constructor")
         frame = rdata.read_rda(path)[path.stem].reset_index(drop=True)
     frame.columns = [str(name) for name in frame.columns]
-    X, y = frame[[feature]], frame[target]
+    X = frame[[feature]]
+    y = frame[target]
     if not as_frame:
-        X, y, frame = X.to_numpy(float, copy=True), y.to_numpy(float, copy=True), None
+        X = X.to_numpy(float, copy=True)
+        y = y.to_numpy(float, copy=True)
+        frame = None
     if return_X_y:
         return X, y
     return Bunch(

@@ -81,7 +81,8 @@ def make_bent_line(
             "one slope_change for each threshold."
         )
     generator = np.random.default_rng(check.check_seed(random_state))
-    x, z = generator.uniform(-2, 4, n), generator.normal(1, 0.5, n)
+    x = generator.uniform(-2, 4, n)
+    z = generator.normal(1, 0.5, n)
     errors = generator.standard_normal(n)
     if share:
         errors = np.where(

@@ -55,7 +55,8 @@ def _in_periods(positions: Array, frequency: Any, zone: tzinfo | None) -> Array:
             "weekends that a curve passes through. Draw the series with x_compat=True."
         )
     periods = moments.to_period(unit)
-    starts, stops = periods.to_timestamp(), (periods + 1).to_timestamp()
+    starts = periods.to_timestamp()
+    stops = (periods + 1).to_timestamp()
     placed = np.full(positions.shape, np.nan)
     placed[known] = periods.asi8 + (moments - starts) / (stops - starts)
     return placed

@@ -121,7 +121,8 @@ class BentLineDisplay:
         confidence = check_share(level, "level")
         band = check_option(band, "band", "auto", "pointwise", "simultaneous", None)
         results = [subject.result for subject in subjects]
-        first, kept_rows = results[0], results[0].sample is not None
+        first = results[0]
+        kept_rows = results[0].sample is not None
         if band == "auto":
             few = first.n_levels <= _MOST_LEVELS_WITH_BANDS
             band = "pointwise" if few and kept_rows else None
@@ -150,7 +151,8 @@ class BentLineDisplay:
         x, adjusted, curves, bands, thresholds, intervals = map(
             np.concatenate, zip(*parts, strict=True)
         )
-        share, axis = percent(confidence), first.features.axis
+        share = percent(confidence)
+        axis = first.features.axis
         interval_label = f"threshold, {share}\n{'' if kept_rows else 'Wald '}interval"
         if first.region.fixed:
             interval_label = "fixed threshold"
@@ -190,7 +192,8 @@ class BentLineDisplay:
         """Draw on the given axes, or on a new figure, as in ``from_estimator``."""
         ax = canvas.one_axes(ax)
         place = placing(ax.xaxis, self.dates, self.zone)
-        positions, styles = place(self.positions), self._styles(ax, name or self.name)
+        positions = place(self.positions)
+        styles = self._styles(ax, name or self.name)
         self.lines_ = []
         for curve, style in zip(self.curves, styles, strict=True):
             self.lines_ += ax.plot(positions, curve, **canvas.line_style(style, kwargs))
@@ -215,7 +218,8 @@ class BentLineDisplay:
         ax.set_ylabel(self.y_name, **canvas.AS_TYPED)
         canvas.title(ax, self.caption)
         canvas.legend(ax, self.lines_[:: per_group if self.group_names else -1], keys)
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self
 
     def _styles(self, ax: Any, name: str | None) -> list[dict[str, Any]]:

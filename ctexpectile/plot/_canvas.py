@@ -75,7 +75,8 @@ def one_axes(ax: Any) -> Any:
 
 def line_style(defaults: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """Return a line's keywords, with the user's in place of ours."""
-    normalise, line = library("cbook").normalize_kwargs, library("lines").Line2D
+    normalise = library("cbook").normalize_kwargs
+    line = library("lines").Line2D
     return dict(normalise(defaults, line) | normalise(given, line))
 
 
@@ -120,7 +121,8 @@ def title(ax: Any, text: str) -> None:
 
     Displays that share the axes add theirs in the order of drawing, if they differ.
     """
-    earlier, shown = getattr(ax, "ctexpectile_titles", []), ax.get_title("left")
+    earlier = getattr(ax, "ctexpectile_titles", [])
+    shown = ax.get_title("left")
     if not text or ax.get_title() or shown not in ("", _one_line(earlier)):
         return
     ax.ctexpectile_titles = titles = [*earlier, text] if shown else [text]

@@ -69,7 +69,9 @@ class Subject(NamedTuple):
         sets: Sets,
     ) -> Drawn:
         """Return its arrays, with NaN past its span and up to ``most`` thresholds."""
-        result, (x, covariates, y, _), (low, high) = self.result, self.points, self.span
+        result = self.result
+        x, covariates, y, _ = self.points
+        low, high = self.span
         effects = result.reported()[result.central_level, result.layout.places.effects]
         inside = (low <= positions) & (positions <= high)
         z = reference[:, None].repeat(np.count_nonzero(inside), axis=1)

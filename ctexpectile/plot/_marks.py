@@ -116,7 +116,8 @@ def draw_strip(
     Sets that would touch go in lanes of their own, above those of any earlier display.
     A dotted line crosses the holes in a set.
     """
-    lanes, n_lanes = [], 0
+    lanes = []
+    n_lanes = 0
     extent = max(np.ptp(ax.dataLim.intervalx), np.finfo(float).tiny)
     for own in sets:
         stops: list[float] = []
@@ -129,7 +130,8 @@ def draw_strip(
             lanes.append(n_lanes + lane)
         n_lanes += len(stops)
     taken = [line.get_ydata()[0] for line in ax.lines if line.get_gid() == _STRIP]
-    foot, height = max(taken, default=0.0), min(_LANE, _MOST_HEIGHT / max(n_lanes, 1))
+    foot = max(taken, default=0.0)
+    height = min(_LANE, _MOST_HEIGHT / max(n_lanes, 1))
     heights = iter(foot + height * (1 + np.array(lanes)))
     for own, places, colour in zip(sets, thresholds, colours, strict=True):
         style = {

@@ -113,9 +113,13 @@ class ExpectilePathDisplay:
                 f"Got {axes.size} axes for {len(self.names)} parameters. Pass one axes "
                 "for each, or choose parameters to match."
             )
-        places, end, label = self.taus, 1, "expectile level \N{GREEK SMALL LETTER TAU}"
+        places = self.taus
+        end = 1
+        label = "expectile level \N{GREEK SMALL LETTER TAU}"
         if self.percentiles is not None:
-            places, end, label = self.percentiles, 100, "percentile"
+            places = self.percentiles
+            end = 100
+            label = "percentile"
         name = name or self.name
         style = canvas.line_style(
             {"marker": "o", "ms": 3.5, "lw": 1, "label": name}, kwargs
@@ -134,7 +138,8 @@ class ExpectilePathDisplay:
         canvas.title(axes[0], f"Estimates and {percent(self.level)} intervals")
         if name is not None:
             canvas.legend(axes[0], self.lines_[:1])
-        self.axes_, self.figure_ = axes, axes[0].figure
+        self.axes_ = axes
+        self.figure_ = axes[0].figure
         return self
 
     def _new_panels(self) -> Array:

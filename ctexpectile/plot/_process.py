@@ -90,7 +90,9 @@ class ThresholdTestDisplay:
 
     def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
         """Draw on the given axes, or on a new figure, as in ``from_estimator``."""
-        ax, name, alone = canvas.one_axes(ax), name or self.name, self.taus.size == 1
+        ax = canvas.one_axes(ax)
+        name = name or self.name
+        alone = self.taus.size == 1
         places = placing(ax.xaxis, self.dates, self.zone)(self.candidates)
         styles = canvas.level_styles(ax, self.taus.size)
         self.lines_ = []
@@ -98,7 +100,8 @@ class ThresholdTestDisplay:
             style["label"] = canvas.named(name, canvas.level_label(tau), alone)
             style["marker"] = "o" if places.size == 1 else ""
             self.lines_ += ax.plot(places, path, **canvas.line_style(style, kwargs))
-        signed, keys = self.method == "cusum", []
+        signed = self.method == "cusum"
+        keys = []
         ax.axhline(0, color="0.8", lw=0.8, zorder=0)
         if np.isfinite(self.critical_value):
             label = f"{percent(self.significance)} critical\nvalue"
@@ -112,5 +115,6 @@ class ThresholdTestDisplay:
         verdict = stated(drawn_pvalue(self.pvalue, self.n_resamples or 10**9))
         canvas.title(ax, verdict)
         canvas.legend(ax, self.lines_[::-1], keys)
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self

@@ -147,15 +147,19 @@ class ProfileDisplay:
 
     def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
         """Draw on the given axes, or on a new figure, as in ``from_estimator``."""
-        is_new, ax = ax is None, canvas.one_axes(ax)
+        is_new = ax is None
+        ax = canvas.one_axes(ax)
         place = placing(ax.xaxis, self.dates, self.zone)
         share = percent(self.level)
-        least, places = self.losses.min(), place(self.positions)
-        excess, allowance = self.losses - least, self.cutoff - least
+        least = self.losses.min()
+        places = place(self.positions)
+        excess = self.losses - least
+        allowance = self.cutoff - least
         style = {"label": canvas.named(name or self.name, "profile", alone=True)}
         (self.line_,) = ax.plot(places, excess, **canvas.line_style(style, kwargs))
         self.line_.sticky_edges.y.append(0.0)
-        colour, keys = self.line_.get_color(), []
+        colour = self.line_.get_color()
+        keys = []
         if np.isfinite(allowance):
             keys.append(
                 ax.axhline(
@@ -192,7 +196,8 @@ class ProfileDisplay:
         ax.set_xlabel(self.x_name, **canvas.AS_TYPED)
         canvas.title(ax, self.caption)
         canvas.legend(ax, [self.line_], keys)
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self
 
 

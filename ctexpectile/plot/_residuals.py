@@ -89,15 +89,18 @@ class ResidualDisplay:
             Passed to matplotlib's ``plot`` for the local expectile.
         """
         result = canvas.fitted_regression(estimator)
-        level, settings = canvas.chosen_level(result, tau, percentile), result.settings
+        level = canvas.chosen_level(result, tau, percentile)
+        settings = result.settings
         x, z, response, weights = points_of(estimator, result, X, y, sample_weight)
         residuals = response - result.predict(x, z)[level]
-        own, share = settings.taus[level], settings.shares[level : level + 1]
+        own = settings.taus[level]
+        share = settings.shares[level : level + 1]
         frequency = estimator.weight_type == "frequency"
         if result.sample is not None:
             frequency = result.sample.frequency
         positions, local, errors = _local(x, residuals, weights, frequency, own, share)
-        time, correlations = result.rows().time if X is None else None, None
+        time = result.rows().time if X is None else None
+        correlations = None
         if time is not None:
             scores = expectile_weights(residuals, own) * residuals
             correlations = _autocorrelations(
@@ -148,7 +151,9 @@ class ResidualDisplay:
         canvas.legend(ax, [self.line_], keys)
         if axes.size > 1:
             self._draw_autocorrelations(axes[1], colour)
-        self.ax_, self.axes_, self.figure_ = ax, axes, ax.figure
+        self.ax_ = ax
+        self.axes_ = axes
+        self.figure_ = ax.figure
         return self
 
     def _axes(self, ax: Any) -> Array:
@@ -193,10 +198,12 @@ def _local(
     A window holds about n^(2/3) observations, and more in the tails.
     """
     order = x.argsort()
-    x, residuals = x[order], residuals[order]
+    x = x[order]
+    residuals = residuals[order]
     weights = np.ones(x.size) if weights is None else weights[order]
     counts = weights if frequency else np.ones(x.size)
-    totals, n = counts.cumsum(), counts.sum()
+    totals = counts.cumsum()
+    n = counts.sum()
     tail = (
         float(np.min([share, 1 - share]))
         if share.size
@@ -242,12 +249,14 @@ def _quantile(
 def _autocorrelations(scores: Array, time: Array) -> Array:
     """Return the correlation of the rows that are each number of steps apart."""
     order = time.argsort()
-    steps, centred = steps_of(time[order]), scores[order] - scores.mean()
+    steps = steps_of(time[order])
+    centred = scores[order] - scores.mean()
     found = np.full(int(np.clip(time.size // 4, 1, _MOST_LAGS)), np.nan)
     for lag in range(1, found.size + 1):
         later = steps.searchsorted(steps + lag).clip(max=steps.size - 1)
         paired = steps[later] == steps + lag
-        first, second = centred[paired], centred[later[paired]]
+        first = centred[paired]
+        second = centred[later[paired]]
         size = np.linalg.norm(first) * np.linalg.norm(second)
         if size > 0:
             found[lag - 1] = first @ second / size

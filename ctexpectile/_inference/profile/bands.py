@@ -55,7 +55,8 @@ def confidence_bands(
     uncertainty: ThresholdUncertainty,
 ) -> Array:
     """Return bands of shape (n_levels, n, 2); simultaneous ones if given a seed."""
-    layout, estimate = result.layout, sandwich_with_split_ties(result)[0]
+    layout = result.layout
+    estimate = sandwich_with_split_ties(result)[0]
     at_bend = _confidence_at_bend(confidence)
     margins = np.empty((result.n_levels, x.size, 2))
     for levels, _, fit in shared_threshold_fits(result):
@@ -123,7 +124,8 @@ def wald_margins(
     if not result.layout.segments.is_bounded:
         return margins
     slopes, room = bounded_slopes(result, level)
-    block, known = estimate.block(level), ~np.isnan(variances)
+    block = estimate.block(level)
+    known = ~np.isnan(variances)
     with_slopes = estimate.matrix[block, block] @ slopes.T
     covariances = joint_covariances(
         variances[known], points.rows[known] @ with_slopes, slopes @ with_slopes
@@ -150,7 +152,8 @@ def _nears_bounds(
 
 def _least_dof(result: Result, level: int, z: Array) -> Array:
     """Return the fewest degrees of freedom along x, at each row's covariates."""
-    layout, thresholds = result.layout, result.solution.thresholds[level]
+    layout = result.layout
+    thresholds = result.solution.thresholds[level]
     dof = score_variances(result)[level].dof
     patterns, rows = np.unique(z, axis=1, return_inverse=True)
     along = []
@@ -216,7 +219,8 @@ def _joint_confidence(
     ranks = np.linspace(0, x.size - 1, min(x.size, _MOST_ROWS_FOR_MAXIMUM))
     kept = x.argsort()[ranks.astype(int)]
     jacobian = np.unique(np.vstack([rows[kept] for rows in jacobians]), axis=0)
-    size, block = jacobian.shape[1], estimate.block(level)
+    size = jacobian.shape[1]
+    block = estimate.block(level)
     sizes = estimate.sizes[block]
     values, vectors = np.linalg.eigh(
         estimate.matrix[block, block] * np.outer(sizes, sizes)

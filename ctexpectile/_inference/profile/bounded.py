@@ -48,7 +48,9 @@ def _greatest(
         rows = np.flatnonzero(outside[:, j - 1] & varies[:, j])
         gaps = nearest[rows, j - 1] - centres[rows, j]
         left = squares[rows] - gaps**2 / variances[rows, j]
-        rows, gaps, left = rows[left >= 0], gaps[left >= 0], left[left >= 0]
+        rows = rows[left >= 0]
+        gaps = gaps[left >= 0]
+        left = left[left >= 0]
         column = covariances[rows, j]
         regression = column / column[:, j, None]
         conditional = centres[rows] + regression * gaps[:, None]

@@ -82,7 +82,8 @@ def segment_lines(layout: Layout, thresholds: Array) -> Quantities:
     Segment k has beta0 - sum over j < k of beta_j t_j, for the slope changes beta_j.
     """
     places, count = layout.places, thresholds.size
-    rows, passed = layout.coefficient_rows(thresholds), np.tri(count)
+    rows = layout.coefficient_rows(thresholds)
+    passed = np.tri(count)
     lines = rows[places.intercept] - (passed * thresholds) @ rows[places.changes]
     lines[:, layout.n_coef :] += passed[:, layout.estimated]
     return Quantities(lines, np.full(count, -np.inf), passed=passed)
@@ -144,7 +145,8 @@ class Envelope:
         self._region = result.region.widest()
         self._least_scale = scale
         self._dof = dof
-        self._least, self._most = least, most
+        self._least = least
+        self._most = most
         self._table = table
         self._bounded = {}
         if result.layout.segments.is_bounded:
@@ -246,7 +248,8 @@ class Envelope:
     def _parts(self, moves: Moves, level: int, quantities: Quantities) -> _Parts:
         """Express the quantities in each fit's variables, and find c(t) - C u and C."""
         member = level - self._shared_fit.levels[0]
-        sums, moved = self._table.sums[member], moves.levels[member]
+        sums = self._table.sums[member]
+        moved = moves.levels[member]
         design = quantities.rows[:, : self._layout.n_coef].T
         static, moving = self._table.variables(
             design, quantities.x, quantities.less, quantities.passed
@@ -314,7 +317,8 @@ class Envelope:
 
     def _first_choices(self) -> set[tuple[int, ...]]:
         """Return every place for one threshold, or every pair for neighbours."""
-        options, best = self._options, self._table.firsts.tolist()
+        options = self._options
+        best = self._table.firsts.tolist()
         if len(options) == 1:
             return {(option,) for option in options[0].tolist()}
         return {
@@ -332,7 +336,9 @@ class Envelope:
         which some probe's range is most extreme, and tries those that differ from them
         in one threshold. This is a local search, and can miss a narrow extreme.
         """
-        options, fresh, most = self._options, self._first_choices(), self._most
+        options = self._options
+        fresh = self._first_choices()
+        most = self._most
         if len(options) == 1:
             return self._admitted(options[0][:, None], most)
         kept: set[tuple[int, ...]] = set()
@@ -361,7 +367,8 @@ class Envelope:
 
     def _usual_probes(self) -> list[Quantities]:
         """Return the curve on a grid of x, the parameters, and the later intercepts."""
-        layout, (_, problem, fit) = self._layout, self._shared_fit
+        layout = self._layout
+        _, problem, fit = self._shared_fit
         low, high = problem.sample.x[[0, -1]]
         x = np.union1d(np.linspace(low, high, _N_PROBES), self._table.places[::2])
         z = np.zeros((layout.centring.kept.size, x.size))

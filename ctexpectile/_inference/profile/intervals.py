@@ -18,7 +18,8 @@ def profile_intervals(
 ) -> Array:
     """Return the hull of each threshold's set, and the envelope for all else."""
     uncertainty = uncertainty or threshold_uncertainty(result)
-    layout, estimates = result.layout, result.reported()
+    layout = result.layout
+    estimates = result.reported()
     intervals = wald_intervals(result, confidence)
     envelopes = each_of(
         lambda level: uncertainty.envelope(level, confidence, confidence),

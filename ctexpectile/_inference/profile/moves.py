@@ -145,7 +145,8 @@ class MoveTable:
 
     def _ramps(self, x: Array, which: slice | Array) -> Array:
         """Return some of the ramps, less their value at any point that is fixed."""
-        starts, ends = self._starts[which], self.places[which]
+        starts = self._starts[which]
+        ends = self.places[which]
         values = ramps(x, starts, ends)
         for pivot in self._problem.shape.pivots:
             values -= ramps(np.array([pivot]), starts, ends)
@@ -178,7 +179,8 @@ class MoveTable:
         thresholds add their scores for them.
         """
         problem, fit = self._problem, self._fit
-        x, design = problem.sample.x, problem.design(fit.thresholds)
+        x = problem.sample.x
+        design = problem.design(fit.thresholds)
         weights = problem.weights(fit.residuals)
         static = design[self.static]
         roots = [whitener(static, each).transform for each in weights]
@@ -200,7 +202,9 @@ class MoveTable:
         batches = dependence_of(problem.sample).batches(sum(sizes), scores)
         for rows, terms_of, stands_alone in batches:
             moving, positions = self._blocks(x[rows], design[:, rows], stands_alone)
-            terms, sources, offset = [], [], 0
+            terms = []
+            sources = []
+            offset = 0
             delta_terms: list[Array] = []
             for level, root in enumerate(roots):
                 variables = np.vstack([root @ static[:, rows], moving])
@@ -212,7 +216,8 @@ class MoveTable:
                 sources.append(offset + source)
                 offset += len(variables)
                 if level in deltas:
-                    each, k = deltas[level], len(delta_terms)
+                    each = deltas[level]
+                    k = len(delta_terms)
                     own = self._offsets[level] + np.arange(sizes[level])
                     rates = variables @ each.rates[rows]
                     with_deltas[own, sum(sizes) + k] += rates[source]
@@ -234,7 +239,8 @@ class MoveTable:
         self, root: Array, gram: Array, totals: Array, changes: Array
     ) -> _Sums:
         """Partial the static variables out of one level's sums."""
-        n_static, n_slopes = len(root), self.sloped.size
+        n_static = len(root)
+        n_slopes = self.sloped.size
         loadings = gram[:n_static, n_static:]
         whole = gram[n_static:, n_static:]
         projected = whole - loadings.T @ loadings
@@ -306,12 +312,13 @@ class MoveTable:
         score = np.zeros((n_moves, count))
         information = np.zeros((n_moves, count, count))
         ramp_norms = np.zeros((n_moves, count))
-        shifts, inverses, level_maps, rows = [], [], [], []
+        shifts = []
+        inverses = []
+        level_maps = []
+        rows = []
         for level, sums in enumerate(self.sums):
-            level_weight, relative = (
-                self._problem.level_weights[level],
-                relative_changes[level],
-            )
+            level_weight = self._problem.level_weights[level]
+            relative = relative_changes[level]
             gram = _pick(sums.gram, columns, columns)
             norms = sums.norms[columns]
             model_norms = np.einsum("mi,mij->mj", norms, model**2)
@@ -336,7 +343,8 @@ class MoveTable:
             inverses.append(inverse)
             level_maps.append(level_weight * psi)
             rows.append(self._offsets[level] + len(sums.root) + columns)
-        every_row, to_score = np.hstack(rows), np.concatenate(level_maps, axis=1)
+        every_row = np.hstack(rows)
+        to_score = np.concatenate(level_maps, axis=1)
         # A ramp in the model's span has no score, so this inverse may lack rank.
         information_root = _inverse_root(information, ramp_norms)[0]
         to_score = to_score @ information_root

@@ -87,7 +87,8 @@ def _units(sample: Sample) -> tuple[Array, float]:
 
 def share_for_new_rows(sample: Sample, residuals: Array) -> float:
     """Return k / (n + 1), for the rank k that 0 has among the residuals."""
-    (own, new), below = _units(sample), residuals < -sample.rounding
+    own, new = _units(sample)
+    below = residuals < -sample.rounding
     count = float(weigh(below, sample.weights).sum()) + new / 2
     if below.any() and not below.all():
         last = np.where(below, residuals, -np.inf).argmax()
@@ -99,9 +100,11 @@ def share_for_new_rows(sample: Sample, residuals: Array) -> float:
 
 def quantiles_for_new_rows(sample: Sample, values: Array, shares: Any) -> Array:
     """Undo ``share_for_new_rows``. Past the extreme values, return those."""
-    (own, new), order = _units(sample), values.argsort()
+    own, new = _units(sample)
+    order = values.argsort()
     weights = sample.row_weights[order]
-    after, half = weights.cumsum(), np.minimum(own[order], weights) / 2
+    after = weights.cumsum()
+    half = np.minimum(own[order], weights) / 2
     ranks = np.column_stack([after - weights + half, after - half]).ravel() + new / 2
     counts = np.multiply(shares, sample.total_weight + new)
     return np.asarray(np.interp(counts, ranks, values[order].repeat(2)))
@@ -151,7 +154,10 @@ def _match(problem: Problem, share: float, tau: float, start: Fit) -> _Trial:
     sample, fit = problem.sample, start
     enough = _tolerance(sample, share) / 4
     limit = _limit(share)
-    low, high, place, slope = -np.inf, np.inf, logit(tau), _USUAL_SLOPE
+    low = -np.inf
+    high = np.inf
+    place = logit(tau)
+    slope = _USUAL_SLOPE
     trials: list[_Trial] = []
     for _ in range(_MOST_TRIALS):
         tau = float(expit(place))
@@ -202,7 +208,8 @@ def calibrate(
     descent. Only then does it get a global search. If that changes the share by more
     than the tolerance, it is matched and searched again.
     """
-    sample, alone = problem.sample, problem.level(0)
+    sample = problem.sample
+    alone = problem.level(0)
     mean = search(replace(alone, taus=(0.5,)), region, n_thresholds).fit
     trials = []
     for share, tau in zip(shares.tolist(), normal_levels(shares), strict=True):
@@ -225,7 +232,8 @@ def calibrate(
 
     taus = np.array([trial.tau for trial in trials])
     tolerances = np.array([_tolerance(sample, share) for share in shares])
-    best, best_taus = np.full(shares.size, np.inf), taus.copy()
+    best = np.full(shares.size, np.inf)
+    best_taus = taus.copy()
     for n_searches in range(1, _MOST_SEARCHES + 1):
         taus = np.array(_ascending(taus))
         solution = fit_all(tuple(taus.tolist()), search_once)
@@ -233,10 +241,12 @@ def calibrate(
             fit = solution.alone(problem, level)[1]
             miss = abs(share_for_new_rows(sample, fit.residuals[0]) - share)
             if miss < best[level]:
-                best[level], best_taus[level] = miss, taus[level]
+                best[level] = miss
+                best_taus[level] = taus[level]
             if miss > tolerances[level] and n_searches < _MOST_SEARCHES:
                 trial = _match(alone, share, taus[level], fit)
-                taus[level], starts[trial.tau] = trial.tau, trial.fit
+                taus[level] = trial.tau
+                starts[trial.tau] = trial.fit
         if (best <= tolerances).all():
             break
     levels = _ascending(best_taus)
@@ -255,8 +265,11 @@ def rematch_in_order(
     tolerances = np.array([_tolerance(sample, share) for share in shares])
     problem = replace(problem, level_weights=tuple(solution.level_weights))
     limits = np.array([_limit(share) for share in shares])
-    best, least, fit = (taus, solution), np.inf, None
-    lengths, before = np.full(shares.size, 1 / _USUAL_SLOPE), np.zeros(shares.size)
+    best = (taus, solution)
+    least = np.inf
+    fit = None
+    lengths = np.full(shares.size, 1 / _USUAL_SLOPE)
+    before = np.zeros(shares.size)
     for _ in range(max(_MOST_ORDERED_TRIALS // shares.size, 2)):
         fit = OrderedCurves(replace(problem, taus=taus)).solve(solution.thresholds, fit)
         found = np.array([share_for_new_rows(sample, each) for each in fit.residuals])
@@ -296,11 +309,15 @@ def move_to_share(problem: Problem, fit: Fit, steps: Array, share: float) -> Mov
     constant if the shape restricts the slopes. The move is that scale times a quantile
     of the leave-one-out residuals over it.
     """
-    sample, shape, (residuals,) = problem.sample, problem.shape, fit.residuals
+    sample = problem.sample
+    shape = problem.shape
+    (residuals,) = fit.residuals
     count, x = fit.thresholds.size, sample.x
-    tilt, centre = 0.0, np.average(x, weights=sample.weights)
+    tilt = 0.0
+    centre = np.average(x, weights=sample.weights)
     if shape.holds_line and not shape.segments(count).is_bounded:
-        sizes, offsets = weigh(abs(residuals), sample.weights), x - centre
+        sizes = weigh(abs(residuals), sample.weights)
+        offsets = x - centre
         tilt = (sizes @ offsets) / (weigh(offsets, sample.weights) @ offsets)
         tilt /= max(sizes.sum() / sample.total_weight, np.finfo(float).tiny)
         tilt = np.clip(tilt, *(_LEAST_SCALE - 1) / offsets[[-1, 0]])
@@ -313,7 +330,8 @@ def move_to_share(problem: Problem, fit: Fit, steps: Array, share: float) -> Mov
     scaled = deleted_residuals(span, residuals, sample) / scale
     # Deleting an extreme row changes other rows' IRLS weights, which r / (1 - h)
     # ignores. So the rows that decide the quantile are refitted exactly.
-    outward, refitted = np.sign(share - 0.5), np.zeros(x.size, dtype=bool)
+    outward = np.sign(share - 0.5)
+    refitted = np.zeros(x.size, dtype=bool)
     n_deciding = int(min(share, 1 - share) * (effective_rows(sample) + 1)) + 1
     for _ in range(_MOST_REFITS):
         extreme = np.argpartition(-outward * scaled, n_deciding)[:n_deciding]

@@ -47,7 +47,9 @@ class _Search:
     def __init__(
         self, curves: OrderedCurves, region: Region, free: Array, free_losses: Array
     ) -> None:
-        self._curves, self._region, self._free = curves, region, free
+        self._curves = curves
+        self._region = region
+        self._free = free
         self._problem = problem = curves.problem
         self._free_losses = free_losses * problem.level_weights
         self._excesses: dict[tuple[float, ...], float] = {}
@@ -72,7 +74,8 @@ class _Search:
         rooms[:, 1:, 0] = (rooms[:, 1:, 0] + start[:, 1:]) / 2
         rooms[:, :-1, 1] = (rooms[:, :-1, 1] + start[:, :-1]) / 2
         step = (region.high - region.low) / np.sqrt(sample.total_weight) / 4
-        unit, best = fit.loss / sample.total_weight, fit
+        unit = fit.loss / sample.total_weight
+        best = fit
 
         def objective(offsets: Array) -> tuple[float, Array]:
             nonlocal best
@@ -130,7 +133,8 @@ class _Search:
         They are its unconstrained ones, its neighbours', and its present ones with one
         replaced by a point of a grid.
         """
-        region, present = self._region, thresholds[level]
+        region = self._region
+        present = thresholds[level]
         rows = [self._free[level], *thresholds[max(level - 1, 0) : level + 2]]
         for k, threshold in enumerate(present):
             if region.candidates is None:
@@ -148,7 +152,8 @@ class _Search:
 
     def _excess(self, level: int, row: Array) -> float:
         """Return the excess loss of these thresholds without the constraints."""
-        key, problem = (level, *row), self._problem
+        key = (level, *row)
+        problem = self._problem
         if key not in self._excesses:
             if len(self._free) == 1:
                 excess = problem.solve(row).loss - self._free_losses.sum()

@@ -237,10 +237,12 @@ class OrderedCurves:
         is minimised. ``rows`` is the working set, and gains the patterns found
         violated.
         """
-        shape, count = self.problem.shape, thresholds.shape[1]
+        shape = self.problem.shape
+        count = thresholds.shape[1]
         box = shape.box(count, free.shape[1])
         bound_rows = [] if box is None else [self._bound_rows(box, len(free))]
-        coef, multipliers = free, {}
+        coef = free
+        multipliers = {}
         for _ in range(_MOST_ROUNDS):
             if rows or bound_rows:
                 stacked = np.vstack([*rows.values(), *bound_rows])
@@ -281,7 +283,8 @@ class OrderedCurves:
         t moves too, which adds f'(x) e to d. The ends of a range stay where they are.
         So does the curve at a point that it must pass through.
         """
-        x, count = self.problem.sample.x, thresholds.shape[1]
+        x = self.problem.sample.x
+        count = thresholds.shape[1]
         slopes = self.problem.shape.split(coef, count).slopes
         changes = np.diff(slopes)
         pivots = self.problem.shape.pivots
