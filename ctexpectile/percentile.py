@@ -21,8 +21,8 @@ class BentLinePercentileRegressor(BentLineMultiExpectileRegressor):
 
     Each is an expectile curve, at the level that leaves that share of new rows below
     it, as in [1]_. Two of them are a prediction interval. The share is right on average
-    over x. It is right at every x in a location-scale model, and
-    ``fit`` warns where it is clearly not.
+    over x. It is right at every x in a location-scale model, and ``fit`` warns where it
+    is clearly not.
 
     A curve with d parameters stops at the level that leaves about 2 d rows beyond it.
     A more extreme one is moved outward the rest of the way, by a quantile of its

@@ -59,7 +59,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         The outer segments whose slope is fixed at 0. ``"both"`` needs two thresholds.
     slope_bounds : (low, high) or list of them, default=None
         Bounds on every segment's slope, or on each, from left to right. ``None`` is an
-        open end, and equal ends fix a slope. ``(0, None)`` is monotone increasing, and
+        open end, and equal ends fix a slope. ``(0, None)`` is non-decreasing, and
         ``[(None, 0), (0, 0), (0, None)]`` is a valley with a flat floor. If x holds
         dates, slopes are per day.
     through : (x0, y0), default=None

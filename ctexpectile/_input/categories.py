@@ -28,19 +28,13 @@ class Category:
         return self.levels[int(self.counts.argmax())]
 
     def names(self, column_name: str) -> list[str]:
-        return [
-            f"{column_name}[{category_level}]" for category_level in self.levels[1:]
-        ]
+        return [f"{column_name}[{each}]" for each in self.levels[1:]]
 
     def dummies(self, column: Column) -> Array:
         """Return the coding of any rows, with one dummy to a row."""
         assert column.levels is not None
-        ranks = {
-            category_level: rank for rank, category_level in enumerate(self.levels)
-        }
-        known = np.array(
-            [ranks.get(category_level, -1) for category_level in column.levels]
-        )
+        ranks = {each: rank for rank, each in enumerate(self.levels)}
+        known = np.array([ranks.get(each, -1) for each in column.levels])
         codes = known[column.values]
         if codes.min() < 0:
             unseen = [column.levels[k] for k in np.unique(column.values[codes < 0])]
@@ -79,14 +73,9 @@ def learn_category(column: Column, weights: Array | None) -> Category:
 
 def warn_of_lookalikes(label: str, levels: tuple[Any, ...]) -> None:
     spellings = defaultdict(list)
-    for category_level in levels:
-        spellings[str(category_level).strip().casefold()].append(category_level)
-    alike = [
-        category_level
-        for same in spellings.values()
-        if len(same) > 1
-        for category_level in same
-    ]
+    for each in levels:
+        spellings[str(each).strip().casefold()].append(each)
+    alike = [each for same in spellings.values() if len(same) > 1 for each in same]
     if alike:
         message = (
             f"{label} has levels that differ only in case or outer spaces: "

@@ -15,7 +15,7 @@ from ctexpectile._typing import Array
 _DECIMAL_COMMA = re.compile(r"\s*[+-]?[\d. ]*,\d+\s*")
 # Within these bounds, no product of squares overflows or vanishes.
 LARGEST = 1e60
-_SMALLEST = 1e-60
+_SMALLEST = 1e-60  # for the range of a column that varies
 # Converting to floats may round a column by this share of its range. A larger share
 # accepts more data, and gives estimates with fewer correct digits.
 _BLUR = 3e-6

@@ -22,7 +22,7 @@ _STEP = 6 * _DAY
 _MARGIN_DAYS = 400
 # Python's dates run from the year 1 to 9999.
 _FIRST_DAY = -719_000
-_LAST_DAY = 2_932_000
+_LAST_DAY = 2_932_000  # both in days since 1970
 
 
 def zone_of(clock: tzinfo, days: Array) -> Zone:

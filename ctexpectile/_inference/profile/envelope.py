@@ -139,7 +139,7 @@ class Envelope:
 
         ``scale`` is the least scale of D(t), and ``dof`` the degrees of freedom of q_t.
         """
-        self._shared_fit = fit_of_level(result, level)
+        self._bundle = fit_of_level(result, level)
         self._layout = result.layout
         self._sandwich, self._score_variances = sandwich_with_split_ties(result)
         self._region = result.region.widest()
@@ -150,9 +150,7 @@ class Envelope:
         self._table = table
         self._bounded = {}
         if result.layout.segments.is_bounded:
-            self._bounded = {
-                k: bounded_slopes(result, k) for k in self._shared_fit.levels
-            }
+            self._bounded = {k: bounded_slopes(result, k) for k in self._bundle.levels}
         self._moves = self._search(self._usual_probes())
 
     @property
@@ -186,8 +184,8 @@ class Envelope:
         each fit contributes its range at its own thresholds.
         """
         moves, table = self._moves, self._table
-        _, problem, fit = self._shared_fit
-        coef = fit.coef[level - self._shared_fit.levels[0]]
+        _, problem, fit = self._bundle
+        coef = fit.coef[level - self._bundle.levels[0]]
         curve = points.rows[:, : coef.size] @ coef
         curve += problem.shape.offset(table.places, fit.thresholds, self._layout.origin)
         ranges = self._ranges(moves, level, points, np.full(curve.size, confidence))
@@ -222,7 +220,7 @@ class Envelope:
         self, moves: Moves, level: int, first: _Parts, second: _Parts
     ) -> Array:
         """Return V - C C' between two sets of quantities, for each move."""
-        member = level - self._shared_fit.levels[0]
+        member = level - self._bundle.levels[0]
         moved = moves.levels[member]
         with_static = self._table.static_meat(member) @ second.static
         with_static = with_static + moved.cross_meat @ second.influence
@@ -247,7 +245,7 @@ class Envelope:
 
     def _parts(self, moves: Moves, level: int, quantities: Quantities) -> _Parts:
         """Express the quantities in each fit's variables, and find c(t) - C u and C."""
-        member = level - self._shared_fit.levels[0]
+        member = level - self._bundle.levels[0]
         sums = self._table.sums[member]
         moved = moves.levels[member]
         design = quantities.rows[:, : self._layout.n_coef].T
@@ -273,7 +271,7 @@ class Envelope:
 
         Where D(t) > q_t^2 the range is empty, and runs from infinity to minus infinity.
         """
-        member = level - self._shared_fit.levels[0]
+        member = level - self._bundle.levels[0]
         moved = moves.levels[member]
         centre, static, influence, with_score = parts = self._parts(
             moves, level, quantities
@@ -359,7 +357,7 @@ class Envelope:
     def _admitted(self, choices: Array, confidence: float) -> Moves:
         """Return the fits whose thresholds are feasible and have D(t) <= q_t^2."""
         places = self._table.places
-        earliest = self._region.after(self._shared_fit.problem.sample, places)
+        earliest = self._region.after(self._bundle.problem.sample, places)
         ordered = (earliest[choices[:, :-1]] <= places[choices[:, 1:]]).all(axis=1)
         is_best = (choices == self._table.firsts).all(axis=1)
         moves = self._table.moves(choices[ordered | is_best])
@@ -368,7 +366,7 @@ class Envelope:
     def _usual_probes(self) -> list[Quantities]:
         """Return the curve on a grid of x, the parameters, and the later intercepts."""
         layout = self._layout
-        _, problem, fit = self._shared_fit
+        _, problem, fit = self._bundle
         low, high = problem.sample.x[[0, -1]]
         x = np.union1d(np.linspace(low, high, _N_PROBES), self._table.places[::2])
         z = np.zeros((layout.centring.kept.size, x.size))
@@ -386,7 +384,7 @@ class Envelope:
             places.argmin(0),
             places.argmax(0),
         ]
-        cases = product(self._shared_fit.levels, probes, {self._least, self._most})
+        cases = product(self._bundle.levels, probes, {self._least, self._most})
         for level, quantities, confidence in cases:
             confidences = np.full(len(quantities.rows), confidence)
             lower, upper = self._ranges(moves, level, quantities, confidences)
