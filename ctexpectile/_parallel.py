@@ -25,8 +25,10 @@ Result = TypeVar("Result")
 
 # Starting worker processes takes about this long, so shorter jobs stay here.
 _SECONDS_WORTH_WORKERS = 2.0
+# How long a job runs here before its length is forecast. Longer forecasts better, and
+# delays the workers.
 _SECONDS_TO_MEASURE = 0.05
-# Some backends send the data with each task, so tasks are few however long the job.
+# More tasks balance the load better, but some backends send the data with each.
 _TASKS_PER_WORKER = 8
 
 
@@ -99,7 +101,8 @@ def _results(
     backend = get_active_backend()[0]
     # Any backend but the default was chosen by the user, and gets all the work.
     chosen = type(backend).__name__ != "LokyBackend"
-    done, began = 0, perf_counter()
+    done = 0
+    began = perf_counter()
     while done < len(batches) and (n_workers == 1 or not chosen):
         yield work(batches[done], *arguments)
         done += 1
@@ -135,7 +138,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 class _ProcessLimit:
-    """Holds process-wide BLAS pools at one thread, from first entry to last exit.
+    """Limits process-wide BLAS pools to one thread, from first entry to last exit.
 
     If each fit restored what it found, one that began during another would find 1
     and leave the process there.

@@ -7,9 +7,10 @@ import numpy as np
 from ctexpectile._base.docstrings import with_parameters_of
 from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression
-from ctexpectile._inference.equality import EqualThresholdsResult, equal_thresholds
+from ctexpectile._inference.equality import equal_thresholds
 from ctexpectile._input.parameters import check_flag, check_jobs, check_levels
 from ctexpectile._report.cautions import about_inference
+from ctexpectile._report.hypotheses import EqualThresholdsResult
 from ctexpectile._result import Result, Settings
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
@@ -20,7 +21,7 @@ __all__ = ["BentLineMultiExpectileRegressor"]
 
 @with_parameters_of(BentLineExpectileRegressor)
 class BentLineMultiExpectileRegressor(BentLineRegression):
-    """Bent lines for several expectile levels, which need not cross.
+    """Bent lines for several expectile levels, non-crossing by default.
 
     Estimates and the results of methods have a leading axis, in the order of ``taus_``.
     ``predict`` gives the level nearest 0.5, and ``predict_expectiles`` all of them.
@@ -66,7 +67,7 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         Each curve's mean loss, and the weighted share of the training rows below it.
     optimality_gap_ : ndarray of shape (n_taus,)
         A proven bound on the relative excess loss. NaN where nothing is proven, as for
-        curves that had to be held apart.
+        curves under an active non-crossing constraint.
     threshold_range_, n_thresholds_, n_iter_ : tuple, int, int or ndarray
         The range that was searched, the number of thresholds, and the Newton steps.
     bic_ : ndarray of shape (max_thresholds + 1,)
@@ -179,12 +180,12 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
                 "There are no thresholds to compare. Fit at least two levels, with at "
                 "least one threshold that is not fixed by grid or threshold_range."
             )
-        outcome = equal_thresholds(result, check_jobs(self.n_jobs))
+        statistic, pvalue, df = equal_thresholds(result, check_jobs(self.n_jobs))
         warn(about_inference(result))
-        if np.isnan(outcome.pvalue):
+        if np.isnan(pvalue):
             message = (
                 "The data do not identify the shared thresholds, so the p-value is "
                 "NaN. Check for a bend with ThresholdTest, or use fewer thresholds."
             )
             warn([message])
-        return outcome
+        return EqualThresholdsResult(statistic, pvalue, df)

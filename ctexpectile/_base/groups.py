@@ -22,6 +22,7 @@ from ctexpectile._warn import Caught, collected, warn
 
 Answer = TypeVar("Answer")
 
+# Groups in a batch. More lower the overhead, but divide less evenly among workers.
 _BATCH_SIZE = 10
 
 
@@ -44,7 +45,9 @@ def fit_groups(
         n_jobs=n_jobs,
         what="groups",
     )
-    fitted, failures, warnings = {}, {}, {}
+    fitted = {}
+    failures = {}
+    warnings = {}
     outcomes = (outcome for batch in batches for outcome in batch)
     for label, outcome in zip(labels, outcomes, strict=True):
         if isinstance(outcome.fitted, str):
@@ -180,9 +183,9 @@ def share_thresholds(
     profile = sharing.summed_loss(results, weights)
     optimum = sharing.best_shared(profile, results[0].layout.n_thresholds)
     best, excess, region = optimum.fit, optimum.excess_bound, profile.region
-    held = {}
+    at_shared = {}
     for (label, own), fit in zip(separate.items(), best.parts, strict=True):
-        held[label] = estimator = copy_of(own)
+        at_shared[label] = estimator = copy_of(own)
         estimator._result = sharing.with_fixed_thresholds(own._result, fit, excess)
         if own._result.settings.percentiles:
             estimator._result = matched_again(estimator._result)
@@ -203,4 +206,4 @@ def share_thresholds(
             "so the data do not identify a bend inside it. Check the groups' own fits, "
             "with shared_thresholds=False."
         )
-    return held, weights, remarks
+    return at_shared, weights, remarks

@@ -11,10 +11,15 @@ from ctexpectile._solver.levels.calibration import effective_rows
 from ctexpectile._solver.linalg import Span
 from ctexpectile._typing import Array
 
+# More bands locate a misfit better, but each has fewer rows to show it.
 _MOST_BANDS = 5
+# The fewest effective rows in a band. More give steadier shares, and fewer bands.
 _ROWS_PER_BAND = 30
-_SIGNIFICANCE = 0.01  # over all bands and curves together
-# A miss matters from this share of sqrt(p (1 - p)): 2 points at 5%, and 5 at 50%.
+# Over all bands and curves, by Bonferroni. A larger value gives more false warnings,
+# and fewer missed ones.
+_SIGNIFICANCE = 0.01
+# A miss matters from this share of sqrt(p (1 - p)): 2 points at 5%, and 5 at 50%. A
+# smaller value would warn of trivial misses in large samples.
 _LEAST_MISS = 0.1
 
 
@@ -27,7 +32,8 @@ class Bands(NamedTuple):
 
 def residuals_of(result: Result) -> Array:
     """Return y less each reported curve, of shape (n_levels, n)."""
-    sample, shape = result.rows(), result.layout.shape
+    sample = result.rows()
+    shape = result.layout.shape
     return sample.y - np.array(
         [
             shape.curve(sample.x, sample.z, thresholds, result.layout.origin, coef)
@@ -50,7 +56,8 @@ def shares_below(result: Result) -> Array:
 
 def shares_for_new_clusters(result: Result) -> Array:
     """Return the share below each curve when a row's whole cluster is left out."""
-    problem, dependence = result.problem(), dependence_of(result.rows())
+    problem = result.problem()
+    dependence = dependence_of(result.rows())
     below = []
     for level, moved in enumerate(residuals_of(result)):
         alone, fit = result.solution.alone(problem, level)
@@ -71,7 +78,8 @@ def _band_starts(result: Result) -> Array:
 
 @once
 def shares_by_band(result: Result) -> Bands:
-    sample, starts = result.rows(), _band_starts(result)
+    sample = result.rows()
+    starts = _band_starts(result)
     weights = sample.row_weights
     totals = np.add.reduceat(_below(result) * weights, starts, axis=1)
     ends = np.column_stack([sample.x[starts], sample.x[np.append(starts[1:], 0) - 1]])
@@ -81,16 +89,19 @@ def shares_by_band(result: Result) -> Bands:
 def clear_misses(result: Result) -> Array:
     """Say in which bands a curve's share is clearly not what it is over all of x.
 
-    That is a binomial test, on the number of independent rows that a band is worth.
+    That is a binomial test, on a band's effective sample size under the weights and any
+    design effect of clusters or a series.
     """
-    sample, starts = result.rows(), _band_starts(result)
-    found, overall = shares_by_band(result).shares, shares_below(result)[:, None]
+    sample = result.rows()
+    starts = _band_starts(result)
+    found = shares_by_band(result).shares
+    overall = shares_below(result)[:, None]
     weights = sample.row_weights
     n_rows = np.add.reduceat(weights, starts)
     if not sample.frequency:
         n_rows = n_rows**2 / np.add.reduceat(weights**2, starts)
-    spread = np.sqrt(result.settings.shares * (1 - result.settings.shares))[:, None]
-    large = abs(found - overall) > _LEAST_MISS * spread
+    deviation = np.sqrt(result.settings.shares * (1 - result.settings.shares))[:, None]
+    large = abs(found - overall) > _LEAST_MISS * deviation
 
     def clear(n: Array) -> Array:
         k = found * n
@@ -103,12 +114,13 @@ def clear_misses(result: Result) -> Array:
     bands = np.eye(starts.size)[
         :, starts.searchsorted(range(weights.size), "right") - 1
     ]
-    span, effects = Span(bands, weights), np.ones_like(found)
+    span = Span(bands, weights)
+    design_effects = np.ones_like(found)
     for level, below in enumerate(_below(result)):
         left = span.project_out(1.0 * below)
         variances = [
             np.sum(each.terms(bands, each.scores(span, left, "hc3")) ** 2)
             for each in map(dependence_of, (sample, sample.independent))
         ]
-        effects[level] = max(variances[0] / max(variances[1], 1e-280), 1.0)
-    return clear(n_rows / effects)
+        design_effects[level] = max(variances[0] / max(variances[1], 1e-280), 1.0)
+    return clear(n_rows / design_effects)

@@ -11,7 +11,11 @@ from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.profile.confidence_sets import ConfidenceSet
 from ctexpectile._inference.sandwich import score_variances
 from ctexpectile._report.series import about_autocorrelation, about_series
-from ctexpectile._report.shapes import about_bounds, about_idle, idle_thresholds
+from ctexpectile._report.shapes import (
+    about_bounds,
+    about_missing_bend,
+    thresholds_without_bend,
+)
 from ctexpectile._result import Result, once, shared_threshold_fits
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.linalg import weigh, whitener
@@ -19,10 +23,15 @@ from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
-# These counts come from the simulations in docs/validation.md.
+# With fewer rows beyond an extreme curve, the default test's size passes 0.075 (study
+# `thin_side` in docs/validation.md).
 FEWEST_THIN_ROWS = 20
+# With fewer, intervals are too wide and the test loses power (study `few_clusters`).
 FEWEST_CLUSTERS = 20
+# The default intervals cover about as often as they say from here on, by the same page.
 FEWEST_ROWS = 25
+# Only levels nearer 0 or 1 than this have their thin side counted. A larger value would
+# warn of nearly every small sample.
 _EXTREME_TAIL = 0.25
 
 UNFINISHED_SET = (
@@ -52,11 +61,12 @@ def _prefix(result: Result, level: int) -> str:
 
 def about_thresholds(result: Result) -> Iterator[str]:
     """Yield why an estimated threshold should not be taken at face value."""
-    sample, show = result.rows(), result.features.axis.show
+    sample = result.rows()
+    show = result.features.axis.show
     if result.layout.n_steps == 0:
         return
     changes = result.slope_changes
-    if not (changes.any() or idle_thresholds(result, 0)):
+    if not (changes.any() or thresholds_without_bend(result, 0)):
         yield (
             "The data lie exactly on a straight line, so no threshold is identified. "
             "The fit is that line, and the reported threshold means nothing. "
@@ -64,15 +74,18 @@ def about_thresholds(result: Result) -> Iterator[str]:
         )
         return
     for level in range(1 if result.settings.shared else result.n_levels):
-        thresholds, prefix = result.solution.thresholds[level], _prefix(result, level)
+        thresholds = result.solution.thresholds[level]
+        prefix = _prefix(result, level)
         region = result.region.extended_past(thresholds)
-        idle = idle_thresholds(result, level)
-        yield from (about_idle(result, level, index, prefix) for index in idle)
-        rooms = FeasibleSet(region, sample).conditional_ranges(thresholds).tolist()
+        unbent = thresholds_without_bend(result, level)
+        yield from (
+            about_missing_bend(result, level, index, prefix) for index in unbent
+        )
+        ranges = FeasibleSet(region, sample).conditional_ranges(thresholds).tolist()
         at_edge = [
             k
             for k in result.layout.estimated
-            if k not in idle and not rooms[k][0] < thresholds[k] < rooms[k][1]
+            if k not in unbent and not ranges[k][0] < thresholds[k] < ranges[k][1]
         ]
         for index in at_edge:
             threshold = thresholds[index]
@@ -99,7 +112,7 @@ def about_thresholds(result: Result) -> Iterator[str]:
                     "range: as close to its neighbour as trim allows. That suggests a "
                     "jump or too many thresholds. Lower n_thresholds or trim."
                 )
-        if not (at_edge or idle) and not _is_identified(
+        if not (at_edge or unbent) and not _is_identified(
             result, thresholds, changes[level]
         ):
             yield (
@@ -121,10 +134,10 @@ def about_thresholds(result: Result) -> Iterator[str]:
 
 def _is_identified(result: Result, thresholds: Array, changes: Array) -> bool:
     sample = result.rows()
-    posts = [sample.x[0], *thresholds.tolist(), sample.x[-1]]
+    knots = [sample.x[0], *thresholds.tolist(), sample.x[-1]]
     estimated = result.layout.estimated
     for k in estimated:
-        shorter = min(posts[k + 1] - posts[k], posts[k + 2] - posts[k + 1])
+        shorter = min(knots[k + 1] - knots[k], knots[k + 2] - knots[k + 1])
         if abs(changes[k]) * shorter <= 100 * sample.rounding:
             return False
     # Full rank on some of the rows implies it on all, and is cheaper to find.
@@ -151,7 +164,7 @@ def about_clusters(sample: Sample) -> Iterator[str]:
 
 @once
 def about_inference(result: Result) -> tuple[str, ...]:
-    """Return why intervals and p-values may not hold their level."""
+    """Return why intervals and p-values may miss their nominal coverage or size."""
     thin = tuple(about_thin_sides(result)) or _about_few_rows(result)
     about_rows = (*about_clusters(result.rows()), *about_order(result))
     return (*about_rows, *thin, *about_bounds(result))
@@ -208,9 +221,9 @@ def about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
 
 
 def about_imputed_scores(result: Result) -> Iterator[str]:
-    """Yield a message if profile intervals assume even noise for some rows."""
+    """Yield a message if profile intervals impute the scores of rows of leverage 1."""
     if result.layout.n_steps and any(
-        spread.borrowed for spread in score_variances(result)
+        each.is_imputed for each in score_variances(result)
     ):
         yield (
             "A segment has so few rows that the fit passes through some of them. "
@@ -228,7 +241,8 @@ def about_unknown(intervals: Array, what: str) -> Iterator[str]:
 
 def about_bootstrap(replicates: Replicates, confidence: float) -> Iterator[str]:
     """Yield what was wrong with the replicates, or raise if most of them failed."""
-    n_fitted, n_failed = len(replicates.values), replicates.failures.total()
+    n_fitted = len(replicates.values)
+    n_failed = replicates.failures.total()
     if n_failed:
         reasons = "; ".join(
             f"{count} because {why}" for why, count in replicates.failures.items()

@@ -8,10 +8,16 @@ from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot._axis import Placing
 
+# More points are drawn as a density: dots would hide each other, and be slow to draw.
 _MOST_DOTS = 20_000
 _STRIP = "ctexpectile strip"
-_LANE, _MOST_HEIGHT = 0.028, 0.25  # as shares of the axes' height
-# A band may stretch the axes by this share of the data's range.
+# One row of confidence sets, as a share of the axes' height. More is clearer, and
+# leaves less for the data.
+_LANE = 0.028
+# The same for all those rows together.
+_MOST_HEIGHT = 0.25
+# A band may stretch the axes by this share of the data's range. More shows more of a
+# flaring band, and squeezes the data.
 _BAND_REACH = 0.15
 
 
@@ -110,7 +116,8 @@ def draw_strip(
     Sets that would touch go in lanes of their own, above those of any earlier display.
     A dotted line crosses the holes in a set.
     """
-    lanes, n_lanes = [], 0
+    lanes = []
+    n_lanes = 0
     extent = max(np.ptp(ax.dataLim.intervalx), np.finfo(float).tiny)
     for own in sets:
         stops: list[float] = []
@@ -123,7 +130,8 @@ def draw_strip(
             lanes.append(n_lanes + lane)
         n_lanes += len(stops)
     taken = [line.get_ydata()[0] for line in ax.lines if line.get_gid() == _STRIP]
-    foot, height = max(taken, default=0.0), min(_LANE, _MOST_HEIGHT / max(n_lanes, 1))
+    foot = max(taken, default=0.0)
+    height = min(_LANE, _MOST_HEIGHT / max(n_lanes, 1))
     heights = iter(foot + height * (1 + np.array(lanes)))
     for own, places, colour in zip(sets, thresholds, colours, strict=True):
         style = {

@@ -304,8 +304,8 @@ class _GroupTable(MoveTable):
         own = self.own_moves(choices)
         (level,) = own.levels
         uncorrelated = level._replace(
-            fixed_with_pull=0 * level.fixed_with_pull,
-            moving_with_pull=0 * level.moving_with_pull,
+            static_with_score=0 * level.static_with_score,
+            moving_with_score=0 * level.moving_with_score,
         )
         excess = self._tables.excess(choices)
         return replace(own, excess=excess, scale=0 * own.scale, levels=[uncorrelated])

@@ -18,7 +18,8 @@ def profile_intervals(
 ) -> Array:
     """Return the hull of each threshold's set, and the envelope for all else."""
     uncertainty = uncertainty or threshold_uncertainty(result)
-    layout, estimates = result.layout, result.reported()
+    layout = result.layout
+    estimates = result.reported()
     intervals = wald_intervals(result, confidence)
     envelopes = each_of(
         lambda level: uncertainty.envelope(level, confidence, confidence),
@@ -26,11 +27,11 @@ def profile_intervals(
         "intervals",
     )
     for level, thresholds in enumerate(result.solution.thresholds):
-        found = envelopes[level]
-        if found is not None:
+        envelope = envelopes[level]
+        if envelope is not None:
             quantities = parameters(layout, thresholds)
             confidences = np.full(layout.places.size, confidence)
-            margins = found.margins(level, quantities, confidences)
+            margins = envelope.margins(level, quantities, confidences)
             intervals[level] = estimates[level, :, None] + margins
         for index, place in enumerate(layout.places.thresholds):
             intervals[level, place] = uncertainty.hull(level, index, confidence)

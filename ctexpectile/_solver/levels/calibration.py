@@ -1,14 +1,18 @@
 """Levels at which given shares of y lie below the curves, after Efron (1991).
 
+The share below an expectile curve rises with its level tau, so each percentile is a
+root-finding problem in tau.
+
 Give each row the level at which the curve passes through it. A row on the curve has no
 score, so that level is the same with the row or without it. A new row is therefore
-ranked among n old ones as any of them is, and lies below the curve through the kth with
+exchangeable with the n old ones, and lies below the curve through the kth with
 probability k / (n + 1), however many covariates there are. That is the share which is
 matched, with interpolation between rows.
 
 But a fit with d coordinates leaves about d rows beyond it at any level, and those rows
 then decide it alone. So a curve stops at the level that leaves about 2 d rows beyond
-it, and is *moved* the rest of the way by a quantile of its leave-one-out residuals.
+it. It is shifted the rest of the way by a quantile of its leave-one-out residuals, as
+in a jackknife prediction interval. That outward shift is the curve's *move*.
 """
 
 from collections.abc import Callable
@@ -32,29 +36,44 @@ from ctexpectile._solver.search.coordinate_descent import newton_descent
 from ctexpectile._solver.search.optimise import Search
 from ctexpectile._typing import Array
 
+# The 2 in "2 d rows". More give a steadier curve, but leave more to the move, which
+# follows the tail's shape less well than a level does.
 _ROWS_PER_COORDINATE = 2
+# Secant steps for one level, each a fit at fixed thresholds. More help only where ties
+# make the share a coarse step function of tau.
 _MOST_TRIALS = 12
+# Full searches for the thresholds. Each costs a whole fit, and mends a share that the
+# last one's change of thresholds has spoilt.
 _MOST_SEARCHES = 3
+# Exact leave-one-out fits for one move. Each costs a fit, and replaces the
+# approximation r / (1 - h) at one extreme row.
 _MOST_REFITS = 20
-_MOST_ORDERED_TRIALS = 80  # summed over the levels
-# In the tails of a normal, the share's logit rises by about this much of the level's.
+# Non-crossing fits to match the levels again, times the number of levels. More match
+# the shares more closely, and each is a quadratic programme in all levels.
+_MOST_ORDERED_TRIALS = 80
+# The first secant slope. In the tails of a normal, the share's logit rises by about
+# this much of the level's.
 _USUAL_SLOPE = 0.6
-# A uniform's share p has the level p^2, and a skewed law's short tail far less.
+# The least level for a share p is this times p^2. A uniform needs about p^2, and a
+# skewed law's short tail far less. A lower floor reaches more, but the search slows.
 _LEAST_LEVEL = 1 / 400
-# The move is in proportion to the spread of y, which is taken as at least this share
-# of its mean.
-_LEAST_SPREAD = 0.25
+# A move is in proportion to a linear fit of |r| on x, kept above this share of its
+# mean. A lower floor follows stronger heteroscedasticity, and magnifies some residuals.
+_LEAST_SCALE = 0.25
 
 
 def normal_levels(shares: Array) -> Array:
-    """Return the levels whose expectiles have these shares of a normal below them."""
+    """Return the levels whose expectiles have these shares of a normal below them.
+
+    At the quantile z, tau = E(z - Y)+ / E|Y - z|, with E(z - Y)+ = phi(z) + z Phi(z).
+    """
     z = ndtri(shares)
     shortfall = np.exp(-z * z / 2) / np.sqrt(2 * np.pi) + z * shares
     return np.asarray(shortfall / (2 * shortfall - z))
 
 
 def effective_rows(sample: Sample) -> float:
-    """Return the number of equally weighted rows that would give a share as exactly."""
+    """Return the effective sample size: Kish's, under sampling weights."""
     if sample.weights is None or sample.frequency:
         return sample.n_observations
     return float(sample.total_weight**2 / (sample.weights @ sample.weights))
@@ -70,7 +89,8 @@ def _units(sample: Sample) -> tuple[Array, float]:
 
 def share_for_new_rows(sample: Sample, residuals: Array) -> float:
     """Return k / (n + 1), for the rank k that 0 has among the residuals."""
-    (own, new), below = _units(sample), residuals < -sample.rounding
+    own, new = _units(sample)
+    below = residuals < -sample.rounding
     count = float(weigh(below, sample.weights).sum()) + new / 2
     if below.any() and not below.all():
         last = np.where(below, residuals, -np.inf).argmax()
@@ -82,16 +102,22 @@ def share_for_new_rows(sample: Sample, residuals: Array) -> float:
 
 def quantiles_for_new_rows(sample: Sample, values: Array, shares: Any) -> Array:
     """Undo ``share_for_new_rows``. Past the extreme values, return those."""
-    (own, new), order = _units(sample), values.argsort()
+    own, new = _units(sample)
+    order = values.argsort()
     weights = sample.row_weights[order]
-    after, half = weights.cumsum(), np.minimum(own[order], weights) / 2
+    after = weights.cumsum()
+    half = np.minimum(own[order], weights) / 2
     ranks = np.column_stack([after - weights + half, after - half]).ravel() + new / 2
     counts = np.multiply(shares, sample.total_weight + new)
     return np.asarray(np.interp(counts, ranks, values[order].repeat(2)))
 
 
 def reachable(shares: Array, sample: Sample, n_coordinates: int) -> Array:
-    """Return the shares that the levels are to give. They keep their order."""
+    """Return the shares that the levels are to give, before any move.
+
+    A tail of fewer than 2 d rows is taken 90% of the way to that many. Stopping short
+    keeps distinct shares distinct, and in order.
+    """
     least = min(
         _ROWS_PER_COORDINATE * n_coordinates / (effective_rows(sample) + 1), 0.4
     )
@@ -106,7 +132,7 @@ class _Trial(NamedTuple):
 
 
 def slack(sample: Sample, share: float) -> float:
-    """Return the miss from which a share has not been attained."""
+    """Return the miss that counts as failure: a standard error, or 1.5 rows if more."""
     n = effective_rows(sample)
     return max(1.5 / n, float(np.sqrt(share * (1 - share) / n)))
 
@@ -123,14 +149,17 @@ def _limit(share: float) -> float:
 
 
 def _match(problem: Problem, share: float, tau: float, start: Fit) -> _Trial:
-    """Find the level for one share, with the thresholds held at those of ``start``.
+    """Find the level for one share, with the thresholds fixed at those of ``start``.
 
     It takes secant steps in the logits, and bisects where those leave the bracket.
     """
     sample, fit = problem.sample, start
     enough = _tolerance(sample, share) / 4
     limit = _limit(share)
-    low, high, place, slope = -np.inf, np.inf, logit(tau), _USUAL_SLOPE
+    low = -np.inf
+    high = np.inf
+    place = logit(tau)
+    slope = _USUAL_SLOPE
     trials: list[_Trial] = []
     for _ in range(_MOST_TRIALS):
         tau = float(expit(place))
@@ -176,11 +205,13 @@ def calibrate(
 ) -> tuple[tuple[float, ...], Solution]:
     """Return the levels with these shares below them, and ``fit_all`` at those.
 
-    Trials hold the thresholds, or move them locally, and each starts from the last.
-    Only a level that they have matched gets a whole search, and if that moves the
-    thresholds by enough to matter, it is matched again.
+    A global search for the thresholds at every trial level would be slow. So each level
+    is first matched with the thresholds fixed at the mean's, and again after a local
+    descent. Only then does it get a global search. If that changes the share by more
+    than the tolerance, it is matched and searched again.
     """
-    sample, alone = problem.sample, problem.level(0)
+    sample = problem.sample
+    alone = problem.level(0)
     mean = search(replace(alone, taus=(0.5,)), region, n_thresholds).fit
     trials = []
     for share, tau in zip(shares.tolist(), normal_levels(shares), strict=True):
@@ -204,7 +235,8 @@ def calibrate(
 
     taus = np.array([trial.tau for trial in trials])
     tolerances = np.array([_tolerance(sample, share) for share in shares])
-    best, best_taus = np.full(shares.size, np.inf), taus.copy()
+    best = np.full(shares.size, np.inf)
+    best_taus = taus.copy()
     for n_searches in range(1, _MOST_SEARCHES + 1):
         taus = np.array(_ascending(taus))
         solution = fit_all(tuple(taus.tolist()), search_once)
@@ -212,10 +244,12 @@ def calibrate(
             fit = solution.alone(problem, level)[1]
             miss = abs(share_for_new_rows(sample, fit.residuals[0]) - share)
             if miss < best[level]:
-                best[level], best_taus[level] = miss, taus[level]
+                best[level] = miss
+                best_taus[level] = taus[level]
             if miss > tolerances[level] and n_searches < _MOST_SEARCHES:
                 trial = _match(alone, share, taus[level], fit)
-                taus[level], starts[trial.tau] = trial.tau, trial.fit
+                taus[level] = trial.tau
+                starts[trial.tau] = trial.fit
         if (best <= tolerances).all():
             break
     levels = _ascending(best_taus)
@@ -225,13 +259,20 @@ def calibrate(
 def rematch_in_order(
     problem: Problem, solution: Solution, shares: Array
 ) -> tuple[tuple[float, ...], Solution]:
-    """Match the levels again, for curves that are kept in order at their thresholds."""
+    """Match the levels again, for non-crossing curves with fixed thresholds.
+
+    The constraints tie the curves together, so all levels step at once in the logits. A
+    level's step is halved when its error changes sign, and otherwise lengthened.
+    """
     sample, taus = problem.sample, problem.taus
     tolerances = np.array([_tolerance(sample, share) for share in shares])
     problem = replace(problem, level_weights=tuple(solution.level_weights))
     limits = np.array([_limit(share) for share in shares])
-    best, least, fit = (taus, solution), np.inf, None
-    lengths, before = np.full(shares.size, 1 / _USUAL_SLOPE), np.zeros(shares.size)
+    best = (taus, solution)
+    least = np.inf
+    fit = None
+    lengths = np.full(shares.size, 1 / _USUAL_SLOPE)
+    before = np.zeros(shares.size)
     for _ in range(max(_MOST_ORDERED_TRIALS // shares.size, 2)):
         fit = OrderedCurves(replace(problem, taus=taus)).solve(solution.thresholds, fit)
         found = np.array([share_for_new_rows(sample, each) for each in fit.residuals])
@@ -250,7 +291,7 @@ def rematch_in_order(
 
 
 class Move(NamedTuple):
-    """How one curve is moved past its level's."""
+    """The outward shift of a percentile curve, ``size * direction``."""
 
     direction: Array  # in the coefficients; at the rows, its mean is about 1
     size: float
@@ -267,26 +308,33 @@ def deleted_residuals(span: Span, residuals: Array, sample: Sample) -> Array:
 def move_to_share(problem: Problem, fit: Fit, steps: Array, share: float) -> Move:
     """Return the move that leaves this share of new rows below one level's curve.
 
-    It follows a straight line through the residuals' sizes, if the shape can tilt.
+    This is a location-scale model. The scale is a least-squares line of |r| on x, or a
+    constant if the shape restricts the slopes. The move is that scale times a quantile
+    of the leave-one-out residuals over it.
     """
-    sample, shape, (residuals,) = problem.sample, problem.shape, fit.residuals
+    sample = problem.sample
+    shape = problem.shape
+    (residuals,) = fit.residuals
     count, x = fit.thresholds.size, sample.x
-    tilt, centre = 0.0, np.average(x, weights=sample.weights)
+    tilt = 0.0
+    centre = np.average(x, weights=sample.weights)
     if shape.holds_line and not shape.segments(count).is_bounded:
-        sizes, offsets = weigh(abs(residuals), sample.weights), x - centre
+        sizes = weigh(abs(residuals), sample.weights)
+        offsets = x - centre
         tilt = (sizes @ offsets) / (weigh(offsets, sample.weights) @ offsets)
         tilt /= max(sizes.sum() / sample.total_weight, np.finfo(float).tiny)
-        tilt = np.clip(tilt, *(_LEAST_SPREAD - 1) / offsets[[-1, 0]])
+        tilt = np.clip(tilt, *(_LEAST_SCALE - 1) / offsets[[-1, 0]])
     anchor = fit.thresholds[0] if count else sample.origin
     height = np.array(1 + tilt * (anchor - centre))
     parts = Parts(height, np.full(count + 1, tilt), np.zeros(len(sample.z)))
     jacobian = problem.design(fit.thresholds, steps)
     span = Span(jacobian, problem.weights(fit.residuals)[0])
-    spread = 1 + tilt * (x - centre)
-    scaled = deleted_residuals(span, residuals, sample) / spread
-    # Without a far-out row, others take over part of its pull, which r / (1 - h)
-    # misses.
-    outward, refitted = np.sign(share - 0.5), np.zeros(x.size, dtype=bool)
+    scale = 1 + tilt * (x - centre)
+    scaled = deleted_residuals(span, residuals, sample) / scale
+    # Deleting an extreme row changes other rows' IRLS weights, which r / (1 - h)
+    # ignores. So the rows that decide the quantile are refitted exactly.
+    outward = np.sign(share - 0.5)
+    refitted = np.zeros(x.size, dtype=bool)
     n_deciding = int(min(share, 1 - share) * (effective_rows(sample) + 1)) + 1
     for _ in range(_MOST_REFITS):
         extreme = np.argpartition(-outward * scaled, n_deciding)[:n_deciding]
@@ -294,7 +342,7 @@ def move_to_share(problem: Problem, fit: Fit, steps: Array, share: float) -> Mov
         if not extreme.size:
             break
         row = extreme[(outward * scaled[extreme]).argmin()]
-        scaled[row] = _left_out(problem, jacobian, residuals, row) / spread[row]
+        scaled[row] = _left_out(problem, jacobian, residuals, row) / scale[row]
         refitted[row] = True
     return Move(shape.join(parts), float(quantiles_for_new_rows(sample, scaled, share)))
 
