@@ -8,7 +8,6 @@ import warnings
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.compare.baseline import baseline
 from benchmarks.report import run_command
 from benchmarks.timing.accuracy import accuracy, several
 from benchmarks.timing.groups import many_groups
@@ -22,6 +21,6 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         run_command(
             __doc__,
-            [packages, scaling, baseline, workers, many_groups, accuracy, several],
+            [packages, scaling, workers, many_groups, accuracy, several],
             bool,
         )

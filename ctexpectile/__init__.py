@@ -7,7 +7,7 @@ from ctexpectile.percentile import BentLinePercentileRegressor
 from ctexpectile.regressor import BentLineExpectileRegressor
 from ctexpectile.threshold_test import ThresholdTest
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BentLineExpectileRegressor",

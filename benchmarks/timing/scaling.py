@@ -68,7 +68,7 @@ def scaling(full: bool) -> str:
             lambda k: _in_solves(draw(0.8, k), _test),
         ),
         (
-            "the loss-drop test",
+            "the sup-F test",
             "`lstsq` calls",
             lambda k: _in_solves(draw(0.8, k), partial(_test, method="lr")),
         ),

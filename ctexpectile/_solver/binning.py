@@ -51,17 +51,11 @@ def binned(profile: ProfileLoss[Point], fit: Point) -> ProfileLoss:
     if n_rows <= _FEWEST_ROWS or len(profile.region.estimated(fit.thresholds.size)) < 2:
         return profile
     like = profile.problems[0]
+    terms = profile.least_squares_terms(fit)
+    samples = [_binned_rows(term, fit.thresholds) for term in terms]
     problems = tuple(
-        # At the mean a row's loss is half its square, which the level's weight undoes.
-        Problem(
-            _binned_rows(term, fit.thresholds),
-            (0.5,),
-            like.shape,
-            like.tol,
-            like.max_iter,
-            level_weights=(2.0,),
-        )
-        for term in profile.least_squares_terms(fit)
+        Problem(sample, (0.5,), like.shape, like.tol, like.max_iter)
+        for sample in samples
     )
     tol = max(profile.tol, _TOLERANCE / profile.x.size)
     if len(problems) == 1:
@@ -121,5 +115,5 @@ def _binned_rows(term: WeightedRows, thresholds: Array) -> Sample:
         x=x[order],
         y=v[0, order],
         z=v[1:, order],
-        weights=weights[order],
+        weights=2 * weights[order],  # At the mean, a row's loss is half its square.
     )

@@ -110,7 +110,7 @@ class ThresholdTestDisplay:
                 ax.axhline(sign * self.critical_value, color=colour, ls="--", lw=1)
             keys += ax.plot([], [], color="0.3", ls="--", lw=1, label=label)
         ax.set_xlabel(f"candidate threshold in {self.x_name}", **canvas.AS_TYPED)
-        kind = "CUSUM process" if signed else "loss-drop ratio"
+        kind = "CUSUM process" if signed else "F statistic"
         ax.set_ylabel(kind if alone else f"scaled {kind}")
         verdict = stated(drawn_pvalue(self.pvalue, self.n_resamples or 10**9))
         canvas.title(ax, verdict)

@@ -53,7 +53,7 @@ def test_precision_weights_do_not_shrink_the_range(make):
 
 
 @quiet
-def test_precision_weights_in_bic_the_loss_drop_test_and_inner_segments():
+def test_precision_weights_in_bic_the_sup_f_test_and_inner_segments():
     X, y, weights = precise()
     chosen = Regressor(n_thresholds="bic").fit(X, y, weights)
     assert_allclose(chosen.thresholds_, [60], atol=3)

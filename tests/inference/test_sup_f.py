@@ -1,4 +1,4 @@
-"""The loss-drop test, against least squares and sign flips done the slow way."""
+"""The sup-F test, against least squares and sign flips done the slow way."""
 
 import numpy as np
 import pytest

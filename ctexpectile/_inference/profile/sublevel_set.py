@@ -8,16 +8,18 @@ and positions are then tried by stepping outward from each local minimum.
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import filterfalse, islice
 from typing import Generic, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
+from ctexpectile._solver.problem import ProfilePoint
 from ctexpectile._solver.profile_loss import Point, ProfileLoss, SingleFit
 from ctexpectile._solver.search.coordinate_descent import newton_descent, refit_others
 from ctexpectile._solver.search.pairs import pair_below
 from ctexpectile._solver.search.partition import Partition, first_knots
-from ctexpectile._solver.starts.proposals import rival_starts
+from ctexpectile._solver.starts.proposals import N_RIVALS, rival_starts
 from ctexpectile._typing import Array
 
 # An end is found to this share of its distance from the estimate. Each further digit
@@ -25,6 +27,12 @@ from ctexpectile._typing import Array
 _PRECISION = 1e-7
 # The same where other thresholds are refitted on binned rows, which is only so exact.
 _BINNED_PRECISION = 1e-3
+# A fit this share of the way from the cutoff to the least loss shows that a position is
+# inside, and need not be the best there. Nearer the cutoff, an end depends on its loss.
+_CLEARANCE = 0.05
+# Near the cutoff, binned rows are trusted while their loss errs by less than this share
+# of the way there. A smaller share refits more often on all the rows.
+_BINNING_ERROR = 0.02
 # A hump is sought in no gap that is a smaller share of the range than this. Narrower
 # ones would change no end by more than its precision.
 _FINEST_GAP = 1e-7
@@ -33,6 +41,9 @@ _FINEST_GAP = 1e-7
 _END_MARGIN = 0.003
 # A hump is sought in at least so many cells. More would find narrower ones.
 _N_HUMP_CELLS = 64
+# A weak bend has many local minima, most of which leave another threshold where it is.
+# Those must not crowd out the few that move it, and listing one costs little.
+_MOST_RIVALS_LISTED = 200
 # Each hump or dip that is found means another search. Sets seldom have so many pieces.
 _MOST_REPAIRS = 12
 
@@ -192,6 +203,7 @@ class _Stepping(Generic[Point]):
         self._search = binned.within(profile.region.without_grid())
         self._start = self._search.solve(fit.thresholds) if self._is_binned else fit
         self._range = profile.feasible.feasible_range(fit.thresholds.size, index)
+        self._clearly_inside = cutoff - _CLEARANCE * (cutoff - fit.loss)
         self._tried: dict[float, _Tried] = {}
 
     def pieces(self) -> Array:
@@ -211,11 +223,19 @@ class _Stepping(Generic[Point]):
             pieces = self._crossings()
         return pieces
 
-    def _exact(self, found: Point) -> _Tried:
-        """Return the loss on all the rows, at thresholds that the search has found."""
-        if self._is_binned:
-            found = self._profile.solve(found.thresholds, self._fit)
-        return _Tried(found.thresholds, found.loss)
+    def _exact(self, found: ProfilePoint) -> _Tried:
+        """Return the loss on all the rows, at thresholds that the search has found.
+
+        If the bins misjudged that loss, they may have misplaced the other thresholds.
+        """
+        if not self._is_binned:
+            return _Tried(found.thresholds, found.loss)
+        fit = self._profile.solve(found.thresholds, self._fit)
+        allowance = self._cutoff - self._fit.loss
+        harmless = _BINNING_ERROR * max(allowance, 10 * (fit.loss - self._cutoff))
+        if fit.loss > self._clearly_inside and abs(fit.loss - found.loss) > harmless:
+            fit = refit_others(self._profile, fit.thresholds, self._index, fit) or fit
+        return _Tried(fit.thresholds, fit.loss)
 
     def _note(self, tried: _Tried) -> None:
         place = float(tried.thresholds[self._index])
@@ -228,7 +248,9 @@ class _Stepping(Generic[Point]):
             nearest = min(self._tried, key=lambda tried: abs(tried - place))
             thresholds = self._tried[nearest].thresholds.copy()
             thresholds[self._index] = place
-            found = refit_others(self._search, thresholds, self._index, self._start)
+            found = refit_others(
+                self._search, thresholds, self._index, self._start, self._clearly_inside
+            )
             assert found is not None
             self._note(self._exact(found))
         return self._tried[place].loss
@@ -253,17 +275,20 @@ class _Stepping(Generic[Point]):
                 step = min(1.5 * step, longest_step)
 
     def _step_from_rivals(self) -> None:
+        """Descend from the best few rivals that are not already within the set."""
         search = self._search
-        for start in rival_starts(search, self._start, self._cutoff):
-            places = sorted(self._tried)
-            after = int(np.searchsorted(places, start[self._index]))
-            if all(map(self._is_inside, places[max(after - 1, 0) : after + 1])):
-                continue
-            rival = self._exact(
-                newton_descent(search, search.solve(start, self._start))
-            )
-            if rival.loss <= self._cutoff:
-                self._step_from(rival)
+        starts = rival_starts(search, self._start, self._cutoff, _MOST_RIVALS_LISTED)
+        for start in islice(filterfalse(self._is_within, starts), N_RIVALS):
+            rival = newton_descent(search, search.solve(start, self._start))
+            tried = self._exact(rival)
+            if tried.loss <= self._cutoff:
+                self._step_from(tried)
+
+    def _is_within(self, thresholds: Array) -> bool:
+        """Say whether the nearest places tried, on either side, are both inside."""
+        places = sorted(self._tried)
+        after = int(np.searchsorted(places, thresholds[self._index]))
+        return all(map(self._is_inside, places[max(after - 1, 0) : after + 1]))
 
     def _crossings(self) -> Array:
         places = np.array(sorted(self._tried))

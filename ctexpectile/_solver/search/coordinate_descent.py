@@ -107,17 +107,26 @@ def coordinate_descent(
 
 
 def refit_others(
-    profile: ProfileLoss[Point], thresholds: Array, index: int, start: Point | None
+    profile: ProfileLoss[Point],
+    thresholds: Array,
+    index: int,
+    start: Point | None,
+    low_enough: float = -np.inf,
 ) -> Point | None:
     """Fix one of these thresholds, and refit the others from where they are.
 
-    They are refitted off any grid. Return ``None`` if that one leaves them no room.
+    They are refitted off any grid, and by Newton steps alone if those give a loss below
+    ``low_enough``. Return ``None`` if the fixed one leaves them no room.
     """
-    region = profile.region
-    if region.fixed or thresholds.size == 1:
+    region, count = profile.region, thresholds.size
+    if region.fixed or count == 1:
         return profile.solve(np.sort(thresholds), start)
     thresholds = profile.feasible.pushed_apart(thresholds, index)
     if not np.delete(region.in_range(thresholds), index).all():
         return None
+    profile = profile.within(region.without_grid())
     fit = profile.solve(thresholds, start)
-    return coordinate_descent(profile.within(region.without_grid()), fit, index)
+    if fit.loss >= low_enough:
+        free = np.isin(range(count), [k for k in region.estimated(count) if k != index])
+        fit = newton_descent(profile, fit, free)
+    return fit if fit.loss < low_enough else coordinate_descent(profile, fit, index)

@@ -17,8 +17,8 @@ _N_CANDIDATES = 96
 # So many values of x on either side of each threshold join them, since the nearest
 # rivals are a few rows away.
 _N_NEIGHBOURS = 4
-# The most rivals that are proposed. Each costs a Newton descent.
-_N_RIVALS = 8
+# The most rivals that are tried. Each costs a Newton descent.
+N_RIVALS = 8
 # A rival's loss in the table may be too high by so many times the loss per distinct x,
 # for its frozen weights, and by such a share of the loss, for the coarse candidates.
 # Wider margins miss fewer rivals, and propose more that come to nothing.
@@ -37,8 +37,10 @@ def first_starts(profile: ProfileLoss, n_thresholds: int) -> list[Array]:
     return [table.candidates[list(table.exchange(each))] for each in choices if each]
 
 
-def rival_starts(profile: ProfileLoss[Point], fit: Point, loss: float) -> list[Array]:
-    """Return other local minima near which the loss might be as low as this."""
+def rival_starts(
+    profile: ProfileLoss[Point], fit: Point, loss: float, most: int = N_RIVALS
+) -> list[Array]:
+    """Return other local minima near which the loss might be so low, the best first."""
     values = distinct(profile.x)
     candidates = np.union1d(
         _spread_candidates(profile.region, values),
@@ -49,10 +51,10 @@ def rival_starts(profile: ProfileLoss[Point], fit: Point, loss: float) -> list[A
     # misjudge. So the margin widens, and equal weights get a say too.
     margin = _WEIGHTS_MARGIN * np.sqrt(profile.asymmetry) / values.size
     table = _table(profile, candidates, fit, len(choice))
-    found = table.rivals(choice, loss * (1 + margin + _COARSENESS_MARGIN), _N_RIVALS)
+    found = table.rivals(choice, loss * (1 + margin + _COARSENESS_MARGIN), most)
     if profile.asymmetry > 1 and margin > 0.5:
         table = _table(profile, candidates, None, len(choice))
-        found += table.rivals(choice, np.inf, _N_RIVALS)
+        found += table.rivals(choice, np.inf, most)
     return found
 
 

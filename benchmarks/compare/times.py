@@ -1,0 +1,35 @@
+"""This checkout's times beside an earlier commit's, in turns on the same samples."""
+
+import re
+
+import numpy as np
+
+from benchmarks.compare import works
+from benchmarks.compare.release import ROOT, ask, checked_out, start
+from benchmarks.report import table
+
+
+def times(commit: str, pattern: str) -> str:
+    """Return a table for the works whose names match a regular expression."""
+    rows = []
+    with checked_out(commit) as folder:
+        for name, (n_turns, _) in works.WORKS.items():
+            if not re.search(pattern, name):
+                continue
+            # What a process has done before changes how quickly it gets memory.
+            with (
+                start(works.__file__, folder) as old,
+                start(works.__file__, ROOT) as new,
+            ):
+                *seconds, peaks = [
+                    [float(ask(process, f"{seed} {name}")) for process in (old, new)]
+                    for seed in (*range(n_turns), -1)
+                ]
+            before, now = 1000 * np.median(seconds, axis=0)
+            ratio = np.median([second / first for first, second in seconds])
+            memory = peaks[1] / peaks[0]
+            rows.append(
+                [name, f"{before:,.1f}", f"{now:,.1f}", f"{ratio:.2f}", f"{memory:.2f}"]
+            )
+    ratios = ["time, now over then", "memory, now over then"]
+    return table(["work", f"ms at {commit}", "ms now", *ratios], rows)
