@@ -25,7 +25,8 @@ from ctexpectile._solver.profile_loss import GroupSum
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, independent_covariates
 from ctexpectile._solver.search.branch_and_bound import Optimum
-from ctexpectile._solver.search.optimise import Search, minimise, optimise
+from ctexpectile._solver.search.coordinate_descent import coordinate_descent
+from ctexpectile._solver.search.optimise import Search, optimise
 from ctexpectile._solver.search.stacked import can_stack, search_stack
 from ctexpectile._typing import Array
 
@@ -247,7 +248,8 @@ def _refit_together(result: Result, samples: list[Sample]) -> Array:
     # Replicates differ by far more than a tighter tolerance would move them.
     tol = max(settings.tol, 1e-7)
     profile = GroupSum(FeasibleSet(result.region, *samples), tol, problems)
-    fits = minimise(profile, layout.n_thresholds).fit.parts
+    start = profile.solve(result.solution.thresholds[0])
+    fits = coordinate_descent(profile, start).parts
     return np.vstack([layout.reported(fit.thresholds, fit.coef) for fit in fits])
 
 

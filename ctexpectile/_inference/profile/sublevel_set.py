@@ -248,8 +248,10 @@ class _Stepping(Generic[Point]):
             nearest = min(self._tried, key=lambda tried: abs(tried - place))
             thresholds = self._tried[nearest].thresholds.copy()
             thresholds[self._index] = place
+            # Few rows make sharp kinks, at which Newton steps stop short.
+            low_enough = self._clearly_inside if self._is_binned else None
             found = refit_others(
-                self._search, thresholds, self._index, self._start, self._clearly_inside
+                self._search, thresholds, self._index, self._start, low_enough
             )
             assert found is not None
             self._note(self._exact(found))

@@ -111,12 +111,12 @@ def refit_others(
     thresholds: Array,
     index: int,
     start: Point | None,
-    low_enough: float = -np.inf,
+    low_enough: float | None = None,
 ) -> Point | None:
     """Fix one of these thresholds, and refit the others from where they are.
 
-    They are refitted off any grid, and by Newton steps alone if those give a loss below
-    ``low_enough``. Return ``None`` if the fixed one leaves them no room.
+    They are refitted off any grid. Given ``low_enough``, Newton steps come first, and
+    suffice if they reach that loss. Return ``None`` if the others have no room.
     """
     region, count = profile.region, thresholds.size
     if region.fixed or count == 1:
@@ -126,7 +126,9 @@ def refit_others(
         return None
     profile = profile.within(region.without_grid())
     fit = profile.solve(thresholds, start)
-    if fit.loss >= low_enough:
+    if low_enough is not None:
         free = np.isin(range(count), [k for k in region.estimated(count) if k != index])
         fit = newton_descent(profile, fit, free)
-    return fit if fit.loss < low_enough else coordinate_descent(profile, fit, index)
+        if fit.loss < low_enough:
+            return fit
+    return coordinate_descent(profile, fit, index)
