@@ -1,5 +1,6 @@
 """This checkout's times beside an earlier commit's, in turns on the same samples."""
 
+import os
 import re
 
 import numpy as np
@@ -11,6 +12,8 @@ from benchmarks.report import table
 
 def times(commit: str, pattern: str) -> str:
     """Return a table for the works whose names match a regular expression."""
+    if hasattr(os, "sched_setaffinity"):  # A virtual machine's cores differ in speed.
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     rows = []
     with checked_out(commit) as folder:
         for name, (n_turns, _) in works.WORKS.items():

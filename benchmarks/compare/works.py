@@ -101,7 +101,7 @@ WORKS: dict[str, tuple[int, Callable[..., Work]]] = {
         for n in (200, 2000, 20_000, 200_000)
     },
     "4 groups share a threshold": (15, partial(_groups, 4, 1)),
-    "200 groups share a threshold": (3, partial(_groups, 200, 1)),
+    "50 groups share a threshold": (3, partial(_groups, 50, 1)),
     "4 groups share two thresholds": (5, partial(_groups, 4, 2)),
 }
 

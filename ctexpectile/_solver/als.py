@@ -18,6 +18,7 @@ from scipy.optimize import lsq_linear
 from ctexpectile._solver.linalg import (
     Whitener,
     cholesky_stack,
+    stacked_gram,
     weigh,
     weighted_gram,
     whitener,
@@ -205,29 +206,33 @@ def fit_als(
 
 
 def fit_als_stack(
-    designs: Array, y: Array, weights: Array, tau: float, start: Array
+    shared: Array, own: Array, y: Array, weights: Array, tau: float, start: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Return each problem's coefficients, residuals and L, and whether it converged.
 
+    The design is the variables that all problems have in common, ``shared``, and then
+    their ``own``, of shape (n_variables, n_problems, n). The last may be all 0.
+
     These are full Newton steps, until no residual changes sign. A problem that is ill
-    conditioned or does not converge needs ``fit_als``. The last variable may be all 0.
+    conditioned or does not converge needs ``fit_als``.
     """
-    count, size, _ = designs.shape
+    count, size = len(y), len(shared) + len(own)
     coef, residuals = np.zeros((count, size)), np.empty_like(y)
     losses, converged = np.zeros(count), np.zeros(count, dtype=bool)
     active, w = np.arange(count), expectile_weights(start, tau, weights)
     for _ in range(_MOST_STACKED_STEPS):
-        weighted = designs * w[:, None]
-        grams = weighted @ designs.swapaxes(1, 2)
+        products = stacked_gram(shared, [*own, y], w)
+        grams = products[:, :-1, :-1]
         last = grams[:, -1, -1]
         last[last == 0] = 1.0
         regular = cholesky_stack(grams)[1]
         grams[~regular] = np.eye(size)
-        found = np.linalg.solve(grams, weighted @ y[..., None])
-        left = y - (found.swapaxes(1, 2) @ designs)[:, 0]
+        found = np.linalg.solve(grams, products[:, :-1, -1:])[..., 0]
+        left = y - found[:, : len(shared)] @ shared
+        left -= np.einsum("ij,jin->in", found[:, len(shared) :], own)
         new = w if tau == 0.5 else expectile_weights(left, tau, weights)
-        coef[active], residuals[active] = found[..., 0], left
-        losses[active] = np.einsum("ij,ij->i", new * left, left)
+        coef[active], residuals[active] = found, left
+        losses[active] = np.einsum("in,in,in->i", new, left, left)
         same = np.ones_like(regular) if new is w else (new == w).all(axis=1)
         converged[active] = regular & same
         going = regular & ~same
@@ -235,7 +240,6 @@ def fit_als_stack(
             break
         w = new
         if not going.all():
-            active, designs, y, weights, w = (
-                x[going] for x in (active, designs, y, weights, w)
-            )
+            active, y, weights, w = (x[going] for x in (active, y, weights, w))
+            own = own[:, going]
     return coef, residuals, losses, converged

@@ -260,7 +260,14 @@ class ProjectedHinges:
     def __init__(self, hinges: Hinges, span: Span | StackedSpan) -> None:
         self.hinges = hinges
         self.span = span
-        self.loadings, self.slopes = hinges.sums(weigh(span.basis, span.weights))
+        if isinstance(span, Span):
+            self.loadings, self.slopes = hinges.sums(weigh(span.basis, span.weights))
+        else:
+            sums = [hinges.sums(span.weights * each) for each in span.variables]
+            self.loadings, self.slopes = (
+                (span.transforms @ np.stack(each, axis=1)).swapaxes(0, 1)
+                for each in zip(*sums, strict=True)
+            )
 
     def squares(self, whole: Squares | None = None) -> Squares:
         """Return the squares of M h. The plain sums stay the ``whole`` hinges'."""

@@ -1,5 +1,6 @@
 """Weighted Gram matrices, and whitening that survives rank deficiency."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -132,6 +133,24 @@ class Span:
         return coef, np.subtract(values, part, out=part)
 
 
+def stacked_gram(shared: Array, own: Sequence[Array], weights: Array) -> Array:
+    """Return the Gram matrix under each row of weights.
+
+    Its variables are the rows of ``shared``, and then ``own``, which differ between the
+    samples as the weights do.
+    """
+    n_shared, size = len(shared), len(shared) + len(own)
+    grams = np.empty((len(weights), size, size))
+    weighted = np.empty(weights.shape)
+    for j, variable in enumerate([*shared, *own]):
+        np.multiply(weights, variable, out=weighted)
+        grams[:, j, :n_shared] = grams[:, :n_shared, j] = weighted @ shared.T
+        for k in range(n_shared, j + 1):
+            products = np.einsum("in,in->i", weighted, own[k - n_shared])
+            grams[:, j, k] = grams[:, k, j] = products
+    return grams
+
+
 def cholesky_stack(grams: Array) -> tuple[Array, Array]:
     """Return a stack's Cholesky factors, and which are well conditioned.
 
@@ -161,21 +180,24 @@ def _is_well_conditioned(factors: Array, diagonals: Array) -> Array:
 
 
 class StackedSpan:
-    """As ``Span``, for a stack of weights, which is the second axis of ``basis``."""
+    """As ``Span``, for the same variables under each of a stack of weights."""
 
     def __init__(self, variables: Array, weights: Array) -> None:
+        self.variables = variables
         self.weights = weights
-        factors, self.is_well_conditioned = cholesky_stack(
-            (variables * weights[:, None]) @ variables.T
-        )
-        self.basis = np.linalg.inv(factors).swapaxes(0, 1) @ variables
+        grams = stacked_gram(variables, [], weights)
+        factors, self.is_well_conditioned = cholesky_stack(grams)
+        self.transforms = np.linalg.inv(factors)  # from the variables to each basis
 
     def take(self, kept: Array) -> Self:
         """Return the spans of some of the samples."""
         part = copy(self)
-        part.weights, part.basis = self.weights[kept], self.basis[:, kept]
+        part.weights = self.weights[kept]
+        part.transforms = self.transforms[kept]
         return part
 
     def split(self, values: Array) -> tuple[Array, Array]:
-        coef = np.einsum("jin,in->ij", self.basis, values * self.weights)
-        return coef, values - np.einsum("ij,jin->in", coef, self.basis)
+        products = (values * self.weights) @ self.variables.T
+        coef = np.einsum("ijk,ik->ij", self.transforms, products)
+        fitted = np.einsum("ijk,ij->ik", self.transforms, coef) @ self.variables
+        return coef, np.subtract(values, fitted, out=fitted)

@@ -183,7 +183,7 @@ def make_sample(
     order = x.argsort()
     rows = np.empty((2 + len(covariates), x.size))
     for row, column in zip(rows, [x, y, *covariates], strict=True):
-        row[:] = column[order]
+        column.take(order, out=row, mode="clip")  # Checking positions needs a copy.
     x, y, z = rows[0], rows[1], rows[2:]
     weights = None if weights is None else weights.take(order)
     clusters = None if clusters is None else _renumber(clusters.take(order))

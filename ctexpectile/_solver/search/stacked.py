@@ -67,7 +67,7 @@ class _Search:
         self._line = Span(problem.design(NO_THRESHOLDS), sample.weights)
         self._span = StackedSpan(self._line.basis, weights)
         self._projected_y = self._span.split(y)[1]
-        self._y, self._weights = y, weights
+        self._y = y
         self._ranges = _interiors(sample, problem, weights).clip(
             region.low, region.high
         )
@@ -115,6 +115,7 @@ class _Search:
         self._active = self._active[kept]
         self._lower = self._lower[kept]
         self._residuals = self._residuals[kept]
+        self._y = self._y[kept]
         self._projected_y = self._projected_y[kept]
         self._span = self._span.take(kept)
         self._norms = self._norms.take(kept)
@@ -194,15 +195,20 @@ class _Search:
         in_gap, index = np.divmod(choices, knots.size)
         places, points_left = knots[index], hinges.points_left[index]
         # The design is the line, the hinge at the knot, and in a gap also its step.
-        design = np.empty((active.size, len(self._line.basis) + 2, x.size))
-        design[:, :-2] = self._line.basis
-        distances = x - places[:, None]
-        steps = (distances > 0) * 1.0 - points_left[:, None]
-        np.multiply(distances, steps, out=design[:, -2])
-        np.multiply(steps, in_gap[:, None], out=design[:, -1])
+        own = np.empty((2, active.size, x.size))
+        hinge, step = own
+        np.subtract(x, places[:, None], out=hinge)
+        np.subtract(hinge > 0, points_left[:, None], out=step, dtype=float)
+        hinge *= step
+        step *= in_gap[:, None]
         (tau,) = self._problem.taus
         coef, self._residuals, losses, converged = fit_als_stack(
-            design, self._y[active], self._weights[active], tau, self._residuals
+            self._line.basis,
+            own,
+            self._y,
+            self._span.weights,
+            tau,
+            self._residuals,
         )
         # Moving the knot by e adds -e times the step to either hinge.
         offsets = -coef[:, -1] / np.where(coef[:, -2] == 0, np.inf, coef[:, -2])
