@@ -84,8 +84,7 @@ def test_a_default_fit_takes_the_steps_that_the_page_gives():
     finally:
         sys.setprofile(None)
     assert len(steps) > 10
-    # Step 16 gathers step 15's answers, so it begins before it.
-    assert [each for each in called if each in steps] == [*steps[:-2], *steps[:-3:-1]]
+    assert [each for each in called if each in steps] == steps
 
 
 def test_the_sandwich_and_each_confidence_set_are_computed_once(data, monkeypatch):

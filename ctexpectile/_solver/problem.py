@@ -146,9 +146,10 @@ class Problem:
 
         Return that fit, with the first level's v as its thresholds, and whether each v
         is strictly between 0 and 1. For one level, the fit is then the gaps' optimum.
-        If not, the loss falls all the way from any bend inside the gap to this
-        solution, and the way passes v = 0 or 1: an end is as good. Bounds on the other
-        slopes change nothing in this, since the way stays within them.
+        If not, take the line segment from any fit that bends inside the gap to this
+        one. By convexity the loss falls along it, and it passes through v = 0 or 1. So
+        an end of the gap is as good. Bounds on the other slopes change nothing in this,
+        since the segment stays within them.
         """
         gaps = (lows < highs).nonzero()[0].tolist()
         shape, ends = self.shape, lows.tolist()

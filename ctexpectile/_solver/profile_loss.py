@@ -53,7 +53,9 @@ class ProfileBounds(Protocol[_Guide]):
 class Relaxation(Generic[Point]):
     """A convex problem's answer for thresholds that lie strictly inside gaps in x."""
 
-    lower: float  # bounds their loss; infinite if an end of a gap is as good
+    # A bound on any such fit that is better than those at the gaps' ends. So it is
+    # infinite if there is none.
+    lower: float
     attained: bool  # whether `fit` is feasible, and so is their optimum
     fit: Point
 
@@ -123,7 +125,7 @@ class ProfileLoss(ABC, Generic[Point]):
 
     @property
     def kinks(self) -> list[float]:
-        """Where else it has one."""
+        """The thresholds, beside the values of x, at which the loss has a kink."""
         return self.shape.pivots
 
     @property
@@ -251,7 +253,7 @@ class GroupSum(ProfileLoss[GroupFits]):
     """The sum of several samples' profile losses, each with its level's weight.
 
     With ``limits``, a row for each group, a group sees the threshold clipped to those.
-    Its loss then stays level beyond the range that its own x can identify.
+    Its loss is then constant beyond the range that its own x can identify.
     """
 
     groups: tuple[Problem, ...]

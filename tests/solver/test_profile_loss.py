@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from ctexpectile import BentLinePercentileRegressor as Percentile
+from ctexpectile import GroupedBentLineRegressor as Grouped
 from ctexpectile._base.estimator import result_of
 from ctexpectile._inference.profile.sublevel_set import sublevel_set
 from ctexpectile._solver.binning import binned
@@ -121,6 +123,56 @@ def test_binned_rows_give_the_weighted_sum_of_squares_at_the_fit(seed, taus):
     on_bins = binned(profile, fit)
     assert all(each.sample.x.size < 400 for each in on_bins.problems)
     assert_allclose(on_bins.solve(fit.thresholds).loss, fit.loss, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("seed", "index", "place"), [(4, 2, 6.95), (0, 0, 2.66)])
+def test_a_spare_threshold_may_move_to_another_segment(seed, index, place):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(0, 10, (1500, 1))
+    y = 1.5 * (X[:, 0].clip(3, 7) - 3) + rng.normal(size=1500)
+    ranges = [(None, place)] * index + [(place, place)] + [(place, None)] * (2 - index)
+    fixed = Regressor(n_thresholds=3, threshold_range=ranges).fit(X, y)
+    model = Regressor(n_thresholds=3).fit(X, y)
+    # So it is inside by the usual chi-square.
+    assert 1500 * (fixed.loss_ / model.loss_ - 1) < 3.84
+    low, high = model.conf_int()[index - 3]
+    assert low < place < high
+    assert 1500 * (model.profile([place], index=index)[0] / fixed.loss_ - 1) < 0.2
+
+
+@pytest.mark.parametrize(("tau", "noise"), [(0.5, 0.03), (0.999, 0.5)])
+def test_a_shared_threshold_is_proven_on_precise_data(tau, noise):
+    rng = np.random.default_rng(0)
+    x, group = rng.uniform(0, 10, 120), np.arange(120) % 2
+    y = (2 + group) * np.maximum(x - 4, 0) + noise * rng.normal(size=120)
+    model = Grouped(Regressor(tau), by=1, shared_thresholds=True)
+    assert model.fit(np.column_stack([x, group]), y).optimality_gap_ < 1e-9
+
+
+def test_exactly_straight_groups_leave_their_shared_threshold_anywhere():
+    x, group = np.random.default_rng(0).uniform(0, 10, 60), np.arange(60) % 2
+    model = Grouped(by=1, shared_thresholds=True)
+    table = model.fit(np.column_stack([x, group]), 1 + 2 * x).summary().to_frame()
+    threshold = table.loc[0].loc["x0: threshold 1"]
+    assert threshold.estimate < 1.5
+    assert threshold.upper - threshold.lower > 8
+    assert_allclose(table.loc[0].loc["x0: slope 2"][["lower", "upper"]].tolist(), 2)
+
+
+def test_a_shared_threshold_of_percentiles_has_about_the_interval_of_their_levels():
+    X, y = make_bent_line(600, random_state=0)
+    X = np.column_stack([X, np.arange(600) % 2])
+
+    def fitted(inner):
+        return Grouped(inner, by=2, shared_thresholds=True).fit(X, y)
+
+    def width(model):
+        row = model.summary().to_frame().filter(like="x0: threshold 1", axis=0).iloc[0]
+        return row.upper - row.lower
+
+    percentiles = fitted(Percentile([90]))
+    tau = np.mean([each.taus_ for each in percentiles.estimators_.values()])
+    assert_allclose(width(percentiles), width(fitted(Regressor(tau))), rtol=0.2)
 
 
 def test_a_weak_bend_does_not_hide_a_distant_piece_of_its_neighbours_set():

@@ -11,7 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri, fdtrc, ndtr, ndtri
 
-from ctexpectile._inference.groups.sharing import best_shared, spanning_loss
+from ctexpectile._inference.groups.sharing import (
+    INFERENCE_TOLERANCE,
+    best_shared,
+    spanning_loss,
+)
 from ctexpectile._inference.profile.confidence_sets import confidence_set
 from ctexpectile._inference.profile.envelope import envelope
 from ctexpectile._inference.profile.intervals import profile_intervals
@@ -26,9 +30,6 @@ _N_ANGLES = 6
 # many groups' own slopes. Fewer could stop above the least sum, and reject too often.
 _MAX_ROUNDS = 30
 _MOST_STARTS = 5
-# A test's summed loss is minimised to this share, which moves its statistic by about
-# this much for each row.
-_TOLERANCE = 1e-7
 # The thresholds that a test of slopes tries: finely near the estimate, and far out.
 _CONFIDENCES = (0.95, 0.9999)
 
@@ -61,7 +62,7 @@ def equal_thresholds(results: list[Result]) -> float:
     for _ in range(3):
         weights = slopes / scales
         profile = spanning_loss(results, weights / weights.max())
-        fit = best_shared(replace(profile, tol=_TOLERANCE), n_thresholds).fit
+        fit = best_shared(replace(profile, tol=INFERENCE_TOLERANCE), n_thresholds).fit
         excesses = np.maximum(fit.losses - least_losses, 0) / scales
         parts = as_chi_square(excesses, count, dof)
         if parts.sum() > least - 0.01:

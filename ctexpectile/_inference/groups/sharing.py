@@ -45,6 +45,9 @@ from ctexpectile._typing import Array
 # The weight of the pooled variance in each group's. More protects against a tiny group
 # that is quiet by chance, and is slower to believe that groups differ in their noise.
 _PRIOR_DOF = 5.0
+# For intervals and tests, the summed loss is minimised to this share. That moves a
+# chi-square by about this much for each row, and saves many rounds of splitting.
+INFERENCE_TOLERANCE = 1e-7
 
 
 def summed_loss(
@@ -91,6 +94,10 @@ def best_shared(profile: GroupSum, n_thresholds: int) -> Optimum[GroupFits]:
             "The groups' ranges of x overlap too little to hold the same thresholds. "
             "Leave out the groups that lie apart."
         )
+    # If every group is exactly straight, rounding must not be left to choose.
+    leftmost = profile.solve(profile.feasible.leftmost(n_thresholds))
+    if profile.is_perfect(leftmost):
+        return Optimum(leftmost, 0.0)
     return minimise(profile, n_thresholds)
 
 
@@ -145,7 +152,8 @@ class SharedAnalysis:
         ]
         self._estimated = own[0].layout.estimated
         self._weights = weights
-        self._profile = summed_loss(self.results, weights, widest=True)
+        profile = summed_loss(self.results, weights, widest=True)
+        self._profile = replace(profile, tol=max(profile.tol, INFERENCE_TOLERANCE))
         self._hulls: dict[float, Array] = {}
         self._tables: dict[float, _Tables] = {}
 
@@ -254,6 +262,8 @@ class SharedAnalysis:
     def _envelope(self, group: int, least: float, most: float) -> Envelope | None:
         """Return a group's fits over the shared thresholds' confidence sets."""
         result = self.results[group]
+        if self._profile.is_perfect(self._fit):
+            return None
         if sandwich_with_split_ties(result)[0].dof <= 0:
             return None
         if most not in self._tables:

@@ -4,13 +4,15 @@ The set holds every t with
 
     D(t) = (L(t) - L(t_hat)) / scale <= q^2,    scale = Var(t_hat) / inv(H)_tt.
 
-Where L is quadratic, D(t) is the squared Wald statistic. But L has a kink at every x,
-and rival minima, and D follows those. q is Student's quantile, on Satterthwaite's
-degrees of freedom if they are fewer than the sandwich's.
+Var is the sandwich variance, and H the Hessian in its bread. Where L is quadratic, D(t)
+is the squared Wald statistic. But L has a kink at every x, and rival minima, and D
+follows those. q is Student's quantile, on Satterthwaite's degrees of freedom if they
+are fewer than the sandwich's.
 
-That scale belongs to a small move from t_hat. A long one takes in other rows, which may
-be noisier. So the scale is also found along the moves to the set's two ends, and if
-either is clearly larger, the set is found again with that.
+That scale weighs the rows' noise as it matters for t near t_hat. A distant t depends on
+other rows, which may be noisier. So the same ratio, of the score's variance to its
+information, is also computed at the set's two ends. If either is clearly larger, the
+set is found again with that.
 """
 
 from dataclasses import dataclass, replace
@@ -30,13 +32,17 @@ from ctexpectile._solver.binning import binned
 from ctexpectile._solver.problem import ProfilePoint
 from ctexpectile._solver.profile_loss import Point, ProfileLoss, profile_loss
 from ctexpectile._solver.region import Region
-from ctexpectile._solver.search.coordinate_descent import refit_others
+from ctexpectile._solver.search.coordinate_descent import refit_others, rival_minima
 from ctexpectile._solver.search.grid import solve_each
+from ctexpectile._solver.starts.proposals import N_RIVALS_FOR_PROFILE, rival_starts
 from ctexpectile._typing import Array
 
 # Under even noise, the scales of two moves differ by less than this factor, by chance.
 # A smaller factor would follow uneven noise more closely, and widen sets needlessly.
 _CLEARLY_LARGER = 1.2
+# A profile is also refitted from the rival minima within this of the least loss, in
+# units of the loss per row. That is well past any usual cutoff; each rival costs time.
+_RIVAL_MARGIN = 30
 
 
 @dataclass(frozen=True)
@@ -80,15 +86,19 @@ def profile_losses(
         search: ProfileLoss = profile
         if result.layout.n_steps > 2:
             search = _binned(result, levels[0]).within(profile.region)
-        start = search.solve(fit.thresholds)
+        near = search.solve(fit.thresholds)
+        starts = [fit.thresholds]
+        if result.layout.n_steps > 2:
+            search = search.within(search.region.without_grid())
+            ceiling = fit.loss * (1 + _RIVAL_MARGIN / sample.n_observations)
+            proposed = rival_starts(search, near, ceiling, N_RIVALS_FOR_PROFILE)
+            starts += rival_minima(search, near, proposed, ceiling)
 
         def losses_at(place: float) -> Array:
-            thresholds = fit.thresholds.copy()
-            thresholds[index] = place
-            found = refit_others(search, thresholds, index, start)
+            found = refit_others(search, index, place, starts, near)
             if found is None:
                 return np.full(len(levels), np.inf)
-            if search is profile:
+            if result.layout.n_steps <= 2:
                 return found.losses
             return profile.solve(found.thresholds, fit).losses
 
@@ -200,7 +210,7 @@ def _extended_set(
 ) -> ConfidenceSet:
     """As ``set_within``, extending the range past a trimmed end that the set reaches.
 
-    Past the last threshold that the data identify the loss stays level, so a set that
+    Past the last threshold that the data identify the loss is constant, so a set that
     gets that far runs to the end of x.
     """
     region = profile.region.extended_to(fit.thresholds)
@@ -246,9 +256,7 @@ def _perfect_set(
     above = x.take(x.searchsorted(estimate, "right"), mode="clip")
     ends = [estimate]
     for place in np.clip([below, above, *reach], *reach):
-        thresholds = fit.thresholds.copy()
-        thresholds[index] = place
-        moved = refit_others(profile, thresholds, index, fit)
+        moved = refit_others(profile, index, place, [fit.thresholds], fit)
         if moved is not None and profile.is_perfect(moved):
             ends.append(place)
     floor = sum(problem.sample.loss_floor for problem in profile.problems)

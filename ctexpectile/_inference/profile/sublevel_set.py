@@ -16,10 +16,19 @@ from scipy.optimize import brentq
 
 from ctexpectile._solver.problem import ProfilePoint
 from ctexpectile._solver.profile_loss import Point, ProfileLoss, SingleFit
-from ctexpectile._solver.search.coordinate_descent import newton_descent, refit_others
+from ctexpectile._solver.search.coordinate_descent import (
+    coordinate_descent,
+    newton_descent,
+    refit_others,
+    rival_minima,
+)
 from ctexpectile._solver.search.pairs import pair_below
 from ctexpectile._solver.search.partition import Partition, first_knots
-from ctexpectile._solver.starts.proposals import N_RIVALS, rival_starts
+from ctexpectile._solver.starts.proposals import (
+    N_RIVALS,
+    N_RIVALS_FOR_PROFILE,
+    rival_starts,
+)
 from ctexpectile._typing import Array
 
 # An end is found to this share of its distance from the estimate. Each further digit
@@ -84,7 +93,7 @@ def _pieces(
 ) -> Array:
     """Return the pieces, given which of some ascending places are inside.
 
-    The root of L(t) - ``least`` is nearly linear in t, so a secant soon finds an end.
+    sqrt(L(t) - ``least``) is nearly linear in t, so a secant soon finds an end.
     The search runs over shares of the way, and so is the same in any units of x.
     """
     allowance = max(cutoff - least, np.finfo(float).tiny)
@@ -204,17 +213,25 @@ class _Stepping(Generic[Point]):
         self._start = self._search.solve(fit.thresholds) if self._is_binned else fit
         self._range = profile.feasible.feasible_range(fit.thresholds.size, index)
         self._clearly_inside = cutoff - _CLEARANCE * (cutoff - fit.loss)
+        self._rivals: list[Array] = []  # other arrangements of the thresholds
         self._tried: dict[float, _Tried] = {}
 
     def pieces(self) -> Array:
         search, fit = self._search, self._fit
-        self._step_from(_Tried(fit.thresholds, fit.loss))
         has_pair = fit.thresholds.size == 2 and not self._is_binned
         proven = search.with_pair_bounds(2) if has_pair else None
         if search.shape.segments(2).is_bounded:
             proven = None
+        starts = []
         if proven is None:
-            self._step_from_rivals()
+            starts = rival_starts(
+                search, self._start, self._cutoff, _MOST_RIVALS_LISTED
+            )
+        if fit.thresholds.size > 2:
+            first = starts[:N_RIVALS_FOR_PROFILE]
+            self._rivals = rival_minima(search, self._start, first, self._cutoff)
+        self._step_from(_Tried(fit.thresholds, fit.loss))
+        self._step_from_rivals(starts)
         pieces = self._crossings()
         for _ in range(_MOST_REPAIRS if has_pair else 0):
             humps = [self._finds_hump(low, high) for low, high in pieces]
@@ -234,7 +251,10 @@ class _Stepping(Generic[Point]):
         allowance = self._cutoff - self._fit.loss
         harmless = _BINNING_ERROR * max(allowance, 10 * (fit.loss - self._cutoff))
         if fit.loss > self._clearly_inside and abs(fit.loss - found.loss) > harmless:
-            fit = refit_others(self._profile, fit.thresholds, self._index, fit) or fit
+            index, starts = self._index, [fit.thresholds]
+            fit = (
+                refit_others(self._profile, index, starts[0][index], starts, fit) or fit
+            )
         return _Tried(fit.thresholds, fit.loss)
 
     def _note(self, tried: _Tried) -> None:
@@ -246,12 +266,11 @@ class _Stepping(Generic[Point]):
         """Return the profile loss, refitting the others from the nearest place."""
         if place not in self._tried:
             nearest = min(self._tried, key=lambda tried: abs(tried - place))
-            thresholds = self._tried[nearest].thresholds.copy()
-            thresholds[self._index] = place
+            starts = [self._tried[nearest].thresholds, *self._rivals]
             # Few rows make sharp kinks, at which Newton steps stop short.
             low_enough = self._clearly_inside if self._is_binned else None
             found = refit_others(
-                self._search, thresholds, self._index, self._start, low_enough
+                self._search, self._index, place, starts, self._start, low_enough
             )
             assert found is not None
             self._note(self._exact(found))
@@ -276,12 +295,13 @@ class _Stepping(Generic[Point]):
                 n_outside = 0 if self._is_inside(place) else n_outside + 1
                 step = min(1.5 * step, longest_step)
 
-    def _step_from_rivals(self) -> None:
+    def _step_from_rivals(self, starts: list[Array]) -> None:
         """Descend from the best few rivals that are not already within the set."""
         search = self._search
-        starts = rival_starts(search, self._start, self._cutoff, _MOST_RIVALS_LISTED)
         for start in islice(filterfalse(self._is_within, starts), N_RIVALS):
             rival = newton_descent(search, search.solve(start, self._start))
+            if self._cutoff < rival.loss < 2 * self._cutoff - self._clearly_inside:
+                rival = coordinate_descent(search, rival)
             tried = self._exact(rival)
             if tried.loss <= self._cutoff:
                 self._step_from(tried)

@@ -14,11 +14,11 @@ sums over the rows to
 where f is the new fit. That is least squares in the working response y*. With M the
 projection off the model's other variables, its least value with a hinge at t is
 
-    k (|M y*|^2 - C - G(t)),
+    k (|M y*|^2 - C - G(t)),    G(t) = <M y*, h>^2 / |M h|^2,
 
-and ``gains.py`` has G. This bounds the profile loss at every t, from below or from
-above. With k the mean of w it is a close guess instead. Levels that share a threshold
-add their bounds.
+where h is that hinge; ``gains.py`` finds G's extremes. This bounds the profile loss at
+every t, from below or from above. With k the mean of w it is a close guess instead.
+Levels that share a threshold add their bounds.
 """
 
 from collections.abc import Iterable
@@ -136,7 +136,7 @@ def profile_curve(
 
 
 class Scan:
-    """Bounds for one threshold within one segment of the others, which are fixed.
+    """Bounds for one threshold, between two neighbours among the fixed ``others``.
 
     It knows the shape's fixed slopes, but not its bounds: see ``active_set.py``.
     """

@@ -35,8 +35,10 @@ def search_threshold(
 
     Every fit bounds the whole profile from below. A knot or a cell is *open* while its
     bound is below the best loss. Open wide cells are split, and the most promising
-    open knot or gap is solved, until nothing is open. ``incumbent`` is a fit to beat,
-    and ``start`` only a warm start.
+    open knot or gap is solved, until nothing is open. What is promising is judged by
+    ``guess``, an estimate of the profile. ``guide`` is the fit whose bound comes next.
+
+    ``incumbent`` is a fit to beat, and ``start`` only a warm start.
     """
     candidates = profile.region.candidates
     if candidates is None:
@@ -50,7 +52,9 @@ def search_threshold(
     cells.latest = guide = incumbent or start
     while best is None or not profile.is_perfect(best):
         lower = cells.tighten(guide)
-        target = np.inf if best is None else best.loss * (1 - profile.tol) - resolution
+        # Bounds often do better than their resolution, so a proof tries that first.
+        slack = resolution if incumbent or cells.work > profile.max_iter else 0.0
+        target = np.inf if best is None else best.loss * (1 - profile.tol) - slack
         open_knots = cells.knot_lower < target
         open_cells = cells.cell_lower < target
         if best is not None and not (open_knots.any() or open_cells.any()):

@@ -5,6 +5,8 @@ close to the best then goes through coordinate descent, in which each threshold 
 moves to its exact best.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ctexpectile._solver.profile_loss import Point, ProfileLoss
@@ -22,6 +24,9 @@ _CLOSE_TO_BEST = 1.5
 # Newton steps end when they gain less than this, in units of the loss per row. Past
 # that, the kinks at the values of x spoil their quadratic model.
 _LEAST_GAIN = 1e-3
+# A profile is refitted from so many rival minima, at one more solve each for every
+# position. A spare threshold has many more, but the best matter most.
+_MOST_ARRANGEMENTS = 4
 
 
 def search_locally(profile: ProfileLoss[Point], n_thresholds: int) -> Point:
@@ -106,29 +111,55 @@ def coordinate_descent(
     return fit
 
 
+def rival_minima(
+    profile: ProfileLoss[Point], fit: Point, starts: list[Array], loss: float
+) -> list[Array]:
+    """Return the thresholds of the best few distinct minima that are below a loss."""
+    n_rows = sum(sample.x.size for sample in profile.feasible.samples)
+    about_an_error = np.ptp(profile.x) / np.sqrt(n_rows)
+    rivals = [newton_descent(profile, profile.solve(start, fit)) for start in starts]
+    found = [fit.thresholds]
+    for rival in sorted(rivals, key=lambda each: each.loss):
+        distance = abs(rival.thresholds - found).max(axis=1).min()
+        if rival.loss <= loss and distance > about_an_error:
+            found.append(rival.thresholds)
+    return found[1 : 1 + _MOST_ARRANGEMENTS]
+
+
 def refit_others(
     profile: ProfileLoss[Point],
-    thresholds: Array,
     index: int,
-    start: Point | None,
+    place: float,
+    starts: Sequence[Array],
+    near: Point | None,
     low_enough: float | None = None,
 ) -> Point | None:
-    """Fix one of these thresholds, and refit the others from where they are.
+    """Fix one threshold at a place, and refit the others, off any grid.
 
-    They are refitted off any grid. Given ``low_enough``, Newton steps come first, and
-    suffice if they reach that loss. Return ``None`` if the others have no room.
+    Coordinate descent cannot take a threshold past its neighbour, so each row of
+    ``starts`` is one arrangement to try. Newton steps choose between the best two. Any
+    fit with a loss below ``low_enough`` will do, and ``near`` is a warm start. Return
+    ``None`` if the others have no room.
     """
-    region, count = profile.region, thresholds.size
+    region, count = profile.region, starts[0].size
+    is_fixed = np.arange(count) == index
     if region.fixed or count == 1:
-        return profile.solve(np.sort(thresholds), start)
-    thresholds = profile.feasible.pushed_apart(thresholds, index)
-    if not np.delete(region.in_range(thresholds), index).all():
-        return None
+        return profile.solve(np.sort(np.where(is_fixed, place, starts[0])), near)
     profile = profile.within(region.without_grid())
-    fit = profile.solve(thresholds, start)
-    if low_enough is not None:
-        free = np.isin(range(count), [k for k in region.estimated(count) if k != index])
-        fit = newton_descent(profile, fit, free)
-        if fit.loss < low_enough:
-            return fit
-    return coordinate_descent(profile, fit, index)
+    free = np.isin(range(count), region.estimated(count)) & ~is_fixed
+    fits = []
+    for start in starts:
+        moved = profile.feasible.pushed_apart(np.where(is_fixed, place, start), index)
+        if region.in_range(moved)[~is_fixed].all():
+            fits.append(profile.solve(moved, near))
+            if low_enough is not None and fits[-1].loss < low_enough:
+                return fits[-1]
+    if not fits:
+        return None
+    if len(fits) > 1 or low_enough is not None:
+        likeliest = sorted(fits, key=lambda each: each.loss)[:2]
+        fits = [newton_descent(profile, each, free) for each in likeliest]
+    best = min(fits, key=lambda each: each.loss)
+    if low_enough is not None and best.loss < low_enough:
+        return best
+    return coordinate_descent(profile, best, index)

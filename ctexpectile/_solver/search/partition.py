@@ -68,7 +68,7 @@ class Partition(Generic[Point]):
         self.losses: dict[float, float] = {}
         self.latest: Point | None = None
         self.all_converged = True
-        self._work = 0
+        self.work = 0  # in solves
         self._set_knots(knots)
 
     def _set_knots(self, knots: Array) -> None:
@@ -91,7 +91,7 @@ class Partition(Generic[Point]):
     @property
     def is_exhausted(self) -> bool:
         """Whether the work has reached its cap."""
-        return self._work >= _SOLVES_PER_ITERATION * self.profile.max_iter
+        return self.work >= _SOLVES_PER_ITERATION * self.profile.max_iter
 
     def lower_bound(self, fit: Point | None) -> Curve:
         """Return the lower bound that touches this fit, which is 0 if none is known."""
@@ -121,7 +121,7 @@ class Partition(Generic[Point]):
     def _count(self, fit: Point) -> None:
         self.latest = fit
         self.all_converged &= fit.converged
-        self._work += 1
+        self.work += 1
 
     def solve_at(self, threshold: float) -> Point:
         """Solve with the threshold at one point."""
@@ -199,7 +199,7 @@ class Partition(Generic[Point]):
         middle = low / 2 + high / 2
         no_number_inside = (middle <= low) | (middle >= high)
         self.cell_lower[chosen[no_number_inside]] = np.inf
-        self._work += _PARTS_OF_A_GAP
+        self.work += _PARTS_OF_A_GAP
         inner = np.linspace(low, high, _PARTS_OF_A_GAP + 1)[1:-1]
         self.add_knots(inner.clip(low, high).ravel())
 

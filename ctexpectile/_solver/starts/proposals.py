@@ -19,6 +19,9 @@ _N_CANDIDATES = 96
 _N_NEIGHBOURS = 4
 # The most rivals that are tried. Each costs a Newton descent.
 N_RIVALS = 8
+# A profile needs other arrangements of the thresholds too. The table's ranking of those
+# is rough, so more are tried.
+N_RIVALS_FOR_PROFILE = 24
 # A rival's loss in the table may be too high by so many times the loss per distinct x,
 # for its frozen weights, and by such a share of the loss, for the coarse candidates.
 # Wider margins miss fewer rivals, and propose more that come to nothing.
