@@ -39,6 +39,11 @@ class Settings:
     percentiles: tuple[float, ...] | None = None  # if the levels are chosen for them
 
     @property
+    def small_sample_cov_type(self) -> str:
+        """``cov_type``, for ``"bic"`` and the score test, which cannot do with hc0."""
+        return "hc3" if self.cov_type == "hc0" else self.cov_type
+
+    @property
     def shares(self) -> Array:
         """The percentiles, as shares."""
         return np.array(self.percentiles or ()) / 100

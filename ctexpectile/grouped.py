@@ -92,8 +92,8 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
     Shared thresholds and the comparisons need one level, the same number of thresholds
     in every group, ``keep_data=True`` and independent groups. So they are refused if a
     cluster has rows in several groups, and they do not allow for series whose errors
-    move together. The comparisons always use the separate fits. Shared thresholds and
-    the tests take no ``grid``.
+    move together. The comparisons always use the separate fits. Shared thresholds take
+    no ``grid``, and the tests refit each group off it.
 
     A label that is no number, text or date, such as an interval, becomes its text.
     Warnings that differ only in their figures are given once, with their groups.
@@ -314,7 +314,7 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
                 "There are no thresholds to compare. Fit at least one that is not "
                 "fixed by grid or threshold_range."
             )
-        self._refuse_grid(results[0])
+        results = list(map(comparisons.off_grid, results))
         if results[0].layout.n_steps > 1:
             warn(about_short_groups(dict(zip(self.estimators_, results, strict=True))))
         statistic = comparisons.equal_thresholds(results)
@@ -339,15 +339,8 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
                 "There are no slopes to compare, as all are fixed. Free one in flat "
                 "or slope_bounds."
             )
-        self._refuse_grid(results[0])
+        results = list(map(comparisons.off_grid, results))
         return self._outcome(comparisons.equal_slopes(results), count, "slope")
-
-    def _refuse_grid(self, result: Result) -> None:
-        if result.layout.n_steps and result.region.candidates is not None:
-            raise ValueError(
-                "A grid's rounding would hide differences between the groups. Refit "
-                "with grid=None, and threshold_range to confine the search."
-            )
 
     def _outcome(self, statistic: float, count: int, noun: str) -> GroupTestResult:
         if np.isnan(statistic):

@@ -68,10 +68,12 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         a few hundred.
     n_resamples : int, default=1000
         The number of draws from the null distribution.
-    cov_type : {"hc0", "hc3"}, default="hc0"
-        ``"hc0"`` is the paper's. ``"hc3"`` corrects the draws' residuals for
-        leverage, which holds the size better at extreme levels. ``"lr"`` always makes
-        at least half of that correction.
+    cov_type : {"hc0", "auto", "classical", "hc3"}, default="hc0"
+        The noise in the draws. ``"hc0"`` is the paper's, to which ``"lr"`` adds a
+        correction for leverage. ``"auto"`` corrects for leverage and borrows from a
+        smooth model of the noise, which keeps the size with many covariates or a skewed
+        x. ``"hc3"`` is the most cautious. ``"classical"`` presumes even noise, and
+        takes no ``clusters``.
     append_hinge : bool or "if_significant", default=False
         Whether ``transform`` appends ``(x - t)+`` for each threshold of the model
         with one more bend. If ``"if_significant"`` and the test does not reject,

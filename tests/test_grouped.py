@@ -409,11 +409,22 @@ def test_a_tiny_group_that_is_quiet_by_chance_does_not_rule():
 
 
 @quiet
-def test_the_tests_refuse_a_grid():
-    model = Grouped(Regressor(grid=6), by="site").fit(FRAME, Y)
-    for work in (model.test_equal_thresholds, model.test_equal_slopes):
-        with pytest.raises(ValueError, match="Refit with grid=None"):
-            work()
+def test_the_tests_are_made_off_the_grid():
+    gridded = Grouped(Regressor(grid=np.linspace(1, 9, 6)), by="site").fit(FRAME, Y)
+    free = Grouped(Regressor(threshold_range=(1, 9)), by="site").fit(FRAME, Y)
+    for name in ("test_equal_thresholds", "test_equal_slopes"):
+        found, expected = (getattr(each, name)().statistic for each in (gridded, free))
+        assert_allclose(found, expected, rtol=1e-6)
+
+
+@quiet
+def test_a_difference_of_thresholds_is_limited_by_the_range_of_x():
+    x = np.r_[np.linspace(2, 8, 40), np.linspace(0, 10, 40)]
+    y = np.r_[x[:40], 3 * abs(x[40:] - 5)] + np.resize([0.3, -0.3], 80)
+    model = Grouped(by=1).fit(np.column_stack([x, np.arange(80) // 40]), y)
+    # The first group is straight, so its threshold may be anywhere from 0 to 10.
+    difference = model.compare(0, 1).to_frame().iloc[0]
+    assert_allclose([difference.lower, difference.upper], [-5, 5], atol=0.2)
 
 
 @pytest.mark.parametrize(

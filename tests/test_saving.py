@@ -30,6 +30,13 @@ CORRECTED = {
     "test_flat": {"summary"},
 }
 
+# The rows of a format 2 summary whose later words were corrected, and how many stand.
+CORRECTED_ROWS = {
+    "fixed": {"x: slope change": 8},  # It has a p-value.
+    # The value at a flat segment's end has that segment's interval.
+    **{name: {"y at threshold": 6} for name in ("flat_left", "flat_both", "valley")},
+}
+
 
 def saved(name, version=1):
     return pickle.loads((DATA / f"format_{version}" / f"{name}.pickle").read_bytes())
@@ -42,6 +49,18 @@ def assert_same_in_more_words(now, released):
     assert head.partition("Data: ")[2].partition(".")[0] in text
     assert all(name in text for name in re.findall(r"\w+: [a-z ]+ \d", table))
     assert all(note in text for part in notes for note in part.split("- ")[1:])
+
+
+def lines_of(summary, name):
+    """Return a summary's words, line by line, but for what format 2's did not say."""
+    summary = re.sub(
+        r", (on \S+ degrees of freedom|with normal quantiles)", "", summary
+    )
+    head, _, rest = summary.partition("\n\n")
+    lines = [line.split() for line in rest.splitlines()]
+    for start, n_kept in CORRECTED_ROWS.get(name, {}).items():
+        lines = [x[:n_kept] if " ".join(x).startswith(start) else x for x in lines]
+    return [head.split(), *lines]
 
 
 def assert_golden(model, name):
@@ -94,7 +113,7 @@ def test_format_2_opens_whole(name):
     )
     # The test's title is the one text that has changed since this format was saved.
     summary = expected.pop("summary").replace("Loss-drop test", "Sup-F test")
-    assert str(model.summary()) == summary
+    assert lines_of(str(model.summary()), name) == lines_of(summary, name)
     for method, value in answers(model, CASES[name].X).items():
         assert_allclose(value, expected[method], 1e-5, 1e-6, err_msg=method)
 

@@ -35,8 +35,8 @@ class UserDesign(NamedTuple):
     n: int
     tau: float
 
-    def draw(self, rng: np.random.Generator, bent: bool = True) -> Drawn:
-        """Draw a sample, with its bend or without."""
+    def draw(self, rng: np.random.Generator, bent: float = 1.0) -> Drawn:
+        """Draw a sample, with its bend, with a share of it, or with none."""
         name, n = self.name, self.n
         if name.startswith("subjects"):
             return _subjects(rng, self.tau, bent, dummies=name.endswith("dummies"))
@@ -48,6 +48,11 @@ class UserDesign(NamedTuple):
                 x, change, threshold, noise = np.linspace(0, 10, n), 2, 6.5, 0.1 * noise
             case "short series":
                 x, change, threshold, noise = np.linspace(0, 10, n), 1.5, 4, 0.5 * noise
+            case "ten rows":
+                x, change, threshold, noise = np.linspace(0, 10, n), 2, 5.3, 0.5 * noise
+            case "small fan":
+                x = np.linspace(0, 10, n)
+                change, threshold, noise = 2.5, 4, 0.1 + 0.15 * x
             case "doses":
                 x = np.arange(0.0, 50, 10).repeat(n // 5)
                 change = 0.1
@@ -73,6 +78,12 @@ class UserDesign(NamedTuple):
                 x, slope, change, threshold = np.linspace(1, 100, n), 1, 2, 60
             case "counts":
                 intercept, change, threshold = 2, 3, 5
+            case "months":
+                x = np.linspace(0, 10, n)
+                z = 1.0 * (np.arange(n)[:, None] % 12 == np.arange(1, 12))
+                slope, change, threshold = 1, -1, 5
+            case "20 covariates":
+                z, slope, change, threshold = rng.normal(size=(n, 20)), 1, -1, 5
             case "categories":
                 z = 1.0 * (np.arange(n)[:, None] % 5 == np.arange(1, 5))
                 slope, change, threshold, noise = 1, -1.5, 5, 1 + z[:, -1]
@@ -89,7 +100,9 @@ class UserDesign(NamedTuple):
         return Drawn(np.column_stack([x, z]), y, params, metadata, options)
 
 
-def _subjects(rng: np.random.Generator, tau: float, bent: bool, dummies: bool) -> Drawn:
+def _subjects(
+    rng: np.random.Generator, tau: float, bent: float, dummies: bool
+) -> Drawn:
     """Draw 18 subjects on days 0 to 9, each with a level and a slope of its own."""
     subject, x = np.arange(18).repeat(10), np.tile(np.arange(10.0), 18)
     u, v = rng.normal(size=(2, 18))[:, subject]
@@ -122,10 +135,18 @@ _SIZES = {
     "subjects": (180,),
     "subjects with dummies": (180,),
 }
-USER_DESIGNS = [
-    UserDesign(name, n, tau)
-    for name, sizes in _SIZES.items()
-    for n in sizes
-    for tau in (0.5, 0.8)
-    if name != "counts" or tau == 0.5
-]
+
+
+def _designs(sizes: dict[str, tuple[int, ...]]) -> list[UserDesign]:
+    return [
+        UserDesign(name, n, tau)
+        for name in sizes
+        for n in sizes[name]
+        for tau in (0.5, 0.8)
+        if name != "counts" or tau == 0.5
+    ]
+
+
+USER_DESIGNS = _designs(_SIZES)
+FEW_ROWS = _designs({"ten rows": (10,), "small fan": (30,)})
+MANY_PARAMETERS = _designs({"months": (48,), "20 covariates": (60,)})

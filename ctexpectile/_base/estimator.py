@@ -115,7 +115,7 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
             # Rounding leaves nothing to prove below this.
             max(check_below(self.tol, "tol", 1), 1e-12),
             check_count(self.max_iter, "max_iter", 1),
-            check_option(self.cov_type, "cov_type", "hc0", "hc3"),
+            check_option(self.cov_type, "cov_type", "auto", "classical", "hc0", "hc3"),
             **options,
         )
 
@@ -130,6 +130,11 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
         )
         frequency = weight_type == "frequency"
         rows = table.ready(frequency)
+        if rows.clusters is not None and self.cov_type == "classical":
+            raise ValueError(
+                "cov_type='classical' takes the rows to be independent, so it cannot "
+                "allow for clusters. Use cov_type='auto'."
+            )
         features = learn_features(rows, self.threshold_feature)
         shape = read_shape(
             self.flat, self.slope_bounds, self.through, features.axis, n_thresholds

@@ -70,6 +70,9 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         keep_data = check.check_flag(self.keep_data, "keep_data")
         count, most = self._counts()
         training = self._read_training(table, count)
+        if settings.cov_type == "auto" and not training.sample.is_independent:
+            # The variance function describes single rows.
+            settings = replace(settings, cov_type="hc3")
         if count is None:
             found = training.select(settings, self.grid, most)
         else:

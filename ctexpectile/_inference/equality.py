@@ -29,7 +29,8 @@ def equal_thresholds(result: Result, n_jobs: int | None) -> tuple[float, float, 
     unshared = separate_fits(problem, shared)
     if all(alone.is_perfect(fit) for _, alone, fit in unshared):
         return 0.0, 1.0, 0.0
-    estimate = analyse(unshared, layout.estimated, "hc3", split_ties=False)[0]
+    cov_type = result.settings.small_sample_cov_type
+    estimate = analyse(unshared, layout.estimated, cov_type, split_ties=False)[0]
     thresholds = shared.thresholds[0]
     jacobian = problem.design(thresholds, thresholds[layout.estimated])
     scores = [

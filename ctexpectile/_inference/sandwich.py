@@ -29,7 +29,12 @@ from scipy.special import ndtri, stdtrit
 
 from ctexpectile._inference.calibration import Calibrated, Target, calibrated
 from ctexpectile._inference.dependence import Dependence, dependence_of
-from ctexpectile._inference.dependence.interface import LevelFit, Scores, combined_dof
+from ctexpectile._inference.dependence.interface import (
+    LevelFit,
+    Scores,
+    combined_dof,
+    correlations,
+)
 from ctexpectile._result import (
     Result,
     SharedThresholdFit,
@@ -141,15 +146,15 @@ class ScoreVariance:
 
         Let a be each unit's influence on the combination. For m normal terms of equal
         variance, (sum of a^4) / (sum of a^2)^2 has the mean 3 / (m + 2). This solves
-        for m, which is kept at 2 or more. The degrees of freedom of a percentile's
-        density estimate, and of a series' autoregression, are combined with it
-        harmonically.
+        for m, adds any prior degrees of freedom, and keeps it at 2 or more. The degrees
+        of freedom of a percentile's density estimate, and of any model of the noise,
+        are combined with it harmonically.
         """
         squares = (rows @ self.largest) ** 2
         variances = ((rows @ self.covariance) * rows).sum(axis=1)
         totals = np.maximum(variances, 1e-9 * squares.max(axis=1, initial=1e-290))
         ratios = ((squares / totals[:, None]) ** 2).sum(axis=1)
-        own = np.maximum(3 / np.maximum(ratios, 1e-12) - 2, 2.0)
+        own = np.maximum(3 / np.maximum(ratios, 1e-12) - 2 + self.scores.prior_dof, 2.0)
         if self.calibrated is not None:
             part = np.minimum((rows @ self.share_error) ** 2 / totals, 1.0)
             own = 1 / (1 / own + part**2 / self.calibrated.dof)
@@ -168,7 +173,8 @@ def involves(scaled_rows: Array, directions: Array) -> Array:
 class _Level(NamedTuple):
     """One level's part of the sandwich, as if no threshold were shared."""
 
-    terms: Array  # of s J, with J in an orthonormal basis
+    terms: Array  # of s J, with J in an orthonormal basis, and of any indicator
+    kinds: list[tuple[Scores, int]]  # the scores in those, with their numbers of rows
     from_basis: Array  # turns a sum of terms into the coordinates' errors
     bread: Array
     sizes: Array
@@ -302,7 +308,7 @@ def analyse(
         levels[0].terms if len(levels) == 1 else np.vstack([x.terms for x in levels])
     )
     bread = stack_blocks(maps)  # from the basis, in which H is the identity
-    meat = weighted_gram(terms, None)
+    meat = _meat(terms, [kind for level in levels for kind in level.kinds])
     size = levels[0].sizes.size
     steps = bread.reshape(len(levels), size, len(terms))[:, size - len(estimated) :]
     model_dof = min(level.score_variance.scores.dof for level in levels)
@@ -310,14 +316,16 @@ def analyse(
     for level in levels:
         if level.score_variance.calibrated is not None:
             slow_dof = min(slow_dof, level.score_variance.calibrated.dof)
-    dof = dependence.dof(len(levels[-1].terms), cov_type)
+    dof = dependence.dof(levels[-1].kinds[0][1], cov_type)
+    step_dof = satterthwaite(steps @ terms, dependence.repeats)
+    step_dof += levels[0].score_variance.scores.prior_dof
     estimate = Sandwich(
         bread @ meat @ bread.T,
         stack_blocks(breads),
         np.concatenate([level.sizes for level in levels]),
         stack_blocks([level.undefined for level in levels]),
         float(combined_dof(dof, model_dof)),
-        combined_dof(satterthwaite(steps @ terms, dependence.repeats), model_dof),
+        combined_dof(step_dof, model_dof),
         float(combined_dof(dof, slow_dof)),
         np.array([level.pooled_scale for level in levels]),
     )
@@ -396,18 +404,25 @@ def _level(
     imputed_terms = (
         terms if imputed is scores else dependence.terms(span.basis, imputed)
     )
+    kinds = [(scores, len(root))]
+    from_terms = root.T
     calibration = share_error = None
     if target is not None and not problem.is_perfect(fit):
         calibration = calibrated(problem.sample, span, residuals, target, dependence)
         direction = span.basis @ calibration.rates
+        of_scores = dependence.terms(calibration.loadings[None], imputed)
         of_share = dependence.terms(calibration.ones[None], calibration.indicators)
-        delta = of_share + dependence.terms(calibration.loadings[None], imputed)
         terms, imputed_terms = (
-            x + direction[:, None] * delta for x in (terms, imputed_terms)
+            np.vstack([x + direction[:, None] * of_scores, of_share])
+            for x in (terms, imputed_terms)
+        )
+        kinds.append((calibration.indicators, 1))
+        from_basis, from_terms = (
+            np.column_stack([x, x @ direction]) for x in (from_basis, from_terms)
         )
         share_error = root.T @ direction * np.linalg.norm(of_share)
-    covariance = root.T @ weighted_gram(imputed_terms, None) @ root
-    largest = root.T @ _largest(imputed_terms, dependence.repeats)
+    covariance = from_terms @ _meat(imputed_terms, kinds) @ from_terms.T
+    largest = from_terms @ _largest(imputed_terms, dependence.repeats)
     slopes = problem.shape.slope_positions(fit.thresholds.size)
     slow = np.delete(np.arange(fit.coef.shape[1]), slopes)
     score_variance = ScoreVariance(
@@ -423,8 +438,14 @@ def _level(
     )
     bread = root.T @ root / level_weight
     return _Level(
-        terms, from_basis, bread, sizes, undefined, pooled_scale, score_variance
+        terms, kinds, from_basis, bread, sizes, undefined, pooled_scale, score_variance
     )
+
+
+def _meat(terms: Array, kinds: list[tuple[Scores, int]]) -> Array:
+    """Return the covariance of the terms' sums."""
+    scores, sizes = zip(*kinds, strict=True)
+    return weighted_gram(terms, None) * correlations(scores, sizes)
 
 
 def _unit(directions: Array) -> Array:

@@ -74,7 +74,9 @@ def _evidence(smaller: Result, larger: Result) -> Array:
     if isinstance(dependence, Serial):
         return _serial_evidence(smaller, larger, dependence)
     estimate, score_variances = analyse(
-        shared_threshold_fits(larger), layout.estimated, "hc3"
+        shared_threshold_fits(larger),
+        layout.estimated,
+        larger.settings.small_sample_cov_type,
     )
     before = level_residuals(smaller)
     after = level_residuals(larger)

@@ -18,6 +18,7 @@ from ctexpectile._input.dates import Axis
 from ctexpectile._report import rounding
 from ctexpectile._report.shapes import slope_remark
 from ctexpectile._result import Result
+from ctexpectile._shape import FLAT
 from ctexpectile._typing import Array
 
 _COLUMNS = ("estimate", "std_error", "lower", "upper")
@@ -125,7 +126,7 @@ def rows_by_level(
     return [
         _told_apart(
             _parameters(result, level, found[level], pvalues[level], digits)
-            + _derived(result, level, confidence, source)
+            + _derived(result, level, found[level], confidence, source)
         )
         for level in range(result.n_levels)
     ]
@@ -163,9 +164,10 @@ def _pvalues(result: Result, intervals: Array, confidence: float) -> Array:
             confidence, dof
         )
         pvalues = 2 * stdtr(np.minimum(dof, 1e9), -ratios)
-    for place, bounds in zip(layout.places.slopes, layout.segments.bounds, strict=True):
+    limits = layout.clip(np.tile([-np.inf, np.inf], (layout.places.size, 1)))
+    for place in (*layout.places.slopes, *layout.places.changes):
         # An interval that a bound has cut short says nothing of what lies beyond it.
-        pvalues[np.isin(near[:, place], bounds), place] = np.nan
+        pvalues[np.isin(near[:, place], limits[place]), place] = np.nan
     if (sample := result.sample) is not None:
         exact = [
             sample.is_rounding(sample.total_weight * x) for x in result.mean_losses
@@ -182,8 +184,13 @@ def _parameters(
     axis = result.features.axis
     places = layout.places
 
+    # Without a bend an estimated threshold is not identified, which invalidates the
+    # usual test of its slope change. At a fixed threshold that test is valid.
+    untested = {places.intercept, *places.thresholds}
+    untested |= {places.changes[k] for k in layout.estimated}
+
     def row(kind: str, place: int, note: str = "") -> Row:
-        tested = kind in ("slope", "effect")
+        tested = place not in untested
         return Row(
             kind, names[place], found[place], pvalues[place] if tested else np.nan, note
         )
@@ -216,12 +223,21 @@ def _stretch(thresholds: list[str], segment: int) -> str:
 
 
 def _derived(
-    result: Result, level: int, confidence: float, source: ErrorSource
+    result: Result,
+    level: int,
+    parameters: Array,
+    confidence: float,
+    source: ErrorSource,
 ) -> list[Row]:
     features, count = result.features, result.layout.n_thresholds
     found = lines_and_bends(
         result, level, confidence, source.uncertainty, source.variances
     )
+    # On a flat segment, the value at a bend is that segment's intercept.
+    intercepts = [parameters[result.layout.places.intercept], *found[:count]]
+    for segment, bounds in enumerate(result.layout.segments.bounds):
+        if bounds == FLAT:
+            found[count:][max(segment - 1, 0) : segment + 1] = intercepts[segment]
     rows = [
         Row("intercept", f"{features.x_name}: intercept {k + 2}", found[k])
         for k in range(count)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ctexpectile._inference.profile.confidence_sets import confidence_set
+from ctexpectile._inference.sandwich import sandwich
 from ctexpectile._inference.shares import shares_below
 from ctexpectile._inference.wald import standard_errors
 from ctexpectile._report import cautions
@@ -81,15 +82,13 @@ def proof(result: Result) -> str:
 
 def _one_level(title: str, rows: list[Row], share: str, digits: int | None) -> Table:
     header = ["estimate", "std. error", f"lower {share}", f"upper {share}", "p-value"]
-    # Wald's test of a slope change is invalid, since without a bend there is no
-    # threshold.
-    remarks = {"change": "test with ThresholdTest"}
+    untested = {"change": "test with ThresholdTest"}
     lines = [
         [
             row.name,
             *row.texts(digits),
             pvalue(row.pvalue),
-            remarks.get(row.kind, row.note),
+            untested.get(row.kind, row.note) if np.isnan(row.pvalue) else row.note,
         ]
         for row in in_printed_order(rows)
     ]
@@ -103,6 +102,17 @@ def _bic_table(criteria: Array, chosen: int) -> Table:
         if not np.isnan(value)
     ]
     return Table("thresholds", ["scaled BIC"], lines)
+
+
+def _kind_of_errors(result: Result) -> str:
+    cov_type, dof = result.settings.cov_type, sandwich(result).dof
+    names = {"auto": "moderated sandwich", "classical": "classical"}
+    kind = names.get(cov_type, f"{cov_type} sandwich")
+    if dof == np.inf:
+        return f"{kind}, with normal quantiles"
+    shown = round(dof, 1) if dof < 10 else round(dof)
+    noun = "degree" if shown == 1 else "degrees"
+    return f"{kind}, on {max(shown, 0):,.15g} {noun} of freedom"
 
 
 def _method(result: Result) -> Iterator[str]:
@@ -124,7 +134,7 @@ def _method(result: Result) -> Iterator[str]:
             intervals = "Wald, which is too short for thresholds (keep_data=False)."
         else:
             intervals = "profile."
-    yield f"Standard errors: {settings.cov_type} sandwich. Intervals: {intervals}"
+    yield f"Standard errors: {_kind_of_errors(result)}. Intervals: {intervals}"
     yield from describe(
         result.layout.shape, result.features, result.layout.n_thresholds
     )

@@ -115,6 +115,10 @@ class Sample:
         return replace(self, weights=None)
 
     @property
+    def is_independent(self) -> bool:
+        return self.clusters is None and self.time is None
+
+    @property
     def independent(self) -> "Sample":
         """The rows, without their clusters or times."""
         return replace(self, clusters=None, time=None)

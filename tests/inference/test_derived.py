@@ -151,6 +151,42 @@ def test_a_p_value_agrees_with_an_interval_that_takes_in_a_rival_threshold():
 
 
 @quiet
+def test_a_slope_change_at_a_fixed_threshold_has_students_p_value(data):
+    model = Regressor(0.7, n_thresholds=2, threshold_range=[(0, 0), (1, None)])
+    table = model.fit(*data).summary().to_frame()
+    fixed, estimated = (table.loc[f"x0: slope change {k}"] for k in (1, 2))
+    assert (fixed.p_value < 0.05) == (fixed.lower * fixed.upper > 0)
+    assert 0 < fixed.p_value < 1
+    assert np.isnan(estimated.p_value)
+    summary = Regressor(0.7, grid=[-1.5]).fit(*data).summary()
+    row = summary.to_frame().loc["x0: slope change 1"]
+    assert_allclose(row.p_value, 2 * stats.t.sf(abs(row.estimate) / row.std_error, 296))
+    assert "ThresholdTest" not in str(summary)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("options", "same"),
+    [
+        ({"flat": "left"}, ["intercept", "y at threshold 1"]),
+        ({"flat": "right"}, ["x0: intercept 2", "y at threshold 1"]),
+        (
+            {"n_thresholds": 2, "slope_bounds": [None, (0, 0), None]},
+            ["x0: intercept 2", "y at threshold 1", "y at threshold 2"],
+        ),
+    ],
+)
+def test_a_flat_segments_height_has_one_interval(options, same):
+    x = np.arange(12.0)
+    noise = 0.3 * np.random.default_rng(0).normal(size=12)
+    left, right = np.maximum(4 - x, 0), np.maximum(x - 7, 0)
+    y = {"left": right, "right": left, None: left + right}[options.get("flat")] + noise
+    table = Regressor(**options).fit(x[:, None], y).summary().to_frame()
+    numbers = table.loc[same, ["estimate", "std_error", "lower", "upper"]].to_numpy()
+    assert numbers[0, 2] < 0 < numbers[0, 3]
+    assert (numbers == numbers[0]).all()
+
+
 def test_an_exact_fit_has_no_p_values():
     x = np.arange(57.0, 97)
     model = Regressor().fit(x[:, None], 0.1 * np.maximum(x - 75, 0))

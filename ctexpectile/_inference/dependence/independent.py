@@ -16,6 +16,10 @@ from ctexpectile._inference.dependence.interface import (
     UnitBatch,
     draw_counts,
 )
+from ctexpectile._inference.dependence.variance_function import (
+    classical_variances,
+    moderated_variances,
+)
 from ctexpectile._solver.hinges import Hinges
 from ctexpectile._solver.linalg import Span, row_blocks, weigh
 from ctexpectile._solver.sample import Sample
@@ -44,12 +48,15 @@ class Independent:
     def scores(
         self, span: Span, residuals: Array, cov_type: str, smooth: Smooth | None = None
     ) -> Scores:
-        """Return w r, or w r / (1 - h) for hc3, with the leverage h = w J' inv(H) J."""
+        """Return w r, corrected for the leverage h = w J' inv(H) J, or modelled."""
         scores = weigh(residuals, span.weights)
         if self.repeats is not None:
             scores /= np.sqrt(self.repeats)
         remaining = self._remaining(span)
         alone = (remaining < LEVERAGE_TOLERANCE).nonzero()[0]
+        if cov_type in ("auto", "classical"):
+            remaining[alone] = 0.0
+            return self._modelled(span, scores, remaining, cov_type == "classical")
         remaining[alone] = np.inf
         if cov_type == "hc3":
             scores /= remaining
@@ -58,6 +65,25 @@ class Independent:
             usual = 2 * max(len(span.basis), 1) / self.sample.n_observations
             scores /= remaining ** (np.clip((1 - remaining) / usual, 1, 4) / 2)
         return Scores(scores, span.basis[:, alone].T, np.inf, np.inf)
+
+    def _modelled(
+        self, span: Span, scores: Array, remaining: Array, is_pooled: bool
+    ) -> Scores:
+        """Return the scores' standard deviations, by ``variance_function.py``."""
+        assert span.weights is not None
+        repeats = 1.0 if self.repeats is None else self.repeats
+        model = classical_variances if is_pooled else moderated_variances
+        variances, dof, prior_dof = model(
+            self.sample, span.weights, scores**2 / repeats, remaining
+        )
+        return Scores(
+            np.sqrt(variances * repeats),
+            np.empty((0, len(span.basis))),
+            dof,
+            dof,
+            observed=scores,
+            prior_dof=prior_dof,
+        )
 
     def _remaining(self, span: Span) -> Array:
         """Return 1 less the leverage of one unit in each row."""

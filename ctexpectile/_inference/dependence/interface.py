@@ -7,9 +7,9 @@ variance, and the test gives each term its own multiplier.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -26,7 +26,11 @@ Smooth = Callable[[], Array]  # returns the Jacobian with no jump in it
 
 @dataclass(frozen=True)
 class Scores:
-    """Each row's score, corrected for what the fit has taken out of its residual."""
+    """Each row's score, corrected for what the fit has taken out of its residual.
+
+    Under a model of the noise, ``values`` are instead the scores' standard deviations,
+    and ``observed`` keeps the scores themselves.
+    """
 
     values: Array
     leverage_one: Array  # directions in the basis that one unit determines alone
@@ -34,6 +38,48 @@ class Scores:
     # thresholds, and for whatever else may follow the slowest swings of the noise.
     dof: float
     slow_dof: float
+    observed: Array | None = field(default=None, kw_only=True)
+    # What such a model adds to the degrees of freedom of a quantity's own rows.
+    prior_dof: float = field(default=0.0, kw_only=True)
+
+    def signed(self) -> Self:
+        """Return values with the scores' own signs, as a wild bootstrap needs them."""
+        if self.observed is None:
+            return self
+        values = np.copysign(self.values, self.observed)
+        return replace(self, values=values, observed=None)
+
+
+def correlations(scores: Sequence[Scores], sizes: Sequence[int]) -> Array:
+    """Return what multiplies the cross products of terms made from different scores.
+
+    Observed scores have signs, and so carry their own correlation: the factor is 1.
+    Standard deviations do not. Between two levels' the factor is the observed scores'
+    correlation over the one that the deviations alone would imply, both pooled over the
+    rows. Between the two kinds it is 0. Each row and column is repeated as often as
+    ``sizes`` says.
+    """
+    modelled = [each for each in scores if each.observed is not None]
+    is_modelled = np.array([each.observed is not None for each in scores])
+    matrix = 1.0 * np.outer(~is_modelled, ~is_modelled)
+    factors = np.ones((1, 1))
+    if len(modelled) > 1:
+        implied = _cosines([each.values for each in modelled])
+        factors = _cosines([each.observed for each in modelled]) / implied.clip(1e-300)
+        # A ratio of two correlation matrices need not be one itself.
+        values, vectors = np.linalg.eigh(factors)
+        factors = _cosines(vectors * np.sqrt(values.clip(0.0)))
+    matrix[np.ix_(is_modelled, is_modelled)] = factors
+    return matrix.repeat(sizes, axis=0).repeat(sizes, axis=1)
+
+
+def _cosines(vectors: Any) -> Array:
+    """Return the cosine between each two vectors, and 0 for a vector of zeros."""
+    units = np.array(vectors)
+    units /= np.linalg.norm(units, axis=1, keepdims=True).clip(1e-300)
+    cosines = units @ units.T
+    np.fill_diagonal(cosines, 1.0)
+    return np.asarray(cosines)
 
 
 class LevelFit(NamedTuple):
@@ -104,8 +150,9 @@ class Dependence(Protocol):
 
         ``"hc3"`` uses the residuals that the fit would leave without the row's unit.
         ``"hc4"`` makes half that correction, which is right for homoscedastic noise,
-        and more for a row of unusual leverage, whose own noise the fit hides. A model
-        is fitted beside ``smooth()``, if given, in place of the Jacobian.
+        and more for a row of unusual leverage, whose own noise the fit hides.
+        ``"auto"`` and ``"classical"`` are in ``variance_function.py``. A model of the
+        dependence is fitted beside ``smooth()``, if given, in place of the Jacobian.
         """
 
     def terms(self, variables: Array, scores: Scores) -> Array:

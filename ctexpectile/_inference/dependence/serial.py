@@ -39,6 +39,7 @@ from ctexpectile._inference.dependence.likelihood import (
     fit_autoregression,
     greatest_angle,
 )
+from ctexpectile._inference.dependence.variance_function import POOLED_DOF
 from ctexpectile._solver.hinges import Hinges
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.sample import Sample
@@ -145,7 +146,14 @@ class Serial:
         dof = self._dof(model, covariance, self.sample.x[self.order])
         slow_dof = min(self._dof(model, covariance, self.steps), dof)
         innovations *= np.sqrt(1 + _SEARCH_DOF / dof)
-        return Innovations(innovations, plain.leverage_one, dof, slow_dof, model, sizes)
+        found = Innovations(
+            innovations, plain.leverage_one, dof, slow_dof, model, sizes
+        )
+        if cov_type != "classical":
+            return found
+        mean_square = np.average(innovations**2, weights=np.where(alone, 0, remaining))
+        pooled = np.full(innovations.size, np.sqrt(mean_square))
+        return replace(found, values=pooled, observed=innovations, prior_dof=POOLED_DOF)
 
     def _regressors(self, variables: Array, sizes: Array) -> Array:
         """Return the span, in time order, of what a fit takes out of the scores.

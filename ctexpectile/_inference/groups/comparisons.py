@@ -34,6 +34,21 @@ _MOST_STARTS = 5
 _CONFIDENCES = (0.95, 0.9999)
 
 
+def off_grid(result: Result) -> Result:
+    """Return a result refitted over every real threshold in the span of any grid.
+
+    A grid's rounding would hide differences between the groups, or pass for them.
+    """
+    layout, region = result.layout, result.region.without_grid()
+    if not layout.n_steps or result.region.candidates is None:
+        return result
+    found = result.settings.solve(
+        result.rows(), layout.shape, region, layout.n_thresholds
+    )
+    solution = replace(found, moves=result.solution.moves)
+    return replace(result, region=region, solution=solution)
+
+
 def as_chi_square(statistic: Any, size: int, dof: Any) -> Array:
     """Return the chi-square with the tail that statistic / size has as F(size, dof)."""
     tail = fdtrc(size, np.minimum(dof, 1e9), np.maximum(statistic, 0.0) / size)
@@ -167,18 +182,21 @@ def differences(first: Result, second: Result, confidence: float) -> Array:
     angles = np.linspace(0, np.pi / 2, _N_ANGLES + 1)[1:]
     confidences = 2 * ndtr(ndtri((1 + confidence) / 2) * np.sin(angles)) - 1
     confidences[-1] = confidence
+    least_x = min(first.rows().x[0], second.rows().x[0])
+    greatest_x = max(first.rows().x[-1], second.rows().x[-1])
     ends = []
     for result in (first, second):
         places = [*result.layout.places.thresholds, *result.layout.places.slopes]
         point = result.reported()[..., None].repeat(2, axis=-1)
         nested = [point, *(profile_intervals(result, c) for c in confidences.tolist())]
         found = np.array(nested)[:, 0, places]
-        # A threshold that may lie at the end of a group's x may as well lie past it.
+        # A threshold that may lie at the end of one group's x may as well lie past it,
+        # as far as the other's goes.
         for index in result.layout.estimated:
             hulls, x = found[1:, index], result.rows().x
-            hulls[hulls == x[0]], hulls[hulls == x[-1]] = -np.inf, np.inf
+            hulls[hulls == x[0]] = least_x
+            hulls[hulls == x[-1]] = greatest_x
         ends.append(found)
-    with np.errstate(invalid="ignore"):
-        spans = ends[1] - ends[0][::-1, :, ::-1]
+    spans = ends[1] - ends[0][::-1, :, ::-1]
     estimates = ends[1][0, :, 0] - ends[0][0, :, 0]
     return np.column_stack([estimates, spans[..., 0].min(0), spans[..., 1].max(0)])

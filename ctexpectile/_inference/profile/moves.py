@@ -25,6 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctexpectile._inference.dependence import dependence_of
+from ctexpectile._inference.dependence.interface import correlations
 from ctexpectile._inference.sandwich import ScoreVariance, stack_blocks
 from ctexpectile._result import SharedThresholdFit
 from ctexpectile._solver.linalg import weighted_gram, whitener
@@ -189,7 +190,7 @@ class MoveTable:
         grams = [np.zeros((size, size)) for size in sizes]
         totals = [np.zeros(size) for size in sizes]
         scores = [each.scores for each in score_variances]
-        # A percentile curve's delta (see `calibration.py`) is one more variable of the
+        # A percentile curve's delta (see `calibration.py`) is two more variables of the
         # meat. `with_deltas` then adds (sum of a d) delta to each other variable a.
         deltas = {
             k: x.calibrated for k, x in enumerate(score_variances) if x.calibrated
@@ -197,7 +198,7 @@ class MoveTable:
         for level, each in deltas.items():
             scores += [scores[level], each.indicators]
         self._offsets = np.cumsum([0, *sizes[:-1]])
-        with_deltas = np.eye(sum(sizes), sum(sizes) + len(deltas))
+        with_deltas = np.eye(sum(sizes), sum(sizes) + 2 * len(deltas))
         meat = np.zeros((with_deltas.shape[1],) * 2)
         batches = dependence_of(problem.sample).batches(sum(sizes), scores)
         for rows, terms_of, stands_alone in batches:
@@ -220,14 +221,16 @@ class MoveTable:
                     k = len(delta_terms)
                     own = self._offsets[level] + np.arange(sizes[level])
                     rates = variables @ each.rates[rows]
-                    with_deltas[own, sum(sizes) + k] += rates[source]
-                    delta_terms.append(
-                        terms_of(len(roots) + 2 * k, each.loadings[None, rows])
-                        + terms_of(len(roots) + 2 * k + 1, each.ones[None, rows])
-                    )
-            source = np.concatenate([*sources, offset + np.arange(len(deltas))])
+                    first = sum(sizes) + k
+                    with_deltas[own, first : first + 2] += rates[source, None]
+                    delta_terms += [
+                        terms_of(len(roots) + k, each.loadings[None, rows]),
+                        terms_of(len(roots) + k + 1, each.ones[None, rows]),
+                    ]
+            source = np.concatenate([*sources, offset + np.arange(len(delta_terms))])
             products = weighted_gram(np.vstack(terms + delta_terms), None)
             meat += products[np.ix_(source, source)]
+        meat *= correlations(scores, sizes + [1] * (2 * len(deltas)))
         changes = problem.slope_changes(fit)
         self.sums = list(map(self._project, roots, grams, totals, changes))
         projection = stack_blocks(list(self._projections()))

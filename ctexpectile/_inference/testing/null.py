@@ -43,7 +43,9 @@ class NullScores:
 
     @property
     def dof(self) -> float:
-        """The degrees of freedom of ``covariance``; infinite unless it is modelled."""
+        """The degrees of freedom of ``covariance``; infinite but for a series."""
+        if not self.dependence.is_modelled:
+            return np.inf
         return min(level.terms.scores.dof for level in self.levels)
 
     def covariance(self) -> Array:
@@ -145,7 +147,7 @@ def _level(
     shares = norms / np.where(whole > 0, whole, np.inf)
     if problem.is_perfect(fit):
         shares[:] = 0.0
-    corrected = scores_of(span, residuals)
+    corrected = scores_of(span, residuals).signed()
     scores = weights * residuals
     along = basis @ scores
     sums = hinges.sums(scores)[0] - along @ loadings

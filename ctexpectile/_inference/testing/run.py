@@ -27,6 +27,18 @@ class Outcome(NamedTuple):
     place: float  # the candidate at which that is reached
 
 
+def _cov_type_of_draws(null: Result, method: str) -> str:
+    """Return the kind of scores that the draws use.
+
+    Sup-F cannot do without a correction for leverage. Clusters have no variance
+    function, so ``"auto"`` gives them that correction too.
+    """
+    cov_type = null.settings.cov_type
+    if cov_type == "auto" and null.rows().clusters is not None:
+        return "hc4"
+    return "hc4" if method == "lr" and cov_type == "hc0" else cov_type
+
+
 def run_test(
     null: Result,
     bent: Result | None,
@@ -42,9 +54,7 @@ def run_test(
     fit.
     """
     test = cusum if method == "cusum" else sup_f
-    cov_type = null.settings.cov_type
-    if method == "lr" and cov_type == "hc0":
-        cov_type = "hc4"
+    cov_type = _cov_type_of_draws(null, method)
     given = None if bent is None else [each.scores for each in score_variances(bent)]
     while True:
         candidates = grid
