@@ -79,7 +79,7 @@ def about_short_groups(results: dict[Any, Result]) -> Iterator[str]:
 def about_sharing(analysis: SharedAnalysis, confidence: float) -> Iterator[str]:
     for index, hull in enumerate(analysis.hulls(confidence)):
         estimated = index in analysis.results[0].layout.estimated
-        if estimated and (hull == analysis.reach(index)).any():
+        if estimated and (hull == analysis.feasible_range(index)).any():
             yield (
                 f"The interval for shared threshold {index + 1} reaches an end of the "
                 "range that all groups have in common, so the threshold may lie beyond "

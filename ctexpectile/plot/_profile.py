@@ -115,7 +115,7 @@ class ProfileDisplay:
             )
         shared_fit = fit_of_level(result, chosen)
         threshold = float(shared_fit.fit.thresholds[index])
-        positions = _positions(found.pieces, found.reach, threshold)
+        positions = _positions(found.pieces, found.feasible_range, threshold)
         shares = np.array(shared_fit.problem.level_weights)
         n_jobs = check.check_jobs(estimator.n_jobs)
         with showing(bool(estimator.progress)):

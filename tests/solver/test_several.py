@@ -141,7 +141,7 @@ def test_two_thresholds_sets_agree_with_their_profiles(seed, sizes):
     result = result_of(model)
     for index in range(2):
         found = confidence_set(result, 0, index, 0.95)
-        places = np.linspace(*found.reach, 60)
+        places = np.linspace(*found.feasible_range, 60)
         losses = model.profile(places, index=index) * result.rows().total_weight
         least = result.solution.losses[0]
         used = (losses - least) / (found.cutoff - least)

@@ -237,7 +237,7 @@ class SharedAnalysis:
         variances[layout.aliased] = np.nan
         return np.sqrt(np.maximum(variances, 0.0))[None]
 
-    def reach(self, index: int) -> tuple[float, float]:
+    def feasible_range(self, index: int) -> tuple[float, float]:
         return self._profile.feasible.feasible_range(self._fit.thresholds.size, index)
 
     def hulls(self, confidence: float) -> Array:

@@ -51,7 +51,7 @@ class ConfidenceSet:
 
     pieces: Array  # (m, 2)
     cutoff: float
-    reach: tuple[float, float]  # the threshold's feasible range
+    feasible_range: tuple[float, float]
     finished: bool = True
     scale: float = 0.0  # of D(t); infinite if the data cannot estimate it
 
@@ -62,7 +62,7 @@ class ConfidenceSet:
     @property
     def open_ends(self) -> Array:
         """Whether the range, not the data, ends the set on the left and the right."""
-        return np.asarray(self.hull == self.reach)
+        return np.asarray(self.hull == self.feasible_range)
 
 
 def profile_losses(
@@ -222,11 +222,13 @@ def _extended_set(
         region = wider
     if region.limits is None or region.extent is None:
         return found
-    pieces, reach = found.pieces.copy(), list(found.reach)
+    pieces, feasible_range = found.pieces.copy(), list(found.feasible_range)
     for end in (0, -1):
         if pieces[end, end] == region.limits[end]:
-            pieces[end, end] = reach[end] = region.extent[end]
-    return replace(found, pieces=pieces, reach=(reach[0], reach[1]))
+            pieces[end, end] = feasible_range[end] = region.extent[end]
+    return replace(
+        found, pieces=pieces, feasible_range=(feasible_range[0], feasible_range[1])
+    )
 
 
 def set_within(
@@ -237,27 +239,30 @@ def set_within(
     on_bins: ProfileLoss,
 ) -> ConfidenceSet:
     """Return the feasible positions whose loss exceeds the fit's by at most so much."""
-    reach = profile.feasible.feasible_range(fit.thresholds.size, index)
+    feasible_range = profile.feasible.feasible_range(fit.thresholds.size, index)
     if not np.isfinite(allowance):  # Without a variance, nothing is ruled out.
-        return ConfidenceSet(np.array([reach]), np.inf, reach)
+        return ConfidenceSet(np.array([feasible_range]), np.inf, feasible_range)
     if profile.is_perfect(fit):
-        return _perfect_set(profile, fit, index, reach)
+        return _perfect_set(profile, fit, index, feasible_range)
     cutoff = fit.loss + allowance
     pieces, finished = sublevel_set(profile, fit, index, cutoff, on_bins)
-    return ConfidenceSet(pieces, cutoff, reach, finished)
+    return ConfidenceSet(pieces, cutoff, feasible_range, finished)
 
 
 def _perfect_set(
-    profile: ProfileLoss[Point], fit: Point, index: int, reach: tuple[float, float]
+    profile: ProfileLoss[Point],
+    fit: Point,
+    index: int,
+    feasible_range: tuple[float, float],
 ) -> ConfidenceSet:
     """On noise-free data, widen the estimate to where the fit stays perfect."""
     x, estimate = profile.x, fit.thresholds[index]
     below = x.take(x.searchsorted(estimate) - 1, mode="clip")
     above = x.take(x.searchsorted(estimate, "right"), mode="clip")
     ends = [estimate]
-    for place in np.clip([below, above, *reach], *reach):
+    for place in np.clip([below, above, *feasible_range], *feasible_range):
         moved = refit_others(profile, index, place, [fit.thresholds], fit)
         if moved is not None and profile.is_perfect(moved):
             ends.append(place)
     floor = sum(problem.sample.loss_floor for problem in profile.problems)
-    return ConfidenceSet(np.array([[min(ends), max(ends)]]), floor, reach)
+    return ConfidenceSet(np.array([[min(ends), max(ends)]]), floor, feasible_range)
