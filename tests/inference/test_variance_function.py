@@ -75,7 +75,8 @@ def test_the_moderated_sandwich_is_the_method_pages(tau, weighted):
     bread = np.linalg.inv(design.T * w @ design)
     h = w * np.sum(design @ bread * design, axis=1)
     u = (w * r) ** 2 / (1 - h)
-    predictors = np.array([x**0, stats.zscore(x), np.log(weights)])
+    trend = stats.zscore(np.arcsinh(stats.zscore(x) / 2))
+    predictors = np.array([x**0, trend, np.log(weights)])
     counts = (1 - h) * omega / np.average(omega, weights=1 - h)
 
     def posterior(g):
@@ -96,6 +97,16 @@ def test_three_rows_that_happen_to_line_up_give_no_false_precision():
     model = Regressor(n_thresholds=2, cov_type="auto").fit(x[:, None], y)
     error = model.summary().to_frame().loc["x0: slope 2"].std_error
     assert_allclose(error, np.sqrt(1 / 2), rtol=0.4)  # for three rows of unit noise
+
+
+def test_a_far_out_x_is_given_noise_of_the_right_order():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.lognormal(size=299), 30.0)
+    y = 0.5 * (1 + 3 * x) * rng.normal(size=300)
+    model = Regressor(n_thresholds=0, cov_type="auto").fit(x[:, None], y)
+    weights = (x - x.mean()) / np.sum((x - x.mean()) ** 2)
+    truth = np.linalg.norm(weights * 0.5 * (1 + 3 * x))
+    assert 1 / 3 < model.standard_errors()[1] / truth < 3
 
 
 def test_a_row_of_leverage_one_borrows_the_others_noise():

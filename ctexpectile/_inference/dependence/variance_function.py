@@ -29,6 +29,10 @@ _PRIOR_DOF = 4.0
 # as great at one end of a uniform x as at the other. A wider prior follows a fan on
 # fewer rows, and makes the variances noisier.
 _TREND_SD = 0.4
+# The trend is in asinh(x / this), for x in SDs from its mean: about a line within so
+# many, and a logarithm beyond. A line throughout would give a far-out x absurd noise,
+# and a trend that stopped would give it too little.
+_LINEAR_SDS = 2.0
 # The prior SD of g2, which is 0 if the sample weights are precisions and 1 if they are
 # a survey's. Few rows mostly come with precisions, and many overrule the prior.
 _WEIGHT_SD = 0.5
@@ -119,10 +123,15 @@ def moderated_variances(
     return RowVariances(own * u + (1 - own) * v, dof, _PRIOR_DOF)
 
 
+def _standardised(values: Array, repeats: Array | None) -> Array:
+    centred = values - np.average(values, weights=repeats)
+    return np.asarray(centred / np.sqrt(np.average(centred**2, weights=repeats)))
+
+
 def _predictors(sample: Sample) -> tuple[Array, Array]:
     """Return the centred predictors of log v, and the precisions of their priors."""
-    x = sample.x - np.average(sample.x, weights=sample.repeats)
-    x /= np.sqrt(np.average(x * x, weights=sample.repeats))
+    x = _standardised(sample.x, sample.repeats)
+    x = _standardised(np.arcsinh(x / _LINEAR_SDS), sample.repeats)
     if sample.weights is None or sample.frequency:
         return x[None], np.array([_TREND_SD**-2])
     logs = np.log(sample.weights)
