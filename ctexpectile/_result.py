@@ -1,7 +1,7 @@
 """What a fit leaves behind: all that inference, summaries and plots read."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import wraps
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
@@ -162,6 +162,13 @@ class Result:
         return bool(self.solution.losses.max() <= self.rows().loss_floor)
 
     @property
+    def perfect_levels(self) -> Array:
+        """Which curves leave only rounding errors; none, if the rows were not kept."""
+        if self.sample is None:
+            return np.zeros(self.n_levels, bool)
+        return np.array([self.sample.is_rounding(x) for x in self.solution.losses])
+
+    @property
     def searched(self) -> Region:
         """The search range, extended at each end that a threshold has passed."""
         return self.region.extended_past(self.solution.thresholds)
@@ -238,6 +245,17 @@ def remember(
 ) -> None:
     """Give a result without rows the answer of a ``once`` function that needs them."""
     result.known[(function.__name__,)] = answer
+
+
+def refitted(result: Result) -> Result:
+    """Return the result of a new search, after a change of range, shape or settings."""
+    sample, layout = result.rows(), result.layout
+    found = result.settings.solve(
+        sample, layout.shape, result.region, layout.n_thresholds
+    )
+    return replace(
+        result, solution=found, mean_losses=found.losses / sample.total_weight
+    )
 
 
 class SharedThresholdFit(NamedTuple):

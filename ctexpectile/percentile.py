@@ -80,7 +80,7 @@ class BentLinePercentileRegressor(BentLineMultiExpectileRegressor):
         flat: str | None = None,
         slope_bounds: Any = None,
         through: Any = None,
-        cov_type: str = "hc3",
+        cov_type: str = "auto",
         weight_type: str = "sampling",
         keep_data: bool = True,
         max_iter: int = 100,

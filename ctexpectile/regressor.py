@@ -65,14 +65,14 @@ class BentLineExpectileRegressor(BentLineRegression):
     through : (x0, y0), default=None
         A point that the curve passes through, with numeric covariates at 0 and
         categories at their baseline.
-    cov_type : {"hc3", "auto", "classical", "hc0"}, default="hc3"
+    cov_type : {"auto", "classical", "hc0", "hc3"}, default="auto"
         How the noise is measured, for every interval, band and p-value, and for
-        ``"bic"``. ``"hc0"`` is the paper's sandwich, and ``"hc3"`` corrects it for
-        leverage. ``"auto"`` is a moderated sandwich, in which each row borrows from a
-        smooth model of the noise. On few rows its intervals are much shorter; with
-        ``clusters`` or ``time`` it is ``"hc3"``. ``"classical"`` presumes noise that is
-        even, or inversely proportional to ``sample_weight``. At the mean it gives the
-        usual t and F intervals. It takes no ``clusters``.
+        ``"bic"``. ``"auto"`` is a moderated sandwich, in which each row borrows from a
+        smooth model of the noise; with ``clusters`` or ``time`` it is ``"hc3"``.
+        ``"classical"`` presumes noise that is even, or inversely proportional to
+        ``sample_weight``. At the mean it gives the usual t and F intervals. It takes no
+        ``clusters``. ``"hc0"`` is the paper's sandwich, and ``"hc3"`` corrects it for
+        leverage. On few rows the first is too short, and the second too long.
     weight_type : {"sampling", "frequency"}, default="sampling"
         Whether inference reads ``sample_weight`` as survey or precision weights,
         whose scale does not matter, or as counts of repeated rows.
@@ -163,7 +163,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         flat: str | None = None,
         slope_bounds: Any = None,
         through: Any = None,
-        cov_type: str = "hc3",
+        cov_type: str = "auto",
         weight_type: str = "sampling",
         keep_data: bool = True,
         max_iter: int = 100,

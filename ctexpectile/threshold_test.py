@@ -1,6 +1,8 @@
 """The test for a bend, as a transformer."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -13,6 +15,7 @@ from ctexpectile._base.fitting import Training
 from ctexpectile._inference import autocorrelation
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.testing.gaussian import Drawing
+from ctexpectile._inference.testing.outlier import outlying_row
 from ctexpectile._inference.testing.run import run_test
 from ctexpectile._input import parameters as check
 from ctexpectile._input.containers import as_frame
@@ -22,9 +25,14 @@ from ctexpectile._input.training import Table
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary
 from ctexpectile._report.series import about_autocorrelation, about_series, error_model
-from ctexpectile._report.shapes import about_bounds
-from ctexpectile._report.verdict import about_test, summarise_test
-from ctexpectile._result import Evidence, Result
+from ctexpectile._report.shapes import about_shape
+from ctexpectile._report.verdict import (
+    Trial,
+    about_one_row,
+    about_test,
+    summarise_test,
+)
+from ctexpectile._result import Evidence, Result, Settings
 from ctexpectile._shape import NO_THRESHOLDS
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
@@ -68,12 +76,12 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         a few hundred.
     n_resamples : int, default=1000
         The number of draws from the null distribution.
-    cov_type : {"hc0", "auto", "classical", "hc3"}, default="hc0"
-        The noise in the draws. ``"hc0"`` is the paper's, to which ``"lr"`` adds a
-        correction for leverage. ``"auto"`` corrects for leverage and borrows from a
+    cov_type : {"auto", "classical", "hc0", "hc3"}, default="auto"
+        The noise in the draws. ``"auto"`` corrects for leverage and borrows from a
         smooth model of the noise, which keeps the size with many covariates or a skewed
-        x. ``"hc3"`` is the most cautious. ``"classical"`` presumes even noise, and
-        takes no ``clusters``.
+        x. ``"hc0"`` is the paper's, to which ``"lr"`` adds a correction for leverage.
+        ``"hc3"`` is the most cautious. ``"classical"`` presumes even noise, and takes
+        no ``clusters``.
     append_hinge : bool or "if_significant", default=False
         Whether ``transform`` appends ``(x - t)+`` for each threshold of the model
         with one more bend. If ``"if_significant"`` and the test does not reject,
@@ -146,7 +154,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         slope_bounds: Any = None,
         through: Any = None,
         n_resamples: int = 1000,
-        cov_type: str = "hc0",
+        cov_type: str = "auto",
         weight_type: str = "sampling",
         append_hinge: bool | str = False,
         significance: float = 0.05,
@@ -197,24 +205,62 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         progress = check.check_flag(self.progress, "progress")
         training = self._read_training(table, count)
         self._check_alternative(training, count, bool(append))
-        if training.region.fixed or training.region.ranges is not None:
-            # These ranges are the null model's. A further bend may lie anywhere.
-            null = training.fit(settings, training.region, count)
-            training = training.anywhere(self.trim)
-            grid = self._grid(training, len(settings.taus))
-        else:
-            region = training.off_grid(self.grid, count)
-            grid = None if region.fixed else self._grid(training, len(settings.taus))
-            null = training.fit(settings, region, count)
         seed = check.check_seed(self.random_state)
         drawing = Drawing(n_resamples, seed, training.n_jobs, progress)
+        test = partial(self._test, settings, method, count, significance, drawing)
+        trial = null, bent, found, evidence = test(training)
+        training = self._for_further_bend(training)
+        is_bounded = null.layout.segments.is_bounded
+        remarks = [
+            *about_test(trial, self._about_outlier(table, trial, test)),
+            *(about_shape(null) if is_bounded else ()),
+            *about_series(bent or null),
+            *about_autocorrelation(
+                autocorrelation.of_test(null, training.region, found.place),
+                training.features.x_name,
+            ),
+        ]
+        evidence = replace(evidence, remarks=tuple(remarks))
+        self._set_attributes(evidence)
+        self.process_ = found.process if np.iterable(self.tau) else found.process[0]
+        self.n_iter_ = null.solution.n_iter
+        cautions.warn_unless_converged(null)
+        warn(evidence.remarks)
+        if not append:
+            return evidence
+        wanted = append is True or trial.rejects
+        return replace(evidence, hinges=self._fit_hinges(training, null, wanted))
+
+    def _for_further_bend(self, training: Training) -> Training:
+        """Lift any ranges that are the null model's: a further bend may be anywhere."""
+        if training.region.fixed or training.region.ranges is not None:
+            return training.anywhere(self.trim)
+        return training
+
+    def _test(
+        self,
+        settings: Settings,
+        method: str,
+        count: int,
+        significance: float,
+        drawing: Drawing,
+        training: Training,
+    ) -> Trial:
+        """Fit the null model, and draw from the statistic's null distribution."""
+        further = self._for_further_bend(training)
+        region = training.region
+        if further is training:
+            region = training.off_grid(self.grid, count)
+        grid = None
+        if not (further is training and region.fixed):
+            grid = self._grid(further, len(settings.taus))
+        null = training.fit(settings, region, count)
         bent = None
         if dependence_of(training.sample).is_modelled:
-            bent = training.with_further_bend(null)
-        found = run_test(null, bent, method, training.region, grid, drawing)
-        joint = np.iterable(self.tau)
+            bent = further.with_further_bend(null)
+        found = run_test(null, bent, method, further.region, grid, drawing)
         suprema, scales = found.draws
-        units = np.where(joint & (scales > 0), scales, 1.0)[:, None]
+        units = np.where(np.iterable(self.tau) & (scales > 0), scales, 1.0)[:, None]
         evidence = Evidence(
             method=method,
             features=training.features,
@@ -229,25 +275,29 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
             remarks=(),
             hinges=NO_THRESHOLDS,
         )
-        remarks = [
-            *about_test(null, found, evidence),
-            *about_bounds(null),
-            *about_series(bent or null),
-            *about_autocorrelation(
-                autocorrelation.of_test(null, training.region, found.place),
-                training.features.x_name,
-            ),
-        ]
-        evidence = replace(evidence, remarks=tuple(remarks))
-        self._set_attributes(evidence)
-        self.process_ = found.process if joint else found.process[0]
-        self.n_iter_ = null.solution.n_iter
-        cautions.warn_unless_converged(null)
-        warn(evidence.remarks)
-        if not append:
-            return evidence
-        wanted = append is True or self.pvalue_ <= significance
-        return replace(evidence, hinges=self._fit_hinges(training, null, wanted))
+        return Trial(null, bent, found, evidence)
+
+    def _about_outlier(
+        self, table: Table, whole: Trial, test: Callable[[Training], Trial]
+    ) -> list[str]:
+        """Test again without an outlying row, and say if that changes the verdict."""
+        null, features = whole.null, whole.null.features
+        outlier = outlying_row(null, whole.found.share_removed)
+        if outlier is None:
+            return []
+        x, y = null.rows().x[outlier], null.rows().y[outlier] + null.layout.centring.y
+        at_x = np.flatnonzero(table.columns[features.position].values == x)
+        row = at_x[abs(table.y.values[at_x] - y).argmin()]
+        others = table.take(np.delete(np.arange(table.y.values.size), row))
+        try:
+            rest = test(self._read_training(others, null.layout.n_thresholds))
+        except ValueError:  # The other rows are too few to test.
+            return []
+        name = (
+            f"at position {row} ({features.x_name} = {features.axis.show(x)}, "
+            f"{features.y_name} = {y:g})"
+        )
+        return list(about_one_row(whole, rest, name))
 
     def _check_alternative(self, training: Training, count: int, append: bool) -> None:
         shape = training.shape

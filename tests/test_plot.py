@@ -253,7 +253,9 @@ def test_weights_show_as_areas_and_the_title_is_one_line(data):
 @quiet
 def test_a_flaring_band_does_not_flatten_the_data():
     X, y = make_bent_line(25, slope_change=0, random_state=1)
-    display = BentLineDisplay.from_estimator(Regressor(0.9).fit(X, y), level=0.999)
+    display = BentLineDisplay.from_estimator(
+        Regressor(0.9, cov_type="hc3").fit(X, y), level=0.999
+    )
     assert np.ptp(display.bands) > 2 * np.ptp(display.y)
     assert np.ptp(display.ax_.get_ylim()) < 1.7 * np.ptp(
         np.append(display.y, display.curves)

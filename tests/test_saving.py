@@ -9,8 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import clone
 
+from ctexpectile import GroupedBentLineRegressor as Grouped
 from ctexpectile.datasets import make_bent_line
-from tests.helpers import DATA, estimators, quiet, regressors
+from tests.helpers import DATA, ThresholdTest, estimators, quiet, regressors
 from tests.saved_models import CASES, FORMAT_1, answers
 
 models = pytest.mark.parametrize("name", CASES)
@@ -57,6 +58,11 @@ def lines_of(summary, name):
         r", (on \S+ degrees of freedom|with normal quantiles)", "", summary
     )
     head, _, rest = summary.partition("\n\n")
+    if name.startswith("grouped"):
+        head = re.sub(r"Standard errors: .*", "", head)
+    rest = re.sub(
+        r"(?<=\d)  +(< )?[01]\.\d+(?=  +(up to|from)|$)", " p", rest, flags=re.M
+    )
     lines = [line.split() for line in rest.splitlines()]
     for start, n_kept in CORRECTED_ROWS.get(name, {}).items():
         lines = [x[:n_kept] if " ".join(x).startswith(start) else x for x in lines]
@@ -84,8 +90,13 @@ def assert_golden(model, name):
         assert_allclose(found[method], expected[method], 1e-5, atol, err_msg=method)
 
 
-def as_released(name):
-    return clone(CASES[name].estimator).set_params(trim=0.05)
+def as_released(name, version=1):
+    """Return a case's estimator, with the defaults of that format's release."""
+    model = clone(CASES[name].estimator)
+    inner = getattr(model, "estimator", model)
+    if inner is not None and inner.cov_type == "auto":
+        inner.cov_type = "hc0" if isinstance(inner, ThresholdTest) else "hc3"
+    return model.set_params(trim=0.05) if version == 1 else model
 
 
 @pytest.mark.parametrize("name", FORMAT_1)
@@ -108,14 +119,19 @@ def test_an_unfitted_format_1_estimator_fits_as_it_did(name):
 @quiet
 def test_format_2_opens_whole(name):
     model, expected = saved(name, 2)
-    assert (
-        repr(model) == repr(saved("unfitted", 2)[name]) == repr(CASES[name].estimator)
-    )
+    assert repr(model) == repr(saved("unfitted", 2)[name]) == repr(as_released(name, 2))
     # The test's title is the one text that has changed since this format was saved.
     summary = expected.pop("summary").replace("Loss-drop test", "Sup-F test")
     assert lines_of(str(model.summary()), name) == lines_of(summary, name)
     for method, value in answers(model, CASES[name].X).items():
-        assert_allclose(value, expected[method], 1e-5, 1e-6, err_msg=method)
+        if method in ("band", "pointwise"):  # Notches and teeth have been smoothed.
+            widths = np.diff(expected[method])
+            assert np.all(abs(value - np.array(expected[method])) <= 0.1 * widths)
+        elif method == "table" and isinstance(model, Grouped):  # But for the p-values.
+            found, released = (np.array(x)[:, :-1] for x in (value, expected[method]))
+            assert_allclose(found, released, 1e-5, 1e-6)
+        else:
+            assert_allclose(value, expected[method], 1e-5, 1e-6, err_msg=method)
 
 
 @quiet
@@ -159,19 +175,19 @@ def test_a_pickle_names_no_private_module(make, data):
 @estimators
 def test_a_newer_format_is_refused(make, data):
     model = make().fit(*data)
-    assert model.format_version_ == 2
-    model.format_version_ = 3
-    with pytest.raises(ValueError, match=r"saved in format 3.*Upgrade"):
+    assert model.format_version_ == 3
+    model.format_version_ = 4
+    with pytest.raises(ValueError, match=r"saved in format 4.*Upgrade"):
         pickle.loads(pickle.dumps(model))
 
 
 @estimators
 def test_an_unfitted_estimator_carries_its_format_and_stays_unfitted(make):
     state = make().__getstate__()
-    assert state["format_version_"] == 2
+    assert state["format_version_"] == 3
     assert vars(pickle.loads(pickle.dumps(make()))) == vars(make())
-    with pytest.raises(ValueError, match="saved in format 3"):
-        make().__setstate__(state | {"format_version_": 3})
+    with pytest.raises(ValueError, match="saved in format 4"):
+        make().__setstate__(state | {"format_version_": 4})
 
 
 @pytest.mark.parametrize("name", ["regressor", "multi", "test"])

@@ -9,6 +9,7 @@ from sklearn.metrics import r2_score
 
 from ctexpectile._base.estimator import BentLineEstimator, result_of
 from ctexpectile._inference import bootstrap, derived
+from ctexpectile._inference.absorbed import absorbed_places
 from ctexpectile._inference.derived import AverageSlope
 from ctexpectile._inference.profile.bands import confidence_bands
 from ctexpectile._inference.profile.confidence_sets import (
@@ -220,7 +221,8 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         if method == "profile":
             cautions.warn_about_sets(result, all_sets(result, confidence))
             intervals = profile_intervals(result, confidence)
-            estimable = np.delete(intervals, result.layout.aliased, axis=1)
+            explained = [*result.layout.aliased, *absorbed_places(result)]
+            estimable = np.delete(intervals, explained, axis=1)
             warn(cautions.about_unknown(estimable, "An interval is"))
             return self._of_params(intervals)
         if result.settings.percentiles:
@@ -300,6 +302,9 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
     ) -> Array:
         """Return a confidence band for the expectile curve, not for new values of y.
 
+        If each cluster has a dummy, nothing shows how a cluster's level could vary. The
+        band is then for the curve's shape, about each cluster's own mean.
+
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
@@ -335,8 +340,8 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         Returns
         -------
         result
-            An object with ``estimate``, ``low`` and ``high``. The interval is a profile
-            one, or with ``keep_data=False`` Wald's.
+            An object with ``estimate``, ``low``, ``high`` and ``pvalue``. The interval
+            is a profile one, or with ``keep_data=False`` Wald's.
         """
         found = checked_average_slope(result_of(self), start, stop, level)
         return self._as_average_slope(found)
@@ -383,7 +388,8 @@ def checked_bands(
     confidence = check.check_share(confidence, "level")
     together = check.check_flag(simultaneous, "simultaneous")
     seed = check.check_seed(random_state) if together else None
-    warn([*cautions.about_inference(result), *cautions.about_imputed_scores(result)])
+    warn([*cautions.about_inference(result), *cautions.about_few_rows(result)])
+    warn(cautions.about_imputed_scores(result))
     bands = confidence_bands(
         result, x, z, confidence, seed, uncertainty or threshold_uncertainty(result)
     )
@@ -411,8 +417,12 @@ def checked_average_slope(
         )
     warn(cautions.about_inference(result))
     first, last = map(float, ends)
-    found = derived.average_slope(
-        result, first, last, confidence, uncertainty or threshold_uncertainty(result)
+    uncertainty = uncertainty or threshold_uncertainty(result)
+    found = np.array(
+        [
+            derived.average_slope(result, level, first, last, confidence, uncertainty)
+            for level in range(result.n_levels)
+        ]
     )
-    warn(cautions.about_unknown(found, "The interval is"))
+    warn(cautions.about_unknown(found[:, :3], "The interval is"))
     return found

@@ -21,9 +21,9 @@ from ctexpectile._solver.sample import Sample
 from ctexpectile._solver.search.optimise import optimise
 from ctexpectile._typing import Array
 
-# The one-sided 1% normal quantile. Negative autocorrelation only makes inference
-# conservative.
-_CRITICAL_Z = 2.33
+# The one-sided normal quantile for 1% over both orders. Negative autocorrelation only
+# makes inference conservative.
+_CRITICAL_Z = 2.58
 # An AR(1) with this correlation widens an interval by sqrt(1.1 / 0.9), or about a
 # tenth. Less is not worth a warning.
 _LEAST_CORRELATION = 0.1

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ctexpectile._inference.profile.bands import wald_margins
+from ctexpectile._inference.profile.bands import at_the_estimate
 from ctexpectile._inference.profile.envelope import (
     Envelope,
     Quantities,
     ThresholdUncertainty,
     segment_lines,
 )
+from ctexpectile._inference.profile.intervals import profile_pvalues
 from ctexpectile._inference.sandwich import sandwich
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
@@ -33,11 +34,15 @@ class AverageSlope:
     estimate, low, high : float, or ndarray with an entry for each level
         With a natural logarithm as y, ``100 * (exp(estimate) - 1)`` is the average
         percent change for each unit of x.
+    pvalue : float, or ndarray with an entry for each level
+        Against an average slope of 0: one less the confidence at which the interval
+        reaches 0. It is NaN if the shape decides the matter, or the fit is perfect.
     """
 
     estimate: Any
     low: Any
     high: Any
+    pvalue: Any = np.nan
 
 
 def segment_intercepts(result: Result) -> Array:
@@ -115,26 +120,30 @@ def lines_and_bends(
 
 def average_slope(
     result: Result,
+    level: int,
     start: float,
     stop: float,
     confidence: float,
     uncertainty: ThresholdUncertainty,
 ) -> Array:
-    """Return each level's estimate and interval, of shape (n_levels, 3)."""
+    """Return the estimate, the two ends of its interval, and its p-value."""
     x = np.array([start, stop])
+    z = np.zeros((result.layout.centring.n_covariates, 2))
+    estimate = np.diff(result.predict(x, z)[level])
+    rows = np.diff(_points(result, level, x).rows, axis=0)
+    rise = Quantities(rows, x[1:], less=x[:1])
+    focused = uncertainty.focused(rise)
+    envelope = _envelope(result, level, confidence, focused)
+    confidences = np.array([confidence])
+    if envelope is None:
+        wald = at_the_estimate(result, level, rise)
+        margins, pvalue = wald.margins(1 - confidences), wald.pvalues(estimate)
+    else:
+        margins = envelope.margins(level, rise, confidences)
+        pvalue = profile_pvalues(level, rise, estimate, focused)
     bounds = np.array(result.layout.segments.bounds)
-    curves = result.predict(x, np.zeros((result.layout.centring.n_covariates, 2)))
-    found = np.diff(curves).repeat(3, axis=1)
-    for level in range(result.n_levels):
-        rise = Quantities(
-            np.diff(_points(result, level, x).rows, axis=0), x[1:], less=x[:1]
-        )
-        envelope = _envelope(result, level, confidence, uncertainty)
-        confidences = np.array([confidence])
-        if envelope is None:
-            found[level, 1:] += wald_margins(result, level, rise, confidences)[0]
-        else:
-            found[level, 1:] += envelope.focused(rise).margins(
-                level, rise, confidences
-            )[0]
-    return np.asarray((found / (stop - start)).clip(bounds.min(), bounds.max()))
+    is_open = bounds.min() <= 0 <= bounds.max() and estimate[0] != 0
+    if result.perfect_levels[level] or not is_open:
+        pvalue[0] = np.nan
+    slopes = (estimate + np.append(0.0, margins)) / (stop - start)
+    return np.append(slopes.clip(bounds.min(), bounds.max()), pvalue)

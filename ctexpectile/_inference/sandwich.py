@@ -86,13 +86,15 @@ class Sandwich:
         size = self.sizes.size // len(self.step_dof)
         return slice(level * size, (level + 1) * size)
 
-    def variances(self, rows: Array, level: int) -> Array:
-        """Return the variances of one level's combinations, NaN where there is none."""
+    def variances(self, rows: Array, level: int, checked: Array | None = None) -> Array:
+        """Return the variances of one level's combinations, NaN where there is none.
+
+        Whether there is one is asked of ``checked``, if that is given.
+        """
         block = self.block(level)
         variances = ((rows @ self.matrix[block, block]) * rows).sum(axis=1)
-        return np.where(
-            self.is_undefined(rows, block), np.nan, np.maximum(variances, 0)
-        )
+        undefined = self.is_undefined(rows if checked is None else checked, block)
+        return np.where(undefined, np.nan, np.maximum(variances, 0))
 
     def scales(self, rows: Array, level: int) -> Array:
         """Return a' V a / a' inv(H) a for each linear combination a.
@@ -184,13 +186,13 @@ class _Level(NamedTuple):
 
 
 @once
-def _analysis(result: Result) -> tuple[Sandwich, list[ScoreVariance]]:
-    estimated, cov_type = result.layout.estimated, result.settings.cov_type
+def _analysis(result: Result, split_ties: bool) -> tuple[Sandwich, list[ScoreVariance]]:
     return analyse(
         shared_threshold_fits(result),
-        estimated,
-        cov_type,
-        split_ties=False,
+        result.layout.estimated,
+        result.settings.cov_type,
+        split_ties=split_ties,
+        on_grid=result.region.candidates is not None,
         targets=_targets(result),
     )
 
@@ -198,7 +200,7 @@ def _analysis(result: Result) -> tuple[Sandwich, list[ScoreVariance]]:
 @once
 def sandwich(result: Result) -> Sandwich:
     """Return the covariance behind the standard errors and the Wald intervals."""
-    return _analysis(result)[0]
+    return _analysis(result, False)[0]
 
 
 @once
@@ -209,11 +211,8 @@ def sandwich_with_split_ties(result: Result) -> tuple[Sandwich, list[ScoreVarian
     """
     fitted = shared_threshold_fits(result)
     estimated = result.layout.estimated
-    if not any(_ties(result.rows(), fit.thresholds[estimated]) for *_, fit in fitted):
-        return _analysis(result)
-    return analyse(
-        fitted, estimated, result.settings.cov_type, targets=_targets(result)
-    )
+    ties = [_ties(result.rows(), fit.thresholds[estimated]) for *_, fit in fitted]
+    return _analysis(result, any(ties))
 
 
 def _targets(result: Result) -> list[Target]:
@@ -269,6 +268,7 @@ def analyse(
     cov_type: str,
     *,
     split_ties: bool = True,
+    on_grid: bool = False,
     targets: Sequence[Target] = (),
 ) -> tuple[Sandwich, list[ScoreVariance]]:
     """Return the joint sandwich of all levels, and each level's ``ScoreVariance``.
@@ -280,6 +280,9 @@ def analyse(
 
     The paper's step 1{x > t} puts the rows at a threshold on its left. If there are
     several such rows, ``split_ties`` gives them half a step instead.
+
+    The residuals of a fit ``on_grid`` hold its thresholds' rounding, which is not
+    noise. For a model of the noise, the steps of the Jacobian first take that out.
     """
     dependence = dependence_of(fitted[0].problem.sample)
     levels: list[_Level] = []
@@ -295,6 +298,7 @@ def analyse(
                 cov_type,
                 dependence,
                 split_ties,
+                on_grid,
                 targets[position] if targets else None,
             )
             for level, position in enumerate(positions)
@@ -340,6 +344,7 @@ def _level(
     cov_type: str,
     dependence: Dependence,
     split_ties: bool,
+    on_grid: bool,
     target: Target | None,
 ) -> _Level:
     """Return one level's bread, the terms of its meat, and its score variance.
@@ -365,7 +370,10 @@ def _level(
         hinges = np.maximum(problem.sample.x - steps[:, None], 0.0)
         return np.vstack([jacobian[: len(jacobian) - n_steps], hinges**2])
 
-    scores = dependence.scores(span, residuals, cov_type, smooth)
+    noise = residuals
+    if on_grid and n_steps and cov_type in ("auto", "classical"):
+        noise = span.project_out(residuals)
+    scores = dependence.scores(span, noise, cov_type, smooth)
     from_basis = root.T
     changes = problem.slope_changes(fit)[level, estimated]
     if cov_type == "hc0" and n_steps and changes.all():

@@ -49,7 +49,7 @@ def select_by_bic(results: Iterable[Result], most: int) -> Result:
         if smaller is not None:
             if sample.n_observations <= result.layout.n_coordinates:
                 break
-            evidence += np.inf if perfect else np.mean(_evidence(smaller, result))
+            evidence += np.inf if perfect else likelihood_ratios(smaller, result).mean()
         criteria[count] = _penalty(result) - evidence
         seen[count] = replace(result)  # The copy holds no residuals.
         smaller = result
@@ -66,7 +66,7 @@ def _penalty(result: Result) -> float:
     return float(2 * charged * np.log(n))
 
 
-def _evidence(smaller: Result, larger: Result) -> Array:
+def likelihood_ratios(smaller: Result, larger: Result) -> Array:
     """Return X at each level, from the larger model's scores."""
     sample = larger.rows()
     layout = larger.layout
@@ -105,7 +105,7 @@ def _serial_evidence(smaller: Result, larger: Result, series: Serial) -> Array:
         zip(level_fits(larger), level_residuals(smaller), strict=True)
     ):
         fewer, more = (
-            problem.design(result.solution.thresholds[level])
+            result.problem().design(result.solution.thresholds[level])
             for result in (smaller, larger)
         )
         curve = problem.sample.y - residuals

@@ -1,8 +1,9 @@
-"""The delta method for the reported quantities, and their Wald intervals."""
+"""The delta method for the reported quantities, and Wald's intervals and tests."""
 
 import numpy as np
+from scipy.special import stdtr
 
-from ctexpectile._inference.sandwich import sandwich, stack_blocks
+from ctexpectile._inference.sandwich import sandwich, stack_blocks, student_quantile
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 
@@ -21,12 +22,23 @@ def standard_errors(result: Result) -> Array:
     return np.sqrt(np.maximum(variances, 0.0)).reshape(result.n_levels, -1)
 
 
-def wald_intervals(result: Result, confidence: float) -> Array:
-    """Return the estimate plus and minus a multiple of its error, within any bounds."""
+def _dof(result: Result) -> Array:
     estimate = sandwich(result)
     places = result.layout.places
-    dof = np.full(places.size, np.inf)
-    dof[[places.intercept, *places.effects]] = estimate.slow_dof
-    margins = estimate.quantile(confidence, dof) * standard_errors(result)
+    dof = np.full(places.size, estimate.dof)
+    dof[[places.intercept, *places.effects]] = min(estimate.dof, estimate.slow_dof)
+    return dof
+
+
+def wald_intervals(result: Result, confidence: float) -> Array:
+    """Return the estimate plus and minus a multiple of its error, within any bounds."""
+    margins = student_quantile(confidence, _dof(result)) * standard_errors(result)
     intervals = result.reported()[..., None] + margins[..., None] * [-1.0, 1.0]
     return result.layout.clip(intervals)
+
+
+def wald_pvalues(result: Result) -> Array:
+    """Return the two-sided p-values against 0 that go with those intervals."""
+    with np.errstate(all="ignore"):
+        ratios = abs(result.reported() / standard_errors(result))
+    return np.asarray(2 * stdtr(np.minimum(_dof(result), 1e15), -ratios))

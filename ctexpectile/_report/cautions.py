@@ -12,8 +12,8 @@ from ctexpectile._inference.profile.confidence_sets import ConfidenceSet
 from ctexpectile._inference.sandwich import score_variances
 from ctexpectile._report.series import about_autocorrelation, about_series
 from ctexpectile._report.shapes import (
-    about_bounds,
     about_missing_bend,
+    about_shape,
     thresholds_without_bend,
 )
 from ctexpectile._result import Result, once, shared_threshold_fits
@@ -27,12 +27,13 @@ from ctexpectile._warn import warn
 # `thin_side` in docs/validation.md).
 FEWEST_THIN_ROWS = 20
 # With fewer, intervals are too wide and the test loses power (study `few_clusters`).
-FEWEST_CLUSTERS = 20
-# The default intervals cover about as often as they say from here on, by the same page.
+FEWEST_CLUSTERS = 15
+# Bands away from the mean cover about as often as they say from here on, by that page.
 FEWEST_ROWS = 25
 # Only levels nearer 0 or 1 than this have their thin side counted. A larger value would
-# warn of nearly every small sample.
+# warn of nearly every small sample. A model of the noise is less misled by a thin side.
 _EXTREME_TAIL = 0.25
+_EXTREME_TAIL_IF_MODELLED = 0.19
 
 UNFINISHED_SET = (
     "The search for the confidence set stopped at its cap. What it left undecided "
@@ -45,9 +46,8 @@ UNBOUNDED_SET = (
 
 UNKNOWN_VARIANCE = (
     "{what} NaN where the data cannot estimate the variance. That happens where a "
-    "single cluster or row decides the value, as when each subject has both its own "
-    "dummy and its own cluster, or where a covariate can imitate the bend. Drop such "
-    "covariates."
+    "single cluster or row decides the value, or where a covariate can imitate the "
+    "bend. Drop such covariates."
 )
 
 Show = Callable[[float], str]
@@ -165,9 +165,8 @@ def about_clusters(sample: Sample) -> Iterator[str]:
 @once
 def about_inference(result: Result) -> tuple[str, ...]:
     """Return why intervals and p-values may miss their nominal coverage or size."""
-    thin = tuple(about_thin_sides(result)) or _about_few_rows(result)
     about_rows = (*about_clusters(result.rows()), *about_order(result))
-    return (*about_rows, *thin, *about_bounds(result))
+    return (*about_rows, *about_thin_sides(result), *about_shape(result))
 
 
 def about_order(result: Result) -> Iterator[str]:
@@ -177,13 +176,15 @@ def about_order(result: Result) -> Iterator[str]:
     yield from about_autocorrelation(found, result.features.x_name)
 
 
-def _about_few_rows(result: Result) -> Iterator[str]:
+def about_few_rows(result: Result) -> Iterator[str]:
+    """Yield a message if bands may be too narrow, and no other says so."""
     n_rows = result.rows().n_observations
     central = all(abs(tau - 0.5) < 0.1 for tau in result.settings.taus)
     if (
         n_rows < FEWEST_ROWS
         and result.layout.n_steps
         and not (central or result.is_perfect or result.settings.percentiles)
+        and not any(about_thin_sides(result))
     ):
         yield (
             f"There are only {n_rows:g} rows. With fewer than {FEWEST_ROWS} and a tau "
@@ -194,7 +195,10 @@ def _about_few_rows(result: Result) -> Iterator[str]:
 
 def about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
     sample = result.rows()
-    if all(min(tau, 1 - tau) >= _EXTREME_TAIL for tau in result.settings.taus):
+    is_modelled = result.settings.cov_type in ("auto", "classical")
+    is_modelled &= sample.is_independent and not result.settings.percentiles
+    tail = _EXTREME_TAIL_IF_MODELLED if is_modelled else _EXTREME_TAIL
+    if all(min(tau, 1 - tau) >= tail for tau in result.settings.taus):
         return
     thin = []
     for levels, problem, fit in shared_threshold_fits(result):
@@ -203,7 +207,7 @@ def about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
         ):
             beyond = residuals > 0 if tau > 0.5 else residuals < 0
             count = weigh(beyond, sample.repeats).sum()
-            extreme = min(tau, 1 - tau) < _EXTREME_TAIL
+            extreme = min(tau, 1 - tau) < tail
             if extreme and count < FEWEST_THIN_ROWS and not problem.is_perfect(fit):
                 thin.append(f"{count:g} at {result.settings.label(level)}")
     if thin and result.settings.percentiles:

@@ -3,16 +3,19 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtr
 
+from ctexpectile._inference.absorbed import absorbs_clusters
 from ctexpectile._inference.derived import Variances, lines_and_bends
 from ctexpectile._inference.goodness import goodness_numbers
 from ctexpectile._inference.profile.envelope import (
     ThresholdUncertainty,
     threshold_uncertainty,
 )
-from ctexpectile._inference.profile.intervals import profile_intervals
-from ctexpectile._inference.sandwich import sandwich, score_variances
+from ctexpectile._inference.profile.intervals import (
+    parameter_pvalues,
+    profile_intervals,
+)
+from ctexpectile._inference.sandwich import sandwich
 from ctexpectile._inference.wald import standard_errors, wald_intervals
 from ctexpectile._input.dates import Axis
 from ctexpectile._report import rounding
@@ -22,8 +25,6 @@ from ctexpectile._shape import FLAT
 from ctexpectile._typing import Array
 
 _COLUMNS = ("estimate", "std_error", "lower", "upper")
-# A p-value is below 1 less this exactly if the interval at this confidence excludes 0.
-_TESTED_AT = 0.95
 _PRINTED_ORDER = ("threshold", "value", "slope", "change", "intercept", "effect", "fit")
 
 
@@ -34,6 +35,7 @@ class Row(NamedTuple):
     pvalue: float = np.nan
     note: str = ""
     axis: Axis | None = None  # if it is a place on x
+    is_printed: bool = True
 
     @property
     def unit(self) -> float:
@@ -78,6 +80,7 @@ class ErrorSource(NamedTuple):
 
 
 def in_printed_order(rows: list[Row]) -> list[Row]:
+    rows = [row for row in rows if row.is_printed]
     return sorted(rows, key=lambda row: _PRINTED_ORDER.index(row.kind))
 
 
@@ -110,26 +113,28 @@ def rows_by_level(
         sandwich(result).variances,
         threshold_uncertainty(result),
     )
-
-    def intervals(confidence: float) -> Array:
-        if result.sample is None:
-            return wald_intervals(result, confidence)
-        return profile_intervals(result, confidence, source.uncertainty)
-
-    ends = intervals(confidence)
+    if result.sample is None:
+        ends = wald_intervals(result, confidence)
+    else:
+        ends = profile_intervals(result, confidence, source.uncertainty)
     found = np.dstack([result.reported(), source.errors, ends])
-    pvalues = _pvalues(result, ends, confidence)
-    if confidence != _TESTED_AT:
-        usual = _pvalues(result, intervals(_TESTED_AT), _TESTED_AT)
-        agree = (usual < 1 - confidence) == (pvalues < 1 - confidence)
-        pvalues = np.where(agree, usual, pvalues)
-    return [
+    levels = [
         _told_apart(
-            _parameters(result, level, found[level], pvalues[level], digits)
+            _parameters(result, level, found[level], source, digits)
             + _derived(result, level, found[level], confidence, source)
         )
         for level in range(result.n_levels)
     ]
+    if absorbs_clusters(result):
+        return [list(map(_hidden_if_absorbed, rows)) for rows in levels]
+    return levels
+
+
+def _hidden_if_absorbed(row: Row) -> Row:
+    is_level = row.kind in ("intercept", "value", "effect") and not row.note
+    if is_level and np.isnan(row.numbers[1]):
+        return row._replace(note="absorbed", is_printed=False)
+    return row
 
 
 def _told_apart(rows: list[Row]) -> list[Row]:
@@ -143,57 +148,38 @@ def _told_apart(rows: list[Row]) -> list[Row]:
     return rows
 
 
-def _pvalues(result: Result, intervals: Array, confidence: float) -> Array:
-    """Return two-sided p-values against 0, from each interval's margin toward 0.
+def _pvalues(result: Result, level: int, uncertainty: ThresholdUncertainty) -> Array:
+    """Return the reported quantities' p-values against 0, NaN where there is no test.
 
-    That margin over its quantile serves as the standard error. So the p-values allow
-    for the thresholds as the intervals do, and agree with them.
+    Without a bend an estimated threshold is not identified, which invalidates the usual
+    test of its slope change; at a fixed threshold that test is valid. Nor is anything
+    tested that the shape decides, or that has ended on a bound.
     """
-    layout = result.layout
-    estimates = result.reported()
-    estimate = sandwich(result)
-    dof = np.full(estimates.shape, estimate.dof)
-    dof[:, layout.places.effects] = estimate.slow_dof
-    if result.sample is not None and layout.n_steps:
-        for level, score_variance in enumerate(score_variances(result)):
-            rows = layout.coefficient_rows(result.solution.thresholds[level])
-            dof[level] = np.minimum(score_variance.dof(rows), estimate.dof)
-    near = np.where(estimates > 0, intervals[..., 0], intervals[..., 1])
-    with np.errstate(all="ignore"):
-        ratios = abs(estimates / (estimates - near)) * estimate.quantile(
-            confidence, dof
-        )
-        pvalues = 2 * stdtr(np.minimum(dof, 1e9), -ratios)
-    limits = layout.clip(np.tile([-np.inf, np.inf], (layout.places.size, 1)))
-    for place in (*layout.places.slopes, *layout.places.changes):
-        # An interval that a bound has cut short says nothing of what lies beyond it.
-        pvalues[np.isin(near[:, place], limits[place]), place] = np.nan
-    if (sample := result.sample) is not None:
-        exact = [
-            sample.is_rounding(sample.total_weight * x) for x in result.mean_losses
-        ]
-        pvalues[exact] = np.nan  # Rounding errors would be tested against each other.
-    return np.asarray(pvalues)
+    layout, places = result.layout, result.layout.places
+    pvalues = np.full(places.size, np.nan)
+    if result.perfect_levels[level]:  # Rounding errors would be tested.
+        return pvalues
+    estimates = result.reported()[level]
+    low, high = layout.clip(np.tile([-np.inf, np.inf], (places.size, 1))).T
+    is_open = (low < estimates) & (estimates < high) & (low <= 0) & (high >= 0)
+    fixed = [x for k, x in enumerate(places.changes) if k not in layout.estimated]
+    effects = [x for x in places.effects if x not in layout.aliased]
+    tested = [x for x in (*places.slopes, *fixed, *effects) if is_open[x]]
+    pvalues[tested] = parameter_pvalues(result, level, tested, uncertainty)
+    return pvalues
 
 
 def _parameters(
-    result: Result, level: int, found: Array, pvalues: Array, digits: int | None
+    result: Result, level: int, found: Array, source: ErrorSource, digits: int | None
 ) -> list[Row]:
     layout = result.layout
     names = result.names
     axis = result.features.axis
     places = layout.places
-
-    # Without a bend an estimated threshold is not identified, which invalidates the
-    # usual test of its slope change. At a fixed threshold that test is valid.
-    untested = {places.intercept, *places.thresholds}
-    untested |= {places.changes[k] for k in layout.estimated}
+    pvalues = _pvalues(result, level, source.uncertainty)
 
     def row(kind: str, place: int, note: str = "") -> Row:
-        tested = place not in untested
-        return Row(
-            kind, names[place], found[place], pvalues[place] if tested else np.nan, note
-        )
+        return Row(kind, names[place], found[place], pvalues[place], note)
 
     rows = [
         row("threshold", place, "" if k in layout.estimated else "fixed")._replace(

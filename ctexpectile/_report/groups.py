@@ -9,6 +9,7 @@ import numpy as np
 
 from ctexpectile._inference.groups.comparisons import differences
 from ctexpectile._inference.groups.sharing import SharedAnalysis
+from ctexpectile._inference.profile.envelope import threshold_uncertainty
 from ctexpectile._input.categories import listed
 from ctexpectile._progress import each_of
 from ctexpectile._report import cautions, summary
@@ -21,6 +22,7 @@ from ctexpectile._report.estimates import (
     rows_by_level,
 )
 from ctexpectile._report.rounding import percent, rounded, uncertainty
+from ctexpectile._report.segments import about_short_segments
 from ctexpectile._report.shapes import (
     about_missing_bend,
     describe,
@@ -106,7 +108,9 @@ def summarise_groups(
         if analysis is None:
             result = results[labels[group]]
             levels = rows_by_level(result, confidence, digits)
-            return levels, list(summary.notes(result, confidence))
+            own = threshold_uncertainty(result)
+            short = about_short_segments(result, levels, confidence, own)
+            return levels, [*summary.notes(result, confidence), *short]
         result = analysis.results[group]
         variances = partial(analysis.variances, group)
         source = ErrorSource(
@@ -117,7 +121,8 @@ def summarise_groups(
             for k in thresholds_without_bend(result, 0)
         ]
         levels = rows_by_level(result, confidence, digits, source)
-        return levels, [*cautions.about_inference(result), *unbent]
+        short = about_short_segments(result, levels, confidence, source.uncertainty)
+        return levels, [*cautions.about_inference(result), *unbent, *short]
 
     parts = dict(
         zip(labels, each_of(analysed, range(len(labels)), "groups"), strict=True)
@@ -144,7 +149,7 @@ def summarise_groups(
         )
     return Summary(
         f"{summary.heading(first)}, by {grouping.by}",
-        list(_facts(grouping, results, printed, confidence)),
+        list(_facts(grouping, results, analysis, confidence)),
         tables,
         remarks,
         records,
@@ -155,13 +160,16 @@ def summarise_groups(
 def _facts(
     grouping: Grouping,
     results: dict[Any, Result],
-    printed: list[Any],
+    analysis: SharedAnalysis | None,
     confidence: float,
 ) -> Iterator[str]:
+    printed = list(results)[:_MOST_PRINTED]
     first = results[printed[0]]
     noun = "group" if len(results) == 1 else "groups"
     kind = "Wald" if first.sample is None else "profile"
     yield f"{len(results):,} {noun}, with {percent(confidence)} {kind} intervals."
+    analysed = results.values() if analysis is None else analysis.results
+    yield f"Standard errors: {summary.kind_of_errors(*analysed)}."
     if grouping.weights is not None:
         yield f"All groups share their thresholds; {summary.proof(first)}."
     yield from describe(first.layout.shape, first.features, first.layout.n_thresholds)

@@ -4,14 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ctexpectile._inference.sandwich import sandwich
+from ctexpectile._inference.shape_check import SIGNIFICANCE, refutations
 from ctexpectile._input.features import Features
-from ctexpectile._result import Result, fit_of_level
+from ctexpectile._result import Result
 from ctexpectile._shape import OPEN, Bound, Shape
-
-# Warn if freeing the bounds would move a slope by more standard errors than this. A
-# slope that is truly on its bound does so about once in 700 samples, if it is normal.
-_DISAGREEMENT = 3.0
 
 
 def _in_words(bound: Bound) -> str:
@@ -74,36 +70,34 @@ def about_missing_bend(result: Result, level: int, index: int, prefix: str) -> s
     )
 
 
-def about_bounds(result: Result) -> Iterator[str]:
-    """Yield a message if the data contradict an active bound on a slope.
-
-    This is a score test: the Newton step that the slope would take without the bounds,
-    over its standard error.
-    """
-    layout = result.layout
-    if not layout.segments.is_bounded or result.solution.binding.any():
-        return
-    if result.rows().is_rounding(result.solution.losses.max()):
-        return
-    estimate = sandwich(result)
-    size = layout.n_coordinates
-    totals = np.zeros((result.n_levels, size))
-    for level in range(result.n_levels):
-        levels, problem, fit = fit_of_level(result, level)
-        member = level - levels[0]
-        scores = problem.weights(fit.residuals)[member] * fit.residuals[member]
-        scores *= problem.level_weights[member]
-        totals[level, : layout.n_coef] = problem.design(fit.thresholds) @ scores
-    steps = (estimate.bread @ totals.ravel()).reshape(totals.shape)
-    for level, thresholds in enumerate(result.solution.thresholds):
-        rows = layout.coefficient_rows(thresholds)[layout.places.slopes]
-        errors = np.sqrt(estimate.variances(rows, level))
-        sides = layout.shape.sides(layout.split(result.solution.coef[level]).slopes)
-        z_scores = sides * (rows @ steps[level]) / np.where(errors > 0, errors, np.inf)
-        if z_scores.max() > max(_DISAGREEMENT, estimate.quantile(0.997)):
-            where = f" at {result.settings.label(level)}" if result.n_levels > 1 else ""
+def about_shape(result: Result) -> Iterator[str]:
+    """Yield a message if the data contradict what was presumed of the curve."""
+    shape = result.layout.shape
+    given = {
+        "flat": shape.flat is not None,
+        "slope_bounds": shape.bounds != (OPEN,),
+        "through": shape.through is not None,
+    }
+    remedy = " and ".join(f"{name}=None" for name, is_set in given.items() if is_set)
+    for level, free in refutations(result):
+        where = f" at {result.settings.label(level)}" if result.n_levels > 1 else ""
+        slopes = free.layout.split(free.solution.coef[level]).slopes
+        bounds = result.layout.segments.bounds
+        found = [
+            f"slope {k} is {slope:.3g}"
+            for k, (slope, (low, high)) in enumerate(
+                zip(slopes, bounds, strict=True), 1
+            )
+            if not low <= slope <= high
+        ]
+        if shape.through is not None:
+            z = np.zeros((result.layout.centring.n_covariates, 1))
+            value = free.predict(np.array(shape.through[:1]), z)[level, 0]
+            place = result.features.axis.show(shape.through[0])
+            found.append(f"the curve is {value:.3g} at {place}")
+        if found:
             yield (
-                f"The data pull slope {z_scores.argmax() + 1}{where} past its bound by "
-                f"{z_scores.max():.2g} standard errors. Intervals and p-values presume "
-                "that the bounds hold. Compare the fit with slope_bounds=None."
+                f"The data contradict the shape{where} (p < {SIGNIFICANCE:g}). Without "
+                f"it, {' and '.join(found)}. Intervals and p-values presume that the "
+                f"shape is right. Compare the fit with {remedy}."
             )

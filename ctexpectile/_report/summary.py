@@ -5,7 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from ctexpectile._inference.absorbed import absorbed_places, absorbs_clusters
 from ctexpectile._inference.profile.confidence_sets import confidence_set
+from ctexpectile._inference.profile.envelope import threshold_uncertainty
 from ctexpectile._inference.sandwich import sandwich
 from ctexpectile._inference.shares import shares_below
 from ctexpectile._inference.wald import standard_errors
@@ -20,6 +22,7 @@ from ctexpectile._report.estimates import (
 )
 from ctexpectile._report.percentiles import about_moves, as_percent, band_table
 from ctexpectile._report.rounding import number, percent, position, pvalue, stretch
+from ctexpectile._report.segments import about_short_segments
 from ctexpectile._report.series import error_model
 from ctexpectile._report.shapes import describe
 from ctexpectile._result import Result, shared_threshold_fits
@@ -56,7 +59,12 @@ def summarise(
             *shares(result),
         ],
         tables,
-        list(notes(result, confidence)),
+        [
+            *notes(result, confidence),
+            *about_short_segments(
+                result, levels, confidence, threshold_uncertainty(result)
+            ),
+        ],
         records_of(result, levels, by_level),
         [settings.index[0], "parameter"] if by_level else ["parameter"],
     )
@@ -104,15 +112,16 @@ def _bic_table(criteria: Array, chosen: int) -> Table:
     return Table("thresholds", ["scaled BIC"], lines)
 
 
-def _kind_of_errors(result: Result) -> str:
-    cov_type, dof = result.settings.cov_type, sandwich(result).dof
+def kind_of_errors(*results: Result) -> str:
+    """Name the standard errors of one fit or of several, with their dof."""
+    cov_type, dof = results[0].settings.cov_type, [sandwich(x).dof for x in results]
     names = {"auto": "moderated sandwich", "classical": "classical"}
     kind = names.get(cov_type, f"{cov_type} sandwich")
-    if dof == np.inf:
+    if min(dof) == np.inf:
         return f"{kind}, with normal quantiles"
-    shown = round(dof, 1) if dof < 10 else round(dof)
-    noun = "degree" if shown == 1 else "degrees"
-    return f"{kind}, on {max(shown, 0):,.15g} {noun} of freedom"
+    ends = [max(round(x, 1 if x < 10 else 0), 0) for x in (min(dof), max(dof))]
+    shown = " to ".join(f"{x:,.15g}" for x in dict.fromkeys(ends))
+    return f"{kind}, on {shown} {'degree' if shown == '1' else 'degrees'} of freedom"
 
 
 def _method(result: Result) -> Iterator[str]:
@@ -134,7 +143,7 @@ def _method(result: Result) -> Iterator[str]:
             intervals = "Wald, which is too short for thresholds (keep_data=False)."
         else:
             intervals = "profile."
-    yield f"Standard errors: {_kind_of_errors(result)}. Intervals: {intervals}"
+    yield f"Standard errors: {kind_of_errors(result)}. Intervals: {intervals}"
     yield from describe(
         result.layout.shape, result.features, result.layout.n_thresholds
     )
@@ -163,6 +172,12 @@ def context(result: Result) -> Iterator[str]:
     """Yield what the numbers are relative to: the error model and the baselines."""
     features = result.features
     yield from error_model(result)
+    if absorbs_clusters(result):
+        yield (
+            "The clusters' own levels are absorbed: their effects and the intercepts "
+            "have no standard errors, and are only in to_frame(). Bands are for the "
+            "curve's shape."
+        )
     levels = [
         f"{features.names[j]} = {category.levels[0]}"
         for j, category in features.categories.items()
@@ -195,7 +210,8 @@ def notes(result: Result, confidence: float) -> Iterator[str]:
             "An aliased covariate is a linear combination of x, a constant and the "
             "covariates before it. Its coefficient is set to 0."
         )
-    if np.isnan(np.delete(standard_errors(result), aliased, axis=1)).any():
+    explained = [*aliased, *absorbed_places(result)]
+    if np.isnan(np.delete(standard_errors(result), explained, axis=1)).any():
         yield (
             "A standard error is NaN where the data cannot estimate it: the value is "
             "not identified, or a single row or cluster decides it."

@@ -1,6 +1,7 @@
 """A test's result in words, and what to beware of in it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.testing.run import Outcome
@@ -17,8 +18,55 @@ _TITLES = {"cusum": "Weighted CUSUM test", "lr": "Sup-F test"}
 _LARGE_F = 15.0
 
 
-def about_test(null: Result, found: Outcome, evidence: Evidence) -> Iterator[str]:
+class Trial(NamedTuple):
+    """A test on some rows."""
+
+    null: Result
+    bent: Result | None  # the alternative's fit, if the draws needed it
+    found: Outcome
+    evidence: Evidence
+
+    @property
+    def rejects(self) -> bool:
+        return bool(self.evidence.pvalues.min() <= self.evidence.significance)
+
+    @property
+    def least_pvalue(self) -> float:
+        """What a wild bootstrap of these rows or clusters can reach."""
+        return float(2 * 0.5 ** dependence_of(self.null.rows()).resampled_units(0)[0])
+
+    @property
+    def misses_strong_bend(self) -> bool:
+        """Whether CUSUM does not reject where sup-F probably would."""
+        return (
+            self.evidence.method == "cusum"
+            and self.bent is None  # Both tests otherwise draw from that fit's scores.
+            and self.found.share_removed > 0.5
+            and self.found.ratio > _LARGE_F
+            and self.least_pvalue <= self.evidence.significance
+            and not self.rejects
+        )
+
+
+def about_one_row(whole: Trial, rest: Trial, row: str) -> Iterator[str]:
+    """Yield a message if the ``rest`` of the rows give another verdict."""
+    evidence = rest.evidence
+    if whole.rejects != rest.rejects:
+        what = "The verdict rests"
+    elif whole.misses_strong_bend and not rest.misses_strong_bend:
+        what = "What looks like a bend rests"
+    else:
+        return
+    pvalue = drawn_pvalue(evidence.pvalues.min(), evidence.null_distribution.size)
+    yield (
+        f"{what} on one outlying row, {row}. Without it, {stated(pvalue)}. Check that "
+        "row, and report both results."
+    )
+
+
+def about_test(trial: Trial, on_one_row: Sequence[str]) -> Iterator[str]:
     """Yield why a test has nothing to test, lacks power, or may have the wrong size."""
+    null, _, found, evidence = trial
     sample = null.rows()
     if not found.draws.scales.any():
         yield (
@@ -29,26 +77,21 @@ def about_test(null: Result, found: Outcome, evidence: Evidence) -> Iterator[str
     yield from about_clusters(sample)
     remedy = ""
     if evidence.method == "cusum" and null.settings.cov_type == "hc0":
-        remedy = ' For this test, cov_type="hc3" holds the size far better.'
+        remedy = ' For this test, cov_type="auto" holds the size far better.'
     yield from about_thin_sides(null, remedy)
-    if evidence.pvalues.min() <= evidence.significance:
-        return
-    dependence = dependence_of(sample)
-    if dependence.is_modelled:  # Both tests then draw from the bent fit's scores.
-        return
-    strong_bend = found.share_removed > 0.5 and found.ratio > _LARGE_F
-    n_units = dependence.resampled_units(0)[0]
-    floor = 2 * 0.5**n_units
-    if evidence.method == "cusum" and strong_bend and floor <= evidence.significance:
+    yield from on_one_row
+    if trial.misses_strong_bend and not on_one_row:
         yield (
             f"The CUSUM test does not reject, although a bend would remove "
             f"{min(found.share_removed, 0.99):.0%} of the loss or more. It has little "
             'power on few rows, or near an end of x. Use method="lr".'
         )
-    elif evidence.method == "lr" and floor > evidence.significance:
+    is_wild = evidence.method == "lr" and trial.bent is None
+    if is_wild and trial.least_pvalue > evidence.significance and not trial.rejects:
+        n_units = dependence_of(sample).resampled_units(0)[0]
         yield (
             f"With {n_units:g} rows or clusters, no p-value is below about "
-            f"{floor:.2g}, however clear the bend. Collect more data."
+            f"{trial.least_pvalue:.2g}, however clear the bend. Collect more data."
         )
 
 

@@ -76,5 +76,12 @@ def _test_from_format_1(saved: Saved, state: Saved) -> Saved:
     }
 
 
+def _from_format_2(saved: Saved) -> None:
+    """Add what a regression's record has gained."""
+    record = saved.get("result")
+    if record is not None and "sample" not in record:
+        saved["result"] = record | {"absorbs_clusters": False}
+
+
 # Each changes a saved estimator, in place, from the format of its key to the next.
-MIGRATIONS: dict[int, Callable[[Saved], None]] = {1: _from_format_1}
+MIGRATIONS: dict[int, Callable[[Saved], None]] = {1: _from_format_1, 2: _from_format_2}

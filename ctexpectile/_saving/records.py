@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from ctexpectile._inference.absorbed import absorbs_clusters
 from ctexpectile._inference.goodness import goodness
 from ctexpectile._inference.sandwich import Sandwich, sandwich
 from ctexpectile._inference.shares import Bands, shares_below, shares_by_band
@@ -125,6 +126,7 @@ def kept_without_rows(result: Result) -> list[Callable[[Result], Any]]:
         error_model,
         shares_below,
         goodness,
+        absorbs_clusters,
     ]
     return [*kept, shares_by_band] if result.settings.percentiles else kept
 
@@ -149,6 +151,7 @@ def write_result(result: Result) -> Record:
         record["error_model"] = error_model(result)
         record["shares_below"] = shares_below(result)
         record["goodness"] = goodness(result)
+        record["absorbs_clusters"] = absorbs_clusters(result)
         if result.settings.percentiles:
             record["bands"] = _write(shares_by_band(result))
     else:
@@ -184,6 +187,7 @@ def read_result(record: Record) -> Result:
         remember(result, error_model, record["error_model"])
         remember(result, shares_below, record["shares_below"])
         remember(result, goodness, record["goodness"])
+        remember(result, absorbs_clusters, record["absorbs_clusters"])
         if result.settings.percentiles:
             remember(result, shares_by_band, _read(Bands, record["bands"]))
     return result

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ctexpectile._base.groups import for_each_group
+from ctexpectile._inference.absorbed import absorbs_clusters
 from ctexpectile._input.containers import name_of
 from ctexpectile._input.parameters import check_option, check_share
 from ctexpectile._progress import showing
@@ -156,6 +157,7 @@ class BentLineDisplay:
         interval_label = f"threshold, {share}\n{'' if kept_rows else 'Wald '}interval"
         if first.region.fixed:
             interval_label = "fixed threshold"
+        absorbed = any(map(absorbs_clusters, results))
         grouped = subjects[0].label is not None
         weights = None
         if any(each.points.weights is not None for each in subjects):
@@ -174,7 +176,7 @@ class BentLineDisplay:
             bands=bands if band else None,
             thresholds=thresholds,
             intervals=intervals,
-            band_label=f"{share} {band}\nband",
+            band_label=f"{share} {band}\nband{' for the shape' if absorbed else ''}",
             interval_label=interval_label,
             x_name=first.features.x_name,
             y_name=name_of(y) or first.features.y_name,

@@ -71,3 +71,15 @@ def test_bands_nest_around_the_curve(make, data, options, clusters):
     assert (steps >= 0).all()
     assert (steps[1:3] > 0).all()
     assert (steps[0] + steps[3] > 0).mean() > 0.9
+
+
+@quiet
+@pytest.mark.parametrize("options", [{}, {"tau": 0.8}, {"cov_type": "hc3"}])
+def test_a_bands_edges_have_no_notch_and_no_teeth(options):
+    readings = [37.3, 47.1, 51.5, 67.6, 75.9, 73.3, 69.4, 61.5, 31.8, 19.4]
+    model = Regressor(**options).fit(np.arange(1.0, 11)[:, None], readings)
+    near = model.threshold_ + np.array([[-1e-7], [0], [1e-7]])
+    assert np.ptp(model.predict_band(near), axis=0).max() < 1e-3
+    # Teeth would turn the upper edge at each of some 24 places.
+    upper = model.predict_band(np.linspace(1, 10, 2000)[:, None])[:, 1]
+    assert np.count_nonzero(np.diff(np.diff(upper) > 0)) <= 7

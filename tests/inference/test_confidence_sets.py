@@ -63,7 +63,9 @@ def test_the_set_is_where_the_profile_is_below_the_cutoff():
             x = x * np.resize([1, -1], x.size)
             y = 3 * x.clip(-1, 1) + np.random.default_rng(seed).normal(size=x.size)
         X = np.column_stack([x, z])
-        model = Regressor(min(max(tau, 0.1), 0.9), trim=0.05).fit(X, y, weights)
+        model = Regressor(min(max(tau, 0.1), 0.9), trim=0.05, cov_type="hc3").fit(
+            X, y, weights
+        )
         if np.isnan(model.standard_errors()).any():
             continue
         low, high = model.threshold_range_
@@ -87,7 +89,7 @@ def test_the_set_is_where_the_profile_is_below_the_cutoff():
 
 def test_a_large_samples_set_is_right_and_takes_few_solves(monkeypatch):
     X, y = make_bent_line(100_000, tau=0.8, random_state=0)
-    model, solves, solve = Regressor(0.8).fit(X, y), [], Problem.solve
+    model, solves, solve = Regressor(0.8, cov_type="hc3").fit(X, y), [], Problem.solve
     with monkeypatch.context() as patch:
         patch.setattr(Problem, "solve", lambda *a: solves.append(1) or solve(*a))
         interval = model.conf_int()[-1]
@@ -100,7 +102,7 @@ def test_a_large_samples_set_is_right_and_takes_few_solves(monkeypatch):
 @pytest.mark.parametrize("index", [0, 1])
 def test_one_of_two_thresholds_is_profiled_over_the_other(index):
     X, y = make_bent_line(150, threshold=[0, 2], slope_change=[-4, 4], random_state=0)
-    model = Regressor(0.6, n_thresholds=2).fit(X, y)
+    model = Regressor(0.6, n_thresholds=2, cov_type="hc3").fit(X, y)
     cutoff, other = cutoff_of(model, X, y, index=index), model.thresholds_[1 - index]
     interval = model.threshold_confidence_set(index=index)[[0, -1], [0, 1]]
     assert_array_equal(model.conf_int()[index - 2], interval)

@@ -46,6 +46,7 @@ def test_process_and_draws_match_row_by_row_multipliers(options, clustered):
     X, y = make_bent_line(120, slope_change=-0.3, error="t4", random_state=0)
     rng = np.random.default_rng(0)
     weights, labels = rng.uniform(0.5, 2, 120), X[:, 0].argsort().argsort() // 4
+    options = {"cov_type": "hc0", **options}
     test = ThresholdTest(0.8, n_resamples=30_000, random_state=0, **options)
     test.fit(X, y, weights, labels if clustered else None)
     process, terms = plain_process(X, y, 0.8, test.candidates_, weights, **options)
@@ -62,7 +63,9 @@ def test_process_and_draws_match_row_by_row_multipliers(options, clustered):
 @quiet
 def test_the_joint_test_shares_its_multipliers():
     X, y = make_bent_line(150, slope_change=-0.3, random_state=0)
-    test = ThresholdTest([0.9, 0.2, 0.5], n_resamples=8000, random_state=0).fit(X, y)
+    test = ThresholdTest(
+        [0.9, 0.2, 0.5], n_resamples=8000, random_state=0, cov_type="hc0"
+    ).fit(X, y)
     multipliers, draws = np.random.default_rng(0).normal(size=(8000, 150)), []
     for k, tau in enumerate([0.2, 0.5, 0.9]):
         process, terms = plain_process(X, y, tau, test.candidates_, np.ones(150))
@@ -70,7 +73,9 @@ def test_the_joint_test_shares_its_multipliers():
         assert_allclose(test.process_[k], process, atol=1e-9)
         assert_allclose(test.statistics_[k], abs(process).max() / scale)
         draws.append(abs(multipliers @ terms).max(axis=1) / scale)
-        alone = ThresholdTest(tau, n_resamples=8000, random_state=0).fit(X, y)
+        alone = ThresholdTest(
+            tau, n_resamples=8000, random_state=0, cov_type="hc0"
+        ).fit(X, y)
         assert test.pvalues_[k] > alone.pvalue_
     assert stats.ks_2samp(test.null_distribution_, np.max(draws, axis=0)).pvalue > 0.001
     assert test.pvalue_ == test.pvalues_.min()

@@ -41,6 +41,10 @@ def test_the_result_does_not_depend_on_how_the_levels_were_fitted():
 def test_copies_of_a_row_in_one_cluster_add_no_evidence():
     X, y = drifting(400, 0.3)
     rows = np.arange(400).repeat(3)
-    copied = Multi().fit(X[rows], y[rows], clusters=rows).test_equal_thresholds()
-    once = Multi().fit(X, y).test_equal_thresholds()
+    copied = (
+        Multi(cov_type="hc3")
+        .fit(X[rows], y[rows], clusters=rows)
+        .test_equal_thresholds()
+    )
+    once = Multi(cov_type="hc3").fit(X, y).test_equal_thresholds()
     assert_allclose(copied.statistic, once.statistic, rtol=1e-6)

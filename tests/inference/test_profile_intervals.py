@@ -1,5 +1,7 @@
 """Profile intervals and bands, against their definition applied row by row."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import stats
 
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.exceptions import ThresholdWarning
+from ctexpectile.plot import BentLineDisplay
 from tests import reference
 from tests.helpers import Regressor, quiet, regressors
 
@@ -45,7 +48,7 @@ def plain_intervals(model, X, y, weights):
 def test_intervals_are_the_envelope_over_held_thresholds(tau, seed):
     X, y = make_bent_line(150, heteroscedastic=True, random_state=seed)
     weights = np.random.default_rng(seed).uniform(0.5, 2, 150)
-    model = Regressor(tau).fit(X, y, weights)
+    model = Regressor(tau, cov_type="hc3").fit(X, y, weights)
     expected = plain_intervals(model, X, y, weights)
     errors = (model.conf_int()[:-1] - expected) / np.ptp(expected, axis=1)[:, None]
     assert abs(errors).max() < 0.02  # The package's lattice is coarser.
@@ -88,15 +91,38 @@ def subjects():
 
 
 @regressors
-def test_what_one_cluster_decides_is_nan_with_the_reason(make):
+def test_subject_dummies_are_absorbed_in_one_line(make):
     X, y, subject = subjects()
-    model = make().fit(X, y, clusters=subject)
-    with pytest.warns(ThresholdWarning, match="own dummy and its own cluster"):
-        assert np.isnan(model.predict_band(X[:10])).all()
-    with pytest.warns(ThresholdWarning, match="own dummy and its own cluster"):
-        intervals = model.conf_int()
+    for keep_data in (False, True):
+        model = make(keep_data=keep_data).fit(X, y, clusters=subject)
+        summary = pickle.loads(pickle.dumps(model)).summary()
+        assert sum("are absorbed" in fact for fact in summary.facts) == 1
+        assert "NaN" not in str(summary)
+        assert (summary.to_frame().note == "absorbed").sum() >= 24
+    intervals = model.conf_int()
     assert np.isnan(intervals[..., [0, 3], :]).all()
     assert np.isfinite(intervals[..., [1, 2, -1], :]).all()
+
+
+@pytest.mark.parametrize("options", [{}, {"grid": [2]}])
+def test_with_subject_dummies_the_band_is_for_the_shape(options):
+    X, y, subject = subjects()
+    model = Regressor(**options).fit(X, y, clusters=subject)
+    means = np.bincount(subject, y) / 10
+    within = Regressor(**options).fit(X[:, :1], y - means[subject], clusters=subject)
+    expected = within.predict_band(X[:20, :1]) + means[subject[:20], None]
+    assert_allclose(model.predict_band(X[:20]), expected, atol=0.3)
+    assert "for the shape" in BentLineDisplay.from_estimator(model).band_label
+
+
+@regressors
+def test_what_one_cluster_decides_is_nan_with_the_reason(make):
+    X, y, subject = subjects()
+    model = make().fit(X[:, :2], y, clusters=subject)
+    with pytest.warns(ThresholdWarning, match="single cluster or row decides"):
+        assert np.isnan(model.predict_band(X[10:20, :2])).all()
+    with pytest.warns(ThresholdWarning, match="single cluster or row decides"):
+        assert np.isnan(model.conf_int()[..., 3, :]).all()
 
 
 def test_subject_dummies_leave_the_slopes_intervals_about_as_they_were():
@@ -109,7 +135,7 @@ def test_subject_dummies_leave_the_slopes_intervals_about_as_they_were():
 def test_a_row_that_the_fit_passes_through_borrows_the_others_noise_aloud():
     x = np.arange(10.0)
     y = 5 * np.maximum(x - 7.5, 0) + 0.1 * np.random.default_rng(0).normal(size=10)
-    model = Regressor().fit(x[:, None], y)
+    model = Regressor(cov_type="hc3").fit(x[:, None], y)
     with pytest.warns(ThresholdWarning) as caught:
         band = model.predict_band([[9.0]])
     assert any("as noisy as the rest" in str(each.message) for each in caught)
@@ -138,3 +164,34 @@ def test_mirroring_x_mirrors_the_intervals_where_a_bend_lies_on_repeated_rows():
         rows = np.arange(0, 7.1, 0.5)[:, None]
         assert_allclose(model.predict_band(rows), mirrored.predict_band(-rows), 1e-5)
     assert n_tied >= 2
+
+
+def annual_rates(seed):
+    years = np.arange(1975.0, 2010)
+    knots = [1975, 1985, 1995, 1998, 2009]
+    curve = np.interp(years, knots, [4.10, 4.18, 4.00, 4.05, 3.77])
+    return years[:, None], curve + 0.012 * np.random.default_rng(seed).normal(size=35)
+
+
+@quiet
+def test_a_grid_of_years_leaves_the_intervals_about_as_wide_and_in_order():
+    ratios = []
+    for seed in range(6):
+        X, y = annual_rates(seed)
+        free, on_grid, wide = (
+            Regressor(n_thresholds=3, **options).fit(X, y).conf_int()[-3:]
+            for options in ({}, {"grid": X[:, 0]}, {"grid": X[:, 0], "cov_type": "hc3"})
+        )
+        ratios.append(np.diff(on_grid) / np.diff(free))
+        assert np.diff([on_grid, wide], axis=1).min() >= 0
+    assert np.max(ratios) < 2.5
+    assert np.median(ratios) < 1.25
+
+
+@quiet
+def test_a_coarse_grids_rounding_is_not_taken_for_noise():
+    X, y = make_bent_line(200, noise=0.01, random_state=0)
+    free, on_grid = (Regressor(grid=grid).fit(X, y) for grid in (None, [0, 1.4, 3]))
+    assert_allclose(on_grid.standard_errors(), free.standard_errors(), rtol=0.6)
+    low, high = on_grid.conf_int()[-1]
+    assert low <= 1.4 < 1.5 < high

@@ -24,7 +24,7 @@ CLUSTERS = np.random.default_rng(2).integers(40, size=300)
 @pytest.mark.parametrize("count", [0, 1, 2])
 @quiet
 def test_hc3_and_its_wald_interval(data, count):
-    model = Regressor(0.7, n_thresholds=count).fit(*data, WEIGHTS)
+    model = Regressor(0.7, n_thresholds=count, cov_type="hc3").fit(*data, WEIGHTS)
     parts = influence(model, *data, WEIGHTS)
     assert_allclose(model.covariance(), parts @ parts.T, rtol=1e-7)
     margins = (
@@ -71,17 +71,23 @@ def test_clustered_hc0_sums_the_scores(data):
 
 
 def test_the_joint_covariance_pairs_each_rows_influence_across_levels(data):
-    parts = np.vstack([influence(Regressor(t).fit(*data), *data) for t in (0.3, 0.7)])
-    model = Multi((0.3, 0.7), non_crossing=False).fit(*data)
+    parts = np.vstack(
+        [influence(Regressor(t, cov_type="hc3").fit(*data), *data) for t in (0.3, 0.7)]
+    )
+    model = Multi((0.3, 0.7), non_crossing=False, cov_type="hc3").fit(*data)
     assert_allclose(model.covariance(), parts @ parts.T, rtol=1e-6)
 
 
 def test_the_shared_thresholds_covariance_stacks_the_levels_equations(data):
     X, y = data
-    model = Multi((0.3, 0.7), shared_thresholds=True, non_crossing=False).fit(X, y)
+    model = Multi(
+        (0.3, 0.7), shared_thresholds=True, non_crossing=False, cov_type="hc3"
+    ).fit(X, y)
     hessian, scores = np.zeros((9, 9)), np.zeros((9, 300))
     for k, own in enumerate(([0, 1, 2, 3, 8], [4, 5, 6, 7, 8])):
-        level = Regressor(model.taus_[k], grid=model.thresholds_[k]).fit(X, y)
+        level = Regressor(
+            model.taus_[k], grid=model.thresholds_[k], cov_type="hc3"
+        ).fit(X, y)
         part = ingredients(level, X, y, model.level_weights_[k])[3]
         hessian[np.ix_(own, own)] += part
         scores[own] += part @ influence(level, X, y)
@@ -92,7 +98,7 @@ def test_the_shared_thresholds_covariance_stacks_the_levels_equations(data):
 def test_a_flat_slope_has_no_error_and_leaves_the_sandwich():
     X, y = make_bent_line(300, random_state=0)
     y = y - 3 * X[:, 0]
-    model = Regressor(0.7, flat="left").fit(X, y)
+    model = Regressor(0.7, flat="left", cov_type="hc3").fit(X, y)
     jacobian, r, w, _ = ingredients(model, X, y)
     jacobian = np.delete(jacobian, 1, axis=1)
     solved = np.linalg.solve(jacobian.T * w @ jacobian, jacobian.T)
@@ -139,5 +145,7 @@ def test_cluster_labels_may_be_any_hashable(make, data):
 
 @regressors
 def test_one_row_a_cluster_changes_no_standard_error(make, data):
-    alone = make().fit(*data, clusters=np.arange(300))
-    assert_allclose(alone.standard_errors(), make().fit(*data).standard_errors())
+    alone = make(cov_type="hc3").fit(*data, clusters=np.arange(300))
+    assert_allclose(
+        alone.standard_errors(), make(cov_type="hc3").fit(*data).standard_errors()
+    )

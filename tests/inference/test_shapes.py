@@ -55,7 +55,9 @@ def test_the_sandwich_through_a_point_is_that_of_the_curves_own_derivatives(x0):
     X, y = sample((1, 3), 4)
     x, z = X[:, 0], np.cos(np.arange(150))
     y0 = x0 + 2 * max(x0 - 4, 0)
-    model = Regressor(0.7, through=(x0, y0)).fit(np.column_stack([x, z]), y + z)
+    model = Regressor(0.7, through=(x0, y0), cov_type="hc3").fit(
+        np.column_stack([x, z]), y + z
+    )
     _, _, change, _, t = model.params_
 
     def terms(x):
@@ -159,7 +161,7 @@ def test_two_slopes_on_one_bound_are_no_bend():
     summary = model.summary()
     assert summary.to_frame().note.str.endswith("on its lower bound").sum() == 2
     assert "Shape: every slope is at least 0." in summary.facts
-    assert any("past its bound by" in note for note in summary.notes)
+    assert any("contradict the shape" in note for note in summary.notes)
     assert any("reaches both ends" in note for note in summary.notes)
 
 
@@ -183,17 +185,17 @@ def test_a_band_beside_a_fixed_slope_keeps_to_the_bounds():
     assert np.diff(band, axis=0).min() > -1e-7
 
 
-def test_an_exact_fit_pulls_no_slope_past_its_bound():
+def test_an_exact_fit_contradicts_no_bound():
     x = np.arange(1950.0, 2021)
     model = Regressor(0.9, n_thresholds=2, slope_bounds=(0, None))
     notes = model.fit(x[:, None], 0.3 * np.clip(x - 1980, 0, 20)).summary().notes
-    assert not any("past its bound" in note for note in notes)
+    assert not any("contradict" in note for note in notes)
 
 
 @quiet
 def test_the_test_says_when_the_data_contradict_the_null_models_bound():
     test = ThresholdTest(n_thresholds=1, slope_bounds=(0, None), random_state=0)
-    assert "past its bound" in str(test.fit(*sample((1, -1), 5)).summary())
+    assert "contradict the shape" in str(test.fit(*sample((1, -1), 5)).summary())
 
 
 @quiet
@@ -333,3 +335,39 @@ def test_a_list_is_refused_where_the_number_of_thresholds_is_open(data, name):
     test = ThresholdTest(n_thresholds=count, append_hinge=True)
     with pytest.raises(ValueError, match="append_hinge=False"):
         test.set_params(**{name: [(0, 1), (1, 2)]}).fit(*data)
+
+
+@quiet
+@pytest.mark.parametrize("clusters", [None, np.arange(60) % 20])
+@pytest.mark.parametrize(
+    ("shape", "remedy"),
+    [
+        ({"flat": "left"}, "flat=None"),
+        ({"slope_bounds": [(None, 0), None]}, "slope_bounds=None"),
+        ({"through": (1, 0)}, "through=None"),
+    ],
+)
+def test_a_wrong_shape_is_warned_of_and_a_right_one_is_not(shape, remedy, clusters):
+    def n_warned(slope):
+        count = 0
+        for seed in range(15):
+            X, y = sample((slope, slope + 1.5), 5, 60, seed)
+            model = Regressor(**shape).fit(X, y + slope, clusters=clusters)
+            count += any(remedy in note for note in model.summary().notes)
+        return count
+
+    assert n_warned(1.0) >= 13
+    assert n_warned(0.0) == 0
+
+
+@quiet
+def test_a_grid_or_a_shared_threshold_is_not_blamed_on_the_shape():
+    X, y = sample((0, 40), 4.4)
+    on_grid = Regressor(flat="left", grid=[3, 5, 7]).fit(X, y)
+    assert "contradict" not in str(on_grid.summary())
+    other, later = sample((0, 40), 6, seed=1)
+    both = np.column_stack([np.vstack([X, other]), np.arange(300) // 150])
+    shared = GroupedBentLineRegressor(
+        Regressor(flat="left"), by=1, shared_thresholds=True
+    )
+    assert "contradict" not in str(shared.fit(both, np.append(y, later)).summary())

@@ -135,3 +135,32 @@ def test_with_a_flat_side_the_verdict_says_what_was_rejected(method):
     words = " ".join(test.summary().facts)
     assert "evidence that y changes with x0" in words
     assert "evidence of a bend" not in words
+
+
+def line_with_an_outlier(seed, error):
+    x = np.linspace(10, 0, 30)
+    y = x + np.random.default_rng(seed).normal(size=30)
+    y[0] += error
+    return x[:, None], y
+
+
+@quiet
+@pytest.mark.parametrize("method", ["cusum", "lr"])
+def test_a_verdict_that_rests_on_one_row_names_it(method):
+    def notes(error):
+        test = ThresholdTest(method=method, n_resamples=199, random_state=0)
+        fits = (test.fit(*line_with_an_outlier(seed, error)) for seed in range(20))
+        return [" ".join(each.summary().notes) for each in fits]
+
+    found = notes(10)
+    assert sum("one outlying row, at position 0 (x0 = 10," in x for x in found) >= 17
+    assert not any("Use method" in each for each in found)
+    assert not any("outlying" in each for each in notes(0))
+
+
+@quiet
+def test_the_p_value_without_that_row_is_the_one_that_a_user_gets():
+    X, y = line_with_an_outlier(0, 10)
+    test = ThresholdTest(method="lr", random_state=0)
+    without = test.fit(X[1:], y[1:]).pvalue_
+    assert f"Without it, p = {without:.2g}." in " ".join(test.fit(X, y).summary().notes)

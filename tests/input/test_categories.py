@@ -214,9 +214,10 @@ def test_too_many_levels_are_refused_before_any_dummy_is_made():
 @quiet
 @estimators
 @pytest.mark.parametrize("level", ["rye", "alfalfa"], ids=["last", "baseline"])
-def test_a_level_seen_once_loses_no_other_result(make, level):
+@pytest.mark.parametrize("kind", ["auto", "hc3"])
+def test_a_level_seen_once_loses_no_other_result(make, level, kind):
     frame = FRAME.assign(diet=np.r_[[level], DIET[1:]])
-    options = {**ON_X, "trim": 0.1}
+    options = {**ON_X, "trim": 0.1, "cov_type": kind}
     model, without = (
         make(**options).fit(frame, Y),
         make(**options).fit(frame[1:], Y[1:]),
@@ -229,13 +230,16 @@ def test_a_level_seen_once_loses_no_other_result(make, level):
         model.predict_band(frame[1:9]), without.predict_band(frame[1:9]), atol=0.02
     )
     shape = [1, 2, -2, -1]
-    for ask in (
-        lambda m: m.conf_int(),
-        lambda m: m.conf_int(method="bootstrap", n_resamples=99, random_state=0),
-    ):
-        found, expected = ask(model), ask(without)[..., shape, :]
+    for method in ("profile", "bootstrap"):
+        found, expected = (
+            each.conf_int(method=method, n_resamples=99, random_state=0)
+            for each in (model, without)
+        )
+        expected = expected[..., shape, :]
         assert_allclose(found[..., shape, :], expected, atol=0.3)
-        assert np.isnan(found[..., -3, :]).all()
+        # A model of the noise gives the lone row a variance, as least squares does.
+        is_known = kind == "auto" and method == "profile"
+        assert (np.isfinite(found[..., -3, :]) == is_known).all()
 
 
 def test_a_level_that_a_replicate_lacks_loses_no_replicate():

@@ -141,8 +141,8 @@ def test_a_thin_side_warns_in_the_test_and_the_intervals(tau):
     for work in (model.conf_int, model.threshold_confidence_set):
         with pytest.warns(ThresholdWarning, match=f"thin side of the fit: {count} at"):
             work()
-    with pytest.warns(ThresholdWarning, match=r"thin side.*hc3"):
-        ThresholdTest(tau).fit(X, y)
+    with pytest.warns(ThresholdWarning, match=r"thin side.*auto"):
+        ThresholdTest(tau, cov_type="hc0").fit(X, y)
     assert "thin side" in str(model.summary())
     X, y = make_bent_line(5000, random_state=0)
     assert "thin side" not in str(Regressor(tau).fit(X, y).summary())

@@ -20,7 +20,7 @@ from ctexpectile._inference.profile.confidence_sets import confidence_set
 from ctexpectile._inference.profile.envelope import envelope
 from ctexpectile._inference.profile.intervals import profile_intervals
 from ctexpectile._inference.sandwich import sandwich_with_split_ties
-from ctexpectile._result import Result
+from ctexpectile._result import Result, refitted
 from ctexpectile._typing import Array
 
 # A difference's ends are sought at so many angles. Each costs both groups' intervals,
@@ -39,14 +39,10 @@ def off_grid(result: Result) -> Result:
 
     A grid's rounding would hide differences between the groups, or pass for them.
     """
-    layout, region = result.layout, result.region.without_grid()
-    if not layout.n_steps or result.region.candidates is None:
+    if not result.layout.n_steps or result.region.candidates is None:
         return result
-    found = result.settings.solve(
-        result.rows(), layout.shape, region, layout.n_thresholds
-    )
-    solution = replace(found, moves=result.solution.moves)
-    return replace(result, region=region, solution=solution)
+    found = refitted(replace(result, region=result.region.without_grid()))
+    return replace(found, solution=replace(found.solution, moves=result.solution.moves))
 
 
 def as_chi_square(statistic: Any, size: int, dof: Any) -> Array:

@@ -20,12 +20,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._inference.profile.confidence_sets import set_within
-from ctexpectile._inference.profile.envelope import (
-    Envelope,
-    ThresholdUncertainty,
-    lattice,
-)
+from ctexpectile._inference.profile.confidence_sets import in_order, set_within
+from ctexpectile._inference.profile.envelope import Envelope, ThresholdUncertainty
+from ctexpectile._inference.profile.lattice import beyond, within
 from ctexpectile._inference.profile.moves import Moves, MoveTable
 from ctexpectile._inference.sandwich import (
     sandwich_with_split_ties,
@@ -250,12 +247,12 @@ class SharedAnalysis:
             hulls = fit.thresholds[:, None].repeat(2, axis=1)
             for index, allowance in zip(self._estimated, allowances, strict=True):
                 hulls[index] = set_within(profile, fit, index, allowance, on_bins).hull
-            self._hulls[confidence] = hulls
+            self._hulls[confidence] = in_order(hulls)
         return self._hulls[confidence]
 
     def of_group(self, group: int) -> ThresholdUncertainty:
         return ThresholdUncertainty(
-            lambda level, index, confidence: self.hulls(confidence)[index],
+            lambda level, index, confidence: self.hulls(confidence)[index, None],
             lambda level, least, most: self._envelope(group, least, most),
         )
 
@@ -267,21 +264,24 @@ class SharedAnalysis:
         if sandwich_with_split_ties(result)[0].dof <= 0:
             return None
         if most not in self._tables:
-            self._tables[most] = _Tables(self.results, self._weights, self.hulls(most))
+            pieces = list(self.hulls(most if most < 1 else least)[:, None])
+            if most < 1:
+                places = within(self.results[0].rows(), pieces, self._fit.thresholds)
+            else:
+                places = beyond(self._profile.feasible, pieces, self._fit.thresholds)
+            self._tables[most] = _Tables(self.results, self._weights, places)
         scales, dof = self._scales_and_dof
         table = self._tables[most].tables[group]
         found = Envelope(result, 0, table, scales.max(), dof.min(), least, most)
-        return found if found.is_identified else None
+        return found if most == 1 or found.is_identified else None
 
 
 class _Tables:
     """Every group's table of moves, over the same places."""
 
-    def __init__(self, results: list[Result], weights: Array, hulls: Array) -> None:
-        first = results[0]
-        places = lattice(
-            first.rows(), list(hulls[:, None]), first.solution.thresholds[0]
-        )
+    def __init__(
+        self, results: list[Result], weights: Array, places: list[Array]
+    ) -> None:
         self.tables = [_GroupTable(result, places, self) for result in results]
         self._weights = weights
         self._excesses: dict[bytes, Array] = {}

@@ -11,16 +11,24 @@ confidence is raised in three cases.
 - Where a slope's bound may be active. One quantile, the greatest, then serves all x. So
   the band's edges are the extremes of one set of curves, and obey the bounds as each of
   those does.
+
+The edge at an x within a threshold's confidence set is often decided by t = x, which
+the envelope's lattice lacks. So it is interpolated between the lattice's places.
 """
 
 from collections.abc import Iterator
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from ctexpectile._inference.profile.bounded import bounded_ranges, joint_covariances
+from ctexpectile._inference.absorbed import absorbs_clusters
+from ctexpectile._inference.profile.conditional import (
+    BoundedSlopes,
+    ConditionalEstimates,
+)
 from ctexpectile._inference.profile.envelope import (
     Envelope,
     Quantities,
@@ -55,41 +63,142 @@ def confidence_bands(
     uncertainty: ThresholdUncertainty,
 ) -> Array:
     """Return bands of shape (n_levels, n, 2); simultaneous ones if given a seed."""
-    layout = result.layout
-    estimate = sandwich_with_split_ties(result)[0]
-    at_bend = _confidence_at_bend(confidence)
-    margins = np.empty((result.n_levels, x.size, 2))
+    bands = np.empty((result.n_levels, x.size, 2))
     for levels, _, fit in shared_threshold_fits(result):
-        points = Quantities(_curve_rows(layout, x, z, fit.thresholds), x)
-        nearness = np.empty((layout.n_steps, x.size))
-        for step, index in enumerate(layout.estimated):
-            nearness[step] = _nearness(
-                x, uncertainty.hull(levels[0], index, confidence)
-            )
-        varying = confidence + (at_bend - confidence) * nearness.max(0, initial=0)
         joint = confidence
         if seed is not None:
-            jacobians = [points.rows, *_other_sides(points.rows, nearness)]
+            rows = _curve_rows(result.layout, x, z, fit.thresholds)
+            hulls = _hulls(result, levels[0], confidence, uncertainty)
+            jacobians = [rows, *_other_sides(rows, _nearness(x, hulls))]
+            estimate = sandwich_with_split_ties(result)[0]
             joint = max(
                 _joint_confidence(estimate, level, jacobians, x, confidence, seed)
                 for level in levels
             )
         for level in levels:
-            envelope = uncertainty.envelope(level, confidence, at_bend)
-            quantities, pointwise = points, varying
-            if envelope is not None and _nears_bounds(result, level, envelope, at_bend):
-                quantities = points._replace(dof=_least_dof(result, level, z))
-                pointwise = np.full(x.size, at_bend)
-            edges = _margins(result, level, quantities, pointwise, envelope)
+            band = _Band(result, level, confidence, uncertainty)
+            bands[level] = band.edges(x, z, confidence)
             if joint > confidence:
-                raised = np.maximum(pointwise, joint)
-                envelope = uncertainty.envelope(level, joint, max(joint, at_bend))
-                wider = _margins(result, level, quantities, raised, envelope)
                 # Its lattice of thresholds differs, and could miss a nearer extreme.
-                edges[:, 0] = np.minimum(edges[:, 0], wider[:, 0])
-                edges[:, 1] = np.maximum(edges[:, 1], wider[:, 1])
-            margins[level] = edges
-    return result.predict(x, z)[..., None] + margins
+                bands[level] = _outer(bands[level], band.edges(x, z, joint))
+    return bands
+
+
+@dataclass(frozen=True)
+class _Band:
+    """One level's band."""
+
+    result: Result
+    level: int
+    confidence: float
+    uncertainty: ThresholdUncertainty
+
+    def edges(self, x: Array, z: Array, least: float) -> Array:
+        """Return the edges, with a nominal confidence of at least so much."""
+        most = max(least, _confidence_at_bend(self.confidence))
+        envelope = self.uncertainty.envelope(self.level, least, most)
+        edges = self._on_lattice(x, z, least, envelope)
+        if envelope is None:
+            return edges
+        for index in self.result.layout.estimated:
+            pieces = self.uncertainty.pieces(self.level, index, most)
+            rows, left, right = _neighbours(x, envelope.places_of(index), pieces)
+            if not rows.size:
+                continue
+            ends = np.vstack([np.append(left, right), np.tile(z[:, rows], 2)])
+            ends, which = np.unique(ends, axis=1, return_inverse=True)
+            at_ends = self._on_lattice(ends[0], ends[1:], least, envelope)
+            at_left, at_right = np.split(at_ends[which.ravel()], 2)
+            share = ((x[rows] - left) / (right - left))[:, None]
+            edges[rows] = _outer(edges[rows], at_left + share * (at_right - at_left))
+        return edges
+
+    def _on_lattice(
+        self, x: Array, z: Array, least: float, envelope: Envelope | None
+    ) -> Array:
+        """Return the envelope's edges, or Wald's if there is none."""
+        result, level = self.result, self.level
+        thresholds = result.solution.thresholds[level]
+        points = Quantities(_curve_rows(result.layout, x, z, thresholds), x)
+        if absorbs_clusters(result):
+            of_shape = points.rows.copy()
+            of_shape[:, score_variances(result)[level].slow] = 0.0
+            points = points._replace(checked=of_shape)
+        hulls = _hulls(result, level, self.confidence, self.uncertainty)
+        at_bend = _confidence_at_bend(self.confidence)
+        nearness = _nearness(x, hulls).max(axis=0, initial=0)
+        confidences = self.confidence + (at_bend - self.confidence) * nearness
+        if envelope is None:
+            alphas = 1 - np.maximum(confidences, least)
+            margins = at_the_estimate(result, level, points).margins(alphas)
+        else:
+            if self._nears_bounds:
+                dof = _least_dof(result, level, z)
+                confidences[:] = at_bend
+            else:
+                dof = _continuous_dof(result, level, x, points.rows, hulls)
+            margins = envelope.margins(
+                level, points._replace(dof=dof), np.maximum(confidences, least)
+            )
+        curve = result.layout.curve(x, z, thresholds, result.coef[level])
+        return curve[:, None] + margins
+
+    @cached_property
+    def _nears_bounds(self) -> bool:
+        """Whether a bound lies within twice its slope's margin of error."""
+        segments = self.result.layout.segments
+        if len(segments.free) < len(segments.bounds) and OPEN not in segments.bounds:
+            return True  # A fixed slope is always on its bounds.
+        at_bend = _confidence_at_bend(self.confidence)
+        envelope = self.uncertainty.envelope(self.level, self.confidence, at_bend)
+        if envelope is None or not segments.is_bounded:
+            return False
+        rows, room = bounded_slopes(self.result, self.level)
+        confidences = np.full(len(rows), at_bend)
+        margins = envelope.margins(self.level, Quantities(rows), confidences)
+        return not (2 * abs(margins) < abs(room.T)).all()
+
+
+def _outer(first: Array, second: Array) -> Array:
+    return np.column_stack(
+        [np.minimum(first[:, 0], second[:, 0]), np.maximum(first[:, 1], second[:, 1])]
+    )
+
+
+def _hulls(
+    result: Result, level: int, confidence: float, uncertainty: ThresholdUncertainty
+) -> list[Array]:
+    return [uncertainty.hull(level, k, confidence) for k in result.layout.estimated]
+
+
+def _neighbours(x: Array, places: Array, pieces: Array) -> tuple[Array, Array, Array]:
+    """Return the rows between two places in one piece of a set, and those places."""
+    places = np.sort(places)
+    rows = np.flatnonzero((places[0] < x) & (x < places[-1]))
+    after = places.searchsorted(x[rows])
+    left, right = places[after - 1], places[after]
+    inside = pieces.ravel().searchsorted((left + right) / 2) % 2 == 1
+    return rows[inside], left[inside], right[inside]
+
+
+def _continuous_dof(
+    result: Result, level: int, x: Array, rows: Array, hulls: list[Array]
+) -> Array:
+    """Return Satterthwaite's degrees of freedom along the curve, without a jump.
+
+    The Jacobian's step would give them one at each threshold, and the band a notch. A
+    point within a threshold's interval may lie on either side, so it gets part of that
+    step.
+    """
+    layout, rows = result.layout, rows.copy()
+    steps = result.solution.thresholds[level, layout.estimated]
+    for column, (step, hull) in enumerate(
+        zip(steps, hulls, strict=True), layout.n_coef
+    ):
+        if hull[0] < hull[1]:
+            rows[:, column] += np.interp(x, hull, [0.0, 1.0])
+            rows[:, column] -= np.heaviside(x - step, 0.5)
+    return score_variances(result)[level].dof(rows)
 
 
 def _curve_rows(layout: Layout, x: Array, z: Array, thresholds: Array) -> Array:
@@ -100,54 +209,25 @@ def _curve_rows(layout: Layout, x: Array, z: Array, thresholds: Array) -> Array:
     return rows
 
 
-def _margins(
-    result: Result,
-    level: int,
-    points: Quantities,
-    confidences: Array,
-    envelope: Envelope | None,
-) -> Array:
-    """Return the band's edges less the curve: Wald's, without an envelope."""
-    if envelope is not None:
-        return envelope.margins(level, points, confidences)
-    return wald_margins(result, level, points, confidences)
-
-
-def wald_margins(
-    result: Result, level: int, points: Quantities, confidences: Array
-) -> Array:
-    """Return each interval's ends less the estimate, within the slopes' bounds."""
+def at_the_estimate(
+    result: Result, level: int, points: Quantities
+) -> ConditionalEstimates:
+    """Return what gives Wald's intervals, within the slopes' bounds."""
     estimate = sandwich(result)
-    variances = estimate.variances(points.rows, level)
-    quantiles = estimate.quantile(confidences, estimate.slow_dof)
-    margins = np.outer(quantiles * np.sqrt(variances), [-1.0, 1.0])
-    if not result.layout.segments.is_bounded:
-        return margins
-    slopes, room = bounded_slopes(result, level)
-    block = estimate.block(level)
-    known = ~np.isnan(variances)
-    with_slopes = estimate.matrix[block, block] @ slopes.T
-    covariances = joint_covariances(
-        variances[known], points.rows[known] @ with_slopes, slopes @ with_slopes
+    variances = estimate.variances(points.rows, level, points.checked)[None]
+    dof = np.full(variances.size, min(estimate.dof, estimate.slow_dof))
+    bounded = None
+    if result.layout.segments.is_bounded:
+        slopes, room = bounded_slopes(result, level)
+        block = estimate.block(level)
+        with_slopes = estimate.matrix[None, block, block] @ slopes.T
+        centres = np.zeros((1, len(slopes)))
+        bounded = BoundedSlopes(
+            centres, slopes @ with_slopes, points.rows @ with_slopes, room
+        )
+    return ConditionalEstimates(
+        np.zeros(1), np.inf, np.zeros_like(variances), variances, dof, bounded
     )
-    centres = np.zeros(covariances.shape[:2])
-    ranges = bounded_ranges(centres, covariances, quantiles[known] ** 2, room)
-    margins[known] = np.column_stack(ranges)
-    return margins
-
-
-def _nears_bounds(
-    result: Result, level: int, envelope: Envelope, at_bend: float
-) -> bool:
-    """Say whether a bound lies within twice its slope's margin of error."""
-    segments = result.layout.segments
-    if len(segments.free) < len(segments.bounds) and OPEN not in segments.bounds:
-        return True  # A fixed slope is always on its bounds.
-    if not segments.is_bounded:
-        return False
-    rows, room = bounded_slopes(result, level)
-    margins = envelope.margins(level, Quantities(rows), np.full(len(rows), at_bend))
-    return not (2 * abs(margins) < abs(room.T)).all()
 
 
 def _least_dof(result: Result, level: int, z: Array) -> Array:
@@ -163,11 +243,13 @@ def _least_dof(result: Result, level: int, z: Array) -> Array:
     return np.asarray(np.min(along, axis=0)[rows.ravel()])
 
 
-def _nearness(x: Array, hull: Array) -> Array:
-    """Return 1 in a threshold's interval, falling to 0 over half its width outside."""
-    low, high = hull
-    fade = (high - low) / 2
-    return np.interp(x, [low - fade, low, high, high + fade], [0.0, 1.0, 1.0, 0.0])
+def _nearness(x: Array, hulls: list[Array]) -> Array:
+    """Return 1 in each interval, falling to 0 over half its width outside."""
+    nearness = np.empty((len(hulls), x.size))
+    for row, (low, high) in enumerate(hulls):
+        fade = (high - low) / 2
+        nearness[row] = np.interp(x, [low - fade, low, high, high + fade], [0, 1, 1, 0])
+    return nearness
 
 
 @lru_cache

@@ -64,6 +64,10 @@ class ConfidenceSet:
         """Whether the range, not the data, ends the set on the left and the right."""
         return np.asarray(self.hull == self.feasible_range)
 
+    def cut_to(self, low: float, high: float) -> "ConfidenceSet":
+        kept = (self.pieces[:, 1] >= low) & (self.pieces[:, 0] <= high)
+        return replace(self, pieces=self.pieces[kept].clip(low, high))
+
 
 def profile_losses(
     result: Result,
@@ -125,14 +129,45 @@ def _unconstrained(result: Result, level: int) -> SharedThresholdFit:
     return shared._replace(fit=problem.solve(fit.thresholds, fit))
 
 
-@once
 def confidence_set(
     result: Result, level: int, index: int, confidence: float
 ) -> ConfidenceSet:
     """Return the set for one level's threshold, counted from the left."""
-    levels, _, fit = fit_of_level(result, level)
-    if level != levels[0]:
-        return confidence_set(result, levels[0], index, confidence)
+    return confidence_sets(result, level, confidence)[index]
+
+
+@once
+def confidence_sets(
+    result: Result, level: int, confidence: float
+) -> list[ConfidenceSet]:
+    """Return the sets for one level's thresholds.
+
+    Each has a cutoff of its own. So a set is cut where it would start before an earlier
+    threshold's, or end after a later one's.
+    """
+    first = fit_of_level(result, level).levels[0]
+    if level != first:
+        return confidence_sets(result, first, confidence)
+    sets = each_of(
+        lambda index: _own_set(result, level, index, confidence),
+        range(result.layout.n_thresholds),
+        "confidence sets",
+    )
+    hulls = in_order(np.reshape([found.hull for found in sets], (-1, 2)))
+    return [found.cut_to(*hull) for found, hull in zip(sets, hulls, strict=True)]
+
+
+def in_order(hulls: Array) -> Array:
+    """Return the thresholds' intervals, cut so that both of their ends ascend."""
+    lows = np.maximum.accumulate(hulls[:, 0])
+    highs = np.minimum.accumulate(hulls[::-1, 1])[::-1]
+    return np.column_stack([lows, highs])
+
+
+def _own_set(
+    result: Result, level: int, index: int, confidence: float
+) -> ConfidenceSet:
+    fit = fit_of_level(result, level).fit
     if index not in result.layout.estimated:
         point = np.full((1, 2), fit.thresholds[index])
         return ConfidenceSet(point, fit.loss, (-np.inf, np.inf))
@@ -193,12 +228,12 @@ def set_around(
 
 def all_sets(result: Result, confidence: float) -> list[ConfidenceSet]:
     """Return the set of every threshold at every level."""
-    which = list(np.ndindex(result.solution.thresholds.shape))
-    return each_of(
-        lambda k: confidence_set(result, k[0], k[1], confidence),
-        which,
+    levels = each_of(
+        lambda level: confidence_sets(result, level, confidence),
+        range(result.n_levels),
         "confidence sets",
     )
+    return [found for sets in levels for found in sets]
 
 
 def _extended_set(

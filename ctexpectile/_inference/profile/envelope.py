@@ -25,30 +25,29 @@ bounds on the slopes, each range is that of the curves which obey them (``bounde
 
 from collections.abc import Callable
 from copy import copy
-from functools import partial
+from functools import cache, cached_property, partial
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._inference.profile.bounded import bounded_ranges, joint_covariances
-from ctexpectile._inference.profile.confidence_sets import confidence_set
+from ctexpectile._inference.profile.conditional import (
+    BoundedSlopes,
+    ConditionalEstimates,
+)
+from ctexpectile._inference.profile.confidence_sets import (
+    confidence_set,
+    confidence_sets,
+)
+from ctexpectile._inference.profile.lattice import beyond, within
 from ctexpectile._inference.profile.moves import Moves, MoveTable
 from ctexpectile._inference.sandwich import sandwich_with_split_ties
 from ctexpectile._layout import Layout
-from ctexpectile._progress import each_of
 from ctexpectile._result import Result, fit_of_level, once
 from ctexpectile._shape import OPEN
 from ctexpectile._solver.feasible import FeasibleSet
-from ctexpectile._solver.sample import Sample, between, distinct
 from ctexpectile._typing import Array
 
-# Candidates for each threshold. More bring the envelope nearer its limit, which these
-# reach to about 2% of its width with one threshold. The work grows with their square
-# for several.
-_N_PLACES = 24
-# The same for three or more thresholds, where each pair of neighbours adds to the work.
-_N_PLACES_AMONG_MANY = 16
 # Values of x at which the search over several thresholds widens the band. More can find
 # a narrow extreme between them, and make each round slower.
 _N_PROBES = 40
@@ -72,8 +71,13 @@ class Quantities(NamedTuple):
 
     less: Array | None = None  # points whose values are subtracted from those at `x`
     passed: Array | None = None  # (n, K): 1 for each threshold whose ramp counts as 1
+    checked: Array | None = None  # in place of `rows`, to say if they have a variance
 
-    def part(self, rows: slice) -> "Quantities":
+    @property
+    def checked_rows(self) -> Array:
+        return self.rows if self.checked is None else self.checked
+
+    def part(self, rows: slice | list[int]) -> "Quantities":
         return Quantities._make(None if each is None else each[rows] for each in self)
 
 
@@ -154,7 +158,10 @@ class Envelope:
             self._bounded = {
                 k: bounded_slopes(result, k) for k in self._shared_fit.levels
             }
-        self._moves = self._search(self._usual_probes())
+
+    @cached_property
+    def _moves(self) -> Moves:
+        return self._search(self._usual_probes())
 
     @property
     def is_identified(self) -> bool:
@@ -167,18 +174,40 @@ class Envelope:
         margins = np.empty((confidence.size, 2))
         for start in range(0, confidence.size, step):
             rows = slice(start, start + step)
-            lower, upper = self._ranges(
-                self._moves, level, quantities.part(rows), confidence[rows]
-            )
-            margins[rows, 0] = lower.min(axis=0, initial=0.0)
-            margins[rows, 1] = upper.max(axis=0, initial=0.0)
-        margins[self._score_variances[level].is_unknown(quantities.rows)] = np.nan
+            found = self._conditional(self._moves, level, quantities.part(rows))
+            margins[rows] = found.margins(1 - confidence[rows])
+        margins[self._score_variances[level].is_unknown(quantities.checked_rows)] = (
+            np.nan
+        )
         return margins
+
+    def pvalues(self, level: int, quantities: Quantities, estimates: Array) -> Array:
+        """Return the greatest alpha at which these fits admit 0 for each quantity.
+
+        Several thresholds are tried in neighbouring pairs, and at any extremes that the
+        intervals' search has found.
+        """
+        choices = self._first_choices()
+        if self._most < 1:
+            choices |= set(map(tuple, self._moves.choices.tolist()))
+        moves = self._admitted(np.array(sorted(choices)), self._most)
+        step = max(_BATCH_NUMBERS // max(moves.columns.size, 1), 1)
+        pvalues = np.empty(estimates.size)
+        for start in range(0, estimates.size, step):
+            rows = slice(start, start + step)
+            found = self._conditional(moves, level, quantities.part(rows))
+            pvalues[rows] = found.pvalues(estimates[rows])
+        pvalues[self._score_variances[level].is_unknown(quantities.rows)] = np.nan
+        return pvalues
 
     @property
     def places(self) -> Array:
         """The candidates of all thresholds, end to end."""
         return self._table.places
+
+    def places_of(self, index: int) -> Array:
+        """Return one threshold's candidates."""
+        return self.places[self._options[index]]
 
     def bend_margins(self, level: int, points: Quantities, confidence: float) -> Array:
         """As ``margins``, for the curve's value at each threshold.
@@ -191,7 +220,8 @@ class Envelope:
         coef = fit.coef[level - self._shared_fit.levels[0]]
         curve = points.rows[:, : coef.size] @ coef
         curve += problem.shape.offset(table.places, fit.thresholds, self._layout.origin)
-        ranges = self._ranges(moves, level, points, np.full(curve.size, confidence))
+        alphas = np.full(curve.size, 1 - confidence)
+        ranges = self._conditional(moves, level, points).ranges(alphas)
         lower, upper = (
             np.take_along_axis(each + curve, moves.choices, axis=1)
             - curve[table.firsts]
@@ -241,11 +271,6 @@ class Envelope:
         excess = np.where(np.isfinite(moves.excess), moves.excess.clip(0.0), np.nan)
         return np.nan_to_num(excess / np.maximum(scale, 1e-280), nan=np.inf)
 
-    def _budget_used(self, moves: Moves, confidence: Array) -> Array:
-        """Return D(t) / q_t^2, for each move and confidence."""
-        quantile = self._sandwich.quantile(confidence, self._dof)
-        return np.asarray(self._statistic(moves)[:, None] / quantile**2)
-
     def _parts(self, moves: Moves, level: int, quantities: Quantities) -> _Parts:
         """Express the quantities in each fit's variables, and find c(t) - C u and C."""
         member = level - self._shared_fit.levels[0]
@@ -267,13 +292,10 @@ class Envelope:
         ]
         return _Parts(centre, static, influence, with_score)
 
-    def _ranges(
-        self, moves: Moves, level: int, quantities: Quantities, confidence: Array
-    ) -> tuple[Array, Array]:
-        """Return the least and greatest c less the estimate, by move and quantity.
-
-        Where D(t) > q_t^2 the range is empty, and runs from infinity to minus infinity.
-        """
+    def _conditional(
+        self, moves: Moves, level: int, quantities: Quantities
+    ) -> ConditionalEstimates:
+        """Return the quantities' estimates and variances at each move."""
         member = level - self._shared_fit.levels[0]
         moved = moves.levels[member]
         centre, static, influence, with_score = parts = self._parts(
@@ -283,33 +305,27 @@ class Envelope:
         cross = 2 * moved.cross_meat.swapaxes(1, 2) @ static
         variance = variance + ((moved.meat @ influence + cross) * influence).sum(axis=1)
         variance = np.maximum(variance - (with_score**2).sum(axis=1), 0.0)
-        budget_left = 1 - self._budget_used(moves, confidence)
         dof = quantities.dof
         if dof is None:
             dof = self._score_variances[level].dof(quantities.rows)
-        quantile = self._sandwich.quantile(confidence, dof)
-        margin = quantile * np.sqrt(variance * np.maximum(budget_left, 0.0))
-        margin[budget_left < 0] = -np.inf
-        lower, upper = centre - margin, centre + margin
+        bounded = None
         if level in self._bounded:
             rows, room = self._bounded[level]
             slopes = self._parts(moves, level, Quantities(rows))
-            move, which = kept = (budget_left >= 0).nonzero()
-            least, greatest = bounded_ranges(
-                np.column_stack([centre[kept], slopes.centre[move]]),
-                joint_covariances(
-                    variance[kept],
-                    self._covariances(moves, level, parts, slopes)[kept],
-                    self._covariances(moves, level, slopes, slopes)[move],
-                ),
-                quantile[which] ** 2 * budget_left[kept],
+            bounded = BoundedSlopes(
+                slopes.centre,
+                self._covariances(moves, level, slopes, slopes),
+                self._covariances(moves, level, parts, slopes),
                 room,
             )
-            # If the bounds leave a quantity no curve at all, they say nothing of it.
-            cut = np.isin(which, which[least <= greatest])
-            lower[move[cut], which[cut]] = least[cut]
-            upper[move[cut], which[cut]] = greatest[cut]
-        return lower, upper
+        return ConditionalEstimates(
+            self._statistic(moves),
+            min(self._dof, self._sandwich.dof),
+            centre,
+            variance,
+            np.minimum(dof, self._sandwich.dof),
+            bounded,
+        )
 
     @property
     def _options(self) -> list[Array]:
@@ -366,7 +382,9 @@ class Envelope:
         ordered = (earliest[choices[:, :-1]] <= places[choices[:, 1:]]).all(axis=1)
         is_best = (choices == self._table.firsts).all(axis=1)
         moves = self._table.moves(choices[ordered | is_best])
-        return moves[self._budget_used(moves, np.array([confidence]))[:, 0] <= 1]
+        statistic = self._statistic(moves)
+        critical = self._sandwich.quantile(confidence, self._dof) ** 2
+        return moves[np.isfinite(statistic) & (statistic <= critical)]
 
     def _usual_probes(self) -> list[Quantities]:
         """Return the curve on a grid of x, the parameters, and the later intercepts."""
@@ -389,17 +407,20 @@ class Envelope:
             places.argmin(0),
             places.argmax(0),
         ]
-        cases = product(self._shared_fit.levels, probes, {self._least, self._most})
-        for level, quantities, confidence in cases:
-            confidences = np.full(len(quantities.rows), confidence)
-            lower, upper = self._ranges(moves, level, quantities, confidences)
-            winners += [lower.argmin(axis=0), upper.argmax(axis=0)]
+        for level, quantities in product(self._shared_fit.levels, probes):
+            found = self._conditional(moves, level, quantities)
+            for confidence in {self._least, self._most}:
+                lower, upper = found.ranges(np.full(found.dof.size, 1 - confidence))
+                winners += [lower.argmin(axis=0), upper.argmax(axis=0)]
         return np.unique(np.concatenate(winners))
 
 
 @once
 def envelope(result: Result, level: int, least: float, most: float) -> Envelope | None:
-    """Return a level's envelope, or ``None`` where only Wald's interval has meaning."""
+    """Return a level's envelope, or ``None`` where only Wald's interval has meaning.
+
+    If ``most`` is 1, the fits are a coarse few beyond the sets at ``least``.
+    """
     levels, problem, fit = fit_of_level(result, level)
     if level != levels[0]:
         return envelope(result, levels[0], least, most)
@@ -411,63 +432,48 @@ def envelope(result: Result, level: int, least: float, most: float) -> Envelope 
         return None
     estimate, variances = sandwich_with_split_ties(result)
     region = result.region.widest()
-    sets = each_of(
-        lambda k: confidence_set(result, level, k, most),
-        range(fit.thresholds.size),
-        "confidence sets",
-    )
+    sets = confidence_sets(result, level, most if most < 1 else least)
     pieces = [found.pieces.clip(region.low, region.high) for found in sets]
-    places = lattice(problem.sample, pieces, fit.thresholds)
+    if most < 1:
+        places = within(problem.sample, pieces, fit.thresholds)
+    else:
+        places = beyond(FeasibleSet(region, problem.sample), pieces, fit.thresholds)
     table = MoveTable(
         fit_of_level(result, level), variances, places, result.layout.estimated
     )
     scale = min(sets[k].scale for k in result.layout.estimated)
     dof = estimate.step_dof[level].min()
     found = Envelope(result, level, table, scale, dof, least, most)
-    return found if found.is_identified else None
-
-
-def lattice(sample: Sample, pieces: list[Array], thresholds: Array) -> list[Array]:
-    """Return the places to try for each threshold, given the pieces of its set."""
-    n_places = _N_PLACES if thresholds.size <= 2 else _N_PLACES_AMONG_MANY
-    pairs = zip(pieces, thresholds, strict=True)
-    return [_places(sample, each, threshold, n_places) for each, threshold in pairs]
+    return found if most == 1 or found.is_identified else None
 
 
 class ThresholdUncertainty(NamedTuple):
-    """The thresholds' intervals, and the envelope of the fits within them.
+    """The thresholds' confidence sets, and the envelope of the fits within them.
 
     These come from one model, or from all the groups that share the thresholds.
     """
 
-    hull: Callable[[int, int, float], Array]  # by level, threshold and confidence
+    pieces: Callable[[int, int, float], Array]  # by level, threshold and confidence
     envelope: Callable[[int, float, float], Envelope | None]  # as `envelope`
+
+    def hull(self, level: int, index: int, confidence: float) -> Array:
+        return self.pieces(level, index, confidence)[[0, -1], [0, 1]]
+
+    def focused(self, quantities: Quantities) -> "ThresholdUncertainty":
+        """Return this with each envelope's search over thresholds aimed at these."""
+
+        @cache
+        def aimed(level: int, least: float, most: float) -> Envelope | None:
+            found = self.envelope(level, least, most)
+            return found if found is None or most == 1 else found.focused(quantities)
+
+        return self._replace(envelope=aimed)
 
 
 def threshold_uncertainty(result: Result) -> ThresholdUncertainty:
     return ThresholdUncertainty(
-        lambda *which: confidence_set(result, *which).hull, partial(envelope, result)
+        lambda *which: confidence_set(result, *which).pieces, partial(envelope, result)
     )
-
-
-def _places(sample: Sample, pieces: Array, estimate: float, n_places: int) -> Array:
-    """Return the estimate, and candidates in each piece of its confidence set.
-
-    They have Chebyshev spacing, which is densest at a piece's ends, where the range of
-    c closes like an ellipse. The profile has a kink at each value of x, so those are
-    added if they are few.
-    """
-    widths = pieces[:, 1] - pieces[:, 0]
-    shares = widths / max(widths.sum(), np.finfo(float).tiny)
-    candidates = [pieces.ravel()]
-    for (low, high), share in zip(pieces, shares, strict=True):
-        angles = np.linspace(0, np.pi, 3 + round(n_places * share))[1:-1]
-        candidates.append(low + (high - low) * (1 - np.cos(angles)) / 2)
-    kinks = distinct(between(sample.x, pieces[0, 0], pieces[-1, 1]))
-    if kinks.size <= n_places:
-        candidates.append(kinks)
-    places = np.unique(np.concatenate(candidates))
-    return np.append(estimate, places[places != estimate])
 
 
 def _nearby(

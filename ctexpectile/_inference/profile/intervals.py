@@ -1,16 +1,25 @@
-"""Profile intervals for the reported quantities."""
+"""Profile intervals for the reported quantities, and the p-values that invert them."""
 
 import numpy as np
 
 from ctexpectile._inference.profile.envelope import (
+    Quantities,
     ThresholdUncertainty,
     parameters,
     threshold_uncertainty,
 )
-from ctexpectile._inference.wald import wald_intervals
+from ctexpectile._inference.wald import wald_intervals, wald_pvalues
 from ctexpectile._progress import each_of
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
+
+# P-values come from the envelope at this confidence, and those that it leaves in doubt
+# from the second. Any two would do; the first is free in a default summary.
+_USUAL = 0.95
+_STRICT = 0.999
+# A p-value below this is never in doubt. A smaller value would refine more p-values
+# that print alike, at the cost of a further confidence set.
+_NEGLIGIBLE = 1e-5
 
 
 def profile_intervals(
@@ -37,3 +46,49 @@ def profile_intervals(
             intervals[level, place] = uncertainty.hull(level, index, confidence)
     intervals[:, layout.aliased] = np.nan
     return layout.clip(intervals)
+
+
+def parameter_pvalues(
+    result: Result, level: int, places: list[int], uncertainty: ThresholdUncertainty
+) -> Array:
+    """Return two-sided p-values against 0, for some of the reported quantities."""
+    is_profiled = bool(places) and result.sample is not None
+    if not is_profiled or uncertainty.envelope(level, _USUAL, _USUAL) is None:
+        return wald_pvalues(result)[level, places]
+    quantities = parameters(result.layout, result.solution.thresholds[level])
+    estimates = result.reported()[level, places]
+    return profile_pvalues(level, quantities.part(places), estimates, uncertainty)
+
+
+def profile_pvalues(
+    level: int,
+    quantities: Quantities,
+    estimates: Array,
+    uncertainty: ThresholdUncertainty,
+) -> Array:
+    """Return the greatest alpha at which each quantity's interval holds 0.
+
+    An interval at 1 - alpha takes its thresholds from their sets at 1 - alpha. So the
+    95% sets settle a p-value of 0.05 or more. A smaller one may be decided by distant
+    thresholds, as when the last segment could be very short. A few of those are tried,
+    and if they matter, the 99.9% sets are found.
+    """
+
+    def among(least: float, most: float) -> Array:
+        found = uncertainty.envelope(level, least, most)
+        if found is None:
+            return np.zeros(estimates.size)
+        return found.pvalues(level, quantities, estimates)
+
+    def below(confidence: float, pvalues: Array) -> Array:
+        return np.minimum(pvalues, (1 - confidence) * (1 - 1e-6))
+
+    pvalues = among(_USUAL, _USUAL)
+    if not (pvalues < 1 - _USUAL).any():
+        return pvalues
+    distant = among(_USUAL, 1.0)
+    in_doubt = (pvalues < 1 - _USUAL) & (distant > np.maximum(pvalues, _NEGLIGIBLE))
+    if in_doubt.any():
+        finer = below(_USUAL, among(_STRICT, _STRICT))
+        pvalues = np.where(in_doubt, np.maximum(pvalues, finer), pvalues)
+    return np.asarray(np.maximum(pvalues, below(_STRICT, distant)))
