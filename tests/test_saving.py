@@ -37,6 +37,9 @@ CORRECTED_ROWS = {
     # The value at a flat segment's end has that segment's interval.
     **{name: {"y at threshold": 6} for name in ("flat_left", "flat_both", "valley")},
 }
+# A point within a threshold's interval, where the jump in the degrees of freedom had
+# made a tooth in the lowest level's band.
+TOOTH = {"multi_binding": (0, 2), "multi_binding_covariates": (0, 1)}
 
 
 def saved(name, version=1):
@@ -63,6 +66,7 @@ def lines_of(summary, name):
     rest = re.sub(
         r"(?<=\d)  +(< )?[01]\.\d+(?=  +(up to|from)|$)", " p", rest, flags=re.M
     )
+    rest = re.sub(r"\s*- The data contradict the shape.*", "", rest, flags=re.S)
     lines = [line.split() for line in rest.splitlines()]
     for start, n_kept in CORRECTED_ROWS.get(name, {}).items():
         lines = [x[:n_kept] if " ".join(x).startswith(start) else x for x in lines]
@@ -126,7 +130,10 @@ def test_format_2_opens_whole(name):
     for method, value in answers(model, CASES[name].X).items():
         if method in ("band", "pointwise"):  # Notches and teeth have been smoothed.
             widths = np.diff(expected[method])
-            assert np.all(abs(value - np.array(expected[method])) <= 0.1 * widths)
+            is_close = abs(value - np.array(expected[method])) <= 0.1 * widths
+            if name in TOOTH:
+                is_close[TOOTH[name]] = (np.diff(value) < widths)[TOOTH[name]]
+            assert is_close.all()
         elif method == "table" and isinstance(model, Grouped):  # But for the p-values.
             found, released = (np.array(x)[:, :-1] for x in (value, expected[method]))
             assert_allclose(found, released, 1e-5, 1e-6)

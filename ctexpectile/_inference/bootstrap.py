@@ -86,7 +86,8 @@ def percentile_intervals(
     # Replicates show nothing of the noise in what a single row or cluster decides.
     unknown = lost.all(axis=0)
     if lost.any():
-        unknown |= lost.any(axis=0) & np.isnan(standard_errors(result))
+        plain = replace(result, settings=replace(result.settings, cov_type="hc3"))
+        unknown |= lost.any(axis=0) & np.isnan(standard_errors(plain))
     values[:, unknown] = 0.0
     ends = np.nanquantile(values, [tail, 1 - tail], axis=0, method="weibull")
     intervals = np.moveaxis(ends, 0, -1)

@@ -192,6 +192,9 @@ def test_a_grid_of_years_leaves_the_intervals_about_as_wide_and_in_order():
 def test_a_coarse_grids_rounding_is_not_taken_for_noise():
     X, y = make_bent_line(200, noise=0.01, random_state=0)
     free, on_grid = (Regressor(grid=grid).fit(X, y) for grid in (None, [0, 1.4, 3]))
-    assert_allclose(on_grid.standard_errors(), free.standard_errors(), rtol=0.6)
+    # Most of the rounding goes: all but that between the grid's point and the bend.
+    plain = Regressor(grid=[0, 1.4, 3], cov_type="hc3").fit(X, y)
+    assert (free.standard_errors() < on_grid.standard_errors()).all()
+    assert (on_grid.standard_errors() < plain.standard_errors() / 2).all()
     low, high = on_grid.conf_int()[-1]
     assert low <= 1.4 < 1.5 < high

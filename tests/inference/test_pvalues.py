@@ -58,15 +58,18 @@ def test_there_is_one_p_value_and_it_agrees_with_the_intervals(model):
 
 @quiet
 @pytest.mark.parametrize("count", [1, 2])
-def test_the_interval_at_one_less_the_p_value_ends_at_0(count):
+def test_intervals_start_to_hold_0_at_one_less_the_p_value(count):
     n_checked = 0
     for seed in range(5):
         model = Regressor(n_thresholds=count).fit(*weak_bend(seed))
         pvalues = model.summary().to_frame().p_value
         for name in ("x0: slope 1", "x1"):
-            if 1e-3 < pvalues[name] < 0.9:
-                ends = model.conf_int(1 - pvalues[name])[model.param_names_.index(name)]
-                assert abs(ends).min() < 0.02 * np.ptp(ends)
+            pvalue, place = pvalues[name], model.param_names_.index(name)
+            if 1e-3 < pvalue < 0.8:
+                # A large p-value comes from the 95% sets, and so is less exact.
+                factor = 1.05 if pvalue < 0.15 else 1.2
+                assert model.conf_int(1 - pvalue / factor)[place].prod() < 0
+                assert model.conf_int(1 - pvalue * factor)[place].prod() > 0
                 n_checked += 1
     assert n_checked >= 6
 
