@@ -106,6 +106,7 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         slope_bounds: Any = None,
         through: Any = None,
         cov_type: str = "auto",
+        ar_order: int | str = "auto",
         weight_type: str = "sampling",
         keep_data: bool = True,
         max_iter: int = 100,
@@ -127,6 +128,7 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         self.slope_bounds = slope_bounds
         self.through = through
         self.cov_type = cov_type
+        self.ar_order = ar_order
         self.weight_type = weight_type
         self.keep_data = keep_data
         self.max_iter = max_iter

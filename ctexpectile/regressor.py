@@ -73,6 +73,10 @@ class BentLineExpectileRegressor(BentLineRegression):
         ``sample_weight``. At the mean it gives the usual t and F intervals. It takes no
         ``clusters``. ``"hc0"`` is the paper's sandwich, and ``"hc3"`` corrects it for
         leverage. On few rows the first is too short, and the second too long.
+    ar_order : int or "auto", default="auto"
+        The model of a series' errors, used with ``time``. ``"auto"`` averages over
+        white noise, autoregressions, seasons, and slow noise plus measurement error. An
+        integer presumes an autoregression of that order, as R's ``gls`` does.
     weight_type : {"sampling", "frequency"}, default="sampling"
         Whether inference reads ``sample_weight`` as survey or precision weights,
         whose scale does not matter, or as counts of repeated rows.
@@ -164,6 +168,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         slope_bounds: Any = None,
         through: Any = None,
         cov_type: str = "auto",
+        ar_order: int | str = "auto",
         weight_type: str = "sampling",
         keep_data: bool = True,
         max_iter: int = 100,
@@ -183,6 +188,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         self.slope_bounds = slope_bounds
         self.through = through
         self.cov_type = cov_type
+        self.ar_order = ar_order
         self.weight_type = weight_type
         self.keep_data = keep_data
         self.max_iter = max_iter

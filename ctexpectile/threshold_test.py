@@ -155,6 +155,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         through: Any = None,
         n_resamples: int = 1000,
         cov_type: str = "auto",
+        ar_order: int | str = "auto",
         weight_type: str = "sampling",
         append_hinge: bool | str = False,
         significance: float = 0.05,
@@ -177,6 +178,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         self.through = through
         self.n_resamples = n_resamples
         self.cov_type = cov_type
+        self.ar_order = ar_order
         self.weight_type = weight_type
         self.append_hinge = append_hinge
         self.significance = significance
@@ -216,8 +218,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
             *(about_shape(null) if is_bounded else ()),
             *about_series(bent or null),
             *about_autocorrelation(
-                autocorrelation.of_test(null, training.region, found.place),
-                training.features.x_name,
+                autocorrelation.of_test(null, training.region, found.place), null
             ),
         ]
         evidence = replace(evidence, remarks=tuple(remarks))

@@ -14,7 +14,7 @@ DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parents[1]
 
 quiet = pytest.mark.filterwarnings("ignore::ctexpectile.exceptions.ThresholdWarning")
-misfit = pytest.mark.filterwarnings("ignore:The residuals are autocorrelated")
+misfit = pytest.mark.filterwarnings("ignore:.*correlated in the order of")
 
 
 def single(**options):

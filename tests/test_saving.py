@@ -66,7 +66,12 @@ def lines_of(summary, name):
     rest = re.sub(
         r"(?<=\d)  +(< )?[01]\.\d+(?=  +(up to|from)|$)", " p", rest, flags=re.M
     )
-    rest = re.sub(r"\s*- The data contradict the shape.*", "", rest, flags=re.S)
+    rest = re.sub(
+        r"\s*- The (data contradict|curve's shape|residuals are).*",
+        "",
+        rest,
+        flags=re.S,
+    )
     lines = [line.split() for line in rest.splitlines()]
     for start, n_kept in CORRECTED_ROWS.get(name, {}).items():
         lines = [x[:n_kept] if " ".join(x).startswith(start) else x for x in lines]
@@ -119,11 +124,22 @@ def test_an_unfitted_format_1_estimator_fits_as_it_did(name):
     assert_golden(CASES[name].fit(model), name)
 
 
+def assert_only_inference_differs(found, released):
+    for method in ("params", "coef", "slopes", "loss", "predict"):
+        assert_allclose(found[method], released[method], 1e-9, err_msg=method)
+    for method in ("wald", "conf_int", "band"):
+        ratios = np.diff(found[method]) / np.diff(released[method])
+        assert 0.5 < np.median(ratios) < 1.5
+
+
 @models
 @quiet
 def test_format_2_opens_whole(name):
     model, expected = saved(name, 2)
     assert repr(model) == repr(saved("unfitted", 2)[name]) == repr(as_released(name, 2))
+    if name.endswith("series"):  # Their noise has a better model.
+        assert_only_inference_differs(answers(model, CASES[name].X), expected)
+        return
     # The test's title is the one text that has changed since this format was saved.
     summary = expected.pop("summary").replace("Loss-drop test", "Sup-F test")
     assert lines_of(str(model.summary()), name) == lines_of(summary, name)

@@ -25,24 +25,39 @@ NOISES = {
     "AR(2)": ([0.4, 0.25], []),
     "ARMA(1, 1)": ([0.8], [-0.4]),
 }
-CELLS = list(product(NOISES, (40, 120, 400), (0.5, 0.8)))
+# An AR(1)'s coefficient and its share of the variance, by n. The rest is white.
+SLOW_PLUS_WHITE = {120: (0.9, 0.25), 300: (0.95, 0.2)}
+CELLS = [
+    *product(NOISES, (40, 120, 400), (0.5, 0.8)),
+    *product(["slow plus white"], SLOW_PLUS_WHITE, (0.5, 0.8)),
+]
+_YEARS = np.arange(1975.0, 2010)
+_RATES = np.interp(_YEARS, [1975, 1985, 1995, 1998, 2009], [4.1, 4.18, 4, 4.05, 3.77])
 _HEADER = ["noise", "n", "tau"]
 _BURN_IN = 200
 
 
-def noise(rng: np.random.Generator, name: str, n: int) -> np.ndarray:
-    """Return a stationary normal series of variance 1."""
-    ar, ma = NOISES[name]
+def _arma(rng: np.random.Generator, ar: list, ma: list, n: int) -> np.ndarray:
     polynomials = np.r_[1.0, ma], np.r_[1.0, np.negative(ar)]
     size = np.linalg.norm(lfilter(*polynomials, np.eye(1, _BURN_IN)[0]))
     return lfilter(*polynomials, rng.normal(size=n + _BURN_IN))[_BURN_IN:] / size
+
+
+def noise(rng: np.random.Generator, name: str, n: int) -> np.ndarray:
+    """Return a stationary normal series of variance 1."""
+    if name in NOISES:
+        return _arma(rng, *NOISES[name], n)
+    phi, share = SLOW_PLUS_WHITE[n]
+    slow, white = _arma(rng, [phi], [], n), rng.normal(size=n)
+    return np.sqrt(share) * slow + np.sqrt(1 - share) * white
 
 
 def draw(
     rng: np.random.Generator, name: str, n: int, tau: float, change: float = 1.4
 ) -> Drawn:
     x = np.linspace(0, 10, n)
-    y = change * np.maximum(x - 6, 0) + noise(rng, name, n) - expectile_of("norm", tau)
+    errors = noise(rng, name, n) - expectile_of("norm", tau)
+    y = change * np.maximum(x - 6, 0) + errors * (0.5 if n == 40 else 1.0)
     return Drawn(x[:, None], y, np.array([0, 0, change, 6]), {"time": x})
 
 
@@ -62,14 +77,14 @@ def _paired(cells: list[tuple], values: np.ndarray, form: str = ".3f") -> list[l
 
 
 def _test_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> list:
-    samples = [draw(rng, name, n, tau, change) for change in (0.0, 1.4)]
+    samples = [draw(rng, name, n, tau, change) for change in (0.0, 0.7)]
     tests = [
         ThresholdTest(tau, method=method, grid=40, n_resamples=499, random_state=rng)
         for method in ("cusum", "lr")
     ]
     thorough, outcomes = _is_thorough(rng), np.full((2, 2, 2), np.nan)
     for timing, bent, method in np.ndindex(outcomes.shape):
-        if thorough or timing == bent == 0:
+        if thorough or timing == 0:
             drawn, test = samples[bent], tests[method]
             test.fit(drawn.X, drawn.y, **_both(drawn)[timing])
             outcomes[timing, bent, method] = test.pvalue_ <= 0.05
@@ -77,12 +92,13 @@ def _test_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> list
 
 
 def series_tests(runner: Runner) -> str:
-    shares = np.nanmean(runner.run(_test_trial, CELLS, 1000), axis=1)
+    shares = np.nanmean(runner.run(_test_trial, CELLS, 500), axis=1)
     header = ["size, CUSUM", "size, lr", "power, CUSUM", "power, lr"]
     return table([*_HEADER, *header], _paired(CELLS, shares))
 
 
 def _coverage_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> list:
+    """Return hits, widths and errors of t, slopes and a band; with time, and not."""
     drawn, outcomes = draw(rng, name, n, tau), []
     rows = drawn.band_rows()
     truth = np.r_[6, 0, 1.4, drawn.curve(rows)]
@@ -90,35 +106,65 @@ def _coverage_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> 
         model = BentLineExpectileRegressor(tau).fit(drawn.X, drawn.y, **metadata)
         ends = ends_of(model.summary().records[:3])
         intervals = np.vstack([ends, model.predict_band(rows)])
-        outcomes.append(hits_and_widths(intervals, truth))
-    return [*outcomes, np.full((2, truth.size), np.nan)][:2]
+        estimates = np.r_[model.threshold_, model.slopes_, model.predict(rows)]
+        outcomes.append([*hits_and_widths(intervals, truth), abs(estimates - truth)])
+    return [*outcomes, np.full((3, truth.size), np.nan)][:2]
 
 
 def series_coverage(runner: Runner) -> str:
-    results = runner.run(_coverage_trial, CELLS, 1000)
-    by_row = np.nanmean(results[:, :, :, 0], axis=1)
+    hits, widths, errors = np.moveaxis(runner.run(_coverage_trial, CELLS, 500), 3, 0)
+    by_row = np.nanmean(hits, axis=1)
     shares = np.dstack([by_row[..., :4], by_row[..., 3:].min(axis=-1)])
-    widths = np.nanmedian(results[:, :, :, 1, :4], axis=1)
-    header = [*_HEADER, "t", "slope 1", "slope 2", "band at the bend"]
-    return (
-        f"{table([*header, 'band, lowest'], _paired(CELLS, shares))}\n\n"
-        f"Median widths:\n\n{table(header, _paired(CELLS, widths, '.2f'))}"
-    )
+    ideal = 2 * np.quantile(errors[:, :, 0, :4], 0.95, axis=1)
+    ratios = np.median(widths[:, :, 0, :4], axis=1) / ideal
+    names = ["t", "slope 1", "slope 2", "band at the bend"]
+    rows = [
+        [*row, *(f"{each:.2f}" for each in own)]
+        for row, own in zip(_paired(CELLS, shares), ratios, strict=True)
+    ]
+    header = [*names, "band, lowest", *(f"width ratio, {each}" for each in names)]
+    return table([*_HEADER, *header], rows)
 
 
 def _bic_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> list:
-    drawn = draw(rng, name, n, tau, 0.0)
-    model = BentLineExpectileRegressor(tau, n_thresholds="bic", max_thresholds=3)
+    samples = [draw(rng, name, n, tau, change) for change in (0.0, 1.4)]
+    model = BentLineExpectileRegressor(tau, n_thresholds="bic", max_thresholds=2)
     outcomes = [
-        [model.fit(drawn.X, drawn.y, **metadata).n_thresholds_ > 0]
-        for metadata in _both(drawn)[: 1 + _is_thorough(rng)]
+        [model.fit(x.X, x.y, **metadata).n_thresholds_ > 0 for x in samples]
+        for metadata in _both(samples[0])[: 1 + _is_thorough(rng)]
     ]
-    return [*outcomes, [np.nan]][:2]
+    return [*outcomes, [np.nan] * 2][:2]
+
+
+def _rates_trial(rng: np.random.Generator, tau: float, on_grid: bool) -> list:
+    y = _RATES + 0.012 * rng.normal(size=_YEARS.size)
+    model = BentLineExpectileRegressor(
+        tau, n_thresholds="bic", max_thresholds=4, grid=_YEARS if on_grid else None
+    )
+    timed, plain = (
+        model.fit(_YEARS[:, None], y, time=time).n_thresholds_
+        for time in (_YEARS, None)
+    )
+    return [timed >= plain, timed == 3, plain == 3]
 
 
 def series_bic(runner: Runner) -> str:
     shares = np.nanmean(runner.run(_bic_trial, CELLS, 150), axis=1)
-    return table([*_HEADER, "a false bend"], _paired(CELLS, shares))
+    cells = list(product((0.5, 0.8), (False, True)))
+    kept = runner.run(_rates_trial, cells, 100).mean(axis=1)
+    header = [*_HEADER, "a false bend", "a true bend found"]
+    of_rates = [
+        "tau",
+        "on a grid",
+        "as many as without `time`",
+        "three",
+        "three without",
+    ]
+    return (
+        f"{table(header, _paired(CELLS, shares))}\n\n"
+        f"On 35 annual rates with three bends and independent noise:\n\n"
+        f"{table(of_rates, labelled(cells, kept))}"
+    )
 
 
 def _weak_trial(rng: np.random.Generator, n: int, tau: float) -> list:
@@ -176,7 +222,7 @@ def _autocorrelated_trial(rng: np.random.Generator, *cell: Any) -> list[bool]:
     name, n, tau = cell
     drawn = draw(rng, name, n, tau) if name in NOISES else UserDesign(*cell).draw(rng)
     metadata = {} if name in NOISES else drawn.metadata
-    return _warns(drawn, tau, metadata, "residuals are autocorrelated")
+    return _warns(drawn, tau, metadata, "correlated in the order")
 
 
 def _walk_trial(rng: np.random.Generator, name: str, n: int) -> list[bool]:

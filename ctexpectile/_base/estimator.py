@@ -1,5 +1,6 @@
 """What the estimators of one model share: reading, fitting atomically, and saving."""
 
+from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -10,6 +11,7 @@ from ctexpectile._base.fitting import Training
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.features import learn_features
 from ctexpectile._input.parameters import (
+    check_ar_order,
     check_below,
     check_count,
     check_jobs,
@@ -58,6 +60,7 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
     through: Any
     weight_type: str
     cov_type: str
+    ar_order: int | str
     max_iter: int
     tol: float
     n_jobs: int | None
@@ -150,6 +153,8 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
             frequency=frequency,
             shape=shape,
         )
+        n_times = None if sample.time is None else sample.time.size
+        sample = replace(sample, ar_order=check_ar_order(self.ar_order, n_times))
         region = read_range(
             sample, shape, features, self.threshold_range, self.trim, n_thresholds
         )

@@ -15,7 +15,7 @@ from ctexpectile._input.groups import GroupedRows
 from ctexpectile._input.table import find_column
 from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._progress import each_of
-from ctexpectile._report.groups import about_short_groups, gathered
+from ctexpectile._report.groups import about_common_noise, about_short_groups, gathered
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 from ctexpectile._warn import Caught, collected, warn
@@ -197,6 +197,7 @@ def share_thresholds(
         )
         warn([message], ConvergenceWarning)
     remarks = list(about_short_groups(dict(zip(separate, results, strict=True))))
+    remarks += about_common_noise([each._result for each in at_shared.values()])
     show = results[0].features.axis.show
     estimated = best.thresholds[results[0].layout.estimated]
     for threshold in estimated[np.isin(estimated, region.ends(best.thresholds.size))]:

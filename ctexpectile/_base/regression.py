@@ -71,7 +71,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         keep_data = check.check_flag(self.keep_data, "keep_data")
         count, most = self._counts()
         training = self._read_training(table, count)
-        if settings.cov_type == "auto" and not training.sample.is_independent:
+        if settings.cov_type == "auto" and training.sample.clusters is not None:
             # The variance function describes single rows.
             settings = replace(settings, cov_type="hc3")
         if count is None:

@@ -3,6 +3,9 @@
 Both rest on means over the rows. If m is the mean of some l, then log m has the terms
 (l / m - 1) / n, and the rows' dependence gives their variance. The intervals are
 symmetric in log(1 - D^2) and in the logarithm of the SD.
+
+A series gets no intervals. Its residuals lack the slow noise that the curve has taken
+up, so their SD is biased by about as much as it varies.
 """
 
 import numpy as np
@@ -14,6 +17,10 @@ from ctexpectile._solver.als import expectile_weights, fit_als
 from ctexpectile._solver.linalg import Span
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
+
+# An interval that runs beyond this factor each way, in a variance, says nothing. A
+# larger one would print more limits, with many digits.
+_WIDEST_FACTOR = 100
 
 
 @once
@@ -45,12 +52,10 @@ def goodness(result: Result) -> Array:
             [means[0] / means[1], (n - 1) / residual_dof],
             [means[2], n / residual_dof],
         ]
-        found[level, :, 2:] = 0.0, np.inf
-        if not sample.is_rounding(means[2] * sample.total_weight):
+        if sample.is_rounding(means[2] * sample.total_weight):
+            found[level, :, 2:] = 0.0, np.inf
+        elif sample.time is None:
             shares = values / means[:, None]
-            if sample.time is not None:  # A trend is no part of a series' noise.
-                curve = null_residuals - residuals
-                shares[1] -= expectile_weights(curve, tau) * curve**2 / means[1]
             found[level, 0, 2:] = _error_of_mean(sample, shares[0] - shares[1])
             found[level, 1, 2:] = _error_of_mean(sample, shares[2])
     return found
@@ -65,15 +70,19 @@ def _error_of_mean(sample: Sample, values: Array) -> tuple[float, float]:
     terms = dependence.terms(ones, scores)[0]
     error = float(np.linalg.norm(terms) / sample.total_weight)
     own = float(satterthwaite(terms, dependence.repeats))
-    return error, min(own, dependence.dof(1, "hc3"), scores.slow_dof)
+    return error, min(own, dependence.dof(1, "hc3"))
 
 
 def goodness_numbers(result: Result, level: int, confidence: float) -> Array:
-    """Return D^2 and the residuals' deviation, each with its error and interval."""
+    """Return D^2 and the residuals' deviation, each with its error and interval.
+
+    Those are NaN where they cannot be known.
+    """
     values, factors, errors, dof = goodness(result)[level].T
-    margins = np.outer(student_quantile(confidence, dof) * errors, [-1, 1]).clip(
-        -50, 50
-    )
+    margins = student_quantile(confidence, dof) * errors
+    is_known = margins < np.log(_WIDEST_FACTOR)
+    errors = np.where(is_known, errors, np.nan)
+    margins = np.outer(np.where(is_known, margins, np.nan), [-1, 1])
     ends = (values * factors)[:, None] * np.exp(margins)
     explained = 1 - values[0]
     deviation = np.sqrt(values[1] * factors[1])
@@ -83,7 +92,7 @@ def goodness_numbers(result: Result, level: int, confidence: float) -> Array:
                 explained,
                 values[0] * errors[0],
                 1 - ends[0, 1],
-                max(1 - ends[0, 0], explained),
+                np.maximum(1 - ends[0, 0], explained),
             ],
             [deviation, deviation * errors[1] / 2, *np.sqrt(ends[1])],
         ]

@@ -53,6 +53,10 @@ _ORTHOGONAL = 1e-6
 # The terms kept for Satterthwaite's sum of fourth powers, which the largest dominate.
 # More would cost time at every row of a band, and change only large degrees of freedom.
 _MOST_TERMS = 1000
+# A series' noise is modelled beside a ramp in place of each step, this wide in SDs of
+# x. A narrower one is nearer the step, and a wider one nearer the line that is fitted
+# too.
+_RAMP_WIDTH = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ class Sandwich:
     undefined: Array  # unit directions, times `sizes`, that have no variance
     dof: float  # of the Student quantile; infinite for the normal one
     step_dof: Array  # Satterthwaite's, by level and estimated threshold
-    slow_dof: float  # as `dof`, for all but the slopes and the thresholds
+    slow_dof: float  # as `dof`, for heights and effects: fewer on a percentile curve
     pooled_scales: Array  # each level's ratio of variance to bread, over all rows
 
     def is_undefined(self, rows: Array, columns: slice = slice(None)) -> Array:
@@ -160,10 +164,7 @@ class ScoreVariance:
         if self.calibrated is not None:
             part = np.minimum((rows @ self.share_error) ** 2 / totals, 1.0)
             own = 1 / (1 / own + part**2 / self.calibrated.dof)
-        by_slopes, by_rest = (
-            combined_dof(own, dof) for dof in (self.scores.dof, self.scores.slow_dof)
-        )
-        return np.where(rows[:, self.slow].any(axis=1), by_rest, by_slopes).clip(2.0)
+        return np.asarray(combined_dof(own, self.scores.dof).clip(2.0))
 
 
 def involves(scaled_rows: Array, directions: Array) -> Array:
@@ -249,7 +250,10 @@ def level_fits(result: Result) -> list[LevelFit]:
 
 
 def _ties(sample: Sample, thresholds: Array) -> list[tuple[int, slice]]:
-    """Return each threshold that lies on a repeated value of x, with those rows."""
+    """Return each threshold that lies on a repeated value of x, with those rows.
+
+    In a series one row is enough, as its neighbours' noise goes with it.
+    """
     found = []
     for index, threshold in enumerate(thresholds):
         first = sample.x.searchsorted(threshold)
@@ -257,7 +261,7 @@ def _ties(sample: Sample, thresholds: Array) -> list[tuple[int, slice]]:
         count = (
             stop - first if sample.repeats is None else sample.repeats[first:stop].sum()
         )
-        if count > 1:
+        if count > (sample.time is None):
             found.append((index, slice(first, stop)))
     return found
 
@@ -316,7 +320,7 @@ def analyse(
     size = levels[0].sizes.size
     steps = bread.reshape(len(levels), size, len(terms))[:, size - len(estimated) :]
     model_dof = min(level.score_variance.scores.dof for level in levels)
-    slow_dof = min(level.score_variance.scores.slow_dof for level in levels)
+    slow_dof = model_dof
     for level in levels:
         if level.score_variance.calibrated is not None:
             slow_dof = min(slow_dof, level.score_variance.calibrated.dof)
@@ -367,8 +371,9 @@ def _level(
 
     def smooth() -> Array:
         # A random walk could use a step to explain an outlier at the threshold away.
-        hinges = np.maximum(problem.sample.x - steps[:, None], 0.0)
-        return np.vstack([jacobian[: len(jacobian) - n_steps], hinges**2])
+        x = problem.sample.x
+        ramps = np.tanh((x - steps[:, None]) / (_RAMP_WIDTH * x.std()))
+        return np.vstack([jacobian[: len(jacobian) - n_steps], ramps])
 
     noise = residuals
     if on_grid and n_steps and cov_type in ("auto", "classical"):

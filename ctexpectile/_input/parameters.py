@@ -17,8 +17,12 @@ MOST_CATEGORY_LEVELS = 200
 MOST_GRID_POINTS = 100_000
 # The test factors a square matrix with a row for each candidate at each level.
 MOST_TEST_CANDIDATES = 5000
+# A lag costs a band of each matrix. This is two years of weeks.
+MOST_LAGS = 104
 # Every draw or replicate is kept in memory.
 MOST_RESAMPLES = 1_000_000
+# With fewer rows for each lag, an autoregression can fit the noise almost exactly.
+_ROWS_PER_LAG = 4
 
 
 def is_real(value: Any) -> bool:
@@ -37,6 +41,25 @@ def check_share(value: Any, name: str) -> float:
     if is_real(value) and 1 < value < 100:
         hint = f" For {float(value):g}%, use {name}={float(value) / 100:g}."
     raise ValueError(f"{name} must be strictly between 0 and 1, got {value!r}.{hint}")
+
+
+def check_ar_order(value: Any, n_times: int | None) -> int | None:
+    """Return the order of a series' autoregression, or ``None`` for ``"auto"``."""
+    if isinstance(value, str):
+        check_option(value, "ar_order, if not a number,", "auto")
+        return None
+    order = check_count(value, "ar_order", 0, MOST_LAGS)
+    if n_times is None:
+        raise ValueError(
+            f"ar_order={order} describes a series, but fit was given no times. Pass "
+            "each row's time as time=, or use ar_order='auto'."
+        )
+    if n_times < _ROWS_PER_LAG * order:
+        raise ValueError(
+            f"ar_order={order} is too high for {n_times} rows. Use at most "
+            f"{n_times // _ROWS_PER_LAG}, or ar_order='auto'."
+        )
+    return order
 
 
 def check_levels(values: Any, name: str) -> tuple[float, ...]:

@@ -173,7 +173,7 @@ def about_order(result: Result) -> Iterator[str]:
     """Yield what is amiss with a series, declared or not."""
     yield from about_series(result)
     found = autocorrelation.of_regression(result)
-    yield from about_autocorrelation(found, result.features.x_name)
+    yield from about_autocorrelation(found, result)
 
 
 def about_few_rows(result: Result) -> Iterator[str]:

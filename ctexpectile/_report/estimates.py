@@ -19,12 +19,14 @@ from ctexpectile._inference.sandwich import sandwich
 from ctexpectile._inference.wald import standard_errors, wald_intervals
 from ctexpectile._input.dates import Axis
 from ctexpectile._report import rounding
+from ctexpectile._report.series import error_model
 from ctexpectile._report.shapes import slope_remark
 from ctexpectile._result import Result
 from ctexpectile._shape import FLAT
 from ctexpectile._typing import Array
 
 _COLUMNS = ("estimate", "std_error", "lower", "upper")
+_NO_INTERVAL = "no interval"
 _PRINTED_ORDER = ("threshold", "value", "slope", "change", "intercept", "effect", "fit")
 
 
@@ -55,6 +57,8 @@ class Row(NamedTuple):
 
     def texts(self, digits: int | None) -> list[str]:
         texts = [rounding.rounded(each, self.unit, digits) for each in self.numbers]
+        if self.note.startswith(_NO_INTERVAL):
+            return [texts[0], "", "", ""]
         if self.axis is not None:
             for k in (0, 2, 3):
                 texts[k] = rounding.position(
@@ -65,6 +69,8 @@ class Row(NamedTuple):
     def cell(self, digits: int | None) -> str:
         """Return the estimate with its interval, for a table with many models."""
         estimate, _, low, high = self.texts(digits)
+        if self.note.startswith(_NO_INTERVAL):
+            return f"{estimate} ({_NO_INTERVAL})"
         if self.note.endswith(("fixed", "flat", "aliased")):
             return f"{estimate} ({'aliased' if self.note == 'aliased' else 'fixed'})"
         mark = ", on its bound" if self.note.endswith("bound") else ""
@@ -241,6 +247,9 @@ def _derived(
         "residual SD",
     )
     fit = zip(names, goodness_numbers(result, level, confidence), strict=True)
-    return rows + [
-        Row("fit", name, each) for name, each in fit if not np.isnan(each[0])
-    ]
+    why = "for a series" if error_model(result) else "from so little data"
+    for name, each in fit:
+        if not np.isnan(each[0]):
+            note = f"{_NO_INTERVAL} {why}" if np.isnan(each[2]) else ""
+            rows.append(Row("fit", name, each, note=note))
+    return rows

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ctexpectile._inference.groups.common_noise import common_correlation
 from ctexpectile._inference.groups.comparisons import differences
 from ctexpectile._inference.groups.sharing import SharedAnalysis
 from ctexpectile._inference.profile.envelope import threshold_uncertainty
@@ -76,6 +77,22 @@ def about_short_groups(results: dict[Any, Result]) -> Iterator[str]:
             "common threshold is sought only where every group has data, so this "
             "result is misleading. Leave those groups out."
         )
+
+
+def about_common_noise(results: list[Result]) -> Iterator[str]:
+    """Yield a message if groups that share their thresholds also share their noise."""
+    correlation = common_correlation(results)
+    if correlation is None:
+        return
+    x_name = results[0].features.x_name
+    when = x_name if results[0].rows().time is None else "time"
+    yield (
+        f"The groups' residuals move together at each {when} (correlation "
+        f"{correlation:.2f}). Shared thresholds take the groups as independent, so "
+        "their intervals are too short. For a valid interval, fit one regressor to the "
+        f"groups' mean of y at each {when}, with time= if that is a series. A shape "
+        "that misfits every group looks the same."
+    )
 
 
 def about_sharing(analysis: SharedAnalysis, confidence: float) -> Iterator[str]:

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ctexpectile._inference.autocorrelation import Autocorrelation
-from ctexpectile._inference.dependence.autoregression import Autoregression, step_of
-from ctexpectile._inference.dependence.serial import Innovations, Serial
+from ctexpectile._inference.dependence.autoregression import step_of
+from ctexpectile._inference.dependence.averaging import Model, Posterior
+from ctexpectile._inference.dependence.serial import Serial, SeriesScores
 from ctexpectile._inference.sandwich import score_variances
 from ctexpectile._result import Result, once
+from ctexpectile._typing import Array
 
 # A shorter series is warned of. Even at this length, docs/validation.md finds intervals
 # and p-values only a guide.
@@ -25,43 +27,101 @@ _LEAST_IN_TOTAL = 0.3
 _PAUSE = 20
 # Such gaps that make a series one of bursts. Fewer would warn of a single outage.
 _FEWEST_PAUSES = 3
+# A model is called autocorrelated if it multiplies a trend's variance by more than
+# this, or divides it. A smaller factor would name what changes no interval much.
+_NOTABLE_GAIN = 1.25
+# The weight that such models need for the summary to describe one. With less, the noise
+# of independent rows would often be described.
+_CLEAR_WEIGHT = 0.8
 
 
-def _models(result: Result) -> list[Autoregression]:
+def _levels(result: Result) -> list[SeriesScores]:
     if result.rows().time is None:
         return []
     scores = [each.scores for each in score_variances(result)]
-    return [each.model for each in scores if isinstance(each, Innovations)]
+    return [each for each in scores if isinstance(each, SeriesScores)]
 
 
 @once
 def error_model(result: Result) -> tuple[str, ...]:
-    """Return a sentence on each level's autoregression; none without ``time``."""
+    """Return a sentence or two on each level's noise; none without ``time``."""
     sentences = []
-    for level, model in enumerate(_models(result)):
+    for level, scores in enumerate(_levels(result)):
+        if scores.posterior is None:
+            continue
         where = f" at {result.settings.label(level)}" if result.n_levels > 1 else ""
-        numbers = ", ".join(
-            f"{round(each, 2) + 0.0:.2f}" for each in model.coefficients
-        )
-        noun = "coefficient" if model.partials.size == 1 else "coefficients"
-        holes = (
-            " It steps from row to row, ignoring holes." if model.skips_holes else ""
-        )
-        sentences.append(
-            f"Errors{where}: AR({model.partials.size}), with {noun} {numbers}.{holes}"
-        )
+        noise = _in_words(scores.posterior, result.rows().ar_order)
+        words = f"Errors{where}: {noise}."
+        if scores.posterior.skips_holes:
+            words += " They step from row to row, ignoring holes."
+        if result.rows().ar_order != 0:
+            factor = f"{scores.widening:.{1 if scores.widening < 5 else 0}f}"
+            words += (
+                f" Intervals are about {factor} times as wide as for independent rows."
+            )
+        sentences.append(words)
     return tuple(sentences)
 
 
+def _in_words(posterior: Posterior, order: int | None) -> str:
+    """Describe the likeliest kind of noise."""
+    if order == 0:
+        return "independent, as ar_order=0 presumes"
+    models, weights = posterior.models, posterior.weights
+    if order is not None:
+        return f"{_autoregression(models[weights.argmax()])}, as ar_order presumes"
+    is_correlated = np.array([_is_correlated(model) for model in models])
+    if weights[is_correlated].sum() < _CLEAR_WEIGHT:
+        return "no clear autocorrelation, though some cannot be ruled out"
+    model = models[np.where(is_correlated, weights, 0.0).argmax()]
+    if model.share == 1:
+        return f"autocorrelated, most like an {_autoregression(model)}"
+    return (
+        f"autocorrelated, most like slow noise for {model.share:.0%} of the variance "
+        f"({_autoregression(model)}) plus independent noise"
+    )
+
+
+def _is_correlated(model: Model) -> bool:
+    partials = model.autoregression.partials
+    gain = model.share * np.prod((1 + partials) / (1 - partials)) + 1 - model.share
+    return bool(partials.size > 1 or abs(np.log(gain)) > np.log(_NOTABLE_GAIN))
+
+
+def _autoregression(model: Model) -> str:
+    phi = model.autoregression.coefficients
+    digits = 3 if 0.99 < phi[0] < 1 else 2
+    shown = [f"{round(each, digits) + 0.0:.{digits}f}" for each in phi]
+    if phi.size == 1:
+        return f"AR(1) with coefficient {shown[0]}"
+    if phi.size <= 3:
+        return f"AR({phi.size}) with coefficients {', '.join(shown)}"
+    largest = np.sort(abs(phi).argsort()[-3:])
+    lags = ", ".join(f"{shown[k]} at lag {k + 1}" for k in largest)
+    return f"AR({phi.size}) whose largest coefficients are {lags}"
+
+
+def _persistence(scores: SeriesScores, steps: Array) -> float:
+    """Return the posterior median of the share of an error that the next row keeps."""
+    posterior = scores.posterior
+    if posterior is None:
+        return 0.0
+    sums = np.array(
+        [x.autoregression.coefficients.sum() * x.share for x in posterior.models]
+    )
+    order = sums.argsort()
+    median = sums[order[posterior.weights[order].cumsum().searchsorted(0.5)]]
+    steps_per_row = 1 if posterior.skips_holes else steps[-1] / (steps.size - 1)
+    return float(max(median, 0.0) ** steps_per_row)
+
+
 def about_series(result: Result) -> Iterator[str]:
-    """Yield why the autoregression may not do justice to a declared series."""
+    """Yield why the models of the noise may not do justice to a declared series."""
     time = result.rows().time
     if time is None:
         return
     series = Serial(result.rows(), time)
-    model = max(_models(result), key=lambda each: each.coefficients.sum())
-    steps_per_row = 1 if model.skips_holes else series.steps[-1] / (time.size - 1)
-    persistence = max(model.coefficients.sum(), 0.0) ** steps_per_row
+    persistence = max(_persistence(each, series.steps) for each in _levels(result))
     changes = np.diff(result.rows().y[series.order])
     is_total = persistence > _LEAST_IN_TOTAL and changes.min() >= 0
     if is_total or persistence > max(_LEAST_WALK, 1 - _WALK_SHORTFALL / time.size):
@@ -91,15 +151,38 @@ def about_series(result: Result) -> Iterator[str]:
         )
 
 
-def about_autocorrelation(found: Autocorrelation | None, x_name: str) -> Iterator[str]:
+def _is_a_time(result: Result) -> bool:
+    """Say whether x could be a series' time: dates, or distinct and mostly regular."""
+    gaps = np.diff(result.rows().x)
+    if result.features.axis.dates:
+        return True
+    step = np.median(gaps)
+    return bool(gaps.min() > 0 and np.mean(abs(gaps - step) < 0.1 * step) > 0.5)
+
+
+def about_autocorrelation(found: Autocorrelation | None, fit: Result) -> Iterator[str]:
     """Yield a message if rows that were given as independent clearly are not."""
     if found is None:
         return
+    x_name = fit.features.x_name
+    is_plain = fit.settings.taus == (0.5,) and fit.rows().weights is None
+    kind = "neighbours" if is_plain else "neighbours' scores"
+    if found.along_x and not np.diff(fit.rows().x).all():
+        kind = (
+            f"the mean {'residuals' if is_plain else 'scores'} at neighbouring values"
+        )
     order = x_name if found.along_x else "the rows"
+    sign = f"in the order of {order} ({found.correlation:.2f} between {kind})"
+    if found.along_x and not _is_a_time(fit):
+        yield (
+            "The curve's shape seems to misfit, as the residuals are correlated "
+            f"{sign}. Look at ResidualDisplay, and try more thresholds or a transform "
+            f"of {x_name} or y. If the rows are a series, pass time= to fit."
+        )
+        return
     message = (
-        f"The residuals are autocorrelated in the order of {order} "
-        f"({found.correlation:.2f} between neighbours). Either the rows are a series, "
-        "or the curve's shape misfits. For a series, pass time= to fit: without it, "
+        f"The residuals are autocorrelated {sign}. Either the rows are a series, or "
+        "the curve's shape misfits. For a series, pass time= to fit: without it, "
         "intervals are too short and bends are found that are not there."
     )
     if not found.along_x:

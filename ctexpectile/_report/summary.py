@@ -117,6 +117,8 @@ def kind_of_errors(*results: Result) -> str:
     cov_type, dof = results[0].settings.cov_type, [sandwich(x).dof for x in results]
     names = {"auto": "moderated sandwich", "classical": "classical"}
     kind = names.get(cov_type, f"{cov_type} sandwich")
+    if error_model(results[0]) and cov_type != "classical":
+        kind = "sandwich with modelled errors"
     if min(dof) == np.inf:
         return f"{kind}, with normal quantiles"
     ends = [max(round(x, 1 if x < 10 else 0), 0) for x in (min(dof), max(dof))]

@@ -79,7 +79,11 @@ def _test_from_format_1(saved: Saved, state: Saved) -> Saved:
 def _from_format_2(saved: Saved) -> None:
     """Add what a regression's record has gained."""
     record = saved.get("result")
-    if record is not None and "sample" not in record:
+    if record is None:
+        return
+    if "sample" in record:
+        saved["result"] = record | {"sample": record["sample"] | {"ar_order": None}}
+    else:
         saved["result"] = record | {"absorbs_clusters": False}
 
 

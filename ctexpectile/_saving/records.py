@@ -69,6 +69,7 @@ _KEYS: dict[type, dict[str, str]] = {
         "frequency": "frequency",
         "time": "time",
         "first_given": "first_given",
+        "ar_order": "ar_order",
     },
     Grouping: {
         "keys": "keys",

@@ -44,6 +44,7 @@ class Sample:
     time: Array | None = None  # distinct, if the rows are a series
     # Where the first rows stand, in the order in which they were given.
     first_given: Array | None = None
+    ar_order: int | None = None  # of a series' errors, if the user has stated it
 
     @cached_property
     def total_weight(self) -> float:

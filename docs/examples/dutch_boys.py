@@ -27,7 +27,7 @@ taus = (0.05, 0.15, 0.25, 0.3, 0.4, 0.5, 0.8, 0.9, 0.95, 0.98)
 
 # Growth is a smooth curve, and the package warns that one bend misfits it. That is the
 # paper's model, so carry on; the last part takes the warning up.
-warnings.filterwarnings("ignore", "The residuals are autocorrelated")
+warnings.filterwarnings("ignore", ".*correlated in the order of")
 
 test = ThresholdTest(taus, random_state=0).fit(X, height)
 print(f"A bend at some level: p = {test.pvalue_:.3f}")

@@ -8,6 +8,7 @@ errors follow the calendar. Give a file name as the argument to save a picture t
 """
 
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,10 @@ print(valley.fit(X, demand, time=dates).summary(), end="\n\n")
 for kind, (low, high) in zip(("ordinary", "peak"), valley.thresholds_, strict=True):
     print(f"On {kind} days, demand is flat from {low:.1f} to {high:.1f} °C.")
 
+# The summary notes that the floor is not quite flat: demand creeps up across it. The
+# two temperatures are thus a convention, as those of heating and cooling degree days
+# are.
+warnings.filterwarnings("ignore", "The data contradict the shape")
 at = {"WorkDay": 1, "weekday": "Wednesday", "summer_break": 0}
 display = BentLineDisplay.from_estimator(valley, X, demand, at=at)
 if len(sys.argv) > 1:

@@ -26,8 +26,6 @@ for warning in caught:
 model = BentLineExpectileRegressor(n_thresholds="bic").fit(X, y, time=year)
 print(f"\nTaking them as a series, it finds {model.n_thresholds_}.\n")
 print(model.summary(), end="\n\n")
-# The picture would repeat the summary's note that the bend could lie anywhere.
-warnings.filterwarnings("ignore", ".*reaches both ends of its range")
 BentLineDisplay.from_estimator(model)
 ResidualDisplay.from_estimator(model)
 

@@ -15,7 +15,7 @@ from ctexpectile import BentLineExpectileRegressor
 from ctexpectile.plot import BentLineDisplay, ResidualDisplay
 
 # The model with one bend misfits on purpose, and the package says so.
-warnings.filterwarnings("ignore", ".*The residuals are autocorrelated")
+warnings.filterwarnings("ignore", ".*shape seems to misfit")
 
 crash = data("MASS", "mcycle")
 X, y = crash[["times"]], crash["accel"]

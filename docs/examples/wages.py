@@ -17,7 +17,7 @@ from ctexpectile.plot import BentLineDisplay
 
 # With so many rows, the package sees that the curve is smoother than a few straight
 # pieces. The summary says so; the thresholds then describe where it turns most.
-warnings.filterwarnings("ignore", ".*The residuals are autocorrelated")
+warnings.filterwarnings("ignore", ".*shape seems to misfit")
 
 men = data("AER", "CPS1988")
 X = men[["experience", "education", "ethnicity", "smsa", "region", "parttime"]]

@@ -15,14 +15,16 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dtbtrs
 from scipy.signal import lfilter, lfiltic
 
+from ctexpectile._inference.dependence.banded import LowerBand
 from ctexpectile._typing import Array
 
-# A longer hole counts as this many steps, which errs toward correlation. A larger value
-# is more exact near a random walk, and needs correlations at more lags.
+# For p above 1, a longer hole counts as this many steps, which errs toward correlation.
+# A larger value is more exact near a random walk, and needs correlations at more lags.
 _LONGEST_GAP = 200
+# The same for any p. It only keeps the steps from overflowing.
+_MOST_STEPS = 1e9
 # The size of one batch's arrays. Larger ones take more memory, and fewer NumPy calls.
 _BATCH_NUMBERS = 2_000_000
 # A ridge that keeps a nearly singular matrix invertible. A larger one would add bias.
@@ -38,6 +40,7 @@ class Patterns(NamedTuple):
 
 def patterns_of(steps: Array, order: int) -> Patterns:
     """Return the patterns of rows at these ascending steps. The first has no hole."""
+    steps = np.append(0, np.diff(steps).clip(max=_LONGEST_GAP).cumsum())
     regular = np.arange(order + 1)
     irregular = np.ones(steps.size, dtype=bool)
     irregular[order:] = steps[order:] - steps[:-order] > order
@@ -66,7 +69,7 @@ def step_of(time: Array) -> float:
 def steps_of(time: Array) -> Array:
     """Return ascending times as whole steps, from 0."""
     gaps, step = np.diff(time), step_of(time)
-    counts = np.rint(np.minimum(gaps, _LONGEST_GAP * step) / step).clip(1)
+    counts = np.rint(np.minimum(gaps, _MOST_STEPS * step) / step).clip(1)
     return np.concatenate([[0], counts.astype(np.int64).cumsum()])
 
 
@@ -114,53 +117,25 @@ def rows_of_a(partials: Array, lags: Array) -> Array:
     return entries
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Autoregression:
-    """One model on one series. Variables run along the last axis, in time order."""
+    """One model on one series. With a kappa of 0 it is white noise."""
 
     partials: Array
-    patterns: Patterns
-    skips_holes: bool = False  # whether the rows are taken as consecutive
+    steps: Array  # of the rows, ascending
 
     @property
     def coefficients(self) -> Array:
         return _durbin_levinson(self.partials[None])[0][0]
 
     @cached_property
-    def _band(self) -> Array:
-        """A's transpose in LAPACK's upper band storage: column i is A's row i."""
-        entries = rows_of_a(self.partials[None], self.patterns.lags)[0]
-        return entries[:, ::-1][self.patterns.of_row].T
-
-    @property
-    def diagonal(self) -> Array:
-        return self._band[-1]
-
-    def whiten(self, values: Array) -> Array:
-        """Return A u, for each variable u."""
-        innovations = values * self._band[-1]
-        for lag in range(1, len(self._band)):
-            innovations[..., lag:] += values[..., :-lag] * self._band[-1 - lag, lag:]
-        return innovations
-
-    def colour(self, innovations: Array) -> Array:
-        """Undo ``whiten``, for one variable or more."""
-        return dtbtrs(self._band, np.atleast_2d(innovations).T, trans="T")[0].T.reshape(
-            innovations.shape
+    def a(self) -> LowerBand:
+        if self.partials.size > 1:
+            patterns = patterns_of(self.steps, self.partials.size)
+            entries = rows_of_a(self.partials[None], patterns.lags)[0]
+            return LowerBand(entries[:, ::-1][patterns.of_row].T.copy())
+        # An AR(1) has the correlation phi^gap with the row before.
+        before = np.append(0.0, self.partials[0] ** np.diff(self.steps))
+        return LowerBand(
+            np.array([-before, np.ones_like(before)]) / np.sqrt(1 - before**2)
         )
-
-    def backward(self, values: Array, rows: slice, later: Array) -> Array:
-        """Return b = inv(A') a at some rows, so that the sum of a u is that of b (A u).
-
-        ``later`` holds b at the rows that follow, up to p of them.
-        """
-        order, stop = self.partials.size, rows.stop
-        right_sides = np.array(values, order="C")
-        if right_sides.size == 0:  # SciPy's dtbtrs would write out of bounds.
-            return right_sides
-        for ahead, known in enumerate(later.T[:order]):
-            count = min(order - ahead, stop - rows.start)
-            entries = self._band[order - ahead - count : order - ahead, stop + ahead]
-            right_sides[:, -count:] -= known[:, None] * entries
-        solved = dtbtrs(self._band[:, rows], right_sides.T, overwrite_b=True)[0]
-        return np.asarray(solved.T)

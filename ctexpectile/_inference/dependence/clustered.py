@@ -56,9 +56,7 @@ class Clustered:
         """
         size = len(span.basis)
         if size == 0:  # Nothing was estimated.
-            return Scores(
-                weigh(residuals, span.weights), np.empty((0, 0)), np.inf, np.inf
-            )
+            return Scores(weigh(residuals, span.weights), np.empty((0, 0)), np.inf)
         deleted = np.empty_like(residuals)
         leverage_one = []
         for rows, codes in self._batches(size * size):
@@ -76,15 +74,10 @@ class Clustered:
             deleted[rows] = residuals[rows] + (basis * shifts[:, codes]).sum(axis=0)
             leverage_one.append(directions.transpose(0, 2, 1)[alone])
         if cov_type != "hc0":
-            return Scores(
-                weigh(deleted, span.weights), np.vstack(leverage_one), np.inf, np.inf
-            )
+            return Scores(weigh(deleted, span.weights), np.vstack(leverage_one), np.inf)
         inflation = np.sqrt(self.n_clusters / (self.n_clusters - 1))
         return Scores(
-            weigh(residuals, span.weights) * inflation,
-            np.vstack(leverage_one),
-            np.inf,
-            np.inf,
+            weigh(residuals, span.weights) * inflation, np.vstack(leverage_one), np.inf
         )
 
     def terms(self, variables: Array, scores: Scores) -> Array:

@@ -64,7 +64,7 @@ class Independent:
             # The power is 1/2 up to twice the mean leverage, and then grows to 2.
             usual = 2 * max(len(span.basis), 1) / self.sample.n_observations
             scores /= remaining ** (np.clip((1 - remaining) / usual, 1, 4) / 2)
-        return Scores(scores, span.basis[:, alone].T, np.inf, np.inf)
+        return Scores(scores, span.basis[:, alone].T, np.inf)
 
     def _modelled(
         self, span: Span, scores: Array, remaining: Array, is_pooled: bool
@@ -79,7 +79,6 @@ class Independent:
         return Scores(
             np.sqrt(variances * repeats),
             np.empty((0, len(span.basis))),
-            dof,
             dof,
             observed=scores,
             prior_dof=prior_dof,

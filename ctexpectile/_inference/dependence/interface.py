@@ -34,10 +34,7 @@ class Scores:
 
     values: Array
     leverage_one: Array  # directions in the basis that one unit determines alone
-    # The degrees of freedom of any model of their dependence: for the slopes and the
-    # thresholds, and for whatever else may follow the slowest swings of the noise.
-    dof: float
-    slow_dof: float
+    dof: float  # of any model of their variance or dependence
     observed: Array | None = field(default=None, kw_only=True)
     # What such a model adds to the degrees of freedom of a quantity's own rows.
     prior_dof: float = field(default=0.0, kw_only=True)

@@ -1,4 +1,4 @@
-"""Fitting an autoregression to the errors of a regression, and choosing its order.
+"""Fitting an autoregression to the errors of a regression, and choosing its lags.
 
 Residuals of a fitted trend are less correlated than the errors were. The restricted
 likelihood allows for that. With A as in ``autoregression.py``, and J the k variables
@@ -7,7 +7,7 @@ that were fitted, it minimises
     -2 log det A + log det(J' A' A J) + (n - k) log(min over b of |A (u - J b)|^2).
 """
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -19,7 +19,6 @@ from ctexpectile._inference.dependence.autoregression import (
     patterns_of,
     rows_of_a,
 )
-from ctexpectile._solver.linalg import Span
 from ctexpectile._typing import Array
 
 # The highest order without a season. More lags follow longer memory, and cost time.
@@ -28,12 +27,13 @@ _HIGHEST_USUAL_ORDER = 14
 _LONGEST_SEASON = 24
 # In standard errors: about the two-sided 0.1% normal quantile, as many lags are tried.
 _CLEAR_SEASON = 3.3
-# AIC's charge for each parameter.
+# AIC's charge for a parameter, by which closing the holes must improve the fit.
 _AIC_PENALTY = 2.0
-# The likelihood takes stretches of a longer series. More rows are more exact, and
-# slower.
-_MOST_ROWS = 20_000
-# The same for rows with a rare pattern of holes, which every evaluation must visit.
+# Each pattern of holes costs a solve at every evaluation, and their number grows fast
+# with the order. So the order is halved, down to 2, while there are more than this.
+_MOST_PATTERNS = 200
+# The likelihood takes stretches of a series with more rows of rare patterns than this.
+# More rows are more exact, and slower.
 _MOST_RARE_ROWS = 2000
 # A pattern with this many rows is summed once. That saves time only if it has many.
 _COMMON = 30
@@ -41,18 +41,25 @@ _COMMON = 30
 _STRETCH = 100
 
 
-class _Likelihood:
-    """Minus twice the restricted or the plain log-likelihood, in atanh(kappa)."""
+class Fitted(NamedTuple):
+    """An autoregression's estimate, in the angles atanh(kappa)."""
 
-    def __init__(
-        self, variables: Array, patterns: Patterns, rows: Array, restricted: bool = True
-    ) -> None:
-        """Take the regressors and then u, and the rows whose innovations count."""
-        self._restricted = restricted
+    angles: Array  # at every lag up to the order
+    free: Array  # the positions of those that were estimated; the others are 0
+    covariance: Array  # of those
+
+
+class _Likelihood:
+    """Minus twice the restricted log-likelihood, in the free angles."""
+
+    def __init__(self, variables: Array, steps: Array, free: Array) -> None:
+        """Take the regressors and then u, their steps, and the free angles' places."""
+        self._free = free
+        patterns = patterns_of(steps, free[-1] + 1)
+        rows = _counted_rows(patterns)
         used, of_row, self._counts = np.unique(
             patterns.of_row[rows], return_inverse=True, return_counts=True
         )
-        self.patterns = patterns
         self._lags = patterns.lags[used]
         size, n_variables = self._lags.shape[1], len(variables)
         # A row before the start has no entry in A, so any row will do.
@@ -69,11 +76,13 @@ class _Likelihood:
         self._products = products.reshape(-1, n_variables**2)
         rare = ~is_common[of_row]
         self._lagged, self._of_row = lagged[rare], of_row[rare]
-        self.dof = rows.size - (len(variables) - 1) * restricted
+        self.dof = max(rows.size - len(variables) + 1, 1)
 
     def __call__(self, angles: Array) -> Array:
         """Return the value for each row of angles."""
-        entries = rows_of_a(np.tanh(angles), self._lags)
+        partials = np.zeros((len(angles), self._free[-1] + 1))
+        partials[:, self._free] = np.tanh(angles)
+        entries = rows_of_a(partials, self._lags)
         size = self._lagged.shape[2]
         common = entries[:, self._common]
         pairs = common[..., :, None] * common[..., None, :]
@@ -86,9 +95,7 @@ class _Likelihood:
         diagonal += JITTER * diagonal.max(axis=1, keepdims=True)
         grams[:, range(size), range(size)] = diagonal
         logs = np.log(np.linalg.cholesky(grams)[:, range(size), range(size)])
-        fit = self.dof * logs[:, -1]
-        if self._restricted:
-            fit += logs[:, :-1].sum(axis=1)
+        fit = self.dof * logs[:, -1] + logs[:, :-1].sum(axis=1)
         return np.asarray(2 * (fit - np.log(entries[..., 0]) @ self._counts))
 
     def minimise(self, start: Array, limit: float) -> tuple[Array, float]:
@@ -124,90 +131,94 @@ class _Likelihood:
 
 
 def _counted_rows(patterns: Patterns) -> Array:
-    """Return every row, or evenly spread stretches of a long series."""
+    """Return every row, or evenly spread stretches of a long and irregular series."""
     n, counts = patterns.of_row.size, np.bincount(patterns.of_row)
-    share = min(_MOST_ROWS / n, 1.0)
-    n_rare = counts[counts * share < _COMMON].sum()
-    share = min(share, _MOST_RARE_ROWS / n_rare)
-    if share >= 1:
+    share = _MOST_RARE_ROWS / max(counts[counts < _COMMON].sum(), 1)
+    return stretches(n, int(share * n), _STRETCH)
+
+
+def stretches(n: int, most: int, length: int) -> Array:
+    """Return all n rows, or about ``most`` in evenly spread stretches of a length."""
+    if n <= most:
         return np.arange(n)
-    starts = np.linspace(0, n - _STRETCH, int(share * n / _STRETCH)).astype(np.intp)
-    return (starts[:, None] + np.arange(_STRETCH)).ravel()
+    starts = np.linspace(0, n - length, max(most // length, 1)).astype(np.intp)
+    return (starts[:, None] + np.arange(length)).ravel()
 
 
-def greatest_angle(n: int) -> float:
+def greatest_angle(steps: Array) -> float:
     """Nearer to a random walk than this, the data cannot tell the difference."""
-    return float(np.arctanh(1 - 1 / (n + 1)))
+    return float(np.arctanh(1 - 1 / min(steps[-1] - steps[0] + 2, 1e6)))
 
 
-def deviance(values: Array, regressors: Array, like: Autoregression) -> float:
-    """Return minus twice a regression's greatest log-likelihood, less a constant.
+def skips_holes(variables: Array, steps: Array, rows: Array) -> bool:
+    """Say whether an AR(1) fits clearly better from row to row than through the holes.
 
-    Its errors have the order of ``like``, but coefficients of their own.
+    A weekend is a hole in the weather, but not in trading. ``rows`` are the positions
+    of these rows in the whole series.
     """
-    n, norm = values.size, np.linalg.norm(values)
-    variables = np.vstack([regressors, values / norm])
-    rows = _counted_rows(like.patterns)
-    likelihood = _Likelihood(variables, like.patterns, rows, restricted=False)
-    angles = likelihood.minimise(np.arctanh(like.partials), greatest_angle(n))[0]
-    model = replace(like, partials=np.tanh(angles))
-    left = Span(model.whiten(regressors), None).project_out(model.whiten(values))
-    return float(n * np.log(left @ left) - 2 * np.log(model.diagonal).sum())
+    if (steps == rows).all():
+        return False
+    start, first = _first_angles(variables[-1], 1), np.arange(1)
+    with_holes, without = (
+        _Likelihood(variables, each, first).minimise(start, greatest_angle(each))[1]
+        for each in (steps, rows)
+    )
+    return without + _AIC_PENALTY < with_holes
 
 
-def fit_autoregression(
-    values: Array, regressors: Array, steps: Array
-) -> tuple[Autoregression, Array]:
-    """Return the model for a regression's errors, and the covariance of atanh(kappa).
+def fit_autoregression(variables: Array, steps: Array, order: int | None) -> Fitted:
+    """Fit the errors of the last variable's regression on the others.
 
-    The order is one more than AIC's. A lag too many costs little. One too few
-    understates the variance of a trend, most of all where the correlation fades slowly.
-    Orders past the cube root of n are tried only if the innovations show a season.
+    Without an ``order``, this is a subset autoregression: it keeps lag 1, and each
+    other lag whose partial autocorrelation passes BIC.
     """
-    n, left = values.size, values.size - len(regressors)
-    most = max(min(round(n ** (1 / 3)), _HIGHEST_USUAL_ORDER, left // 8), 1)
-    model, covariance = _fit_up_to(most, values, regressors, steps)
-    innovations = model.whiten(values)[:_MOST_ROWS]
+    limit = greatest_angle(steps)
+    if order is None:
+        angles = _fit_many_lags(variables, steps)
+        # Each lag leaves the share 1 - kappa^2 of the innovations' variance.
+        n = steps.size - len(variables)
+        is_kept = -n * np.log1p(-(np.tanh(angles) ** 2)) > np.log(steps.size)
+        free = np.union1d(0, np.flatnonzero(is_kept))
+    else:
+        angles, free = _first_angles(variables[-1], order), np.arange(order)
+    likelihood = _Likelihood(variables, steps, free)
+    found = likelihood.minimise(angles[free], limit)[0]
+    curvatures, directions = np.linalg.eigh(likelihood.information(found))
+    angles = np.zeros(free[-1] + 1)
+    angles[free] = found
+    return Fitted(angles, free, directions / np.maximum(curvatures, 1.0) @ directions.T)
+
+
+def _fit_many_lags(variables: Array, steps: Array) -> Array:
+    """Return the angles up to the cube root of n, or past any season that is found."""
+
+    def up_to(order: int) -> Array:
+        likelihood = _Likelihood(variables, steps, np.arange(order))
+        return likelihood.minimise(_first_angles(values, order), limit)[0]
+
+    values, limit = variables[-1], greatest_angle(steps)
+    left = values.size - len(variables) + 1
+    most = max(min(round(values.size ** (1 / 3)), _HIGHEST_USUAL_ORDER, left // 8), 1)
+    while most > 2 and len(patterns_of(steps, most).lags) > _MOST_PATTERNS:
+        most = max(most // 2, 2)
+    angles = up_to(most)
+    innovations = Autoregression(np.tanh(angles), steps).a.dot(values)
     lags = range(most + 1, min(_LONGEST_SEASON, left // 6) + 1)
     ratios = [_lag_ratio(innovations, lag) for lag in lags]
-    if not ratios or max(ratios) < _CLEAR_SEASON:
-        return model, covariance
-    return _fit_up_to(lags[int(np.argmax(ratios))] + 1, values, regressors, steps)
+    # Slow noise raises every lag's ratio, and a season only its own.
+    if not ratios or max(ratios) - max(np.median(ratios), 0) < _CLEAR_SEASON:
+        return angles
+    return up_to(lags[int(np.argmax(ratios))] + 1)
+
+
+def _first_angles(values: Array, order: int) -> Array:
+    """Return a start, from the plain autocorrelation at lag 1."""
+    angles = np.zeros(order)
+    angles[0] = np.arctanh(0.999 * (values[1:] @ values[:-1]) / (values @ values))
+    return angles
 
 
 def _lag_ratio(innovations: Array, lag: int) -> float:
     """Return an autocorrelation over its standard error, however the noise changes."""
     products = innovations[lag:] * innovations[:-lag]
     return float(products.sum() / max(np.linalg.norm(products), 1e-300))
-
-
-def _fit_up_to(
-    most: int, values: Array, regressors: Array, steps: Array
-) -> tuple[Autoregression, Array]:
-    n, variables = values.size, np.vstack([regressors, values])
-    limit = greatest_angle(n)
-    rows = _counted_rows(patterns_of(steps, most))
-
-    def likelihood_of(steps: Array, order: int) -> _Likelihood:
-        return _Likelihood(variables, patterns_of(steps, order), rows)
-
-    start = np.zeros(most)
-    start[0] = np.arctanh(0.999 * (values[1:] @ values[:-1]) / (values @ values))
-    skips_holes = False
-    if steps[-1] >= n:  # A weekend is a hole in the weather, but not in trading.
-        closed = np.arange(n)
-        with_holes = likelihood_of(steps, 1).minimise(start[:1], limit)[1]
-        without = likelihood_of(closed, 1).minimise(start[:1], limit)[1]
-        skips_holes = without + _AIC_PENALTY < with_holes
-        steps = closed if skips_holes else steps
-    likelihood = likelihood_of(steps, most)
-    angles = likelihood.minimise(start, limit)[0]
-    # Each lag leaves the share 1 - kappa^2 of the innovations' variance.
-    gains = -likelihood.dof * np.log1p(-(np.tanh(angles) ** 2)) - _AIC_PENALTY
-    order = 1 + int(np.append(0.0, gains.cumsum()).argmax())
-    if order < most:
-        likelihood = likelihood_of(steps, order)
-        angles = likelihood.minimise(angles[:order], limit)[0]
-    curvatures, directions = np.linalg.eigh(likelihood.information(angles))
-    covariance = directions / np.maximum(curvatures, 1.0) @ directions.T
-    return Autoregression(np.tanh(angles), likelihood.patterns, skips_holes), covariance

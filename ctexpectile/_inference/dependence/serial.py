@@ -1,27 +1,34 @@
-"""Rows that are one series: each innovation of the scores is a unit.
+"""Rows that are one series, whose scores have a modelled covariance.
 
-The scores s, in time order, are modelled as an autoregression whose innovations are
-e = A s (see ``autoregression.py``). Then
+Many models of the scores s are weighed (``averaging.py``), and replaced by one that is
+equivalent to their average (``equivalent.py``). That one is then scaled, row by row, to
+follow noise that changes in size. With its covariance F F' (``noise.py``),
 
-    sum of a s = sum of b e,    b = inv(A') a,
+    Var(sum of a s) = |F' a|^2,
 
-and the products b e are the terms. Their squares estimate the variance even where the
-noise changes in size. The autoregression is itself an estimate, which gives that
-variance Satterthwaite's degrees of freedom, 2 / Var(log variance).
+so the entries of F' a are the terms.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+from scipy.stats import rankdata
 
 from ctexpectile._inference.dependence.autoregression import (
     Autoregression,
-    patterns_of,
     step_of,
     steps_of,
 )
+from ctexpectile._inference.dependence.averaging import (
+    Posterior,
+    deleted_residuals,
+    likelihood_ratio,
+    posterior,
+)
+from ctexpectile._inference.dependence.equivalent import equivalent
 from ctexpectile._inference.dependence.independent import Independent
 from ctexpectile._inference.dependence.interface import (
     LEVERAGE_TOLERANCE,
@@ -31,15 +38,17 @@ from ctexpectile._inference.dependence.interface import (
     Scores,
     Smooth,
     UnitBatch,
+    combined_dof,
+    correlations,
     mean_variance,
     sum_of_products,
 )
-from ctexpectile._inference.dependence.likelihood import (
-    deviance,
-    fit_autoregression,
-    greatest_angle,
+from ctexpectile._inference.dependence.noise import Noise
+from ctexpectile._inference.dependence.variance_function import (
+    RowVariances,
+    classical_variances,
+    moderated_variances,
 )
-from ctexpectile._inference.dependence.variance_function import POOLED_DOF
 from ctexpectile._solver.hinges import Hinges
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.sample import Sample
@@ -47,40 +56,40 @@ from ctexpectile._typing import Array
 
 # The size of one batch's arrays. Larger ones take more memory, and fewer NumPy calls.
 _BATCH_NUMBERS = 500_000
-# The floor on the degrees of freedom. A lower one would cover better near a random
-# walk, but Student's quantile explodes: at 95% it is 4.3 on 2, and 12.7 on 1.
-_FEWEST_DOF = 2.0
-# A search for thresholds follows the slow swings of the noise further than the Jacobian
-# shows. In simulations, that costs the variance about so many degrees of freedom.
-_SEARCH_DOF = 2.0
-# On a short series, a likelihood ratio is about 1 + 30 / n times too large. This
+# An autoregression's variance is averaged over so many rows to each side, times its
+# greatest partial autocorrelation. More are steadier, and follow a change more slowly.
+_WINDOW = 20
+# On a short series, a likelihood ratio is about 1 + 15 / n times too large. This
 # Bartlett correction was set by simulation.
-_BARTLETT_ROWS = 30
+_BARTLETT_ROWS = 15
 
 
 @dataclass(frozen=True)
-class Innovations(Scores):
-    """``values`` are the innovations, in time order, of the scores over ``sizes``."""
+class SeriesScores(Scores):
+    """``values`` are the scores' SDs, and ``noise`` is their covariance."""
 
-    model: Autoregression
-    sizes: Array
+    noise: Noise
+    sizes: Array  # in time order: what the scores were divided by, to be modelled
+    posterior: Posterior | None = None  # None if there is no noise to model
+    widening: float = 1.0  # of a bend's interval, beside that for independent rows
+
+    def signed(self) -> Self:
+        """Return the scores as they are: a series' draws take no signs from them."""
+        return self
 
 
 class _Filter:
     """Makes one level's terms for batch after batch, from the latest rows backward."""
 
     def __init__(self, scores: Scores) -> None:
-        assert isinstance(scores, Innovations)
-        self._scores = scores
+        assert isinstance(scores, SeriesScores)
+        self._noise = scores.noise
         self._later: Array | None = None
 
     def terms(self, variables: Array, rows: slice) -> Array:
-        scores = self._scores
         later = variables[:, :0] if self._later is None else self._later
-        filtered = scores.model.backward(variables * scores.sizes[rows], rows, later)
-        order = scores.model.partials.size
-        self._later = np.hstack([filtered[:, :order], later])[:, :order]
-        return np.multiply(filtered, scores.values[rows], out=filtered)
+        terms, self._later = self._noise.terms(variables, rows, later)
+        return terms
 
 
 @dataclass(frozen=True)
@@ -113,47 +122,84 @@ class Serial:
 
     def scores(
         self, span: Span, residuals: Array, cov_type: str, smooth: Smooth | None = None
-    ) -> Innovations:
-        """Return the innovations of generalised least squares, corrected for leverage.
-
-        Whitening can give a row nearly all of a direction without making it an outlier.
-        So hc3 divides by 1 - h only up to h = 1/2, and by the root of the rest.
-        """
+    ) -> SeriesScores:
+        """Return the scores' model. It presumes even noise only if ``"classical"``."""
         assert span.weights is not None
-        plain = Independent(self.sample).scores(span, residuals, "hc0")
-        sizes = self._sizes(plain.values)[self.order]
-        values = plain.values[self.order] / sizes
+        scores = span.weights * residuals
+        sizes = self._sizes(scores)[self.order]
+        values = scores[self.order] / sizes
         regressors = self._regressors(span.basis if smooth is None else smooth(), sizes)
         exact = self.sample.is_rounding(span.weights @ residuals**2)
         if exact or values.size <= len(regressors) + 1:
-            model = Autoregression(np.zeros(1), patterns_of(self.steps, 1))
-            # Noise-free data still have their rounding, against which a bend is clear.
-            least = self.sample.rounding * span.weights[self.order] / sizes
-            values = np.maximum(abs(values), least)
-            return Innovations(values, plain.leverage_one, np.inf, np.inf, model, sizes)
-        values_in_unit = values / np.linalg.norm(values)
-        model, covariance = fit_autoregression(values_in_unit, regressors, self.steps)
-        whitened = Span(model.whiten(regressors), None)
-        innovations = whitened.project_out(model.whiten(values))
-        remaining = 1 - whitened.leverages()
-        alone = remaining < LEVERAGE_TOLERANCE
-        remaining[alone] = np.inf
-        innovations /= np.sqrt(remaining)
-        if cov_type == "hc3":
-            innovations /= np.sqrt(remaining.clip(0.5))
-        innovations[alone] = np.sqrt(np.mean(innovations**2))
-        covariance *= _unevenness(innovations)
-        dof = self._dof(model, covariance, self.sample.x[self.order])
-        slow_dof = min(self._dof(model, covariance, self.steps), dof)
-        innovations *= np.sqrt(1 + _SEARCH_DOF / dof)
-        found = Innovations(
-            innovations, plain.leverage_one, dof, slow_dof, model, sizes
+            return self._unmodelled(span, residuals, sizes)
+        found = posterior(values, regressors, self.steps, self.sample.ar_order)
+        ranks = rankdata(self.sample.x)[self.order]
+        model = equivalent(found, (ranks - 0.5) / ranks.size)
+        relative, dof, prior_dof = self._relative_variances(
+            span, deleted_residuals(found.pilot, values), sizes, cov_type
         )
-        if cov_type != "classical":
-            return found
-        mean_square = np.average(innovations**2, weights=np.where(alone, 0, remaining))
-        pooled = np.full(innovations.size, np.sqrt(mean_square))
-        return replace(found, values=pooled, observed=innovations, prior_dof=POOLED_DOF)
+        window = _WINDOW * abs(model.autoregression.partials).max()
+        smoothed = _local_means(relative, ranks, window)
+        smoothed *= _local_means(relative / smoothed, np.arange(ranks.size), window)
+        noise = Noise(
+            model.autoregression.a,
+            np.sqrt(model.coloured * smoothed) * sizes,
+            model.white * relative * sizes**2,
+        )
+        if_independent = np.sqrt(values @ values / (values.size - len(regressors)))
+        return SeriesScores(
+            self._by_x(np.sqrt(noise.variances)),
+            np.empty((0, len(span.basis))),
+            combined_dof(model.dof, dof),
+            noise,
+            sizes,
+            found,
+            model.bend_margin / if_independent,
+            observed=scores,
+            prior_dof=prior_dof,
+        )
+
+    def _unmodelled(self, span: Span, residuals: Array, sizes: Array) -> SeriesScores:
+        """Return independent scores, for rows that are noise-free or too few."""
+        assert span.weights is not None
+        plain = Independent(self.sample).scores(span, residuals, "auto")
+        # Noise-free data still have their rounding, against which a bend is clear.
+        least = np.maximum(self.sample.rounding * span.weights, 1e-150)
+        deviations = np.maximum(plain.values, least)
+        white = Autoregression(np.zeros(1), self.steps).a
+        return SeriesScores(
+            deviations,
+            plain.leverage_one,
+            plain.dof,
+            Noise(white, deviations[self.order], np.zeros(sizes.size)),
+            sizes,
+            observed=plain.observed,
+            prior_dof=plain.prior_dof,
+        )
+
+    def _by_x(self, in_time_order: Array) -> Array:
+        """Put values back in the order of the sorted rows."""
+        values = np.empty_like(in_time_order)
+        values[..., self.order] = in_time_order
+        return values
+
+    def _relative_variances(
+        self, span: Span, residuals: Array, sizes: Array, cov_type: str
+    ) -> RowVariances:
+        """Return each row's variance over their mean, in time order.
+
+        They are those that independent rows would get, from ``residuals`` that have the
+        autocorrelation taken out.
+        """
+        assert span.weights is not None
+        remaining = 1 - span.leverages()
+        remaining[remaining < LEVERAGE_TOLERANCE] = 0.0
+        model = classical_variances if cov_type == "classical" else moderated_variances
+        squares = self._by_x((residuals * sizes) ** 2)
+        found = model(self.sample, span.weights, squares, remaining)
+        relative = found.variances[self.order] / sizes**2
+        relative /= np.average(relative, weights=remaining[self.order])
+        return found._replace(variances=relative.clip(1e-12))
 
     def _regressors(self, variables: Array, sizes: Array) -> Array:
         """Return the span, in time order, of what a fit takes out of the scores.
@@ -168,31 +214,29 @@ class Serial:
     ) -> float:
         """Return the chi-square for the larger of two designs, whose ``fit`` this is.
 
-        ``other`` is the smaller one's curve. Each design gets its own autoregression,
-        since one with too few bends takes them for correlation. Both are fitted by
-        generalised least squares to the same response: the scores, plus the change in
-        the curve times the mean of w. The ratio is lowered if the noise is greater
-        where that change is.
+        ``other`` is the smaller one's curve. Each design weighs the models of the noise
+        for itself, since one with too few bends takes them for correlation. Both are
+        fitted by generalised least squares to the same working response, the scores
+        plus the larger's curve times the mean of w, less their own curves. The ratio is
+        lowered if the noise is greater where those differ.
         """
         fitted, weights, scores = fit
-        assert isinstance(scores, Innovations)
+        assert isinstance(scores, SeriesScores)
+        if scores.posterior is None:
+            return 0.0
         change, given = fitted - other, self.sample.row_weights
-        response = weights * (self.sample.y - fitted)
-        response += given * change * (weights.sum() / given.sum())
-        before, after = (
-            deviance(
-                response[self.order] / scores.sizes,
-                self._regressors(design, scores.sizes),
-                scores.model,
-            )
-            for design in designs
+        of_larger = weights * (self.sample.y - fitted)
+        of_smaller = of_larger + given * change * (weights.sum() / given.sum())
+        smaller, larger = (
+            (values[self.order] / scores.sizes, self._regressors(design, scores.sizes))
+            for values, design in zip((of_smaller, of_larger), designs, strict=True)
         )
-        even = replace(scores, values=np.full(self.n_terms, np.std(scores.values)))
-        robust, plain = (
-            np.sum(self.terms(change[None], s) ** 2) for s in (scores, even)
-        )
+        ratio = likelihood_ratio(smaller, larger, scores.posterior)
+        variances = scores.noise.variances / scores.sizes**2
+        reach = (change[self.order] * scores.sizes) ** 2
+        evenness = min(variances.mean() / np.average(variances, weights=reach), 1.0)
         shrinkage = self.n_terms / (self.n_terms + _BARTLETT_ROWS)
-        return float((before - after) * shrinkage * min(plain / robust, 1.0))
+        return float(ratio * shrinkage * evenness)
 
     def _sizes(self, scores: Array) -> Array:
         """Return what makes weighted scores most alike in size, by normal likelihood.
@@ -206,36 +250,6 @@ class Serial:
             (weights, np.sqrt(weights)),
             key=lambda d: np.log(np.mean((scores / d) ** 2)) + 2 * np.log(d).mean(),
         )
-
-    def _dof(self, model: Autoregression, covariance: Array, along: Array) -> float:
-        """Return the degrees of freedom of a slope's variance.
-
-        The deviation of its logarithm is half the rise that two standard errors of the
-        model can cause. Near a random walk that is less than a derivative would say.
-        """
-        trend = (along - along.mean()) / np.ptp(along)
-
-        def log_variance(angles: Array) -> float:
-            moved = replace(model, partials=np.tanh(angles))
-            filtered = moved.backward(
-                trend[None], slice(0, trend.size), np.empty((1, 0))
-            )
-            # The innovations' variance is estimated apart, so it is kept fixed.
-            return float(
-                np.log(np.sum(filtered**2)) - np.log1p(-(moved.partials**2)).sum()
-            )
-
-        angles, step = np.arctanh(model.partials), 1e-4
-        at_fit = log_variance(angles)
-        moves = step * np.eye(angles.size)
-        gradient = (np.array([log_variance(angles + m) for m in moves]) - at_fit) / step
-        deviation = np.sqrt(max(gradient @ covariance @ gradient, 1e-12))
-        limit = greatest_angle(trend.size)
-        worst = (angles + 2 * covariance @ gradient / deviation).clip(-limit, limit)
-        deviation = np.clip(
-            (log_variance(worst) - at_fit) / 2, deviation / 3, deviation
-        )
-        return max(2 / deviation**2, _FEWEST_DOF)
 
     def terms(self, variables: Array, scores: Scores) -> Array:
         return _Filter(scores).terms(variables[:, self.order], slice(0, self.n_terms))
@@ -269,7 +283,11 @@ class Serial:
     def process_covariance(
         self, processes: list[HingeProcess], hinges: Hinges
     ) -> Array:
-        return sum_of_products(self._process_batches(processes, hinges))
+        scores = [each.scores for each in processes]
+        between_levels = correlations(scores, [hinges.knots.size] * len(scores))
+        return (
+            sum_of_products(self._process_batches(processes, hinges)) * between_levels
+        )
 
     def _process_batches(
         self, processes: list[HingeProcess], hinges: Hinges
@@ -286,25 +304,26 @@ class Serial:
     def resample(
         self, generator: np.random.Generator, levels: Sequence[LevelFit], count: int
     ) -> list[Drawn]:
-        """Rebuild each level's scores s from its innovations, with random signs.
+        """Draw each level's scores s from its model, as a parametric bootstrap.
 
-        Its sample is y = fit + s / w, with the IRLS weights w frozen. Least squares on
-        that has the fit's own Hessian, which a refit of the expectile would not have:
-        signs that are flipped at random make any errors symmetric.
+        A draw is normal, and divided by a chi for the model's own uncertainty. Its
+        sample is y = fit + s / w, with the IRLS weights w frozen. Least squares on that
+        has the fit's own Hessian, which a refit of the expectile would not have: the
+        drawn errors are symmetric.
         """
-        dof = min(level.scores.dof for level in levels)
-        signs = np.empty((count, self.n_terms))
-        for own in signs:
-            own[:] = 2.0 * generator.integers(2, size=self.n_terms) - 1
+        scores = [level.scores for level in levels]
+        dof = min(each.dof for each in scores)
+        values, vectors = np.linalg.eigh(correlations(scores, [1] * len(scores)))
+        root = (vectors * np.sqrt(values.clip(0.0))) @ vectors.T
+        normals = np.empty((count, len(levels), self.n_terms))
+        for own in normals:
+            own[:] = root @ generator.standard_normal(own.shape)
             if dof < np.inf:
                 own *= np.sqrt(dof / generator.chisquare(dof))
         samples = []
-        for fitted, weights, scores in levels:
-            assert isinstance(scores, Innovations)
-            drawn = np.empty_like(signs)
-            drawn[:, self.order] = (
-                scores.model.colour(signs * scores.values) * scores.sizes
-            )
+        for level, (fitted, weights, each) in enumerate(levels):
+            assert isinstance(each, SeriesScores)
+            drawn = self._by_x(each.noise.colour(normals[:, level]))
             samples.append(Drawn(fitted + drawn / weights, weights[None]))
         return samples
 
@@ -312,7 +331,10 @@ class Serial:
         return self.n_terms, self.n_terms
 
 
-def _unevenness(innovations: Array) -> float:
-    """Return how much changing noise multiplies an autocorrelation's variance."""
-    squares = (innovations / abs(innovations).max()) ** 2
-    return max(float(np.mean(squares[1:] * squares[:-1]) / squares.mean() ** 2), 1.0)
+def _local_means(values: Array, ranks: Array, window: float) -> Array:
+    """Return, for each row, the mean of the values within so many ranks of it."""
+    order = np.argsort(ranks, kind="stable")
+    ascending, totals = ranks[order], np.append(0.0, values[order].cumsum())
+    starts = ascending.searchsorted(ranks - window)
+    stops = ascending.searchsorted(ranks + window, "right")
+    return np.asarray((totals[stops] - totals[starts]) / (stops - starts)).clip(1e-12)
