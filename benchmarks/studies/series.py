@@ -84,7 +84,7 @@ def _test_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> list
     ]
     thorough, outcomes = _is_thorough(rng), np.full((2, 2, 2), np.nan)
     for timing, bent, method in np.ndindex(outcomes.shape):
-        if thorough or timing == 0:
+        if thorough or (timing == 0 and not (bent and method)):
             drawn, test = samples[bent], tests[method]
             test.fit(drawn.X, drawn.y, **_both(drawn)[timing])
             outcomes[timing, bent, method] = test.pvalue_ <= 0.05
@@ -92,7 +92,7 @@ def _test_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> list
 
 
 def series_tests(runner: Runner) -> str:
-    shares = np.nanmean(runner.run(_test_trial, CELLS, 500), axis=1)
+    shares = np.nanmean(runner.run(_test_trial, CELLS, 400), axis=1)
     header = ["size, CUSUM", "size, lr", "power, CUSUM", "power, lr"]
     return table([*_HEADER, *header], _paired(CELLS, shares))
 
@@ -112,7 +112,7 @@ def _coverage_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> 
 
 
 def series_coverage(runner: Runner) -> str:
-    hits, widths, errors = np.moveaxis(runner.run(_coverage_trial, CELLS, 500), 3, 0)
+    hits, widths, errors = np.moveaxis(runner.run(_coverage_trial, CELLS, 400), 3, 0)
     by_row = np.nanmean(hits, axis=1)
     shares = np.dstack([by_row[..., :4], by_row[..., 3:].min(axis=-1)])
     ideal = 2 * np.quantile(errors[:, :, 0, :4], 0.95, axis=1)
@@ -149,7 +149,7 @@ def _rates_trial(rng: np.random.Generator, tau: float, on_grid: bool) -> list:
 
 
 def series_bic(runner: Runner) -> str:
-    shares = np.nanmean(runner.run(_bic_trial, CELLS, 150), axis=1)
+    shares = np.nanmean(runner.run(_bic_trial, CELLS, 100), axis=1)
     cells = list(product((0.5, 0.8), (False, True)))
     kept = runner.run(_rates_trial, cells, 100).mean(axis=1)
     header = [*_HEADER, "a false bend", "a true bend found"]
@@ -179,7 +179,7 @@ def _weak_trial(rng: np.random.Generator, n: int, tau: float) -> list:
 def series_cost(runner: Runner) -> str:
     """Measure the power that ``time`` loses on a bend weak enough to show it."""
     cells = list(product((120, 400), (0.5, 0.8)))
-    shares = runner.run(_weak_trial, cells, 1000).mean(axis=1)
+    shares = runner.run(_weak_trial, cells, 400).mean(axis=1)
     return table(["n", "tau", "power, CUSUM", "power, lr"], _paired(cells, shares))
 
 
@@ -238,7 +238,7 @@ def series_warnings(runner: Runner) -> str:
     others += [
         tuple(design) for design in USER_DESIGNS if "subjects" not in design.name
     ]
-    shares = runner.run(_autocorrelated_trial, cells + others, 400).mean(axis=1)
+    shares = runner.run(_autocorrelated_trial, cells + others, 200).mean(axis=1)
     rows = [
         [f"{name}, n = {n}, tau {tau}", *each]
         for (name, n, tau), each in zip(cells, shares, strict=False)
@@ -246,7 +246,7 @@ def series_warnings(runner: Runner) -> str:
     label = f"the most in {len(others)} designs with independent rows"
     rows.append([label, *shares[len(cells) :].max(axis=0)])
     walks = list(product(("random walk", "AR(1), 0.8"), (40, 120, 400)))
-    shares = runner.run(_walk_trial, walks, 400).mean(axis=1)
+    shares = runner.run(_walk_trial, walks, 200).mean(axis=1)
     walk_rows = [
         [f"{name}, n = {n}", *each]
         for (name, n), each in zip(walks, shares, strict=True)

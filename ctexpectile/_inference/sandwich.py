@@ -201,19 +201,20 @@ def _analysis(result: Result, split_ties: bool) -> tuple[Sandwich, list[ScoreVar
 @once
 def sandwich(result: Result) -> Sandwich:
     """Return the covariance behind the standard errors and the Wald intervals."""
-    return _analysis(result, False)[0]
+    return _analysis(result, result.rows().time is not None)[0]
 
 
 @once
 def sandwich_with_split_ties(result: Result) -> tuple[Sandwich, list[ScoreVariance]]:
     """Return the sandwich for profile inference, which mirroring x does not change.
 
-    It differs from ``sandwich`` only if a threshold lies on a repeated value of x.
+    It differs from ``sandwich`` only if a threshold lies on a repeated value of x. In a
+    series both split the ties.
     """
     fitted = shared_threshold_fits(result)
     estimated = result.layout.estimated
     ties = [_ties(result.rows(), fit.thresholds[estimated]) for *_, fit in fitted]
-    return _analysis(result, any(ties))
+    return _analysis(result, any(ties) or result.rows().time is not None)
 
 
 def _targets(result: Result) -> list[Target]:

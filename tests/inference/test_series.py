@@ -57,7 +57,7 @@ def covariance_of(model):
 
 def jacobian_of(model, X):
     x, t = X[:, :1], model.thresholds_
-    steps = -model.slope_changes_ * (x > t)
+    steps = -model.slope_changes_ * np.heaviside(x - t, 0.5)
     return np.hstack([x**0, x, np.maximum(x - t, 0), X[:, 1:], steps])
 
 
