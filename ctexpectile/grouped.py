@@ -25,7 +25,7 @@ from ctexpectile._base.routing import (
 from ctexpectile._inference.derived import AverageSlope
 from ctexpectile._inference.groups import comparisons
 from ctexpectile._input import parameters as check
-from ctexpectile._input.alignment import warn_if_reordered
+from ctexpectile._input.alignment import warn_if_misaligned
 from ctexpectile._input.features import ReadColumns
 from ctexpectile._input.groups import read_groups
 from ctexpectile._input.training import Metadata
@@ -164,7 +164,7 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
             )
         metadata = Metadata(sample_weight, clusters, time)
         data = read_groups(X, y, metadata, self.by, template.categorical_features, skip)
-        warn_if_reordered(X=X, y=y, **metadata._asdict())
+        warn_if_misaligned(X=X, y=y, **metadata._asdict())
         separate, failures, warnings = groups.fit_groups(template, data, skip, n_jobs)
         fitted = separate
         weights = None

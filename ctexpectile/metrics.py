@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression
-from ctexpectile._input.alignment import warn_if_reordered
+from ctexpectile._input.alignment import warn_if_misaligned
 from ctexpectile._input.parameters import check_share
 from ctexpectile._input.table import read_numbers, read_outcomes, read_weights
 from ctexpectile._result import central_level
@@ -29,7 +29,7 @@ def _read(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Array, Array, A
         raise ValueError("y_true is empty. Pass at least one value.")
     residuals = y - read_numbers(y_pred, "y_pred", y.size).values
     weights = read_weights(sample_weight, y.size)
-    warn_if_reordered(y_true=y_true, y_pred=y_pred, sample_weight=sample_weight)
+    warn_if_misaligned(y_true=y_true, y_pred=y_pred, sample_weight=sample_weight)
     weights = np.ones(y.size) if weights is None else weights / weights.max()
     kept = weights > 0
     return y[kept], residuals[kept], weights[kept] / weights.sum()

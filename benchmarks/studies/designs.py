@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
+from scipy.optimize import brentq
 
 from ctexpectile.datasets import make_bent_line
 
@@ -58,6 +59,18 @@ def expectile_of(name: str, tau: float) -> float:
     """Return the expectile of a SciPy distribution, from a million quantiles."""
     shares = (np.arange(10**6) + 0.5) / 10**6
     return float(stats.expectile(getattr(stats, name).ppf(shares), tau))
+
+
+@cache
+def student_expectile(dof: float, tau: float) -> float:
+    """Return the expectile of Student's t, whose tails quantiles would miss."""
+
+    def balance(e: float) -> float:
+        law = stats.t(dof)
+        above = (dof + e**2) / (dof - 1) * law.pdf(e) - e * law.sf(e)
+        return tau * above - (1 - tau) * (above + e)
+
+    return brentq(balance, -50, 50)
 
 
 def clustered(

@@ -1,5 +1,7 @@
 """``cov_type="auto"`` beside the plain sandwiches, in intervals and in tests."""
 
+import warnings
+
 import numpy as np
 
 from benchmarks.report import labelled, table
@@ -7,6 +9,7 @@ from benchmarks.studies.designs import EXTREMES, Design, ends_of, hits_and_width
 from benchmarks.studies.runner import Runner
 from benchmarks.studies.user_designs import (
     FEW_ROWS,
+    HEAVY_TAILS,
     MANY_PARAMETERS,
     USER_DESIGNS,
     UserDesign,
@@ -61,10 +64,9 @@ def _pairs(values: np.ndarray, form: str) -> list[str]:
 
 
 def moderated_intervals(runner: Runner) -> str:
-    # With clusters, "auto" is "hc3".
-    designs = [x for x in USER_DESIGNS if not x.name.startswith("subjects")] + FEW_ROWS
+    designs = USER_DESIGNS + FEW_ROWS + HEAVY_TAILS
     rows = []
-    for trials in runner.run(_interval_trial, designs, 500):
+    for trials in runner.run(_interval_trial, designs, 400):
         hits, widths, errors = np.moveaxis(trials, 2, 0)
         coverage = hits.mean(axis=0)
         bands = [coverage[:, 3:].mean(axis=1), coverage[:, 3:].min(axis=1)]
@@ -114,7 +116,7 @@ def _paper_test_trial(rng: np.random.Generator, *cell: object) -> list[list[bool
 
 
 def moderated_tests(runner: Runner) -> str:
-    designs = USER_DESIGNS + FEW_ROWS + MANY_PARAMETERS
+    designs = USER_DESIGNS + FEW_ROWS + HEAVY_TAILS + MANY_PARAMETERS
     papers = [Design(*each, tau) for each in EXTREMES for tau in (0.5, 0.8)]
     shares = [
         *runner.run(_moderated_test_trial, designs, 500).mean(axis=1),
@@ -124,3 +126,22 @@ def moderated_tests(runner: Runner) -> str:
     rows = [_pairs(each.reshape(-1, 2).T, ".3f") for each in shares]
     header = ["size, CUSUM", "size, sup-F", "power, CUSUM", "power, sup-F"]
     return table([*_DESIGN, *header], labelled(cells, rows))
+
+
+def _warning_trial(rng: np.random.Generator, *cell: object) -> list[bool]:
+    """Say whether a right model warns that its bend is unclear, or of anything else."""
+    design = UserDesign(*cell)
+    drawn = design.draw(rng)
+    model = BentLineExpectileRegressor(design.tau, **drawn.options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.fit(drawn.X, drawn.y, **drawn.metadata).conf_int()
+    unclear = ["do not identify" in str(each.message) for each in caught]
+    return [any(unclear), not all(unclear)]
+
+
+def false_warnings(runner: Runner) -> str:
+    designs = USER_DESIGNS + FEW_ROWS
+    shares = runner.run(_warning_trial, designs, 300).mean(axis=1)
+    header = ["the bend is not identified", "any other warning"]
+    return table([*_DESIGN, *header], labelled(designs, shares))

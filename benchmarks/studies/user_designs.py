@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.studies.designs import expectile_of
+from benchmarks.studies.designs import expectile_of, student_expectile
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,8 @@ class UserDesign(NamedTuple):
             case "small fan":
                 x = np.linspace(0, 10, n)
                 change, threshold, noise = 2.5, 4, 0.1 + 0.15 * x
+            case "t, 3" | "t, 1.5":
+                change, threshold = 2, 4
             case "doses":
                 x = np.arange(0.0, 50, 10).repeat(n // 5)
                 change = 0.1
@@ -94,6 +96,9 @@ class UserDesign(NamedTuple):
         if name == "proportional noise":
             noise = 0.5 * curve
         y = curve + noise * (rng.normal(size=n) - expectile_of("norm", self.tau))
+        if name.startswith("t, "):
+            dof = float(name[3:])
+            y = curve + rng.standard_t(dof, n) - student_expectile(dof, self.tau)
         if name == "counts":
             y = rng.poisson(curve)
         params = np.r_[intercept, slope, change, np.zeros(z.shape[1]), threshold]
@@ -149,4 +154,5 @@ def _designs(sizes: dict[str, tuple[int, ...]]) -> list[UserDesign]:
 
 USER_DESIGNS = _designs(_SIZES)
 FEW_ROWS = _designs({"ten rows": (10,), "small fan": (30,)})
+HEAVY_TAILS = _designs({"t, 3": (50, 200), "t, 1.5": (50, 200)})
 MANY_PARAMETERS = _designs({"months": (48,), "20 covariates": (60,)})

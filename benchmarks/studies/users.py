@@ -1,4 +1,4 @@
-"""Coverage, size and selection on designs like users' data."""
+"""Coverage and selection on designs like users' data."""
 
 import numpy as np
 
@@ -6,15 +6,15 @@ from benchmarks.report import labelled, table
 from benchmarks.studies.designs import hits_and_widths
 from benchmarks.studies.runner import Runner
 from benchmarks.studies.user_designs import USER_DESIGNS, UserDesign
-from ctexpectile import BentLineExpectileRegressor, ThresholdTest
+from ctexpectile import BentLineExpectileRegressor
 
 _DESIGN = ["design", "n", "tau"]
 _QUANTITIES = ["t", "intercept", "slope 1", "slope 2", "change", "covariates"]
 _BANDS = ["band at the bend", "band, lowest", "simultaneous"]
 
 
-def _cells(values: np.ndarray, form: str = ".3f") -> list[str]:
-    return ["" if np.isnan(value) else format(value, form) for value in values]
+def _cells(values: np.ndarray) -> list[str]:
+    return ["" if np.isnan(value) else f"{value:.3f}" for value in values]
 
 
 def _coverage_trial(rng: np.random.Generator, *cell: object) -> np.ndarray:
@@ -48,7 +48,7 @@ def _coverage_trial(rng: np.random.Generator, *cell: object) -> np.ndarray:
 
 
 def user_coverage(runner: Runner) -> str:
-    results = runner.run(_coverage_trial, USER_DESIGNS, 1000)
+    results = runner.run(_coverage_trial, USER_DESIGNS, 400)
     count = len(_QUANTITIES)
     pointwise, together = np.split(results[:, :, 0, count:], 2, axis=-1)
     by_row = pointwise.mean(axis=1)
@@ -60,37 +60,11 @@ def user_coverage(runner: Runner) -> str:
             together.min(axis=-1).mean(axis=1),
         ]
     )
-    widths = np.median(results[:, :, 1, : count + 1], axis=1)
     rows = labelled(USER_DESIGNS, map(_cells, shares))
     enough = shares[[design.n >= 25 for design in USER_DESIGNS]]
     for name, reduce in (("lowest", np.nanmin), ("mean", np.nanmean)):
         rows.append([f"**{name}**", "25 up", "", *reduce(enough, axis=0)])
-    wide = labelled(USER_DESIGNS, (_cells(each, ".3g") for each in widths))
-    return (
-        f"{table([*_DESIGN, *_QUANTITIES, *_BANDS], rows)}\n\nMedian widths:\n\n"
-        f"{table([*_DESIGN, *_QUANTITIES, _BANDS[0]], wide)}"
-    )
-
-
-def _test_trial(rng: np.random.Generator, *cell: object) -> list[bool]:
-    design, rejected = UserDesign(*cell), []
-    for bent in (False, True):
-        drawn = design.draw(rng, bent)
-        for method in ("lr", "cusum"):
-            test = ThresholdTest(
-                design.tau, method=method, random_state=rng, **drawn.options
-            )
-            rejected.append(
-                test.fit(drawn.X, drawn.y, **drawn.metadata).pvalue_ <= 0.05
-            )
-    return rejected
-
-
-def user_tests(runner: Runner) -> str:
-    shares = runner.run(_test_trial, USER_DESIGNS, 1000).mean(axis=1)
-    rows = labelled(USER_DESIGNS, shares)
-    header = ["size, lr", "size, CUSUM", "power, lr", "power, CUSUM"]
-    return table([*_DESIGN, *header], rows)
+    return table([*_DESIGN, *_QUANTITIES, *_BANDS], rows)
 
 
 def _bic_trial(rng: np.random.Generator, *cell: object) -> bool:

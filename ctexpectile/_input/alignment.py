@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
 
-def warn_if_reordered(**arguments: Any) -> None:
-    """Warn of each argument whose index is a reordering of the first index given.
+def warn_if_misaligned(**arguments: Any) -> None:
+    """Warn of each argument whose index is at odds with those before it.
 
     Pass everything that has one entry for each row, under the user's name for it.
     """
@@ -31,13 +32,43 @@ def warn_if_reordered(**arguments: Any) -> None:
             f"pass `{name}.to_numpy()`."
         )
         warn([message], UserWarning)
+    # A default index says nothing: it is what a reset, or a new series, has.
+    labelled = [(name, x) for name, x in indexes if not _is_default(x)]
+    for name, index in labelled[1:]:
+        first, reference = labelled[0]
+        if len(index) != len(reference) or index.equals(reference):
+            continue
+        if n_other := np.count_nonzero(_mismatches(index, reference)):
+            message = (
+                f"The index of {name} differs from {first}'s in {n_other:,} of "
+                f"{len(index):,} rows, but rows are matched by position. That happens "
+                "when each has had its own rows dropped. To keep the rows that both "
+                f"have, use `{first}, {name} = {first}.align({name}, join='inner', "
+                f"axis=0)`. If the rows do match, pass `{name}.to_numpy()`."
+            )
+            warn([message], UserWarning)
+
+
+def _is_default(index: Any) -> bool:
+    is_integer = getattr(index.dtype, "kind", "") in ("i", "u")
+    return is_integer and np.array_equal(index, np.arange(len(index)))
+
+
+def _codes(index: Any, reference: Any) -> Array:
+    """Return codes, which compare even where labels are missing or of mixed types."""
+    return np.asarray(reference.append(index).factorize()[0].reshape(2, -1))
+
+
+def _mismatches(index: Any, reference: Any) -> Array:
+    """Say which rows' labels differ; none, if it is only their order that does."""
+    expected, found = _codes(index, reference)
+    return np.asarray((found != expected) & (not _is_reordering(index, reference)))
 
 
 def _is_reordering(index: Any, reference: Any) -> bool:
     if len(index) != len(reference) or index.equals(reference):
         return False
-    # Codes can be sorted and compared even where labels are missing or of mixed types.
-    expected, found = reference.append(index).factorize()[0].reshape(2, -1)
+    expected, found = _codes(index, reference)
     if np.array_equal(found, expected):
         return False
     return np.array_equal(np.sort(found), np.sort(expected))

@@ -1,6 +1,6 @@
 """One column of the user's data becomes finite floats, or an error that names it."""
 
-import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, NoReturn
@@ -10,9 +10,9 @@ import numpy as np
 
 from ctexpectile._input.containers import unwrap
 from ctexpectile._input.dates import Axis, axis_of, is_date, to_days, to_instant
+from ctexpectile._input.text import about_text
 from ctexpectile._typing import Array
 
-_DECIMAL_COMMA = re.compile(r"\s*[+-]?[\d. ]*,\d+\s*")
 # Within these bounds, no product of squares overflows or vanishes.
 LARGEST = 1e60
 _SMALLEST = 1e-60  # for the range of a column that varies
@@ -122,9 +122,7 @@ def read_array(values: Array, label: str) -> Column:
         items = values.tolist()
         refuse_missing(label, missing_among(values))
         if any(isinstance(item, str | bytes) for item in items):
-            _refuse_text(
-                label, [item for item in items if isinstance(item, str | bytes)]
-            )
+            _refuse_text(label, items)
         if any(isinstance(item, timedelta | np.timedelta64) for item in items):
             _refuse_durations(label)
         if any(is_date(item) for item in items):
@@ -179,19 +177,18 @@ def _refuse_durations(label: str) -> NoReturn:
     )
 
 
-def refuse_decimal_commas(label: str, texts: list[Any]) -> None:
-    for text in texts[:1000]:
-        if isinstance(text, str) and _DECIMAL_COMMA.fullmatch(text):
-            raise ValueError(
-                f"{label} holds numbers as text with decimal commas, such as {text!r}. "
-                "Read the file with decimal=',' (pandas) or decimal_comma=True "
-                "(polars), or replace the commas and convert the column to float."
-            )
-
-
-def _refuse_text(label: str, texts: list[Any]) -> NoReturn:
-    refuse_decimal_commas(label, texts)
-    raise ValueError(
-        f"{label} holds text, such as {texts[0]!r:.60}. Convert it to numbers or "
-        f"dates. {_AS_CATEGORY}"
-    )
+def _refuse_text(label: str, items: list[Any]) -> NoReturn:
+    seen: dict[Any, int] = {}
+    keys = (x if isinstance(x, Hashable) else str(x) for x in items)
+    codes = np.array([seen.setdefault(key, len(seen)) for key in keys])
+    found = about_text(label, list(seen), codes)
+    if found is None:
+        row = next(k for k, x in enumerate(items) if isinstance(x, str | bytes))
+        message = (
+            f"{label} holds text, such as {items[row]!r:.60} at position {row}. "
+            "Convert it to numbers or dates."
+        )
+    else:
+        message = found.message
+    is_of_x = label.startswith("Column ")
+    raise ValueError(f"{message} {_AS_CATEGORY}" if is_of_x else message)

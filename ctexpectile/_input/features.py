@@ -9,6 +9,7 @@ from ctexpectile._input.categories import Category, learn_category
 from ctexpectile._input.columns import Column
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.table import find_column, new_columns, read_columns
+from ctexpectile._input.text import about_text
 from ctexpectile._input.training import Table
 from ctexpectile._typing import Array
 
@@ -107,10 +108,14 @@ def learn_features(table: Table, threshold_feature: Any) -> Features:
     position = find_column(
         threshold_feature, table.names, len(columns), "threshold_feature"
     )
-    if columns[position].levels is not None:
+    if (labels := columns[position].levels) is not None:
+        label = columns[position].label
+        found = about_text(label, labels, columns[position].values)
         raise ValueError(
-            f"{columns[position].label} is a category, so it cannot bend. Set "
-            "threshold_feature to a column of numbers or dates."
+            f"{label} is a category, so it cannot bend. Set threshold_feature to a "
+            "column of numbers or dates."
+            if found is None
+            else f"{found.message} As text, it cannot bend."
         )
     categories = {
         j: learn_category(column, table.weights)

@@ -1,8 +1,8 @@
 """A column of labels becomes codes, or an error that names it."""
 
 import re
-from collections import Counter
 from datetime import date, datetime, timedelta
+from itertools import compress
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -13,14 +13,17 @@ from ctexpectile._input.columns import (
     about_nesting,
     is_missing,
     missing_among,
-    refuse_decimal_commas,
     refuse_missing,
     refuse_nesting,
 )
 from ctexpectile._input.containers import unwrap
 from ctexpectile._input.dates import Axis
+from ctexpectile._input.text import MOST_CLASSES, about_text, is_season, prevail
 from ctexpectile._typing import Array
+from ctexpectile._warn import warn
 
+# Text in these forms is refused. Other numbers and dates are only warned of, because
+# released programs fit them as categories.
 _NUMBER = re.compile(
     r"\s*[$€£]?\s*[+-]?(\d+([., ]\d{3})*([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?\s*%?\s*"
 )
@@ -34,9 +37,6 @@ _DATE = re.compile(
 # Text with a greater share of distinct values is refused as the rows' names. A higher
 # limit accepts more rare categories, and more identifiers by mistake.
 _MOST_DISTINCT_SHARE = 0.8
-# Up to this many labels, numbers mixed with the likes of "3+" are categories. A higher
-# limit accepts finer classes, and more numeric columns with a typing error.
-_MOST_CLASSES = 20
 _FILL = "Drop those rows, or give them a label of their own, such as 'unknown'."
 _MARK = "If these are categories, name the column in categorical_features."
 
@@ -110,53 +110,51 @@ def _declared_levels(series: nw.Series[Any]) -> list[Any] | None:
     # polars declares categories only in an Enum. A Categorical's are in order of
     # arrival.
     if series.dtype == nw.Categorical and not series.implementation.is_polars():
+        native = series.to_native()
+        if hasattr(getattr(native, "dtype", None), "pyarrow_dtype"):
+            series = nw.from_native(native.array.__arrow_array__(), series_only=True)
         return series.cat.get_categories().to_list()
     return None
 
 
-def refuse_false_labels(column: Column) -> None:
-    """Raise for text that is really numbers, dates or the rows' names."""
-    assert column.levels is not None
-    counts = np.bincount(column.values, minlength=len(column.levels))
-    # A sample of the labels tells as much, and a million of them would take long.
-    step = max(len(column.levels) // 1000, 1)
-    rows = Counter(dict(zip(column.levels[::step], counts[::step], strict=True)))
-    dates = [each for each in rows if _DATE.fullmatch(str(each))]
-    numbers = [each for each in rows if _NUMBER.fullmatch(str(each))]
+def check_labels(column: Column) -> None:
+    """Refuse, or warn of, text that is really numbers, dates or the rows' names."""
+    labels, codes = column.levels, column.values
+    assert labels is not None
+    found = about_text(column.label, labels, codes)
+    is_names = len(labels) > max(_MOST_DISTINCT_SHARE * codes.size, 2)
+    is_dates = _are_plain_dates(labels, codes)
+    if found is not None and (
+        is_names or is_dates or _are_plain_numbers(labels, codes)
+    ):
+        raise ValueError(f"{found.message} {_MARK}")
+    if is_dates:
+        example = next(x for x in labels if _DATE.fullmatch(str(x)))
+        raise ValueError(
+            f"{column.label} holds dates as text, such as {example!r:.60}. Convert it, "
+            f"for instance with pandas.to_datetime. {_MARK}"
+        )
+    if is_names:
+        raise ValueError(
+            f"{column.label} holds text with {len(labels):,} distinct values in "
+            f"{codes.size:,} rows, such as {labels[0]!r:.60}, so it looks like a name "
+            f"or a note. Drop it from X. {_MARK}"
+        )
+    if found is not None and not found.may_be_labels:
+        warn([f"{found.message} It is fitted as categories. {_MARK}"], UserWarning)
 
-    def prevail(labels: list[Any]) -> bool:
-        by_rows = sum(rows[each] for each in labels) > rows.total() / 2
-        return by_rows or len(labels) > max(len(rows) / 2, 4)
 
-    # Classes such as "3+" or "5-10" have digits, and a stray "n/a" has none.
-    strays = [each for each in rows if not _NUMBER.fullmatch(str(each))]
-    classes = len(rows) <= _MOST_CLASSES and any(
-        re.search(r"\d", str(x)) for x in strays
+def _are_plain_dates(labels: tuple[Any, ...], codes: Array) -> bool:
+    is_date = np.array([_DATE.fullmatch(str(x)) is not None for x in labels])
+    return prevail(is_date, codes) and not all(
+        map(is_season, compress(labels, is_date))
     )
-    if prevail(dates) and not all(map(_is_season, dates)):
-        raise ValueError(
-            f"{column.label} holds dates as text, such as {dates[0]!r:.60}. Convert "
-            f"it, for instance with pandas.to_datetime. {_MARK}"
-        )
-    if prevail(numbers) and not classes:
-        refuse_decimal_commas(column.label, numbers)
-        but = (
-            f", but for {', '.join(f'{x!r:.30}' for x in strays[:3])}" if strays else ""
-        )
-        raise ValueError(
-            f"{column.label} holds numbers as text, such as {numbers[0]!r:.60}{but}. "
-            "Convert it to numbers, and drop or fill in the rows that have none. "
-            f"{_MARK}"
-        )
-    if len(column.levels) > max(_MOST_DISTINCT_SHARE * column.values.size, 2):
-        raise ValueError(
-            f"{column.label} holds text with {len(column.levels):,} distinct values in "
-            f"{column.values.size:,} rows, such as {column.levels[0]!r:.60}, so it "
-            f"looks like a name or a note. Drop it from X. {_MARK}"
-        )
 
 
-def _is_season(label: Any) -> bool:
-    """Recognise a pair of years, such as 2010-11."""
-    found = re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", str(label))
-    return found is not None and (int(found[1]) + 1) % 100 == int(found[2])
+def _are_plain_numbers(labels: tuple[Any, ...], codes: Array) -> bool:
+    is_number = np.array([_NUMBER.fullmatch(str(x)) is not None for x in labels])
+    # Classes such as "3+" or "5-10" have digits, and a stray "n/a" has none.
+    are_classes = len(labels) <= MOST_CLASSES and any(
+        re.search(r"\d", str(x)) for x in compress(labels, ~is_number)
+    )
+    return prevail(is_number, codes) and not are_classes

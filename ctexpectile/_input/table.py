@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from ctexpectile._input.alignment import warn_if_reordered
+from ctexpectile._input.alignment import warn_if_misaligned
 from ctexpectile._input.columns import (
     Column,
     read_array,
@@ -150,7 +150,7 @@ def read_outcomes(
     """Return the y and the weights that predictions for X are compared with."""
     response = read_numbers(y, "y", n_rows).values
     weights = read_weights(sample_weight, n_rows)
-    warn_if_reordered(X=X, y=y, sample_weight=sample_weight)
+    warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
     return response, weights
 
 

@@ -10,11 +10,12 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.validation import validate_data
 
-from ctexpectile._input.alignment import warn_if_reordered
+from ctexpectile._input.alignment import warn_if_misaligned
+from ctexpectile._input.categories import warn_of_lookalikes
 from ctexpectile._input.columns import Column, is_missing, missing_among, refuse_missing
 from ctexpectile._input.containers import name_of, unwrap
 from ctexpectile._input.dates import Axis
-from ctexpectile._input.labels import holds_labels, refuse_false_labels
+from ctexpectile._input.labels import check_labels, holds_labels
 from ctexpectile._input.table import (
     RawColumn,
     as_column,
@@ -110,7 +111,7 @@ def column_names(X: Any) -> list[str] | None:
 def read_table(X: Any, y: Any, metadata: Metadata, categorical_features: Any) -> Table:
     raw = raw_columns(X)
     table = table_of(raw, column_names(X), y, metadata, categorical_features)
-    warn_if_reordered(X=X, y=y, **metadata._asdict())
+    warn_if_misaligned(X=X, y=y, **metadata._asdict())
     return table
 
 
@@ -154,7 +155,7 @@ def _read_features(
         else:
             columns.append(each.labels())
             if series.dtype not in (nw.Categorical, nw.Enum):
-                refuse_false_labels(columns[-1])
+                check_labels(columns[-1])
     return columns
 
 
@@ -182,16 +183,34 @@ def cluster_codes(clusters: Any, n_rows: int) -> Array:
         labels = unwrap(labels)[0]
     if isinstance(labels, np.ndarray) and labels.ndim == 1 and labels.dtype.kind != "O":
         refuse_missing("clusters", missing_among(labels))
-        return np.unique(labels, return_inverse=True)[1]
+        distinct, codes = np.unique(labels, return_inverse=True)
+        if labels.dtype.kind == "U":
+            _check_spelling(distinct.tolist(), codes)
+        return codes
     refuse_missing("clusters", np.array([is_missing(label) for label in labels]))
-    codes: dict[Any, int] = {}
+    seen: dict[Any, int] = {}
     try:
-        return np.array([codes.setdefault(label, len(codes)) for label in labels])
+        codes = np.array([seen.setdefault(label, len(seen)) for label in labels])
     except TypeError as error:
         raise ValueError(
             f"clusters must hold one hashable label for each row ({error}). Use a "
             "tuple for a label with several parts."
         ) from error
+    _check_spelling(list(seen), codes)
+    return codes
+
+
+def _check_spelling(labels: list[Any], codes: Array) -> None:
+    """Warn of clusters' labels that are blank, or that are one label spelt two ways."""
+    warn_of_lookalikes("clusters", tuple(labels))
+    is_blank = np.array([isinstance(x, str) and not x.strip() for x in labels])[codes]
+    if is_blank.any():
+        message = (
+            f"clusters has blank labels in {is_blank.sum()} of {codes.size} rows, "
+            f"first at position {is_blank.argmax()}. They are taken as a cluster of "
+            "their own. Fill in each row's cluster, or drop those rows."
+        )
+        warn([message], UserWarning)
 
 
 def _read_time(metadata: Metadata, n_rows: int) -> Column:
@@ -213,11 +232,6 @@ def _read_time(metadata: Metadata, n_rows: int) -> Column:
     if values.dtype.kind == "m":
         days = values / np.timedelta64(1, "D")
         return Column("time", days, Axis(), False)
-    if values.dtype.kind in "USO" and any(isinstance(each, str) for each in values):
-        raise ValueError(
-            "time holds text. Convert it to numbers or dates, for instance with "
-            "pandas.to_datetime."
-        )
     return read_column(metadata.time, "time", n_rows)
 
 

@@ -73,18 +73,19 @@ INDEXES = {
 
 
 @pytest.mark.parametrize("kind", INDEXES)
-def test_only_a_reordering_warns(kind):
+def test_every_kind_of_index_is_compared(kind):
     index = INDEXES[kind]
     labelled = X.set_axis(index)
     with warns("y") as caught:
         single().fit(labelled, pd.Series(Y, index[ORDER]))
     assert (".loc" in str(caught[0].message)) == index.is_unique
-    for other in (
-        *INDEXES.values(),
-        index.astype(object),
-        index[[*ORDER[1:], ORDER[1]]],
-    ):
+    for other in (index.astype(object), pd.RangeIndex(len(index))):
         single().fit(labelled, pd.Series(Y, other))
+    others = [x for x in INDEXES.values() if x is not index]
+    for other in (*others, index[[*ORDER[1:], ORDER[1]]]):
+        if not any(x.equals(pd.RangeIndex(len(x))) for x in (index, other)):
+            with pytest.warns(UserWarning, match="index of y differs from X's"):
+                single().fit(labelled, pd.Series(Y, other))
 
 
 @regressors

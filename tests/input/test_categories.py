@@ -153,7 +153,7 @@ def cycle(*values):
 @pytest.mark.parametrize(
     ("column", "message"),
     [
-        (cycle("1,5", "2,25", "3"), "holds numbers as text with decimal commas"),
+        (cycle("1,5", "2,25", "3"), "holds numbers as text.*decimal commas"),
         (cycle("1.5", "2", "n/a"), "holds numbers as text.*but for 'n/a'"),
         (cycle("2021-03-01", "2021-04-01"), "holds dates as text"),
         (cycle("1/3/2021", "15/4/2021"), "holds dates as text"),

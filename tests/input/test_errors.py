@@ -123,7 +123,7 @@ def test_bad_data(make, arguments, message):
         (with_value(Y.tolist(), None), "has missing values.*SimpleImputer"),
         (with_value(Y.tolist(), np.nan), "has missing values"),
         (["a", "b"] * 100, "holds text.*OneHotEncoder"),
-        (["1", "2,5"] * 100, "holds numbers as text with decimal commas.*decimal=','"),
+        (["1", "2,5"] * 100, "holds numbers as text.*decimal commas.*decimal=','"),
         (np.arange(200).astype("m8[ms]"), "holds durations"),
         (np.array(["NaT", "2020"] * 100, dtype="M8[ms]"), "has missing values"),
     ],
