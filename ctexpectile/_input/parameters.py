@@ -48,16 +48,17 @@ def check_ar_order(value: Any, n_times: int | None) -> int | None:
     if isinstance(value, str):
         check_option(value, "ar_order, if not a number,", "auto")
         return None
-    order = check_count(value, "ar_order", 0, MOST_LAGS)
+    order = check_count(value, "ar_order", 0)
     if n_times is None:
         raise ValueError(
             f"ar_order={order} describes a series, but fit was given no times. Pass "
             "each row's time as time=, or use ar_order='auto'."
         )
-    if n_times < _ROWS_PER_LAG * order:
+    most = min(n_times // _ROWS_PER_LAG, MOST_LAGS)
+    if order > most:
         raise ValueError(
-            f"ar_order={order} is too high for {n_times} rows. Use at most "
-            f"{n_times // _ROWS_PER_LAG}, or ar_order='auto'."
+            f"ar_order={order} is too high for {n_times} rows. Use at most {most}, or "
+            "ar_order='auto'."
         )
     return order
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ctexpectile._inference.autocorrelation import Autocorrelation
-from ctexpectile._inference.dependence.autoregression import step_of
+from ctexpectile._inference.dependence.autoregression import Autoregression, step_of
 from ctexpectile._inference.dependence.averaging import Model, Posterior
 from ctexpectile._inference.dependence.serial import Serial, SeriesScores
 from ctexpectile._inference.sandwich import score_variances
@@ -33,6 +33,10 @@ _NOTABLE_GAIN = 1.25
 # The weight that such models need for the summary to describe one. With less, the noise
 # of independent rows would often be described.
 _CLEAR_WEIGHT = 0.8
+# A cycle is named if it keeps this share of its size from step to step, and the series
+# holds so many of it. Less of either would name the swings of any smooth noise.
+_LEAST_CYCLE_ROOT = 0.9
+_FEWEST_CYCLES = 4
 
 
 def _levels(result: Result) -> list[SeriesScores]:
@@ -69,27 +73,60 @@ def _in_words(posterior: Posterior, order: int | None) -> str:
         return "independent, as ar_order=0 presumes"
     models, weights = posterior.models, posterior.weights
     if order is not None:
-        return f"{_autoregression(models[weights.argmax()])}, as ar_order presumes"
-    is_correlated = np.array([_is_correlated(model) for model in models])
-    if weights[is_correlated].sum() < _CLEAR_WEIGHT:
+        likeliest = models[weights.argmax()].autoregression
+        return f"{_in_figures(likeliest.coefficients)}, as ar_order presumes"
+    kinds = np.array([_kind(model) for model in models])
+    if weights[kinds != "white"].sum() < _CLEAR_WEIGHT:
         return "no clear autocorrelation, though some cannot be ruled out"
-    model = models[np.where(is_correlated, weights, 0.0).argmax()]
-    if model.share == 1:
-        return f"autocorrelated, most like an {_autoregression(model)}"
+    kind = max(("ar1", "slow", "fitted"), key=lambda x: weights[kinds == x].sum())
+    weights = np.where(kinds == kind, weights, 0.0)
+    if kind == "fitted":
+        model = models[weights.argmax()]
+        fitted = model.fitted or model.autoregression
+        beneath = "" if model.fitted is None else ", over slower noise"
+        if period := _period(fitted):
+            return (
+                f"a cycle of about {period:.0f} steps{beneath}. Covariates for that "
+                "season would model it better"
+            )
+        return (
+            f"autocorrelated, most like an {_in_figures(fitted.coefficients)}{beneath}"
+        )
+    share, phi = np.average(
+        [(x.share, x.autoregression.partials[0]) for x in models], 0, weights
+    )
+    if kind == "ar1":
+        return f"autocorrelated, most like an {_in_figures(np.array([phi]))}"
     return (
-        f"autocorrelated, most like slow noise for {model.share:.0%} of the variance "
-        f"({_autoregression(model)}) plus independent noise"
+        f"autocorrelated, most like slow noise for about {share:.0%} of the variance "
+        f"({_in_figures(np.array([phi]))}) plus independent noise"
     )
 
 
-def _is_correlated(model: Model) -> bool:
+def _kind(model: Model) -> str:
     partials = model.autoregression.partials
-    gain = model.share * np.prod((1 + partials) / (1 - partials)) + 1 - model.share
-    return bool(partials.size > 1 or abs(np.log(gain)) > np.log(_NOTABLE_GAIN))
+    if model.fitted is not None or partials.size > 1:
+        return "fitted"
+    gain = model.share * (1 + partials[0]) / (1 - partials[0]) + 1 - model.share
+    if abs(np.log(gain)) < np.log(_NOTABLE_GAIN):
+        return "white"
+    return "ar1" if model.share == 1 else "slow"
 
 
-def _autoregression(model: Model) -> str:
-    phi = model.autoregression.coefficients
+def _period(autoregression: Autoregression) -> float | None:
+    """Return the period of the strongest sharp cycle, from the polynomial's roots."""
+    phi = autoregression.coefficients
+    roots = np.roots(np.append(1.0, -phi))
+    angles = np.angle(roots[abs(roots) > _LEAST_CYCLE_ROOT])
+    angles = angles[angles > 2 * np.pi * _FEWEST_CYCLES / autoregression.steps[-1]]
+    if phi.size == 1 or not angles.size:
+        return None
+    # The spectrum is greatest where the polynomial is least.
+    sizes = abs(np.polyval(np.append(1.0, -phi), np.exp(1j * angles)))
+    return float(2 * np.pi / angles[sizes.argmin()])
+
+
+def _in_figures(phi: Array) -> str:
     digits = 3 if 0.99 < phi[0] < 1 else 2
     shown = [f"{round(each, digits) + 0.0:.{digits}f}" for each in phi]
     if phi.size == 1:
@@ -106,8 +143,15 @@ def _persistence(scores: SeriesScores, steps: Array) -> float:
     posterior = scores.posterior
     if posterior is None:
         return 0.0
+    # A season has a large sum of coefficients too, but not so large a first partial.
     sums = np.array(
-        [x.autoregression.coefficients.sum() * x.share for x in posterior.models]
+        [
+            min(each.coefficients.sum(), each.partials[0]) * share
+            for each, share in (
+                (x.autoregression, x.share) if x.fitted is None else (x.fitted, 1.0)
+                for x in posterior.models
+            )
+        ]
     )
     order = sums.argsort()
     median = sums[order[posterior.weights[order].cumsum().searchsorted(0.5)]]

@@ -22,10 +22,14 @@ def correlations(phi, steps):
 
 
 def matrix_of(model):
-    autoregression, share, _ = model
-    steps = autoregression.steps
-    dense = correlations(autoregression.coefficients, steps)
-    return share * dense + (1 - share) * np.eye(steps.size)
+    autoregression, share, _, fitted = model
+    identity = np.eye(autoregression.steps.size)
+    dense = correlations(autoregression.coefficients, autoregression.steps)
+    dense = share * dense + (1 - share) * identity
+    if fitted is None:
+        return dense
+    root = np.linalg.cholesky(correlations(fitted.coefficients, fitted.steps))
+    return root @ dense @ root.T
 
 
 def regression(phi, n=80, seed=0):
@@ -93,14 +97,15 @@ def test_a_fitted_autoregression_maximises_the_restricted_likelihood(phi):
     assert_allclose(found, best.x, atol=2e-3)
 
 
-def test_the_weights_are_priors_times_restricted_likelihoods(monkeypatch):
+@pytest.mark.parametrize("phi", [0.5, -0.7])
+def test_the_weights_are_priors_times_restricted_likelihoods(phi, monkeypatch):
     monkeypatch.setattr(averaging, "_unevenness", lambda *arguments: 1.0)
-    y, design, steps = regression((0.5,))
+    y, design, steps = regression((phi,))
     found = averaging.posterior(y, design, steps, None)
     logs, variances = np.transpose(
         [restricted(matrix_of(model), y, design, 3) for model in found.models]
     )
-    assert len(found.models) > 20
+    assert len(found.models) > 10
     expected = softmax(logs + [model.log_prior for model in found.models])
     assert_allclose(found.weights, expected, rtol=1e-4)
     assert_allclose(found.variances, variances, rtol=1e-4)

@@ -13,10 +13,14 @@ and Q the residual sum of squares of generalised least squares, that is
     -2 log likelihood = log det C + log det(J' inv(C) J) + (n - k) log Q,
 
 and the model's estimate of the noise's variance is Q / (n - k).
+
+A season, or a negative correlation, would hide slow noise from these models. So C may
+also describe the innovations B u that a fitted autoregression leaves.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache, partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -64,6 +68,9 @@ _HOPELESS = 20.0
 # that much of a random walk. A smooth misfit would otherwise pass for noise of any
 # size.
 _MOST_HIDDEN = 30.0
+# Gauss-Hermite quadrature for a standard normal.
+_NODES = np.sqrt(3) * np.array([-1, 0, 1])
+_NODE_WEIGHTS = (1 / 6, 2 / 3, 1 / 6)
 
 
 class Model(NamedTuple):
@@ -72,11 +79,26 @@ class Model(NamedTuple):
     autoregression: Autoregression
     share: float  # s
     log_prior: float
+    fitted: Autoregression | None = None  # B, if this is a model of its innovations
 
     def noise(self) -> Noise:
         n = self.autoregression.steps.size
         deviations = np.full(n, np.sqrt(self.share))
         return Noise(self.autoregression.a, deviations, np.full(n, 1 - self.share))
+
+    def whiten(self, variables: Array) -> tuple[Array, float]:
+        """Return the whitened variables, and the covariance's log determinant."""
+        noise = self.noise()
+        if self.fitted is None:
+            return noise.whiten(variables), noise.log_determinant
+        b = self.fitted.a
+        log_determinant = noise.log_determinant - 2 * np.log(b.diagonal).sum()
+        return noise.whiten(b.dot(variables)), log_determinant
+
+    def on(self, whole: Callable[[Autoregression], Autoregression]) -> "Model":
+        """Return the model with its autoregressions moved to other steps."""
+        fitted = self.fitted and whole(self.fitted)
+        return self._replace(autoregression=whole(self.autoregression), fitted=fitted)
 
 
 class Posterior(NamedTuple):
@@ -99,7 +121,19 @@ def _candidates(
         return [[Model(Autoregression(np.zeros(1), steps), 1.0, 0.0)]]
     if order is not None:
         return [list(_around(fitted, steps, 1.0))]
-    return [list(_around(fitted, steps, _FITTED)), *_grid(steps)]
+    around, (plain, *slow) = list(_around(fitted, steps, _FITTED)), _grid(steps)
+    if fitted.angles.size == 1 and fitted.angles[0] > -_SPACING:  # The grid has it.
+        return [around, plain, *slow]
+    # Slow noise is as likely beneath the fitted autoregression as not.
+    log_prior = logsumexp(
+        [x.log_prior - z**2 / 2 for x, z in zip(around, _NODES, strict=True)]
+    )
+    log_ratio, centre = log_prior - np.log(_AR1_PLUS_WHITE), around[1].autoregression
+    beneath = [
+        [x._replace(log_prior=x.log_prior + log_ratio, fitted=centre) for x in each]
+        for each in slow
+    ]
+    return [around, *beneath, plain, *slow]
 
 
 def _around(fitted: Fitted, steps: Array, prior: float) -> Iterator[Model]:
@@ -114,7 +148,7 @@ def _around(fitted: Fitted, steps: Array, prior: float) -> Iterator[Model]:
     direction[free] = covariance.sum(axis=1) / np.sqrt(covariance.sum())
     log_volume = np.linalg.slogdet(2 * np.pi * covariance)[1] / 2
     limit = greatest_angle(steps)
-    for z, weight in ((-np.sqrt(3), 1 / 6), (0.0, 2 / 3), (np.sqrt(3), 1 / 6)):
+    for z, weight in zip(_NODES, _NODE_WEIGHTS, strict=True):
         partials = np.tanh((angles + z * direction).clip(-limit, limit))
         log_density = np.log((1 - partials[free] ** 2) / 2).sum()
         log_prior = np.log(prior * weight) + log_density + log_volume + z**2 / 2
@@ -158,12 +192,11 @@ def _likelihoods(
     for ascending in candidates:
         previous = -np.inf
         for model in ascending:
-            noise = model.noise()
-            whitened = noise.whiten(variables)
+            whitened, log_determinant = model.whiten(variables)
             gram = whitened @ whitened.T
             gram.flat[:: len(gram) + 1] *= 1 + JITTER
             pivots = np.linalg.cholesky(gram).diagonal()  # The last is the root of Q.
-            value = -noise.log_determinant / 2 - dof * np.log(pivots[-1])
+            value = -log_determinant / 2 - dof * np.log(pivots[-1])
             value -= np.log(pivots[:-1]).sum()
             models.append(model)
             found.append((value, pivots[-1] ** 2 / dof))
@@ -212,13 +245,12 @@ def posterior(
     unevenness = _unevenness(pilot.autoregression, variables[-1])
     weights = softmax(log_priors + log_likelihoods / unevenness)
     is_kept = weights > _NEGLIGIBLE
-    kept = list(compress(models, is_kept))
-    whole = {x: replace(x, steps=steps) for x, _, _ in [pilot, *kept]}
+    whole = cache(partial(replace, steps=steps))
     return Posterior(
-        [model._replace(autoregression=whole[model.autoregression]) for model in kept],
+        [model.on(whole) for model in compress(models, is_kept)],
         weights[is_kept] / weights[is_kept].sum(),
         np.minimum(variances[is_kept], _MOST_HIDDEN / rows.size) * norm**2,
-        whole[pilot.autoregression],
+        whole(pilot.autoregression),
         skips,
         order,
         fitted,
@@ -245,8 +277,7 @@ def likelihood_ratio(
         models, found, _ = _likelihoods(candidates, variables, n_flat)
         found += [model.log_prior for model in models]
         if rows.size < values.size:
-            best = models[found.argmax()]
-            best = best._replace(autoregression=replace(best[0], steps=steps))
+            best = models[found.argmax()].on(partial(replace, steps=steps))
             variables, norm = _variables(values, regressors)
             found = _likelihoods([[best]], variables, n_flat)[1]
         return float(logsumexp(found) - (values.size - n_flat) * np.log(norm))

@@ -7,12 +7,13 @@ the models it is a mixture of normals, which is close to Student's t:
    the 95% quantile. But the variance in step 2 stays at least the geometric mean of v.
 2. The variance (q / t_nu)^2 then gives the mixture's own 95% quantile q.
 
-Both depend on a, and mostly on how slowly it changes in time. So nu is found for a wave
-like a bend's influence, and the variance for that and other cosine waves. One
+Both depend on a, and mostly on how slowly it changes in time. So nu is found for a
+bend, and the variance for that and other typical estimates. One
 autoregression plus white noise is fitted to those variances. Every interval, band and
 test then uses that, as it would a sandwich on nu degrees of freedom.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,12 +22,9 @@ from scipy.special import ndtr, ndtri, stdtrit
 
 from ctexpectile._inference.dependence.autoregression import Autoregression
 from ctexpectile._inference.dependence.averaging import Posterior
+from ctexpectile._solver.linalg import Span
 from ctexpectile._typing import Array
 
-# The half-periods of the waves across x. An estimate's influence is mostly made of
-# these: a line's slope of the first, and a bend of the second.
-_WAVES_IN_X = (1, 2, 3, 5)
-_BEND = 1
 # The two-sided tails at which the quantiles are matched.
 _TAILS = np.array([0.05, 0.005])
 # The degrees of freedom that are tried. Fewer than 2 would cover better near a random
@@ -49,21 +47,29 @@ class Equivalent(NamedTuple):
 
 def equivalent(posterior: Posterior, x_ranks: Array) -> Equivalent:
     """Return the equivalent model, given the rows' ranks in x, scaled from 0 to 1."""
-    n = x_ranks.size
-    # A covariate can change at any speed. The last wave is the level.
-    in_time = np.outer([n // 4, 3 * n // 4, 0], (np.arange(n) + 0.5) / n)
-    waves = np.cos(np.pi * np.vstack([np.outer(_WAVES_IN_X, x_ranks), in_time]))
-    waves /= np.linalg.norm(waves, axis=1, keepdims=True).clip(1e-6)
-    gains = {
-        each: np.sum(each.a.solve_transposed(waves) ** 2, axis=1).clip(1e-12)
-        for each in dict.fromkeys(x.autoregression for x in posterior.models)
-    }
+    probes = _probes(x_ranks)
+
+    @cache
+    def gain(*filters: Autoregression | None) -> Array:
+        """Return each probe's variance, for white noise put through the filters."""
+        values = probes
+        for each in filter(None, filters):
+            values = each.a.solve_transposed(values)
+        return np.asarray(np.sum(values**2, axis=1).clip(1e-12))
+
     variances = posterior.variances[:, None] * [
-        x.share * gains[x.autoregression] + 1 - x.share for x in posterior.models
+        x.share * gain(x.fitted, x.autoregression) + (1 - x.share) * gain(x.fitted)
+        for x in posterior.models
     ]
+    gains = {
+        each: gain(None, each)
+        for model in posterior.models
+        for each in (model.autoregression, model.fitted)
+        if each is not None
+    }
     quantiles = _mixture_quantiles(posterior.weights, variances)
-    typical = np.exp(posterior.weights @ np.log(variances[:, _BEND]) / 2)
-    usual, rare = quantiles[:, _BEND]
+    typical = np.exp(posterior.weights @ np.log(variances[:, 0]) / 2)
+    usual, rare = quantiles[:, 0]
     dof = max(
         np.interp(rare / usual, _STUDENT[1] / _STUDENT[0], _DOF),
         np.interp(usual / typical, _STUDENT[0], _DOF),
@@ -72,6 +78,23 @@ def equivalent(posterior: Posterior, x_ranks: Array) -> Equivalent:
     white_noise = Autoregression(np.zeros(1), posterior.pilot.steps)
     margin = float(usual / -ndtri(_TAILS[0] / 2))
     return Equivalent(*_closest(targets, gains, white_noise), dof, margin)
+
+
+def _probes(x_ranks: Array) -> Array:
+    """Return the rows' influences on some typical estimates, as unit vectors.
+
+    First come a bend in the middle of x, the step that moves it, a line's slope and a
+    wave across x. Then two waves in time, since a covariate can change at any speed.
+    The last is the level.
+    """
+    n, centred = x_ranks.size, x_ranks - 0.5
+    terms = np.array([np.ones(n), centred, abs(centred), np.sign(centred)])
+    bend, step, slope = (Span(terms[:k], None).project_out(terms[k]) for k in (2, 3, 1))
+    in_time = np.outer([n // 4, 3 * n // 4, 0], (np.arange(n) + 0.5) / n)
+    probes = np.vstack(
+        [bend, step, slope, np.cos(np.pi * np.vstack([3 * x_ranks, in_time]))]
+    )
+    return np.asarray(probes / np.linalg.norm(probes, axis=1, keepdims=True).clip(1e-6))
 
 
 def _mixture_quantiles(weights: Array, variances: Array) -> Array:

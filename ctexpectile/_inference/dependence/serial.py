@@ -59,6 +59,9 @@ _BATCH_NUMBERS = 500_000
 # An autoregression's variance is averaged over so many rows to each side, times its
 # greatest partial autocorrelation. More are steadier, and follow a change more slowly.
 _WINDOW = 20
+# x follows time if von Neumann's ratio of its ranks is below this, as at a correlation
+# of 0.9 between neighbours. A higher limit would also take in the weather.
+_LEAST_ROUGHNESS = 0.2
 # On a short series, a likelihood ratio is about 1 + 15 / n times too large. This
 # Bartlett correction was set by simulation.
 _BARTLETT_ROWS = 15
@@ -135,9 +138,12 @@ class Serial:
         found = posterior(values, regressors, self.steps, self.sample.ar_order)
         ranks = rankdata(self.sample.x)[self.order]
         model = equivalent(found, (ranks - 0.5) / ranks.size)
-        relative, dof, prior_dof = self._relative_variances(
-            span, deleted_residuals(found.pilot, values), sizes, cov_type
-        )
+        # Neighbours in x are seldom neighbours in time, unless x follows time. Only
+        # then need the correlation go, which mixes each row's noise with its
+        # neighbours'.
+        follows_time = np.mean(np.diff(ranks) ** 2) < _LEAST_ROUGHNESS * ranks.var()
+        own = deleted_residuals(found.pilot, values) if follows_time else values
+        relative, dof, prior_dof = self._relative_variances(span, own, sizes, cov_type)
         window = _WINDOW * abs(model.autoregression.partials).max()
         smoothed = _local_means(relative, ranks, window)
         smoothed *= _local_means(relative / smoothed, np.arange(ranks.size), window)
@@ -188,8 +194,7 @@ class Serial:
     ) -> RowVariances:
         """Return each row's variance over their mean, in time order.
 
-        They are those that independent rows would get, from ``residuals`` that have the
-        autocorrelation taken out.
+        They are those that independent rows would get, given these residuals.
         """
         assert span.weights is not None
         remaining = 1 - span.leverages()
