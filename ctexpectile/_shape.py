@@ -97,6 +97,16 @@ class Shape:
     def segments(self, n_thresholds: int) -> Segments:
         return _segments(self.flat, self.bounds, n_thresholds)
 
+    def known_inner_slopes(self, n_thresholds: int) -> Array:
+        """Say which of the segments between two thresholds have a fixed slope."""
+        bounds = self.segments(n_thresholds).bounds[1:-1]
+        return np.array([low == high for low, high in bounds], dtype=bool)
+
+    def without_segment(self, segment: int, n_thresholds: int) -> "Shape":
+        """Return the shape of a curve in which an inner segment has no length."""
+        bounds = self.segments(n_thresholds).bounds
+        return self._with(*bounds[:segment], *bounds[segment + 1 :])
+
     def _with(self, *bounds: Bound) -> "Shape":
         return Shape(None, bounds, self.through)
 

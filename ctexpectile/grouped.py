@@ -183,8 +183,8 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
         groups.warn_once_each(warnings, len(fitted))
         warn(remarks)
         names = [data.names[j] if data.names else f"x{j}" for j in data.keys]
-        self._set_inputs(data.n_columns, data.names)
-        self._result = Grouping(
+        draft = self._draft(data.n_columns, data.names)
+        draft._result = Grouping(
             data.keys,
             " and ".join(names) or "nothing",
             separate,
@@ -193,7 +193,8 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
             tuple(remarks),
         )
         weightless = dict.fromkeys(data.weightless, "Every sample weight is zero.")
-        self._set_attributes(fitted, failures | weightless)
+        draft._set_attributes(fitted, failures | weightless)
+        self.__dict__ = draft.__dict__
         return self
 
     def _template(self) -> BentLineRegression:

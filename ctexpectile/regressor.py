@@ -22,7 +22,8 @@ class BentLineExpectileRegressor(BentLineRegression):
     threshold is the breakpoint (change point, knot, joinpoint).
 
     The fit minimises the mean of ``abs(tau - (r <= 0)) * r**2`` over the residuals r.
-    With one or two thresholds, it is the proven global minimum over the range.
+    With one or two thresholds, it is the proven global minimum over the range, unless
+    ``optimality_gap_`` says otherwise.
 
     Parameters
     ----------

@@ -219,10 +219,20 @@ def shaped_loss(x, z, y, tau, ranges, bounds, through=None, weights=None, trim=0
     """Return the least mean loss with a range for each threshold and each slope."""
     weights = np.ones(len(y)) if weights is None else weights
     marks = x if through is None else np.append(x, through[0])
-    best = np.inf
+    best, is_known = np.inf, [low == high for low, high in bounds[1:-1]]
+    if is_known == [True]:  # That segment may have no length.
+        both = [(max(low for low, _ in ranges), min(high for _, high in ranges))]
+        if both[0][0] <= both[0][1]:
+            outer = [bounds[0], bounds[2]]
+            best = (
+                shaped_loss(x, z, y, tau, both, outer, through, weights) * weights.sum()
+            )
     for places in itertools.product(*(_places(marks, *span) for span in ranges)):
         pairs = itertools.pairwise(np.mean(place) for place in places)
-        if all(holds_segment(x, weights, a, b, trim) for a, b in pairs):
+        if all(
+            a < b if known else holds_segment(x, weights, a, b, trim)
+            for (a, b), known in zip(pairs, is_known, strict=True)
+        ):
             loss = _fit_shaped(x, z, y, tau, weights, places, bounds, through)
             best = min(best, loss)
     return best / weights.sum()

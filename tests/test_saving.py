@@ -67,7 +67,7 @@ def lines_of(summary, name):
         r"(?<=\d)  +(< )?[01]\.\d+(?=  +(up to|from)|$)", " p", rest, flags=re.M
     )
     rest = re.sub(
-        r"\s*- The (data contradict|curve's shape|residuals are).*",
+        r"\s*- The (loss has a rival|data contradict|curve's shape|residuals are).*",
         "",
         rest,
         flags=re.S,

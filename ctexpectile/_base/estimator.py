@@ -18,7 +18,7 @@ from ctexpectile._input.parameters import (
     check_option,
 )
 from ctexpectile._input.search_range import read_range
-from ctexpectile._input.shapes import read_shape
+from ctexpectile._input.shapes import check_point, read_shape
 from ctexpectile._input.training import Metadata, Table, read_table
 from ctexpectile._result import Settings
 from ctexpectile._saving import FORMAT_VERSION, from_saved, to_saved
@@ -31,13 +31,19 @@ Fitted = TypeVar("Fitted")
 class SavedEstimator(BaseEstimator):
     """An estimator that is pickled in the package's own format."""
 
-    def _set_inputs(self, n_columns: int, names: list[str] | None) -> None:
-        """Forget any earlier fit, and record what X is now."""
-        self.__dict__ = {k: v for k, v in vars(self).items() if not k.endswith("_")}
-        self.n_features_in_ = n_columns
+    def _draft(self, n_columns: int, names: list[str] | None) -> Self:
+        """Return a copy without any earlier fit, which records what X is now.
+
+        ``fit`` completes it, and then takes its attributes in one assignment. So an
+        error or an interrupt leaves the old model or the new one, whole.
+        """
+        draft = object.__new__(type(self))
+        draft.__dict__ = {k: v for k, v in vars(self).items() if not k.endswith("_")}
+        draft.n_features_in_ = n_columns
         if names is not None:
-            self.feature_names_in_ = np.array(names, dtype=object)
-        self.format_version_ = FORMAT_VERSION
+            draft.feature_names_in_ = np.array(names, dtype=object)
+        draft.format_version_ = FORMAT_VERSION
+        return draft
 
     def __getstate__(self) -> dict[str, Any]:
         return to_saved(super().__getstate__())
@@ -101,9 +107,7 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
         return self._fit_table(read_table(X, y, metadata, self.categorical_features))
 
     def _fit_table(self, table: Table) -> Self:
-        draft = object.__new__(type(self))
-        draft.__dict__ = dict(vars(self))
-        draft._set_inputs(len(table.columns), table.names)
+        draft = self._draft(len(table.columns), table.names)
         draft._result = draft._fit(table)
         self.__dict__ = draft.__dict__
         return self
@@ -142,6 +146,7 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
         shape = read_shape(
             self.flat, self.slope_bounds, self.through, features.axis, n_thresholds
         )
+        check_point(shape, rows.y.values)
         x, covariates = features.split(rows.columns)
         sample, centring = make_sample(
             x,

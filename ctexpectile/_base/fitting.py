@@ -88,13 +88,15 @@ class Training:
         count = self.shape.next_count(null.layout.n_thresholds)
         n_added = 2 * (count - null.layout.n_thresholds)
         left = self.sample.x.size - null.layout.n_coordinates - n_added
-        if left < 2 or capacity(self.region, self.sample, count) < count:
+        if left < 2 or capacity(self.region, self.shape, self.sample, count) < count:
             return null
         return self.fit(null.settings, self.region, count)
 
     def select(self, settings: Settings, grid: Any, most: int) -> Result:
         """Choose the number of thresholds by BIC, among fits that may cross."""
-        room = capacity(self.on_grid(grid, None, self.region), self.sample, most)
+        room = capacity(
+            self.on_grid(grid, None, self.region), self.shape, self.sample, most
+        )
         region = self.off_grid(grid, None)
         free = self._plain(settings)
         counts = list(filter(self.shape.allows, range(room + 1)))

@@ -7,7 +7,8 @@ best threshold inside it, or that threshold's confidence set, reaches that end.
 A bend out there must still be one that the data identify. Where two or three rows
 decide the outer segment, it passes close to them whatever their noise, and its
 residuals then understate that noise. Such a fit is taken only if its gain dwarfs the
-noise of the rows around it.
+noise of the rows around it. Those rows may also misfit a smooth curve, which is no
+noise. So that is measured by their residuals, or by the residuals' second differences.
 """
 
 from dataclasses import replace
@@ -21,8 +22,10 @@ from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
+from ctexpectile._solver.sample import distinct
 from ctexpectile._solver.search.branch_and_bound import Optimum
 from ctexpectile._solver.search.optimise import optimise
+from ctexpectile._typing import Array
 
 # The confidence of that set. A higher one would extend the range more often.
 _CONFIDENCE = 0.95
@@ -36,6 +39,9 @@ _MOST_LEVERAGE = 0.4
 _LEAST_GAIN = 200.0
 # That mean is over at least so many of the outermost rows, or it could be near 0.
 _FEWEST_NEIGHBOURS = 10
+# With fewer distinct values of x, a median of second differences is too often near 0.
+_FEWEST_FOR_ROUGHNESS = 30
+_MEDIAN_CHI_SQUARE = 0.455  # on one degree of freedom
 
 
 def search_past_trim(
@@ -57,7 +63,7 @@ def search_past_trim(
     whole = best_in(region.widest())
     if region.spans(whole.fit.thresholds):
         return whole
-    if not FeasibleSet(region, problem.sample).has_room(n_thresholds):
+    if not FeasibleSet(region, problem.shape, problem.sample).has_room(n_thresholds):
         return whole
     inside = best_in(region)
     fit = inside.fit
@@ -106,6 +112,31 @@ def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> 
         rank = counts[::inward].cumsum().searchsorted(_FEWEST_NEIGHBOURS)
         near = trimmed | (inward * (x[::inward].take(rank, mode="clip") - x) >= 0)
         noise = losses[near].sum() / counts[near].sum()
+        if distinct(x).size >= _FEWEST_FOR_ROUGHNESS:
+            noise = min(noise, _roughness(problem, outer, near))
         if inner.loss - outer.loss < _LEAST_GAIN * noise:
             return False
     return True
+
+
+def _roughness(problem: Problem, fit: Fit, near: Array) -> float:
+    """Return the loss per row that the residuals' second differences imply.
+
+    The residuals are first averaged at each x. The median is over the rows ``near`` an
+    end, or over all rows if that is greater.
+    """
+    starts = np.flatnonzero(np.diff(problem.sample.x, prepend=-np.inf))
+    squares = np.zeros(starts.size - 2)
+    for share, w, r in zip(
+        problem.level_weights,
+        problem.weights(fit.residuals),
+        fit.residuals,
+        strict=True,
+    ):
+        totals = np.add.reduceat(w, starts)
+        variances = np.convolve(1 / totals, [1, 4, 1], "valid")
+        squares += (
+            share * np.diff(np.add.reduceat(w * r, starts) / totals, 2) ** 2 / variances
+        )
+    local = squares[near[starts[:-2]] | near[starts[2:]]]
+    return float(max(np.median(local), np.median(squares)) / _MEDIAN_CHI_SQUARE)

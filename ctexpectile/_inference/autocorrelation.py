@@ -60,7 +60,7 @@ def of_test(null: Result, region: Region, place: float) -> Autocorrelation | Non
     if _of_fit(problem, fit) is None:  # A better bend would only lessen it.
         return None
     room = region.widest().within(sample, problem.shape)
-    if room is not None and FeasibleSet(room, sample).has_room(count):
+    if room is not None and FeasibleSet(room, problem.shape, sample).has_room(count):
         fit = optimise(replace(problem, tol=1e-4), room, count).fit
     return _of_fit(problem, fit)
 

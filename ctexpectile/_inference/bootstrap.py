@@ -215,7 +215,9 @@ def _refit(result: Result, sample: Sample, search: Search = optimise) -> Array |
     """Return the replicate's quantities, or the reason that it has none."""
     layout = result.layout
     region = result.region.within(sample, layout.shape)
-    if region is None or not FeasibleSet(region, sample).has_room(layout.n_thresholds):
+    if region is None or not FeasibleSet(region, layout.shape, sample).has_room(
+        layout.n_thresholds
+    ):
         return "too few distinct x values were drawn"
     kept = independent_covariates(sample, layout.shape)
     fitted = replace(sample, z=sample.z[kept]) if kept.size < len(sample.z) else sample
@@ -248,7 +250,9 @@ def _refit_together(result: Result, samples: list[Sample]) -> Array:
     )
     # Replicates differ by far more than a tighter tolerance would move them.
     tol = max(settings.tol, 1e-7)
-    profile = GroupSum(FeasibleSet(result.region, *samples), tol, problems)
+    profile = GroupSum(
+        FeasibleSet(result.region, layout.shape, *samples), tol, problems
+    )
     start = profile.solve(result.solution.thresholds[0])
     fits = coordinate_descent(profile, start).parts
     return np.vstack([layout.reported(fit.thresholds, fit.coef) for fit in fits])

@@ -63,7 +63,8 @@ def _penalty(result: Result) -> float:
     outer = (thresholds < region.low) | (thresholds > region.high)
     charged = (1 + _OUTER_SURCHARGE * outer).sum() / result.n_levels
     n = max(result.rows().n_observations, _FEWEST_ROWS_CHARGED)
-    return float(2 * charged * np.log(n))
+    n_parameters = 1 if region.fixed else 2  # A fixed threshold adds only a slope.
+    return float(n_parameters * charged * np.log(n))
 
 
 def likelihood_ratios(smaller: Result, larger: Result) -> Array:

@@ -37,7 +37,7 @@ def refutations(result: Result) -> list[Refutation]:
     region = result.searched
     if result.layout.n_steps:
         room = region.without_grid().within(sample, Shape())
-        if room is None or not FeasibleSet(room, sample).has_room(count):
+        if room is None or not FeasibleSet(room, Shape(), sample).has_room(count):
             return []
         region = room.strict()
     tol = max(result.settings.tol, _TOLERANCE / sample.n_observations)

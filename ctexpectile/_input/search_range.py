@@ -54,7 +54,9 @@ def read_range(
         (-np.inf if low is None else low, np.inf if high is None else high)
         for low, high in pairs
     )
-    fixed = len(ranges) == n_thresholds and all(low == high for low, high in ranges)
+    # Under "bic", one fixed threshold is either kept or not.
+    count = 1 if n_thresholds is None else n_thresholds
+    fixed = len(ranges) == count and all(low == high for low, high in ranges)
     if not (fixed or is_list_of_pairs(given)):
         return region
     places = np.array(ranges)[:, 0]
@@ -193,7 +195,8 @@ def apply_grid(
     candidates = read_grid(grid, region, axis)
     if candidates is None or region.fixed:
         return region
-    fixed = not is_integer(grid) and candidates.size == n_thresholds
+    count = 1 if n_thresholds is None else n_thresholds
+    fixed = not is_integer(grid) and candidates.size == count
     if region.ranges is not None:
         unconfined = replace(region, low=-np.inf, high=np.inf)
         fixed = fixed and unconfined.spans(candidates)
@@ -222,13 +225,14 @@ def check_room(
         )
     if (
         region.ranges is not None
-        and capacity(region, sample, n_thresholds) < n_thresholds
+        and capacity(region, shape, sample, n_thresholds) < n_thresholds
     ):
         first, last = sample.interior(shape)
         on_grid = region.candidates is not None
+        room = capacity(region, shape, sample, n_thresholds)
         raise ValueError(
             "threshold_range leaves no thresholds in order: there is no room for "
-            f"threshold {capacity(region, sample, n_thresholds) + 1}. Each must lie "
+            f"threshold {room + 1}. Each must lie "
             f"{'on the grid and ' if on_grid else ''}from {axis.show(first)} to "
             f"{axis.show(last)}, and each inner segment needs two distinct x values "
             f"and a share trim={region.trim:g} of the weight. Widen the ranges"
@@ -247,9 +251,9 @@ def check_room(
             "To fix one threshold among several, give threshold_range a pair for each."
         )
     wanted = min(n_thresholds, MOST_THRESHOLDS)
-    room = capacity(region, sample, wanted)
+    room = capacity(region, shape, sample, wanted)
     if room < n_thresholds and region.candidates is not None:
-        without = capacity(region.without_grid(), sample, wanted)
+        without = capacity(region.without_grid(), shape, sample, wanted)
         if region.candidates.size < n_thresholds or room < without:
             raise ValueError(
                 f"grid is too short for n_thresholds={n_thresholds}: it has "

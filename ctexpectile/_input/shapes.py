@@ -10,6 +10,10 @@ from ctexpectile._input.containers import as_collection
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.parameters import check_option, is_real
 from ctexpectile._shape import OPEN, Bound, Shape
+from ctexpectile._typing import Array
+
+# In ranges of y. At this distance the residuals keep about five digits.
+_FARTHEST_POINT = 1e10
 
 
 def read_shape(
@@ -116,3 +120,17 @@ def _read_point(given: Any, axis: Axis) -> tuple[float, float] | None:
     if abs(position) > LARGEST:
         raise ValueError(f"through's x0 must be at most {LARGEST:g} in size.")
     return position, float(y0)
+
+
+def check_point(shape: Shape, y: Array) -> None:
+    """Refuse a point so far from y that subtracting it would round the data away."""
+    if shape.through is None:
+        return
+    spread, distance = np.ptp(y), abs(shape.through[1] - y[0])
+    if 0 < spread * _FARTHEST_POINT < distance:
+        raise ValueError(
+            f"through has y = {shape.through[1]:g}, which is {distance / spread:.2g} "
+            "times y's range from the data, so floating point cannot hold both. Check "
+            "its units. So distant a point only fixes the outer slope: use "
+            "slope_bounds for that."
+        )

@@ -1,6 +1,7 @@
 """Checks on a fit, each of which yields messages that say what to do."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -34,6 +35,8 @@ FEWEST_ROWS = 25
 # warn of nearly every small sample. A model of the noise is less misled by a thin side.
 _EXTREME_TAIL = 0.25
 _EXTREME_TAIL_IF_MODELLED = 0.19
+# A segment shorter than this share of x's range has no length, but for rounding.
+_NO_LENGTH = 1e-9
 
 UNFINISHED_SET = (
     "The search for the confidence set stopped at its cap. What it left undecided "
@@ -81,7 +84,18 @@ def about_thresholds(result: Result) -> Iterator[str]:
         yield from (
             about_missing_bend(result, level, index, prefix) for index in unbent
         )
-        ranges = FeasibleSet(region, sample).conditional_ranges(thresholds).tolist()
+        vanished = _vanished_segments(result, thresholds)
+        for k in vanished:
+            yield (
+                f"{prefix} segment between thresholds {k + 1} and {k + 2} has shrunk "
+                f"to nothing at {show(thresholds[k])}, so the data show one bend "
+                "there, not two. The thresholds' intervals say how long it could be. "
+                "For one bend, drop that segment from slope_bounds, and lower "
+                "n_thresholds."
+            )
+        unbent += [k + end for k in vanished for end in (0, 1)]
+        feasible = FeasibleSet(region, result.layout.shape, sample)
+        ranges = feasible.conditional_ranges(thresholds).tolist()
         at_edge = [
             k
             for k in result.layout.estimated
@@ -107,10 +121,16 @@ def about_thresholds(result: Result) -> Iterator[str]:
                     "if x has more values."
                 )
             else:
+                untrimmed = FeasibleSet(
+                    replace(region, trim=0.0), feasible.shape, sample
+                )
+                limit, or_trim = "trim allows", " or trim"
+                if threshold in untrimmed.conditional_ranges(thresholds)[index]:
+                    limit, or_trim = "the values of x allow", ""
                 yield (
                     f"{prefix} threshold {show(threshold)} is at the edge of its "
-                    "range: as close to its neighbour as trim allows. That suggests a "
-                    "jump or too many thresholds. Lower n_thresholds or trim."
+                    f"range: as close to its neighbour as {limit}. That suggests a "
+                    f"jump or too many thresholds. Lower n_thresholds{or_trim}."
                 )
         if not (at_edge or unbent) and not _is_identified(
             result, thresholds, changes[level]
@@ -130,6 +150,13 @@ def about_thresholds(result: Result) -> Iterator[str]:
                 "leaves out. That is either a sharp bend near the end of x, or a few "
                 "outliers. Look at those rows, and use trim=0 to allow it."
             )
+
+
+def _vanished_segments(result: Result, thresholds: Array) -> list[int]:
+    """Return the first threshold of each segment of known slope that has no length."""
+    is_known = result.layout.shape.known_inner_slopes(thresholds.size)
+    is_empty = np.diff(thresholds) <= _NO_LENGTH * np.ptp(result.rows().x[[0, -1]])
+    return np.flatnonzero(is_known & is_empty).tolist()
 
 
 def _is_identified(result: Result, thresholds: Array, changes: Array) -> bool:
@@ -263,10 +290,22 @@ def about_bootstrap(replicates: Replicates, confidence: float) -> Iterator[str]:
         )
 
 
+def _about_unfinished_proof(excess: float) -> str:
+    known = f"Another fit's loss could be up to {excess:.2g} of it lower. "
+    return (
+        "The proof stopped at its cap on work, so these thresholds are the best that a "
+        f"local search found. {known if excess < 1 else ''}That mostly happens where "
+        "the data have fewer bends than the model. Check that with ThresholdTest, or "
+        "raise max_iter."
+    )
+
+
 def warn_unless_converged(result: Result) -> None:
+    excess = np.fmax.reduce(result.solution.excess_bounds)
     if result.solution.converged:
+        if result.settings.falls_short(excess):
+            warn([_about_unfinished_proof(excess)], ConvergenceWarning)
         return
-    excess = result.solution.excess_bounds.max()
     message = (
         f"The solver stopped at its cap, max_iter={result.settings.max_iter}, before "
         "it had finished."

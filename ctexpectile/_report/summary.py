@@ -8,6 +8,7 @@ import numpy as np
 from ctexpectile._inference.absorbed import absorbed_places, absorbs_clusters
 from ctexpectile._inference.profile.confidence_sets import confidence_set
 from ctexpectile._inference.profile.envelope import threshold_uncertainty
+from ctexpectile._inference.profile.rivals import rival_minimum
 from ctexpectile._inference.sandwich import sandwich
 from ctexpectile._inference.shares import shares_below
 from ctexpectile._inference.wald import standard_errors
@@ -81,7 +82,7 @@ def heading(result: Result) -> str:
 def proof(result: Result) -> str:
     """Say what the search has proven of the loss."""
     excess = result.solution.excess_bounds.max()
-    if np.isnan(excess):
+    if not excess < 1:
         return "the best fit found, not proven"
     if result.settings.falls_short(excess):
         return f"the loss is within {excess:.2g} of the least"
@@ -236,6 +237,15 @@ def _notes_on_sets(result: Result, confidence: float) -> Iterator[str]:
             if len(levels) < result.n_levels:
                 name += f" at {result.settings.label(levels[0])}"
             found = confidence_set(result, levels[0], index, confidence)
-            yield from cautions.about_set(
-                found, name, partial(position, axis, unit=np.ptp(found.hull) / 8)
-            )
+            show = partial(position, axis, unit=np.ptp(found.hull) / 8)
+            yield from cautions.about_set(found, name, show)
+            if len(found.pieces) > 1 or found.open_ends.all():
+                continue
+            if (
+                rival := rival_minimum(result, levels[0], index, confidence)
+            ) is not None:
+                yield (
+                    f"The loss has a rival minimum for {name}, near {show(rival)}, "
+                    "which fits nearly as well. A few rows may decide between the two. "
+                    "ProfileDisplay shows both, and threshold_range can pick one."
+                )

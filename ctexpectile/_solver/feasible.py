@@ -5,9 +5,15 @@ from functools import reduce
 
 import numpy as np
 
+from ctexpectile._shape import Shape
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import SHARE_SLACK, Sample
 from ctexpectile._typing import Array
+
+
+def just_above(values: Array) -> Array:
+    """Return the next floating-point numbers, or by 0, ones whose squares exist."""
+    return np.asarray(np.maximum(np.nextafter(values, np.inf), values + 1e-100))
 
 
 class FeasibleSet:
@@ -15,11 +21,13 @@ class FeasibleSet:
 
     In every sample, a segment between two thresholds must contain two distinct x
     values and a ``trim`` share of the weight. Rows on its ends count. That makes the
-    set closed, so the least loss is attained.
+    set closed, so the least loss is attained. A segment whose slope is known needs no
+    rows, so its ends may be neighbouring floating-point numbers.
     """
 
-    def __init__(self, region: Region, *samples: Sample) -> None:
+    def __init__(self, region: Region, shape: Shape, *samples: Sample) -> None:
         self.region = region
+        self.shape = shape
         self.samples = samples
 
     def _quotas(self, sample: Sample) -> Iterator[tuple[Array, float]]:
@@ -58,29 +66,49 @@ class FeasibleSet:
         return np.where(first >= 0, x.take(first, mode="clip"), -np.inf)
 
     def after(self, thresholds: Array) -> Array:
-        """Return the least threshold that may follow each of these, or infinity."""
+        """Return the least threshold that leaves enough rows after each of these."""
         return reduce(np.maximum, (self._after_in(s, thresholds) for s in self.samples))
 
     def before(self, thresholds: Array) -> Array:
-        """Return the greatest that may precede each of these, or minus infinity."""
+        """Return the greatest that leaves enough rows before each of these."""
         limits = (self._before_in(sample, thresholds) for sample in self.samples)
         return reduce(np.minimum, limits)
 
+    def _next(self, thresholds: Array, count: int, k: int | slice) -> Array:
+        """Return the least that may follow threshold k of so many, or infinity."""
+        is_known = self.shape.known_inner_slopes(count)[k]
+        earliest = self.after(thresholds)
+        if not is_known.any():
+            return earliest
+        return np.where(is_known, just_above(thresholds), earliest)
+
+    def _previous(self, thresholds: Array, count: int, k: int | slice) -> Array:
+        """Return the greatest that may precede threshold k + 1, or minus infinity."""
+        is_known = self.shape.known_inner_slopes(count)[k]
+        latest = self.before(thresholds)
+        if not is_known.any():
+            return latest
+        return np.where(is_known, -just_above(-thresholds), latest)
+
+    def are_apart(self, thresholds: Array) -> Array:
+        """Say whether thresholds, along the last axis, leave no segment too short."""
+        earliest = self._next(thresholds[..., :-1], thresholds.shape[-1], slice(None))
+        return np.asarray((earliest <= thresholds[..., 1:]).all(axis=-1))
+
     def contains(self, thresholds: Array) -> Array:
         """Say whether ascending thresholds, along the last axis, are feasible."""
-        apart = self.after(thresholds[..., :-1]) <= thresholds[..., 1:]
-        in_range = self.region.in_range(thresholds)
-        return np.asarray(in_range.all(axis=-1) & apart.all(axis=-1))
+        in_range = self.region.in_range(thresholds).all(axis=-1)
+        return np.asarray(in_range & self.are_apart(thresholds))
 
     def feasible_range(self, n_thresholds: int, index: int) -> tuple[float, float]:
         """Return where one threshold can lie, if the others may be anywhere."""
         ends = self.region.ends(n_thresholds)
         low = ends[0, 0]
-        for least in ends[1 : index + 1, 0]:
-            low = max(self.after(low), least)
+        for k in range(index):
+            low = max(self._next(low, n_thresholds, k), ends[k + 1, 0])
         high = ends[-1, 1]
-        for greatest in ends[index:-1, 1][::-1]:
-            high = min(self.before(high), greatest)
+        for k in reversed(range(index, n_thresholds - 1)):
+            high = min(self._previous(high, n_thresholds, k), ends[k, 1])
         return float(low), float(high)
 
     def conditional_ranges(self, thresholds: Array) -> Array:
@@ -92,17 +120,19 @@ class FeasibleSet:
         ranges = np.zeros((*thresholds.shape, 2)) + self.region.ends(count)
         if count > 1:
             lows, highs = ranges[..., 1:, 0], ranges[..., :-1, 1]
-            np.maximum(lows, self.after(thresholds[..., :-1]), out=lows)
-            np.minimum(highs, self.before(thresholds[..., 1:]), out=highs)
+            every = slice(None)
+            np.maximum(lows, self._next(thresholds[..., :-1], count, every), out=lows)
+            latest = self._previous(thresholds[..., 1:], count, every)
+            np.minimum(highs, latest, out=highs)
         return ranges
 
     def pushed_apart(self, thresholds: Array, index: int) -> Array:
         """Move the others away from one threshold until no segment is too short."""
         pushed = thresholds.copy()
         for k in range(index + 1, pushed.size):
-            pushed[k] = max(pushed[k], self.after(pushed[k - 1]))
+            pushed[k] = max(pushed[k], self._next(pushed[k - 1], pushed.size, k - 1))
         for k in reversed(range(index)):
-            pushed[k] = min(pushed[k], self.before(pushed[k + 1]))
+            pushed[k] = min(pushed[k], self._previous(pushed[k + 1], pushed.size, k))
         return pushed
 
     def leftmost(self, most: int) -> Array:
@@ -118,7 +148,9 @@ class FeasibleSet:
                 break
             thresholds.append(position)
             if len(thresholds) < most:
-                position = float(self.after(np.array(position)))
+                position = float(
+                    self._next(np.array(position), most, len(thresholds) - 1)
+                )
         return np.array(thresholds)
 
     def has_room(self, n_thresholds: int) -> bool:
@@ -126,8 +158,9 @@ class FeasibleSet:
         return self.region.fixed or self.leftmost(n_thresholds).size == n_thresholds
 
 
-def capacity(region: Region, sample: Sample, most: int) -> int:
+def capacity(region: Region, shape: Shape, sample: Sample, most: int) -> int:
     """Return how many thresholds, up to ``most``, fit once the range is extended."""
     if region.fixed:
-        return most
-    return FeasibleSet(region.widest(), sample).leftmost(most).size
+        assert region.candidates is not None
+        return min(most, region.candidates.size)
+    return FeasibleSet(region.widest(), shape, sample).leftmost(most).size

@@ -144,7 +144,13 @@ class ProfileLoss(ABC, Generic[Point]):
 
     def within(self, region: Region) -> Self:
         """Return the same loss on another region."""
-        return replace(self, feasible=FeasibleSet(region, *self.feasible.samples))
+        return replace(
+            self, feasible=FeasibleSet(region, self.shape, *self.feasible.samples)
+        )
+
+    @abstractmethod
+    def with_shape(self, shape: Shape) -> Self:
+        """Return the loss of the same rows, for curves of another shape."""
 
     def is_perfect(self, fit: Point) -> bool:
         """Say whether nothing is left of the loss but rounding."""
@@ -193,6 +199,10 @@ class LevelSum(ProfileLoss[Fit]):
     def parts(self, fit: Fit) -> tuple[Fit, ...]:
         return (fit,)
 
+    def with_shape(self, shape: Shape) -> Self:
+        problem = replace(self.problem, shape=shape)
+        return replace(self, problem=problem).within(self.region)
+
     def solve(self, thresholds: Array, start: Fit | None = None) -> Fit:
         return self.problem.solve(thresholds, start)
 
@@ -222,13 +232,15 @@ class SingleFit(LevelSum):
         shape = self.shape.relaxed(n_thresholds)
         if shape is None or self.region.candidates is not None:
             return None
-        return replace(self, problem=replace(self.problem, shape=shape))
+        return self.with_shape(shape)
 
 
 def profile_loss(problem: Problem, region: Region) -> LevelSum:
     """Return the profile loss of one sample, at its one level or its several."""
     kind = SingleFit if len(problem.taus) == 1 else LevelSum
-    return kind(FeasibleSet(region, problem.sample), problem.tol, problem)
+    return kind(
+        FeasibleSet(region, problem.shape, problem.sample), problem.tol, problem
+    )
 
 
 @dataclass(frozen=True)
@@ -274,6 +286,10 @@ class GroupSum(ProfileLoss[GroupFits]):
 
     def parts(self, fit: GroupFits) -> tuple[Fit, ...]:
         return fit.parts
+
+    def with_shape(self, shape: Shape) -> Self:
+        groups = tuple(replace(group, shape=shape) for group in self.groups)
+        return replace(self, groups=groups).within(self.region)
 
     def seen_by(self, group: int, thresholds: Array) -> Array:
         if self.limits is None:

@@ -98,9 +98,10 @@ class Region:
         if self.candidates is None:
             low, high = max(low, self.low), min(high, self.high)
             return replace(self, low=low, high=high) if low <= high else None
-        inside = self.candidates[
-            (sample.x[0] < self.candidates) & (self.candidates < sample.x[-1])
-        ]
+        # An end of x itself will do where the shape leaves a bend there identified.
+        first = min(low, np.nextafter(sample.x[0], np.inf))
+        last = max(high, np.nextafter(sample.x[-1], -np.inf))
+        inside = self.candidates[(first <= self.candidates) & (self.candidates <= last)]
         if inside.size < (self.candidates.size if self.fixed else 1):
             return None
         return replace(

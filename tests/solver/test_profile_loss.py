@@ -38,7 +38,9 @@ def profile_of(model):
 def copies(profile, weights):
     """Return the sum of a loss over groups that all have its rows."""
     problems = tuple(replace(profile.problem, level_weights=(w,)) for w in weights)
-    feasible = FeasibleSet(profile.region, *(each.sample for each in problems))
+    feasible = FeasibleSet(
+        profile.region, profile.shape, *(each.sample for each in problems)
+    )
     return GroupSum(feasible, profile.tol, problems)
 
 
@@ -94,7 +96,9 @@ def test_the_set_of_a_sum_over_groups_is_where_its_loss_is_below_the_cutoff(seed
         for x, y in groups
     ]
     problems = tuple(result_of(model).problem() for model in models)
-    feasible = FeasibleSet(result_of(models[0]).region, *(p.sample for p in problems))
+    feasible = FeasibleSet(
+        result_of(models[0]).region, problems[0].shape, *(p.sample for p in problems)
+    )
     summed = GroupSum(feasible, 1e-10, problems)
     places = np.linspace(-1.5, 1.5, 120)
     losses = 25 * np.array(

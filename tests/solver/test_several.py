@@ -5,6 +5,7 @@ from itertools import combinations, pairwise, product
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
 
 from ctexpectile._base.estimator import result_of
 from ctexpectile._inference.profile.confidence_sets import confidence_set
@@ -103,7 +104,8 @@ def test_a_capped_proof_keeps_the_local_searchs_fit_and_reports_its_gap(monkeypa
     best = Regressor(0.9, n_thresholds=2, trim=0.05).fit(X, y)
     monkeypatch.setattr(pairs, "_WORK", 0)
     monkeypatch.setattr(pairs, "_WORK_PER_ROW", 0.2)
-    model = Regressor(0.9, n_thresholds=2, trim=0.05).fit(X, y)
+    with pytest.warns(ConvergenceWarning, match="proof stopped at its cap"):
+        model = Regressor(0.9, n_thresholds=2, trim=0.05).fit(X, y)
     result = result_of(model)
     local = search_locally(profile_loss(result.problem(), result.region), 2)
     assert result.solution.losses[0] <= local.loss * (1 + 1e-12)

@@ -36,7 +36,7 @@ from ctexpectile._solver.problem import Fit
 from ctexpectile._solver.profile_loss import GroupFits, GroupSum
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.search.branch_and_bound import Optimum
-from ctexpectile._solver.search.optimise import minimise
+from ctexpectile._solver.search.optimise import exact_line, minimise
 from ctexpectile._typing import Array
 
 # The weight of the pooled variance in each group's. More protects against a tiny group
@@ -66,7 +66,9 @@ def summed_loss(
         replace(result.problem(), level_weights=(weight,))
         for result, weight in zip(results, weights.tolist(), strict=True)
     )
-    feasible = FeasibleSet(region, *(problem.sample for problem in problems))
+    feasible = FeasibleSet(
+        region, problems[0].shape, *(problem.sample for problem in problems)
+    )
     return GroupSum(feasible, results[0].settings.tol, problems)
 
 
@@ -94,7 +96,11 @@ def best_shared(profile: GroupSum, n_thresholds: int) -> Optimum[GroupFits]:
     # If every group is exactly straight, rounding must not be left to choose.
     leftmost = profile.solve(profile.feasible.leftmost(n_thresholds))
     if profile.is_perfect(leftmost):
-        return Optimum(leftmost, 0.0)
+        parts = [
+            exact_line(problem, part.thresholds) or part
+            for problem, part in zip(profile.groups, leftmost.parts, strict=True)
+        ]
+        return Optimum(GroupFits.of(leftmost.thresholds, parts), 0.0)
     return minimise(profile, n_thresholds)
 
 

@@ -163,6 +163,21 @@ class Envelope:
     def _moves(self) -> Moves:
         return self._search(self._usual_probes())
 
+    @cached_property
+    def _first_moves(self) -> Moves:
+        """The admitted fits among the first choices."""
+        return self._admitted(np.array(sorted(self._first_choices())), self._most)
+
+    def profile(self, index: int) -> tuple[Array, Array]:
+        """Return one threshold's admitted places, in order, and each one's least D."""
+        moves = self._first_moves
+        places, which = np.unique(
+            self.places[moves.choices[:, index]], return_inverse=True
+        )
+        least = np.full(places.size, np.inf)
+        np.minimum.at(least, which, self._statistic(moves))
+        return places, least
+
     @property
     def is_identified(self) -> bool:
         """Whether the model can be fitted at all with its thresholds fixed."""
@@ -243,8 +258,7 @@ class Envelope:
 
     def joint(self, level: int, rows: Array) -> tuple[Array, Array, Array]:
         """Return D(t), c(t) - C u less the estimate, and V - C C' as a matrix."""
-        choices = np.array(sorted(self._first_choices()))
-        moves = self._admitted(choices, self._most)
+        moves = self._first_moves
         parts = self._parts(moves, level, Quantities(rows))
         covariance = self._covariances(moves, level, parts, parts)
         return self._statistic(moves), parts.centre, covariance
@@ -354,32 +368,30 @@ class Envelope:
         in one threshold. This is a local search, and can miss a narrow extreme.
         """
         options = self._options
-        fresh = self._first_choices()
-        most = self._most
+        moves = self._first_moves
         if len(options) == 1:
-            return self._admitted(options[0][:, None], most)
+            return moves
         kept: set[tuple[int, ...]] = set()
-        seen = set(fresh)
-        for _ in range(_MAX_ROUNDS):
-            moves = self._admitted(np.array(sorted(fresh | kept)), most)
+        seen = fresh = self._first_choices()
+        for n_rounds in range(_MAX_ROUNDS):
+            if n_rounds:
+                moves = self._admitted(np.array(sorted(fresh | kept)), self._most)
             if not moves.excess.size:
                 break
             moves = moves[self._extremes(moves, probes)]
             extremes = set(map(tuple, moves.choices.tolist()))
             fresh = _nearby(extremes - kept, options) - seen
             kept = extremes
-            seen |= fresh
+            seen = seen | fresh
             if not fresh:
                 break
         return moves
 
     def _admitted(self, choices: Array, confidence: float) -> Moves:
         """Return the fits whose thresholds are feasible and have D(t) <= q_t^2."""
-        places = self._table.places
-        earliest = FeasibleSet(self._region, self._shared_fit.problem.sample).after(
-            places
-        )
-        ordered = (earliest[choices[:, :-1]] <= places[choices[:, 1:]]).all(axis=1)
+        problem = self._shared_fit.problem
+        feasible = FeasibleSet(self._region, problem.shape, problem.sample)
+        ordered = feasible.are_apart(self._table.places[choices])
         is_best = (choices == self._table.firsts).all(axis=1)
         moves = self._table.moves(choices[ordered | is_best])
         statistic = self._statistic(moves)
@@ -437,7 +449,9 @@ def envelope(result: Result, level: int, least: float, most: float) -> Envelope 
     if most < 1:
         places = within(problem.sample, pieces, fit.thresholds)
     else:
-        places = beyond(FeasibleSet(region, problem.sample), pieces, fit.thresholds)
+        places = beyond(
+            FeasibleSet(region, problem.shape, problem.sample), pieces, fit.thresholds
+        )
     table = MoveTable(
         fit_of_level(result, level), variances, places, result.layout.estimated
     )

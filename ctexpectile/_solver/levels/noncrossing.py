@@ -52,7 +52,7 @@ class _Search:
         self._region = region
         self._free = free
         self._problem = problem = curves.problem
-        self._feasible = FeasibleSet(region, problem.sample)
+        self._feasible = FeasibleSet(region, problem.shape, problem.sample)
         self._free_losses = free_losses * problem.level_weights
         self._excesses: dict[tuple[float, ...], float] = {}
 

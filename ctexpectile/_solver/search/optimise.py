@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from ctexpectile._shape import NO_THRESHOLDS, Parts
+from ctexpectile._solver.feasible import just_above
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.profile_loss import (
     Point,
@@ -56,12 +57,8 @@ def optimise(
     )
     if n_thresholds == 0 or region.fixed or not problem.is_perfect(optimum.fit):
         return optimum
-    if problem.shape.allows(0):
-        line = problem.solve(NO_THRESHOLDS)
-        if problem.is_perfect(line):
-            thresholds = profile.feasible.leftmost(n_thresholds)
-            return Optimum(_as_bent_line(problem, line, thresholds), 0.0)
-    return Optimum(optimum.fit, 0.0)
+    line = exact_line(problem, profile.feasible.leftmost(n_thresholds))
+    return Optimum(line or optimum.fit, 0.0)
 
 
 def minimise(
@@ -93,12 +90,47 @@ def minimise(
         return search_threshold(profile, others, low, high, start=start)
     relaxed = profile.with_pair_bounds(n_thresholds) if prove_pairs else None
     if relaxed is None:
-        return Optimum(search_locally(profile, n_thresholds))
+        found = search_locally(profile, n_thresholds)
+        return Optimum(_or_without_a_segment(profile, found))
     assert isinstance(profile, SingleFit)
     if n_thresholds == 2:
         return cast(Optimum[Point], _prove_two(profile, relaxed))
     improved = _with_best_pairs(profile, search_locally(profile, n_thresholds))
     return cast(Optimum[Point], Optimum(improved))
+
+
+def _or_without_a_segment(profile: ProfileLoss[Point], fit: Point) -> Point:
+    """Return this fit, unless it is as good to shrink a segment of known slope away.
+
+    Moving one threshold at a time would not find that: the two ends must move together.
+    So the curve is also fitted with one threshold for both.
+    """
+    region, count = profile.region, fit.thresholds.size
+    if region.candidates is not None:
+        return fit
+    for k in np.flatnonzero(profile.shape.known_inner_slopes(count)).tolist():
+        shape = profile.shape.without_segment(k + 1, count)
+        ranges = region.ranges
+        if ranges is not None:
+            both = (
+                max(ranges[k][0], ranges[k + 1][0]),
+                min(ranges[k][1], ranges[k + 1][1]),
+            )
+            if both[0] >= both[1]:
+                continue
+            ranges = (*ranges[:k], both, *ranges[k + 2 :])
+        fewer = profile.with_shape(shape).within(replace(region, ranges=ranges))
+        if not (shape.allows(count - 1) and fewer.feasible.has_room(count - 1)):
+            continue
+        if count == 2:  # One threshold is sought within the whole range alone.
+            low, high = fewer.region.ends(1)[0].tolist()
+            fewer = fewer.within(replace(fewer.region, low=low, high=high))
+        places = minimise(fewer, count - 1).fit.thresholds
+        places = np.insert(places, k + 1, just_above(places[k]))
+        if profile.feasible.contains(places):
+            rival = coordinate_descent(profile, profile.solve(places, fit))
+            fit = rival if rival.loss <= fit.loss * (1 + profile.tol) else fit
+    return fit
 
 
 def _prove_two(profile: SingleFit, relaxed: SingleFit) -> Optimum[Fit]:
@@ -147,8 +179,11 @@ def _with_best_pairs(profile: SingleFit, fit: Fit) -> Fit:
     return fit
 
 
-def _as_bent_line(problem: Problem, line: Fit, thresholds: Array) -> Fit:
-    """Write a straight line as a bent one whose slope changes are exactly zero."""
+def exact_line(problem: Problem, thresholds: Array) -> Fit | None:
+    """Return a straight line that fits perfectly, as a bent one that does not bend."""
+    line = problem.solve(NO_THRESHOLDS) if problem.shape.allows(0) else None
+    if line is None or not problem.is_perfect(line):
+        return None
     height, slopes, effects = problem.shape.split(line.coef, 0)
     height = height + slopes[:, 0] * (thresholds[0] - problem.sample.origin)
     parts = Parts(height, slopes.repeat(thresholds.size + 1, axis=1), effects)

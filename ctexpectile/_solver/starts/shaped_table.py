@@ -35,7 +35,10 @@ class ShapedTable(PairTable):
     ) -> None:
         super().__init__(terms, shape, feasible, candidates)
         self._bounds = np.array(shape.segments(n_thresholds).bounds).T
-        self._region = feasible.region
+        self._feasible = feasible
+        if shape.known_inner_slopes(n_thresholds).any():  # `pairs` checks the rest.
+            self._ordered = candidates[:, None] < candidates
+            self._compatible = self._ordered | self._ordered.T
 
     def _model(self, sample: Sample, shape: Shape) -> tuple[Hinges, Array]:
         edges = shape.edges(sample.x)
@@ -49,7 +52,7 @@ class ShapedTable(PairTable):
         pairs = np.argwhere(self._ordered & allowed & allowed[:, None])
         choices = np.column_stack([pairs, np.tile(others, (len(pairs), 1))])
         choices = np.sort(choices).astype(np.intp)
-        inside = self._region.in_range(self.candidates[choices]).all(axis=1)
+        inside = self._feasible.contains(self.candidates[choices])
         total = np.full(self._ordered.shape, np.inf)
         total[tuple(pairs[inside].T)] = self._losses(choices[inside])
         return total
@@ -72,13 +75,14 @@ class ShapedTable(PairTable):
             losses = self.pairs(())
             best = divmod(first_least(losses), len(losses))
             return best if np.isfinite(losses.min()) else None
-        first, last = self.candidates.searchsorted(self._region.ends(n_thresholds).T)
+        first, last = self.candidates.searchsorted(
+            self._feasible.region.ends(n_thresholds).T
+        )
         shares = np.arange(1, n_thresholds + 1) / (n_thresholds + 1)
         choice = np.rint(first + shares * (last - first)).astype(np.intp)
         choice = choice.clip(0, self.candidates.size - 1)
-        inside = self._region.spans(self.candidates[choice])
-        in_order = self._ordered[choice[:-1], choice[1:]].all()
-        return tuple(choice.tolist()) if inside and in_order else None
+        is_feasible = self._feasible.contains(self.candidates[choice])
+        return tuple(choice.tolist()) if is_feasible else None
 
 
 def _greatest_gains(grams: Array, scores: Array, bounds: Array) -> Array:
