@@ -187,7 +187,8 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         if np.isnan(pvalue):
             message = (
                 "The data do not identify the shared thresholds, so the p-value is "
-                "NaN. Check for a bend with ThresholdTest, or use fewer thresholds."
+                "NaN. Check for a bend with ThresholdTest, or use fewer thresholds, "
+                "as where a segment of fixed slope has shrunk to nothing."
             )
             warn([message])
         return EqualThresholdsResult(statistic, pvalue, df)

@@ -13,10 +13,12 @@ from time import perf_counter
 
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.signal import lfilter
 
 from ctexpectile import (
     BentLineExpectileRegressor,
     BentLineMultiExpectileRegressor,
+    BentLinePercentileRegressor,
     GroupedBentLineRegressor,
     ThresholdTest,
 )
@@ -73,6 +75,57 @@ def _boys(count: int, many: bool, seed: int) -> Work:
     return work
 
 
+def _straight(seed: int) -> Work:
+    data = make_bent_line(10**6, tau=0.8, slope_change=0, random_state=seed)
+    return partial(BentLineExpectileRegressor(0.8).fit, *data)
+
+
+def _hourly(seed: int) -> Work:
+    rng, hour = np.random.default_rng(seed), np.arange(8760)
+    heat = 12 - 10 * np.cos(2 * np.pi * hour / 8760) + 4 * rng.normal(size=8760)
+    y = np.interp(heat, [-20, 10, 20, 50], [90, 0, 0, 120]) + 5 * rng.normal(size=8760)
+    y += 10 * rng.normal(size=168)[hour % 168]
+    model = BentLineExpectileRegressor(n_thresholds="bic", categorical_features=[1])
+    return partial(model.fit, np.column_stack([heat, hour % 168]), y)
+
+
+def _zigzag(count: int, seed: int) -> Work:
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(0, count + 1, 2000)
+    y = abs(x % 2 - 1) + 0.1 * rng.normal(size=2000)
+    model = BentLineExpectileRegressor(n_thresholds=count, trim=0.005)
+    return model.fit(x[:, None], y).summary
+
+
+def _series(n: int, n_levels: int, is_regular: bool, seed: int) -> Work:
+    rng = np.random.default_rng(seed)
+    time = np.arange(n) if is_regular else rng.exponential(size=n).cumsum()
+    y = abs(time / n - 0.6) + lfilter([1], [1, -0.5], rng.normal(size=n))
+    X = np.column_stack([time, np.arange(n) % n_levels])
+    model = BentLineExpectileRegressor(categorical_features=[1])
+    return model.fit(X, y, time=time).summary
+
+
+def _equal_thresholds(n_groups: int, seed: int) -> Work:
+    X, y = make_bent_line(50 * n_groups, random_state=seed)
+    X = np.column_stack([X, np.arange(y.size) % n_groups])
+    return GroupedBentLineRegressor(by=2).fit(X, y).test_equal_thresholds
+
+
+def _chart(seed: int) -> Work:
+    folder = os.environ.get("CTEXPECTILE_DATA")
+    data = fetch_dutch_boys(data_home=folder, return_X_y=True)
+    model = BentLinePercentileRegressor(
+        (3, 10, 25, 50, 75, 90, 97), n_thresholds=4, shared_thresholds=True, trim=0.02
+    )
+
+    def work() -> None:
+        model.fit(*data).summary()
+        plt.close(BentLineDisplay.from_estimator(model).figure_)
+
+    return work
+
+
 # Each has its number of turns, and a function from the turn's seed to the work.
 WORKS: dict[str, tuple[int, Callable[..., Work]]] = {
     **{
@@ -103,6 +156,18 @@ WORKS: dict[str, tuple[int, Callable[..., Work]]] = {
     "4 groups share a threshold": (15, partial(_groups, 4, 1)),
     "50 groups share a threshold": (3, partial(_groups, 50, 1)),
     "4 groups share two thresholds": (5, partial(_groups, 4, 2)),
+    "no bend, fit, n = 1,000,000, tau 0.8": (3, _straight),
+    "hourly rows with 168 category levels, bic": (1, _hourly),
+    **{
+        f"a zigzag, summary, {k} thresholds": (1, partial(_zigzag, k))
+        for k in (5, 10, 20)
+    },
+    "a series, summary, n = 120": (21, partial(_series, 120, 1, True)),
+    "a series, summary, n = 50,000": (3, partial(_series, 50_000, 1, True)),
+    "an irregular series, summary, n = 50,000": (1, partial(_series, 50_000, 1, False)),
+    "a series with 200 category levels": (1, partial(_series, 20_000, 200, True)),
+    "equal thresholds in 1,000 groups": (1, partial(_equal_thresholds, 1000)),
+    "Dutch boys, a chart of seven percentiles": (1, _chart),
 }
 
 

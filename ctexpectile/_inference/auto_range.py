@@ -8,7 +8,8 @@ A bend out there must still be one that the data identify. Where two or three ro
 decide the outer segment, it passes close to them whatever their noise, and its
 residuals then understate that noise. Such a fit is taken only if its gain dwarfs the
 noise of the rows around it. Those rows may also misfit a smooth curve, which is no
-noise. So that is measured by their residuals, or by the residuals' second differences.
+noise. So where they curve steadily, it is measured by the residuals' second
+differences.
 """
 
 from dataclasses import replace
@@ -41,6 +42,9 @@ _LEAST_GAIN = 200.0
 _FEWEST_NEIGHBOURS = 10
 # With fewer distinct values of x, a median of second differences is too often near 0.
 _FEWEST_FOR_ROUGHNESS = 30
+# The data must curve one way through so many outermost values of x, as outliers do not.
+# More would ask for less noise.
+_N_CURVING = 5
 _MEDIAN_CHI_SQUARE = 0.455  # on one degree of freedom
 
 
@@ -112,11 +116,27 @@ def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> 
         rank = counts[::inward].cumsum().searchsorted(_FEWEST_NEIGHBOURS)
         near = trimmed | (inward * (x[::inward].take(rank, mode="clip") - x) >= 0)
         noise = losses[near].sum() / counts[near].sum()
-        if distinct(x).size >= _FEWEST_FOR_ROUGHNESS:
+        if distinct(x).size >= _FEWEST_FOR_ROUGHNESS and _curves(
+            problem, outer, inward
+        ):
             noise = min(noise, _roughness(problem, outer, near))
         if inner.loss - outer.loss < _LEAST_GAIN * noise:
             return False
     return True
+
+
+def _curves(problem: Problem, fit: Fit, inward: int) -> bool:
+    """Say whether the slopes between the outermost x all rise, or all fall."""
+    sample = problem.sample
+    effects = problem.shape.split(fit.coef[0], fit.thresholds.size).effects
+    starts = np.flatnonzero(np.diff(sample.x, prepend=-np.inf))
+    totals = np.add.reduceat(
+        weigh(sample.y - effects @ sample.z, sample.weights), starts
+    )
+    means = totals / np.add.reduceat(sample.row_weights, starts)
+    x, y = (each[::inward][:_N_CURVING] for each in (sample.x[starts], means))
+    changes = np.diff(np.diff(y) / np.diff(x))
+    return bool((changes > 0).all() or (changes < 0).all())
 
 
 def _roughness(problem: Problem, fit: Fit, near: Array) -> float:

@@ -39,12 +39,22 @@ def warn_if_misaligned(**arguments: Any) -> None:
         if len(index) != len(reference) or index.equals(reference):
             continue
         if n_other := np.count_nonzero(_mismatches(index, reference)):
+            remedy = "take them all from one data frame, and drop its rows there"
+            if (
+                name == "y"
+                and len(indexes) == 2
+                and index.is_unique
+                and reference.is_unique
+            ):
+                remedy = (
+                    f"use `{first}, {name} = {first}.align({name}, join='inner', "
+                    "axis=0)`"
+                )
             message = (
                 f"The index of {name} differs from {first}'s in {n_other:,} of "
                 f"{len(index):,} rows, but rows are matched by position. That happens "
-                "when each has had its own rows dropped. To keep the rows that both "
-                f"have, use `{first}, {name} = {first}.align({name}, join='inner', "
-                f"axis=0)`. If the rows do match, pass `{name}.to_numpy()`."
+                "when each has had its own rows dropped. To keep the rows that all "
+                f"have, {remedy}. If the rows do match, pass `{name}.to_numpy()`."
             )
             warn([message], UserWarning)
 

@@ -80,7 +80,7 @@ def warn_of_lookalikes(label: str, levels: tuple[Any, ...]) -> None:
         message = (
             f"{label} has levels that differ only in case or outer spaces: "
             f"{listed(alike)}. They are kept apart. If they mean the same, spell them "
-            "alike, for instance with .str.strip().str.lower()."
+            "alike, for instance with .astype(str).str.strip().str.lower()."
         )
         warn([message], UserWarning)
 

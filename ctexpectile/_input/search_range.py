@@ -205,11 +205,17 @@ def apply_grid(
     gridded = replace(region.strict(), candidates=candidates, fixed=fixed)
     confined = gridded.within(sample, shape)
     if confined is None:
+        is_outside = candidates[0] < sample.x[0] or candidates[-1] > sample.x[-1]
+        remedy = "Move it inward: at an end of x, the outer slope would have no rows."
+        if is_outside:
+            remedy = (
+                "Give the grid in the units that x has when it reaches this estimator, "
+                "after any scaler."
+            )
         raise ValueError(
             f"grid runs from {axis.show(candidates[0])} to {axis.show(candidates[-1])} "
             "and misses the data: a threshold must lie strictly between "
-            f"{axis.show(sample.x[0])} and {axis.show(sample.x[-1])}. Give the grid in "
-            "the units that x has when it reaches this estimator, after any scaler."
+            f"{axis.show(sample.x[0])} and {axis.show(sample.x[-1])}. {remedy}"
         )
     return confined
 

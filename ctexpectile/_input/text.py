@@ -5,7 +5,7 @@ Each finding comes with the pandas code that converts the column.
 
 import re
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import date, datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,9 @@ _NUMBER = re.compile(
     rf"(?P<digits>\d+([.,{_SPACES}{_APOSTROPHES}]\d{{3}})*([.,]\d*)?|[.,]\d+)"
     rf"([eE]{_SIGN}\d+)?\s*(?P<after>{_CURRENCY}|%|(°|[^\W\d])[^\s\d]{{0,9}}[23]?)?\s*"
 )
+_CLASS = re.compile(
+    r"\d\s*(\+|[-/\N{EN DASH}]\s*\d|[^\W\d])|[^\W\d]\s*\d"
+)  # "5-10", "over 3"
 _LIMIT = re.compile(r"\s*[<>≤≥]=?(?P<number>.*)")
 _MONTH_FORMS = ["%b-%y", "%b-%Y", "%b %y", "%b %Y", "%B %Y", "%b/%y", "%Y-%b"]
 _MONTH_FORMS += ["%Y-%m", "%Y/%m", "%m/%Y", "%m-%Y"]
@@ -31,13 +34,15 @@ _DAY_FORMS = [
     for year in ("%Y", "%y")
     for parts in (("%d", "%b", year), ("%d", "%m", year), ("%m", "%d", year))
 ]
-_DAY_FORMS += [f"%Y{mark}%m{mark}%d" for mark in "-/."]
+_DAY_FORMS += [f"{year}{x}%m{x}%d" for year in ("%Y", "%y") for x in "-/."]
 _DAY_FORMS += ["%d%b%Y", "%d%b%y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"]
 _DATE_FORMS = _MONTH_FORMS + [
     day + clock for clock in ("", " %H:%M", " %H:%M:%S") for day in _DAY_FORMS
 ]
 # Dates are parsed for so many labels. More would tell day from month more often.
 _MOST_PARSED = 500
+# Stray values that a remedy lists. More make it longer to read.
+_MOST_LISTED = 10
 # Up to this many labels, amounts such as "10 mg", or numbers beside the likes of "3+",
 # are categories. More accepts finer classes, and more measurements by mistake.
 MOST_CLASSES = 20
@@ -50,6 +55,12 @@ class Finding(NamedTuple):
 
 def about_text(name: str, labels: Sequence[Any], codes: Array) -> Finding | None:
     """Say what a column holds, given each row's position among its distinct labels."""
+    if all(re.fullmatch(r"\d{4}-?Q[1-4]", str(x)) for x in labels):
+        message = (
+            f"{name} holds quarters as text, such as {labels[0]!r}. Convert it with "
+            "`pandas.PeriodIndex(column, freq='Q')`."
+        )
+        return Finding(message, True)
     return _about_dates(name, labels, codes) or _about_numbers(name, labels, codes)
 
 
@@ -69,6 +80,8 @@ def _strays(labels: Sequence[Any], is_stray: Array, codes: Array) -> str:
 
 
 def _parses(label: Any, form: str) -> bool:
+    if isinstance(label, date):
+        return True
     try:
         datetime.strptime(str(label).strip(), form)
     except ValueError:
@@ -84,7 +97,8 @@ def is_season(label: Any) -> bool:
 
 def _about_dates(name: str, labels: Sequence[Any], codes: Array) -> Finding | None:
     some = list(labels[:: len(labels) // _MOST_PARSED + 1])
-    probes = [x for x in (some[0], some[len(some) // 2]) if re.search(r"\d", str(x))]
+    texts = [x for x in some if isinstance(x, str) and re.search(r"\d", x)]
+    probes = texts[:: len(texts) // 2 + 1]
     parsed = {
         form: [x for x in some if _parses(x, form)]
         for form in _DATE_FORMS
@@ -96,17 +110,29 @@ def _about_dates(name: str, labels: Sequence[Any], codes: Array) -> Finding | No
     forms = [form for form, found in parsed.items() if len(found) == len(dates)]
     is_stray = np.array([not _parses(x, forms[0]) for x in labels[:_MOST_PARSED]])
     strays = _strays(labels, is_stray, codes) if len(some) == len(labels) else ""
-    remedy = f"Convert it with `pandas.to_datetime(column, format={forms[0]!r})`"
-    if len(forms) > 1 and forms[1].startswith("%m"):
-        remedy += f", or with format={forms[1]!r} if the month comes first"
-    holds = f"{name} holds dates as text, such as {dates[0]!r:.60}{strays}."
+    is_padded = any(x != x.strip() for x in texts)
+    code = f"column{'.str.strip()' * is_padded}, format={forms[0]!r}"
+    remedy = f"Convert it with `pandas.to_datetime({code})`"
+    if strays:
+        remedy = f"Drop those rows, and c{remedy[1:]}"
+    others = [repr(x) for x in forms[1:] if "%B" not in x]
+    if others:
+        remedy += f", or with format={' or '.join(others)} if that is their order"
+    if "%y" in forms[0]:
+        remedy += (
+            ". That takes two digits as a year from 1969 to 2068, so check that they "
+            "are a year, and its century"
+        )
+    example = next(x for x in dates if isinstance(x, str))
+    holds = f"{name} holds dates as text, such as {example!r:.60}{strays}."
     return Finding(f"{holds} {remedy}.", False)
 
 
 def _about_numbers(name: str, labels: Sequence[Any], codes: Array) -> Finding | None:
     matches = [_NUMBER.fullmatch(str(label)) for label in labels]
     is_number = np.array([match is not None for match in matches])
-    if not prevail(is_number, codes):
+    is_limit = np.array([_is_limit(str(label)) for label in labels])
+    if not (is_number.any() and prevail(is_number | is_limit, codes)):
         return None
     numbers = [match for match in matches if match is not None]
     marks = sorted(
@@ -126,18 +152,18 @@ def _about_numbers(name: str, labels: Sequence[Any], codes: Array) -> Finding | 
             f" {limits[0]!r:.30} is a limit, not a value: replace it by a number, such "
             "as half of a detection limit, or drop its rows."
         )
-    if others := [x for x in strays if x not in limits]:
+    if others := [x for x in strays if not _is_limit(x)]:
         message += (
             f" If that marks a missing value, read the file with na_values="
-            f"{others[:3]!r:.100} (pandas), and drop those rows."
+            f"{others[:_MOST_LISTED]!r} (pandas), and drop those rows."
         )
-    if len(units) > 1:
-        message += " Convert it to numbers in one unit."
+    if len({(x["before"], x["after"]) for x in numbers if x["digits"] != "0"}) > 1:
+        message += " Its units or signs differ. Convert it to numbers on one scale."
     else:
         is_mixed = not all(isinstance(x, str) for x in labels)
         message += f" {_conversion(numbers, marks, is_mixed, bool(strays))}"
-    has_classes = any(re.search(r"\d", x) for x in others) or (
-        bool(limits) and _is_a_scale(numbers)
+    has_classes = any(_CLASS.search(x) for x in others) or (
+        any(re.search(r"\d", x) for x in strays) and _is_a_scale(numbers)
     )
     # A code such as "1a" or "2nd" looks like an amount, of several units.
     is_coded = len(units) > 1 and not any(re.search(r"[.,]", x[0]) for x in numbers)
@@ -172,7 +198,7 @@ def _conversion(
     def code(*commas: tuple[str, str]) -> str:
         steps = "".join(f".str.replace({a!r}, {b!r})" for a, b in (*replaced, *commas))
         as_text = ".astype(str)" if is_mixed and steps else ""
-        return f"`column{as_text}{steps}.astype(float)`"
+        return f"`column{as_text}{steps}.astype(float)` (pandas)"
 
     def remedy(options: str, *commas: tuple[str, str]) -> str:
         if replaced:
@@ -182,17 +208,32 @@ def _conversion(
         )
 
     with_commas = [each for each in digits if "," in each]
+    dotted = [each for each in digits if "." in each]
+    are_dots_grouped = not is_mixed and all(
+        re.fullmatch(r"[1-9]\d{0,2}(\.\d{3})+(,\d*)?", each) for each in dotted
+    )
     if not with_commas:
-        return f"{'Then c' if has_strays else 'C'}onvert it with {code()}."
+        start = f"{'Then c' if has_strays else 'C'}onvert it with"
+        if not (dotted and are_dots_grouped):
+            return f"{start} {code()}."
+        as_thousands = remedy("thousands='.' and decimal=','", (".", ""))
+        if any(each.count(".") > 1 for each in dotted):
+            return f"Its dots separate thousands: {as_thousands}."
+        return f"{start} {code()}. But if its dots separate thousands, {as_thousands}."
     grouped = r"[1-9]\d{0,2}(,\d{3})+(\.\d*)?"
     as_thousands = remedy("thousands=','", (",", ""))
     if not all(re.fullmatch(grouped, each) for each in with_commas):
         options, steps = "decimal=','", [(",", ".")]
-        if any("." in each for each in digits):
+        if dotted and not are_dots_grouped:
+            return (
+                f"It mixes decimal points with commas, as in {with_commas[0]!r}. If "
+                f"those are decimal commas, convert it with {code(*steps)}."
+            )
+        if dotted:
             options, steps = f"thousands='.' and {options}", [(".", ""), *steps]
         return f"It has decimal commas: {remedy(options, *steps)}."
     # With one comma before three digits in every value, it could be either.
-    is_clear = len(with_commas) < len(numbers) or any(
+    is_clear = any(re.fullmatch(r"\d{2,3}", x["digits"]) for x in numbers) or any(
         each.count(",") > 1 or "." in each for each in with_commas
     )
     if is_clear:

@@ -203,7 +203,7 @@ def notes(result: Result, confidence: float) -> Iterator[str]:
     if result.sample is not None:
         yield from cautions.about_imputed_scores(result)
         yield from _notes_on_sets(result, confidence)
-    if result.bic is not None and np.isnan(result.bic[-1]):
+    if result.bic is not None and np.isnan(result.bic[-1]) and not result.region.fixed:
         yield (
             "BIC tried no more thresholds than are shown: there is no room for more, "
             "or the last fit leaves nothing beyond the rounding of y."

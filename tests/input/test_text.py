@@ -25,6 +25,7 @@ FORMS = {
     "no-break space": (LARGE, lambda v: f"{v:,.0f}".replace(",", NBSP)),
     "apostrophe": (LARGE, lambda v: f"{v:,.0f}".replace(",", "'")),
     "German": (LARGE, lambda v: f"{v:,.0f}".replace(",", ".") + ",00"),
+    "dots": (LARGE, lambda v: f"{v:,.0f}".replace(",", ".")),
     "euros": (SMALL, lambda v: f"{v:.2f} €".replace(".", ",")),
     "dollars": (LARGE, lambda v: f"${v:,.0f}"),
     "francs": (LARGE, lambda v: f"CHF {v:,.2f}".replace(",", "'")),
@@ -64,6 +65,30 @@ def test_the_code_in_a_message_gives_the_clean_numbers(name, role):
         options = eval(f"dict({options[1].replace(' and ', ', ')})")
         read = pd.read_csv(io.StringIO(column.to_csv(index=False)), **options)
         assert_allclose(read.iloc[:, 0], values[PICK])
+
+
+def test_one_decimal_comma_among_points_leaves_the_others_alone():
+    column = pd.Series([1.5, 2.25, "3,5", 4.75, 6.5] * 24)
+    found = followed(message_of(column, "y"), column)
+    assert_allclose(found[:5], [1.5, 2.25, 3.5, 4.75, 6.5])
+
+
+@pytest.mark.parametrize("role", ["x", "z", "y"])
+@pytest.mark.parametrize(
+    ("labels", "words"),
+    [
+        (["950 €", "1.200 €", "13.000 €"], "if its dots separate thousands"),
+        (["6,118", "7,250", "0"], "If they are decimal commas"),
+        (["$5", "€6", "€7.5"], "on one scale"),
+        (["<0.1", "<0.1", "<0.1", "0.2", "0.35"], "'<0.1' is a limit"),
+        (["0.5", "1.5", "2..5", "3.5"], "'2..5' at position 2"),
+        (["Jan-60", "Mar-60", "May-61"], "its century"),
+        (["20-01-01", "20-02-11", "20-04-29"], "%y-%m-%d"),
+        (["26-Sep-20", "unknown", "27-Sep-20"], "Drop those rows"),
+    ],
+)
+def test_text_that_could_be_misread_says_so(labels, words, role):
+    assert words in message_of(pd.Series(labels * (120 // len(labels))), role)
 
 
 def test_commas_that_could_be_either_get_both_remedies():
@@ -166,6 +191,9 @@ def test_rows_that_were_dropped_apart_are_warned_of(model, name):
 
     with pytest.warns(UserWarning, match=f"index of {name} differs") as caught:
         fit()
+    if name != "y":
+        assert "one data frame" in str(caught[0].message)
+        return
     exec(re.search("`(.*?)`", str(caught[0].message))[1], scope)
     assert scope[name].index.equals(whole.drop([3, 5]).index)
     assert scope["X"].index.equals(scope[name].index)

@@ -105,6 +105,19 @@ def test_the_range_is_extended_where_a_smooth_curve_still_steepens(sign):
     assert abs(Regressor(n_thresholds="bic").fit(X, y).thresholds_).min() < 4
 
 
+@quiet
+@pytest.mark.parametrize("rows", [[-2], [-2, -1]])
+def test_outliers_near_an_end_do_not_pass_for_a_smooth_curve(rows):
+    n_captured = 0
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        x = np.sort(rng.uniform(0, 10, 100))
+        y = 2 * np.maximum(x - 4, 0) + rng.normal(size=100)
+        y[rows] += 60
+        n_captured += Regressor().fit(x[:, None], y).threshold_ > x[95]
+    assert n_captured <= 3
+
+
 def exact_squares(x, y, thresholds):
     """Return the residual sum of squares, by Gram-Schmidt in rational numbers."""
     x, basis = np.array(list(map(Fraction, x))), []
