@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from ctexpectile import GroupedBentLineRegressor
+from ctexpectile._inference.profile.conditional import ConditionalEstimates
 from ctexpectile.datasets import make_bent_line
 from tests.helpers import Multi, Regressor, quiet
 
@@ -116,6 +117,14 @@ def test_groups_that_share_a_threshold_get_p_values_that_agree_too():
             tested = model.summary(level).to_frame().dropna(subset="p_value")
             excludes = tested.lower * tested.upper > 0
             assert_array_equal(tested.p_value < 1 - level, excludes)
+
+
+@quiet
+def test_p_values_exist_on_any_degrees_of_freedom():
+    for dof in range(1, 40):
+        zeros, ones = np.zeros((1, 1)), np.ones((1, 1))
+        wald = ConditionalEstimates(zeros[0], dof, zeros, ones, dof * ones[0])
+        assert_allclose(wald.pvalues(2 * ones[0]), 2 * stats.t.sf(2, dof), rtol=1e-3)
 
 
 def test_a_clear_slope_whose_interval_holds_0_is_explained():

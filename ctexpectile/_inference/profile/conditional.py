@@ -115,5 +115,6 @@ class ConditionalEstimates:
 
 
 def _quantile(alphas: Array, dof: float | Array) -> Array:
-    """Return Student's two-sided critical values, small enough to be squared."""
-    return np.asarray(np.minimum(abs(stdtrit(np.minimum(dof, 1e15), alphas / 2)), 1e60))
+    """Return Student's two-sided critical values, safe to square and to divide by."""
+    quantiles = abs(stdtrit(np.minimum(dof, 1e15), alphas / 2))
+    return np.asarray(quantiles.clip(1e-12, 1e60))
