@@ -123,7 +123,9 @@ def _second_look(runner: Runner, doubtful: list[tuple[Design, str, str, str]]) -
 
 
 def _reject(rng: np.random.Generator, design: Design, slope_change: float) -> bool:
-    test = ThresholdTest(design.tau, threshold_range=WINDOW, random_state=rng)
+    test = ThresholdTest(
+        design.tau, cov_type="hc0", threshold_range=WINDOW, random_state=rng
+    )
     return test.fit(*design.draw(rng, slope_change=slope_change)).pvalue_ <= 0.05
 
 
