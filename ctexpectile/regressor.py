@@ -69,11 +69,12 @@ class BentLineExpectileRegressor(BentLineRegression):
     cov_type : {"auto", "classical", "hc0", "hc3"}, default="auto"
         How the noise is measured, for every interval, band and p-value, and for
         ``"bic"``. ``"auto"`` is a moderated sandwich, in which each row borrows from a
-        smooth model of the noise; with ``clusters`` or ``time`` it is ``"hc3"``.
+        smooth model of the noise; with ``clusters`` it is ``"hc3"``.
         ``"classical"`` presumes noise that is even, or inversely proportional to
         ``sample_weight``. At the mean it gives the usual t and F intervals. It takes no
         ``clusters``. ``"hc0"`` is the paper's sandwich, and ``"hc3"`` corrects it for
-        leverage. On few rows the first is too short, and the second too long.
+        leverage. On few rows the first is too short, and the second too long. With
+        ``time``, both act as ``"auto"``.
     ar_order : int or "auto", default="auto"
         The model of a series' errors, used with ``time``. ``"auto"`` averages over
         white noise, autoregressions, seasons, and slow noise plus measurement error. An

@@ -195,8 +195,8 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
             Every parameter's interval allows for all thresholds in their confidence
             sets. ``"wald"`` is the paper's. It takes the thresholds to be near their
             estimates, and is too short where they are not. ``"bootstrap"`` resamples
-            rows or clusters and refits the thresholds; for a series it is a wild
-            bootstrap of the innovations.
+            rows or clusters and refits the thresholds; for a series it draws from the
+            model of the errors.
         n_resamples : int, default=999
         random_state : int, Generator, RandomState or None, default=None
         progress : bool, default=False

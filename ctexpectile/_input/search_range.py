@@ -231,11 +231,10 @@ def check_room(
         )
     if (
         region.ranges is not None
-        and capacity(region, shape, sample, n_thresholds) < n_thresholds
+        and (room := capacity(region, shape, sample, n_thresholds)) < n_thresholds
     ):
         first, last = sample.interior(shape)
         on_grid = region.candidates is not None
-        room = capacity(region, shape, sample, n_thresholds)
         raise ValueError(
             "threshold_range leaves no thresholds in order: there is no room for "
             f"threshold {room + 1}. Each must lie "

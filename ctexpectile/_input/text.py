@@ -6,6 +6,7 @@ Each finding comes with the pandas code that converts the column.
 import re
 from collections.abc import Sequence
 from datetime import date, datetime
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -145,14 +146,15 @@ def _about_numbers(name: str, labels: Sequence[Any], codes: Array) -> Finding | 
         f"{name} holds {holds} as text, such as {example!r:.60}"
         f"{_strays(labels, ~is_number, codes)}."
     )
-    strays = [str(x) for x, match in zip(labels, matches, strict=True) if not match]
-    limits = [x for x in strays if _is_limit(x)]
+    strays = list(map(str, compress(labels, ~is_number)))
+    limits = list(map(str, compress(labels, is_limit)))
+    others = list(map(str, compress(labels, ~is_number & ~is_limit)))
     if limits:
         message += (
             f" {limits[0]!r:.30} is a limit, not a value: replace it by a number, such "
             "as half of a detection limit, or drop its rows."
         )
-    if others := [x for x in strays if not _is_limit(x)]:
+    if others:
         message += (
             f" If that marks a missing value, read the file with na_values="
             f"{others[:_MOST_LISTED]!r} (pandas), and drop those rows."

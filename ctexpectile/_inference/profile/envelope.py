@@ -202,10 +202,12 @@ class Envelope:
         Several thresholds are tried in neighbouring pairs, and at any extremes that the
         intervals' search has found.
         """
-        choices = self._first_choices()
-        if self._most < 1:
-            choices |= set(map(tuple, self._moves.choices.tolist()))
-        moves = self._admitted(np.array(sorted(choices)), self._most)
+        if self._most < 1 and len(self._options) > 1:
+            extremes = set(map(tuple, self._moves.choices.tolist()))
+            choices = np.array(sorted(self._first_choices() | extremes))
+            moves = self._admitted(choices, self._most)
+        else:
+            moves = self._first_moves
         step = max(_BATCH_NUMBERS // max(moves.columns.size, 1), 1)
         pvalues = np.empty(estimates.size)
         for start in range(0, estimates.size, step):
