@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctexpectile._matrix import Covariates, Matrix, shifted
 from ctexpectile._shape import NO_THRESHOLDS, Parts, Segments, Shape
 from ctexpectile._typing import Array
 
@@ -19,7 +20,7 @@ class Centring:
     """What is taken from y and the covariates before the solver sees them."""
 
     y: float
-    z: Array  # one entry for each covariate that is kept
+    z: Array  # for each covariate that is kept; 0 for a dummy that stays a code
     kept: Array  # their positions among all the covariates
     n_covariates: int  # aliased ones included
 
@@ -114,13 +115,13 @@ class Layout:
         """Return the design at rows whose covariates are as the user gave them."""
         return self.shape.design(x, self._centred(z), thresholds, self.origin, steps)
 
-    def curve(self, x: Array, z: Array, thresholds: Array, coef: Array) -> Array:
+    def curve(self, x: Array, z: Matrix, thresholds: Array, coef: Array) -> Array:
         """Return the curve at such rows, in the units of y."""
         values = self.shape.curve(x, self._centred(z), thresholds, self.origin, coef)
         return values + self.centring.y
 
-    def _centred(self, z: Array) -> Array:
-        return z[self.centring.kept] - self.centring.z[:, None]
+    def _centred(self, z: Covariates) -> Covariates:
+        return shifted(z[self.centring.kept], -self.centring.z)
 
     def split(self, coef: Array) -> Parts:
         return self.shape.split(coef, self.n_thresholds)

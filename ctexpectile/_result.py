@@ -9,6 +9,7 @@ import numpy as np
 
 from ctexpectile._input.features import Features
 from ctexpectile._layout import Layout
+from ctexpectile._matrix import Matrix, shifted, with_zeros
 from ctexpectile._shape import Shape
 from ctexpectile._solver.levels.solution import Solution, fit_levels, keep_in_order
 from ctexpectile._solver.problem import Fit, Problem
@@ -112,7 +113,7 @@ class Points(NamedTuple):
     """Rows to draw."""
 
     x: Array
-    z: Array
+    z: Matrix
     y: Array
     weights: Array | None
 
@@ -191,8 +192,9 @@ class Result:
         """Return the training rows in the user's units. Aliased covariates are 0."""
         sample = self.rows(purpose)
         centring = self.layout.centring
-        z = np.zeros((centring.n_covariates, sample.x.size))
-        z[centring.kept] = sample.z + centring.z[:, None]
+        z = with_zeros(
+            shifted(sample.z, centring.z), centring.kept, centring.n_covariates
+        )
         weights = None if sample.weights is None else sample.weights.copy()
         return Points(sample.x.copy(), z, sample.y + centring.y, weights)
 
@@ -202,7 +204,7 @@ class Result:
         kept = [columns[j] for j in centring.kept]
         means = centring.z
         if self.layout.shape.through is not None and self.sample is not None:
-            means = np.average(self.sample.z, axis=1, weights=self.sample.weights)
+            means = self.sample.z @ self.sample.row_weights / self.sample.total_weight
         return dict(zip(kept, means.tolist(), strict=True))
 
     def problem(self) -> Problem:
@@ -210,7 +212,7 @@ class Result:
             self.rows(), self.layout.shape, self.solution.level_weights
         )
 
-    def predict(self, x: Array, z: Array) -> Array:
+    def predict(self, x: Array, z: Matrix) -> Array:
         """Return the curves (the paper's equation 1), of shape (n_levels, n)."""
         levels = zip(self.solution.thresholds, self.coef, strict=True)
         return np.array([self.layout.curve(x, z, each, coef) for each, coef in levels])

@@ -28,6 +28,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ctexpectile._matrix import Covariates, Matrix, dense_part, with_dummies_of
 from ctexpectile._typing import Array
 
 Direction = Literal["left", "right"]
@@ -225,28 +226,28 @@ class Shape:
     def design(
         self,
         x: Array,
-        z: Array,
+        z: Covariates,
         thresholds: Array,
         origin: float,
         steps: Array = NO_THRESHOLDS,
-    ) -> Array:
+    ) -> Covariates:
         """Return the paper's V(t) in coordinates, then 1{x > t} for t in ``steps``.
 
         ``origin`` stands in for the first threshold where there is none.
         """
         free, first_slope = self.segments(len(thresholds)).free, self.n_heights
         first_effect = first_slope + len(free)
-        first_step = first_effect + len(z)
+        first_step = first_effect + len(dense_part(z))
         design = np.empty((first_step + len(steps), x.size))
         design[:first_slope] = 1.0
         for variable, k in zip(design[first_slope:], free, strict=False):
             self._segment_variable(x, thresholds, origin, k, variable)
-        design[first_effect:first_step] = z
+        design[first_effect:first_step] = dense_part(z)
         for variable, threshold in zip(design[first_step:], steps, strict=True):
             variable[:] = x > threshold
             if self.through is not None:
                 variable -= self.through[0] > threshold
-        return design
+        return with_dummies_of(z, design, first_effect)
 
     def _segment_variable(
         self, x: Array, thresholds: Array, origin: float, k: int, out: Array
@@ -284,7 +285,7 @@ class Shape:
         )
 
     def curve(
-        self, x: Array, z: Array, thresholds: Array, origin: float, coef: Array
+        self, x: Array, z: Matrix, thresholds: Array, origin: float, coef: Array
     ) -> Array:
         """Return the curve, for coefficients that run along the last axis."""
         values = coef @ self.design(x, z, thresholds, origin)

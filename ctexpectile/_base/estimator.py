@@ -147,10 +147,11 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
             self.flat, self.slope_bounds, self.through, features.axis, n_thresholds
         )
         check_point(shape, rows.y.values)
-        x, covariates = features.split(rows.columns)
+        x, covariates, dummies = features.split(rows.columns)
         sample, centring = make_sample(
             x,
             covariates,
+            dummies,
             rows.y.values,
             rows.weights,
             rows.clusters,

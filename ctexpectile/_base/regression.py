@@ -31,6 +31,7 @@ from ctexpectile._inference.wald import (
 from ctexpectile._input import parameters as check
 from ctexpectile._input.table import read_outcomes
 from ctexpectile._input.training import Table
+from ctexpectile._matrix import Matrix
 from ctexpectile._progress import with_progress
 from ctexpectile._report import cautions
 from ctexpectile._report.constraints import about_constraints
@@ -377,7 +378,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
 def checked_bands(
     result: Result,
     x: Array,
-    z: Array,
+    z: Matrix,
     confidence: Any,
     simultaneous: Any,
     random_state: Any,

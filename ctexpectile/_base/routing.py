@@ -13,6 +13,7 @@ from ctexpectile._input.features import ReadColumns
 from ctexpectile._input.groups import group_rows
 from ctexpectile._input.labels import plain
 from ctexpectile._input.table import new_columns, read_columns
+from ctexpectile._matrix import Matrix
 from ctexpectile._result import Grouping, Result
 from ctexpectile._typing import Array
 
@@ -77,7 +78,7 @@ def group_bands(
     model: FittedGroups,
     label: Any,
     x: Array,
-    z: Array,
+    z: Matrix,
     confidence: Any,
     simultaneous: Any,
     random_state: Any,

@@ -7,8 +7,9 @@ less the curve's mean over the cluster's rows: of the curve's shape.
 
 import numpy as np
 
-from ctexpectile._inference.dependence.interface import LEVERAGE_TOLERANCE, sum_by
+from ctexpectile._inference.dependence.interface import LEVERAGE_TOLERANCE
 from ctexpectile._inference.sandwich import sandwich
+from ctexpectile._matrix import stacked, sum_by
 from ctexpectile._result import Result, once
 from ctexpectile._solver.linalg import Span
 
@@ -21,7 +22,7 @@ def absorbs_clusters(result: Result) -> bool:
     if sample.clusters is None or len(levels) + len(sample.z) <= sample.clusters.max():
         return False
     weights = sample.row_weights
-    basis = Span(np.vstack([levels, sample.z]), weights).basis
+    basis = Span(stacked([levels, sample.z]), weights).basis
     explained = np.sum(sum_by(sample.clusters, basis * weights) ** 2, axis=0)
     whole = np.bincount(sample.clusters, weights)
     return bool(np.all(explained > whole * (1 - LEVERAGE_TOLERANCE)))

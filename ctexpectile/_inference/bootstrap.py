@@ -19,7 +19,7 @@ from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._result import Result
 from ctexpectile._shape import NO_THRESHOLDS, Parts
 from ctexpectile._solver.feasible import FeasibleSet
-from ctexpectile._solver.linalg import whitener
+from ctexpectile._solver.linalg import weighted_triangle, whitener
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.profile_loss import GroupSum
 from ctexpectile._solver.region import Region
@@ -125,7 +125,8 @@ def _shares_thresholds(result: Result) -> bool:
 
 def _stacks(result: Result) -> bool:
     """Say whether replicates are solved many at once."""
-    few = result.rows().x.size <= _MOST_ROWS_TO_STACK
+    sample = result.rows()
+    few = sample.x.size <= _MOST_ROWS_TO_STACK and isinstance(sample.z, np.ndarray)
     return few and can_stack(
         result.layout.shape, result.region, result.layout.n_thresholds
     )
@@ -266,8 +267,9 @@ def _not_estimable(layout: Layout, sample: Sample) -> list[int]:
     """
     line = replace(layout, n_thresholds=0, estimated=[])
     design = layout.shape.design(sample.x, sample.z, NO_THRESHOLDS, layout.origin)
-    sizes = np.linalg.norm(design, axis=1).clip(np.finfo(float).tiny)
-    free = whitener(design / sizes[:, None], None).null_space
+    triangle = weighted_triangle(design, None).T
+    sizes = np.linalg.norm(triangle, axis=1).clip(np.finfo(float).tiny)
+    free = whitener(triangle / sizes[:, None], None).null_space
     is_open = involves(line.coefficient_rows(NO_THRESHOLDS) / sizes, free)
     places, of_line = layout.places, line.places
     sources = {places.intercept: of_line.intercept}

@@ -35,6 +35,13 @@ from ctexpectile._inference.dependence.interface import (
     combined_dof,
     correlations,
 )
+from ctexpectile._matrix import (
+    Matrix,
+    dense_part,
+    squared_norms,
+    squares_by_row,
+    stacked,
+)
 from ctexpectile._result import (
     Result,
     SharedThresholdFit,
@@ -176,7 +183,7 @@ def involves(scaled_rows: Array, directions: Array) -> Array:
 class _Level(NamedTuple):
     """One level's part of the sandwich, as if no threshold were shared."""
 
-    terms: Array  # of s J, with J in an orthonormal basis, and of any indicator
+    terms: Matrix  # of s J, with J in an orthonormal basis, and of any indicator
     kinds: list[tuple[Scores, int]]  # the scores in those, with their numbers of rows
     from_basis: Array  # turns a sum of terms into the coordinates' errors
     bread: Array
@@ -313,9 +320,7 @@ def analyse(
         maps.append(sharing @ stack_blocks([member.from_basis for member in members]))
         breads.append(sharing @ stack_blocks(separate) @ sharing.T)
         levels += members
-    terms = (
-        levels[0].terms if len(levels) == 1 else np.vstack([x.terms for x in levels])
-    )
+    terms = levels[0].terms if len(levels) == 1 else stacked([x.terms for x in levels])
     bread = stack_blocks(maps)  # from the basis, in which H is the identity
     meat = _meat(terms, [kind for level in levels for kind in level.kinds])
     size = levels[0].sizes.size
@@ -366,15 +371,15 @@ def _level(
     n_steps = len(estimated)
     jacobian = problem.design(fit.thresholds, steps)
     for index, rows in _ties(problem.sample, steps) if split_ties else []:
-        jacobian[index - n_steps, rows] += 0.5
+        dense_part(jacobian)[index - n_steps, rows] += 0.5
     span = Span(jacobian, weights)
     root = span.factor.transform
 
-    def smooth() -> Array:
+    def smooth() -> Matrix:
         # A random walk could use a step to explain an outlier at the threshold away.
         x = problem.sample.x
         ramps = np.tanh((x - steps[:, None]) / (_RAMP_WIDTH * x.std()))
-        return np.vstack([jacobian[: len(jacobian) - n_steps], ramps])
+        return stacked([jacobian[: len(jacobian) - n_steps], ramps])
 
     noise = residuals
     if on_grid and n_steps and cov_type in ("auto", "classical"):
@@ -388,7 +393,7 @@ def _level(
         from_basis = root.T @ np.linalg.pinv(
             np.eye(len(root)) + root @ curvature @ root.T
         )
-    norms = np.sqrt(np.einsum("ij,ij,j->i", jacobian, jacobian, weights))
+    norms = np.sqrt(squared_norms(jacobian, weights))
     sizes = np.where(norms > 0, norms, 1.0)
     undefined = _unit(
         np.vstack([span.factor.null_space, scores.leverage_one @ root]) * sizes
@@ -400,9 +405,9 @@ def _level(
     if len(scores.leverage_one):
         # A score may be imputed where the thresholds give a row a leverage of 1, but
         # not where a covariate does: nothing then ties its noise to its neighbours'.
-        design = jacobian[: len(jacobian) - n_steps].copy()
-        if imputed is not None:
-            design[problem.shape.slope_positions(fit.thresholds.size)] *= n_steps == 0
+        design = problem.design(fit.thresholds)
+        if imputed is not None and n_steps:
+            dense_part(design)[problem.shape.slope_positions(fit.thresholds.size)] = 0.0
         at_fixed_thresholds = Span(design, weights)
         leverage_one = dependence.scores(
             at_fixed_thresholds, residuals, cov_type
@@ -427,7 +432,7 @@ def _level(
         of_scores = dependence.terms(calibration.loadings[None], imputed)
         of_share = dependence.terms(calibration.ones[None], calibration.indicators)
         terms, imputed_terms = (
-            np.vstack([x + direction[:, None] * of_scores, of_share])
+            np.vstack([np.asarray(x) + direction[:, None] * of_scores, of_share])
             for x in (terms, imputed_terms)
         )
         kinds.append((calibration.indicators, 1))
@@ -456,7 +461,7 @@ def _level(
     )
 
 
-def _meat(terms: Array, kinds: list[tuple[Scores, int]]) -> Array:
+def _meat(terms: Matrix, kinds: list[tuple[Scores, int]]) -> Array:
     """Return the covariance of the terms' sums."""
     scores, sizes = zip(*kinds, strict=True)
     return weighted_gram(terms, None) * correlations(scores, sizes)
@@ -466,16 +471,16 @@ def _unit(directions: Array) -> Array:
     return directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
 
-def _largest(terms: Array, repeats: Array | None) -> Array:
+def _largest(terms: Matrix, repeats: Array | None) -> Matrix:
     """Return the terms that dominate a sum of fourth powers.
 
     A term a that stands for m repeated rows adds a^4 / m, so it is divided by m^(1/4).
     """
     if repeats is not None:
-        terms = terms / repeats**0.25
+        terms = terms * repeats**-0.25
     if terms.shape[1] <= _MOST_TERMS:
         return terms
-    norms = np.einsum("ij,ij->j", terms, terms)
+    norms = squares_by_row(terms)
     return terms[:, np.argpartition(norms, -_MOST_TERMS)[-_MOST_TERMS:]]
 
 

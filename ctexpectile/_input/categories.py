@@ -32,6 +32,11 @@ class Category:
 
     def dummies(self, column: Column) -> Array:
         """Return the coding of any rows, with one dummy to a row."""
+        ranks = np.arange(1, len(self.levels))
+        return np.asarray(self.codes(column) == ranks[:, None], dtype=float)
+
+    def codes(self, column: Column) -> Array:
+        """Return the position of each row's category level."""
         assert column.levels is not None
         ranks = {each: rank for rank, each in enumerate(self.levels)}
         known = np.array([ranks.get(each, -1) for each in column.levels])
@@ -39,7 +44,7 @@ class Category:
         if codes.min() < 0:
             unseen = [column.levels[k] for k in np.unique(column.values[codes < 0])]
             raise self._unseen(column.label, unseen)
-        return (codes == np.arange(1, len(self.levels))[:, None]).astype(float)
+        return np.asarray(codes)
 
     def dummies_at(self, category_level: Any, label: str) -> Array:
         """Return the coding of one category level."""

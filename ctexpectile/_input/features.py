@@ -11,7 +11,13 @@ from ctexpectile._input.dates import Axis
 from ctexpectile._input.table import find_column, new_columns, read_columns
 from ctexpectile._input.text import about_text
 from ctexpectile._input.training import Table
+from ctexpectile._matrix import Matrix, SplitMatrix, with_dummies_of
 from ctexpectile._typing import Array
+
+# The largest category's dummies stay as codes if it has at least so many levels, and
+# they would fill at least so many numbers. Fewer are quicker as an array.
+_FEWEST_LEVELS_AS_CODES = 20
+_FEWEST_NUMBERS_AS_CODES = 200_000
 
 
 class ReadColumns(NamedTuple):
@@ -65,15 +71,30 @@ class Features:
         """The names of x and the covariates, in the order of X."""
         return [name for j in range(len(self.names)) for name in self._coded_names(j)]
 
-    def split(self, columns: list[Column]) -> tuple[Array, list[Array]]:
-        """Return x and the covariates."""
+    def split(self, columns: list[Column]) -> tuple[Array, list[Array], Matrix]:
+        """Return x, the covariates as arrays, and any dummies that stay as codes."""
+        x = columns[self.position].values
         covariates: list[Array] = []
+        dummies: Matrix = np.empty((0, x.size))
+        as_codes = self._kept_as_codes(x.size)
         for j in self.others:
-            if j in self.categories:
+            if j == as_codes:
+                codes = self.categories[j].codes(columns[j])
+                count = len(self.categories[j].levels) - 1
+                none, ones = np.empty((0, x.size)), np.ones(x.size)
+                dummies = SplitMatrix(none, codes, ones, count, len(covariates))
+            elif j in self.categories:
                 covariates.extend(self.categories[j].dummies(columns[j]))
             else:
                 covariates.append(columns[j].values)
-        return columns[self.position].values, covariates
+        return x, covariates, dummies
+
+    def _kept_as_codes(self, n_rows: int) -> int | None:
+        """Return the position of the category that is worth that, if any is."""
+        fewest = max(_FEWEST_LEVELS_AS_CODES, _FEWEST_NUMBERS_AS_CODES / n_rows)
+        sizes = {j: len(each.levels) for j, each in self.categories.items()}
+        large = [j for j, size in sizes.items() if size >= fewest]
+        return max(large, key=sizes.__getitem__, default=None)
 
     def merge(self, of_x: Array, of_covariates: Array) -> Array:
         """Put values that run along the last axis in the order of ``coded_names``."""
@@ -82,10 +103,11 @@ class Features:
         after = of_covariates[..., place:]
         return np.concatenate([before, of_x[..., None], after], axis=-1)
 
-    def read(self, estimator: Any, X: Any) -> tuple[Array, Array]:
+    def read(self, estimator: Any, X: Any) -> tuple[Array, Matrix]:
         """Return x and the covariates, one a row, of new data for this estimator."""
-        x, covariates = self.split(self.read_columns(estimator, X))
-        return x, np.reshape(covariates, (len(covariates), x.size))
+        x, covariates, dummies = self.split(self.read_columns(estimator, X))
+        dense = np.reshape(covariates, (len(covariates), x.size))
+        return x, with_dummies_of(dummies, dense)
 
     def read_columns(self, estimator: Any, X: Any) -> list[Column]:
         """Return the columns of new data, checked against those in fit."""

@@ -11,6 +11,7 @@ from ctexpectile._input.categories import Category
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.features import Features
 from ctexpectile._layout import Centring, Layout
+from ctexpectile._matrix import SplitMatrix
 from ctexpectile._report.cautions import about_inference
 from ctexpectile._report.series import error_model
 from ctexpectile._result import Evidence, Grouping, Result, Settings, remember
@@ -71,6 +72,13 @@ _KEYS: dict[type, dict[str, str]] = {
         "first_given": "first_given",
         "ar_order": "ar_order",
     },
+    SplitMatrix: {
+        "dense": "dense",
+        "codes": "codes",
+        "values": "values",
+        "count": "count",
+        "start": "start",
+    },
     Grouping: {
         "keys": "keys",
         "by": "by",
@@ -99,6 +107,18 @@ def _write(value: Any) -> Record:
 
 def _read(kind: type, record: Record) -> Any:
     return kind(**{name: record[key] for key, name in _KEYS[kind].items()})
+
+
+def _write_sample(sample: Sample) -> Record:
+    is_split = isinstance(sample.z, SplitMatrix)
+    return _write(sample) | {"z": _write(sample.z) if is_split else sample.z}
+
+
+def _read_sample(record: Record) -> Sample:
+    if isinstance(record["z"], dict):
+        record = record | {"z": _read(SplitMatrix, record["z"])}
+    sample: Sample = _read(Sample, record)
+    return sample
 
 
 def _write_features(features: Features) -> Record:
@@ -156,7 +176,7 @@ def write_result(result: Result) -> Record:
         if result.settings.percentiles:
             record["bands"] = _write(shares_by_band(result))
     else:
-        record["sample"] = _write(result.sample)
+        record["sample"] = _write_sample(result.sample)
     return record
 
 
@@ -177,7 +197,7 @@ def read_result(record: Record) -> Result:
         region=region,
         solution=solution,
         mean_losses=record["mean_losses"],
-        sample=_read(Sample, record["sample"]) if "sample" in record else None,
+        sample=_read_sample(record["sample"]) if "sample" in record else None,
         description=record["description"],
         remarks=record["remarks"],
         bic=record["bic"],

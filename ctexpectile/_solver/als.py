@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from ctexpectile._matrix import Matrix
 from ctexpectile._solver.linalg import (
     Whitener,
     cholesky_stack,
@@ -71,7 +72,7 @@ class ExpectileLoss:
     """
 
     def __init__(
-        self, design: Array, y: Array, weights: Array | None, tau: float, start: Array
+        self, design: Matrix, y: Array, weights: Array | None, tau: float, start: Array
     ) -> None:
         self._design = design
         self._y = y
@@ -95,8 +96,11 @@ class ExpectileLoss:
         return Step(direction, float(direction @ gradient), factor.least_pivot > 1e-3)
 
     def move_to(self, coef: Array) -> tuple[float, bool]:
-        np.matmul(coef, self._design, out=self.residuals)
-        np.subtract(self._y, self.residuals, out=self.residuals)
+        if isinstance(self._design, np.ndarray):
+            fitted = np.matmul(coef, self._design, out=self.residuals)
+        else:
+            fitted = coef @ self._design
+        np.subtract(self._y, fitted, out=self.residuals)
         same_weights = not self._follow_signs()
         np.multiply(self._weights, self.residuals, out=self.scores)
         return float(self.scores @ self.residuals), same_weights
@@ -119,7 +123,7 @@ class ExpectileLoss:
             sample_weights = sample_weights[flipped]
         new = expectile_weights(self.residuals[flipped], self._tau, sample_weights)
         change = new - self._weights[flipped]
-        self._gram += weighted_gram(self._design.take(flipped, axis=1), change)
+        self._gram += weighted_gram(self._design[:, flipped], change)
         self._weights[flipped] = new
         return True
 
@@ -129,7 +133,7 @@ class _BoundedLoss(ExpectileLoss):
 
     def __init__(
         self,
-        design: Array,
+        design: Matrix,
         y: Array,
         weights: Array | None,
         tau: float,
@@ -170,7 +174,7 @@ class _BoundedLoss(ExpectileLoss):
 
 
 def fit_als(
-    design: Array,
+    design: Matrix,
     y: Array,
     weights: Array | None,
     tau: float,

@@ -17,7 +17,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctexpectile._solver.linalg import weighted_triangle
+from ctexpectile._matrix import Matrix, SplitMatrix, stacked, sum_by
+from ctexpectile._solver.linalg import row_blocks, weighted_triangle
 from ctexpectile._solver.problem import Problem
 from ctexpectile._solver.profile_loss import (
     GroupSum,
@@ -78,9 +79,13 @@ def _binned_rows(term: WeightedRows, thresholds: Array) -> Sample:
     counts = np.diff(starts, append=sample.x.size)
     least_x = sample.x[starts]
     d = sample.x - least_x.repeat(counts)
-    v = np.vstack([sample.y, sample.z])
+    v = stacked([sample.y[None], sample.z])
 
-    def sums(values: Array) -> Array:
+    bins = np.arange(starts.size).repeat(counts)
+
+    def sums(values: Matrix) -> Array:
+        if isinstance(values, SplitMatrix):
+            return sum_by(bins, values)
         return np.asarray(np.add.reduceat(values, starts, axis=-1))
 
     wd = w * d
@@ -89,16 +94,19 @@ def _binned_rows(term: WeightedRows, thresholds: Array) -> Sample:
     moment[~varies] = 1.0
     far_d = np.where(varies, sums(wd * d) / moment, 1.0)
     far_w = varies * moment / far_d
-    far_v = sums(wd * v) / moment
+    far_v = sums(v * wd) / moment
     # The first row is at d = 0, so only rounding could leave less weight there.
     near_w = np.maximum(total - far_w, w[starts])
-    near_v = (sums(w * v) - far_w * far_v) / near_w
-    v -= near_v.repeat(counts, axis=1)
-    v -= ((far_v - near_v) / far_d).repeat(counts, axis=1) * d
+    near_v = (sums(v * w) - far_w * far_v) / near_w
+    rates = (far_v - near_v) / far_d
 
     # The rows of R have the cross products of what is left. The heaviest row is split
     # into pairs that lie so far to either side of it, and so keep its mean.
-    triangle = weighted_triangle(v, w).T
+    triangle = np.empty((len(v), 0))
+    for rows in row_blocks(len(v), d.size):
+        lines = near_v[:, bins[rows]] + rates[:, bins[rows]] * d[rows]
+        left = (np.asarray(v[:, rows]) - lines) * np.sqrt(w[rows])
+        triangle = weighted_triangle(np.hstack([triangle, left]), None).T
     host, n_split = near_w.argmax(), 2 * triangle.shape[1]
     spread = np.hstack([triangle, -triangle]) * np.sqrt(n_split / 2 / near_w[host])
     copies = np.ones(starts.size, dtype=np.intp)
@@ -108,12 +116,12 @@ def _binned_rows(term: WeightedRows, thresholds: Array) -> Sample:
 
     x = np.append(least_x.repeat(copies), (least_x + far_d)[varies])
     weights = np.append((near_w / copies).repeat(copies), far_w[varies])
-    v = np.hstack([near_v, far_v[:, varies]])
     order = x.argsort()
+    values = np.hstack([near_v, far_v[:, varies]])[:, order]
     return replace(
         sample.independent,
         x=x[order],
-        y=v[0, order],
-        z=v[1:, order],
+        y=values[0],
+        z=values[1:],
         weights=2 * weights[order],  # At the mean, a row's loss is half its square.
     )

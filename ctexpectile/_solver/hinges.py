@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctexpectile._matrix import Matrix, SplitMatrix
 from ctexpectile._shape import Direction, Shape
 from ctexpectile._solver.linalg import BLOCK_SIZE, Span, StackedSpan, weigh
 from ctexpectile._typing import Array
@@ -93,18 +94,23 @@ class Hinges:
         hinges[: self._turn] *= -1
         return np.maximum(hinges, 0.0, out=hinges)
 
-    def bin_sums(self, values: Array) -> Array:
+    def bin_sums(self, values: Matrix) -> Array:
         """Sum over the rows of each bin, along the last axis."""
+        if isinstance(values, SplitMatrix):
+            of_dummies = values.dummy_sums(self.bins, self.counts.size)
+            return values.joined(self.bin_sums(values.dense), of_dummies)
         sums = np.zeros((*values.shape[:-1], self.counts.size))
         sums[..., self._filled] = np.add.reduceat(values, self._starts, axis=-1)
         return sums
 
-    def sums(self, values: Array) -> tuple[Array, Array]:
+    def sums(self, values: Matrix) -> tuple[Array, Array]:
         """Return the inner products at the knots, and their slopes in between."""
-        if values.ndim == 1 or values.size <= 4 * BLOCK_SIZE:
+        is_small = isinstance(values, SplitMatrix) or values.size <= 4 * BLOCK_SIZE
+        if is_small or values.ndim == 1:
             moments = self.bin_sums(values * self.offsets)
         else:
-            moments = np.array([self.bin_sums(row * self.offsets) for row in values])
+            rows = np.asarray(values)
+            moments = np.array([self.bin_sums(row * self.offsets) for row in rows])
         return self.accumulate(self.bin_sums(values), moments)
 
     def accumulate(self, totals: Array, moments: Array) -> tuple[Array, Array]:

@@ -3,12 +3,21 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
+from ctexpectile._matrix import (
+    Matrix,
+    SplitMatrix,
+    cross_products,
+    squared_norms,
+    squares_by_row,
+)
 from ctexpectile._typing import Array
+
+Weighed = TypeVar("Weighed", bound=Matrix)
 
 # A block of this many numbers stays in the processor's cache.
 BLOCK_SIZE = 40_000
@@ -18,13 +27,16 @@ _SAFE_PIVOT = 1e-8
 # Past that, a singular value below this share of the largest counts as 0. Its direction
 # would keep fewer than half the digits.
 _SINGULAR_VALUE_CUT = 1e-8
+# One pass loses digits in proportion to the Gram matrix's condition number. With a
+# smaller pivot than this, a basis is made orthonormal again.
+_ONE_PASS_PIVOT = 1e-2
 # A stack takes no second step to recover digits, so it needs more.
 _SAFE_STACKED_PIVOT = 1e-5
 
 
-def weigh(values: Array, weights: Array | None) -> Array:
+def weigh(values: Weighed, weights: Array | None) -> Weighed:
     """Multiply by the weights, where ``None`` stands for all ones."""
-    return values if weights is None else values * weights
+    return values if weights is None else values * weights  # type: ignore[return-value]
 
 
 def inner(first: Array, second: Array) -> Any:
@@ -44,8 +56,10 @@ def row_blocks(n_variables: int, n_rows: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, n_rows, step)]
 
 
-def weighted_gram(variables: Array, weights: Array | None) -> Array:
+def weighted_gram(variables: Matrix, weights: Array | None) -> Array:
     """Return the matrix of weighted inner products."""
+    if isinstance(variables, SplitMatrix):
+        return cross_products(weigh(variables, weights), variables)
     size, n = variables.shape
     if n <= _block_length(size):
         return weigh(variables, weights) @ variables.T
@@ -75,7 +89,7 @@ class Whitener:
 
 
 def whitener(
-    variables: Array, weights: Array | None, gram: Array | None = None
+    variables: Matrix, weights: Array | None, gram: Array | None = None
 ) -> Whitener:
     """Factor the Gram matrix by Cholesky, or the rows by SVD if that is unsafe."""
     if gram is None:
@@ -96,10 +110,74 @@ def whitener(
     return Whitener(directions[:rank] / singular[:rank, None], directions[rank:], 0.0)
 
 
-def weighted_triangle(variables: Array, weights: Array | None) -> Array:
-    """Return R of the weighted data's QR factorisation, one variable a column."""
+def weighted_triangle(variables: Matrix, weights: Array | None) -> Array:
+    """Return R of the weighted data's QR factorisation, one variable a column.
+
+    With dummies it is as short and has the same R'R, but is triangular only if they
+    come first.
+    """
     root = None if weights is None else np.sqrt(weights)
-    return np.asarray(np.linalg.qr(weigh(variables, root).T, mode="r"))
+    if not isinstance(variables, SplitMatrix):
+        return np.asarray(np.linalg.qr(weigh(variables, root).T, mode="r"))
+    norms, means, within = _absorb(variables, weights)
+    triangle = weighted_triangle(within, weights)
+    of_dense = np.hstack([means * norms, triangle.T])
+    of_dummies = np.eye(variables.count, of_dense.shape[1]) * norms[:, None]
+    return variables.joined(of_dense, of_dummies).T
+
+
+def _absorb(variables: SplitMatrix, weights: Array | None) -> tuple[Array, ...]:
+    """Regress the dense variables on the dummies: the *within* transformation.
+
+    Return the dummies' norms, the coefficients (or means), and the residuals.
+    """
+    products = replace(
+        variables, values=weigh(variables.values, weights)
+    ).dummy_products
+    squares = products(variables.values[None])[:, 0]
+    means = products(variables.dense).T / np.where(squares > 0, squares, 1.0)
+    return np.sqrt(squares), means, variables.dense - variables.dummies_times(means)
+
+
+def _orthonormal(variables: Array, weights: Array | None) -> tuple[Whitener, Array]:
+    first = whitener(variables, weights)
+    basis = first.transform @ variables
+    if first.least_pivot > _ONE_PASS_PIVOT:
+        return first, basis
+    second = whitener(basis, weights).transform
+    return replace(first, transform=second @ first.transform), second @ basis
+
+
+def _orthonormal_with_dummies(
+    variables: SplitMatrix, weights: Array | None
+) -> tuple[Whitener, Matrix]:
+    """Return the scaled dummies, and a basis of what they leave of the rest.
+
+    Dummies are orthogonal under any weights, so that basis is a split matrix too.
+    """
+    identity = np.eye(len(variables))
+    of_dummies = identity[variables.is_dummy]
+    of_dense = identity[~variables.is_dummy]
+    null_spaces = []
+    least = _SINGULAR_VALUE_CUT**2 * squared_norms(variables.dense, weights)
+    for _ in range(2):  # The second pass restores the digits that the first one lost.
+        norms, means, within = _absorb(variables, weights)
+        within[squared_norms(within, weights) <= least] = 0.0
+        factor = whitener(within, weights)
+        of_dense = of_dense - means @ of_dummies
+        null_spaces.append(factor.null_space @ of_dense)
+        of_dense = factor.transform @ of_dense
+        variables = replace(variables, dense=factor.transform @ within, start=0)
+        least = np.zeros(len(of_dense))
+    has_rows = norms > 0
+    scales = 1 / np.where(has_rows, norms, np.inf)
+    basis = replace(variables, values=variables.dummies_times(scales))
+    transform = np.vstack([of_dummies * scales[:, None], of_dense])
+    null_space = np.vstack([of_dummies[~has_rows], *null_spaces])
+    if has_rows.all():
+        return Whitener(transform, null_space, 0.0), basis
+    kept = np.append(has_rows, np.ones(len(of_dense), dtype=bool))
+    return Whitener(transform[kept], null_space, 0.0), basis[kept]
 
 
 class Span:
@@ -108,19 +186,17 @@ class Span:
     ``basis`` is ``factor.transform @ variables``.
     """
 
-    def __init__(self, variables: Array, weights: Array | None) -> None:
+    def __init__(self, variables: Matrix, weights: Array | None) -> None:
         self.weights = weights
-        self.factor = first = whitener(variables, weights)
-        self.basis = first.transform @ variables
-        if first.least_pivot <= 1e-2:
-            # One pass loses digits in proportion to the Gram matrix's condition number.
-            second = whitener(self.basis, weights).transform
-            self.factor = replace(first, transform=second @ first.transform)
-            self.basis = second @ self.basis
+        self.basis: Matrix
+        if isinstance(variables, SplitMatrix):
+            self.factor, self.basis = _orthonormal_with_dummies(variables, weights)
+        else:
+            self.factor, self.basis = _orthonormal(variables, weights)
 
     def leverages(self) -> Array:
         """Return the diagonal of the weighted regression's hat matrix."""
-        return weigh(np.einsum("ij,ij->j", self.basis, self.basis), self.weights)
+        return weigh(squares_by_row(self.basis), self.weights)
 
     def project_out(self, values: Array) -> Array:
         """Return the residuals of the weighted regression of ``values`` on the span."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ctexpectile._matrix import Matrix
 from ctexpectile._shape import NO_THRESHOLDS, Parts, Shape
 from ctexpectile._solver.als import expectile_weights, fit_als
 from ctexpectile._solver.linalg import whitener
@@ -69,7 +70,7 @@ class Problem:
     def is_perfect(self, fit: Fit) -> bool:
         return bool(fit.losses.max() <= self.sample.loss_floor)
 
-    def design(self, thresholds: Array, steps: Array = NO_THRESHOLDS) -> Array:
+    def design(self, thresholds: Array, steps: Array = NO_THRESHOLDS) -> Matrix:
         sample = self.sample
         return self.shape.design(sample.x, sample.z, thresholds, sample.origin, steps)
 
@@ -125,7 +126,7 @@ class Problem:
         )
 
     def _guesses(
-        self, thresholds: Array, design: Array, y: Array
+        self, thresholds: Array, design: Matrix, y: Array
     ) -> tuple[Array | None, ...]:
         """Return rough residuals, from a few thousand rows of a large sample."""
         if self.taus == (0.5,):
@@ -205,7 +206,7 @@ class Problem:
             variables = jacobian
             if box is not None:
                 active = (coef == box).any(axis=0).nonzero()
-                variables = np.delete(jacobian, active, axis=0)
+                variables = jacobian[np.delete(np.arange(len(jacobian)), active)]
             factor = whitener(variables, weights)
             if factor.null_space.size:
                 return np.zeros_like(gradient), np.zeros_like(hessian)

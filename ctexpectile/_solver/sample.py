@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ctexpectile._layout import Centring
+from ctexpectile._matrix import Matrix, SplitMatrix, squared_norms, with_dummies_of
 from ctexpectile._shape import NO_THRESHOLDS, Shape
-from ctexpectile._solver.linalg import weigh, weighted_triangle, whitener
+from ctexpectile._solver.linalg import weighted_triangle, whitener
 from ctexpectile._typing import Array
 
 _EPS = float(np.finfo(float).eps)
@@ -35,7 +36,7 @@ class Sample:
     """
 
     x: Array
-    z: Array  # (n_covariates, n), centred as the layout says
+    z: Matrix  # (n_covariates, n), centred as the layout says
     y: Array  # likewise
     weights: Array | None
     rounding: float  # residuals this small cannot be told from zero
@@ -176,6 +177,7 @@ def subdivided(knots: Array, n_parts: int) -> Array:
 def make_sample(
     x: Array,
     covariates: Sequence[Array],
+    dummies: Matrix,
     y: Array,
     weights: Array | None = None,
     clusters: Array | None = None,
@@ -184,22 +186,28 @@ def make_sample(
     frequency: bool = False,
     shape: Shape,
 ) -> tuple[Sample, Centring]:
-    """Sort and centre copies of the rows, and drop aliased covariates."""
+    """Sort and centre copies of the rows, and drop aliased covariates.
+
+    ``dummies`` are any that stay as codes. They are not centred.
+    """
     order = x.argsort()
     rows = np.empty((2 + len(covariates), x.size))
     for row, column in zip(rows, [x, y, *covariates], strict=True):
         column.take(order, out=row, mode="clip")  # Checking positions needs a copy.
-    x, y, z = rows[0], rows[1], rows[2:]
+    x, y, dense = rows[0], rows[1], rows[2:]
+    z = with_dummies_of(dummies[:, order] if len(dummies) else dummies, dense)
     weights = None if weights is None else weights.take(order)
     clusters = None if clusters is None else _renumber(clusters.take(order))
     time = None if time is None else time.take(order)
     first_given = _first_given(order)
     del order
     if shape.through is None:
-        y_centre, z_centres = float(_centre(y, weights)), _centre(z, weights)
+        y_centre, z_centres = float(_centre(y, weights)), _centre(dense, weights)
     else:
-        y_centre, z_centres = shape.through[1], np.zeros(len(z))
+        y_centre, z_centres = shape.through[1], np.zeros(len(dense))
         y -= y_centre
+    if isinstance(z, SplitMatrix):
+        z_centres = z.joined(z_centres, np.zeros(z.count))
     spread = np.sqrt(y @ y / y.size)
     rounding = _EPS * float(abs(y_centre) + 256 * spread)
     sample = Sample(x, z, y, weights, rounding, clusters, frequency, time, first_given)
@@ -252,7 +260,7 @@ def independent_covariates(
     noise[n_leading:] = 2 * rounding * np.sqrt(sample.total_weight)
     if sample.x.size > 16 * _ROWS_FOR_RANK:
         # What a covariate adds on some of the rows, it adds at least on all of them.
-        squares = np.einsum("ij,ij->i", weigh(sample.z, sample.weights), sample.z)
+        squares = squared_norms(sample.z, sample.weights)
         least = noise.copy()
         least[n_leading:] += _ALIAS_TOLERANCE * np.sqrt(squares)
         some = sample.thinned(_ROWS_FOR_RANK)
@@ -273,13 +281,13 @@ def independent_covariates(
     return np.array([position for position in kept if position >= 0], dtype=np.intp)
 
 
-def _variables(sample: Sample, shape: Shape) -> Array:
+def _variables(sample: Sample, shape: Shape) -> Matrix:
     """Return what the design holds at any thresholds: a constant, x, the covariates."""
     line = Shape(None if shape.holds_line else "both", through=shape.through)
     return line.design(sample.x, sample.z, NO_THRESHOLDS, sample.origin)
 
 
-def _each_adds(variables: Array, weights: Array | None, least: Array) -> bool:
+def _each_adds(variables: Matrix, weights: Array | None, least: Array) -> bool:
     """Say whether each variable clearly adds more than this norm to those before it."""
     factor = whitener(variables, weights)
     return bool(

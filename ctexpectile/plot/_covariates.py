@@ -61,8 +61,9 @@ def _about_terms_in_x(result: Result, stated: set[int]) -> Iterator[str]:
     features = result.features
     if result.sample is None or not 0 < len(features.sources) <= _MOST_COVARIATES:
         return
-    x, z, *_ = result.training_points("")
-    x, z = x[:: x.size // _MOST_ROWS + 1], z[:, :: x.size // _MOST_ROWS + 1]
+    points = result.training_points("")
+    rows = slice(None, None, points.x.size // _MOST_ROWS + 1)
+    x, z = points.x[rows], np.asarray(points.z[:, rows])
     built = [
         features.names[j]
         for k, j in enumerate(features.sources)

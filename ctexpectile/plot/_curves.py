@@ -84,7 +84,7 @@ class Subject(NamedTuple):
         marks = np.full((result.n_levels, most, 3), np.nan)
         for (level, k), place in np.ndenumerate(result.solution.thresholds):
             marks[level, k] = place, sets[level][k][0, 0], sets[level][k][-1, 1]
-        adjusted = y - effects @ (covariates - reference[:, None])
+        adjusted = y - effects @ covariates + effects @ reference
         return Drawn(x, adjusted, curves, bands, marks[..., 0], marks[..., 1:])
 
 

@@ -36,6 +36,7 @@ from ctexpectile._inference.dependence.likelihood import (
     stretches,
 )
 from ctexpectile._inference.dependence.noise import Noise
+from ctexpectile._matrix import Matrix
 from ctexpectile._solver.linalg import Span
 from ctexpectile._typing import Array
 
@@ -214,7 +215,7 @@ def _excerpt(n_regressors: int, n: int) -> Array:
     return stretches(n, most, most // _N_STRETCHES)
 
 
-def _variables(values: Array, regressors: Array) -> tuple[Array, float]:
+def _variables(values: Array, regressors: Matrix) -> tuple[Array, float]:
     """Return the regressors and the residuals, orthonormal, and the residuals' norm."""
     span = Span(regressors, None)
     residuals = span.project_out(values)
@@ -223,7 +224,7 @@ def _variables(values: Array, regressors: Array) -> tuple[Array, float]:
 
 
 def posterior(
-    values: Array, regressors: Array, steps: Array, order: int | None
+    values: Array, regressors: Matrix, steps: Array, order: int | None
 ) -> Posterior:
     """Weigh the models for the errors of a regression, in time order.
 
@@ -258,7 +259,7 @@ def posterior(
 
 
 def likelihood_ratio(
-    smaller: tuple[Array, Array], larger: tuple[Array, Array], like: Posterior
+    smaller: tuple[Array, Matrix], larger: tuple[Array, Matrix], like: Posterior
 ) -> float:
     """Return twice the log of the ratio of two regressions' prior-weighted likelihoods.
 
@@ -272,7 +273,7 @@ def likelihood_ratio(
     candidates = _candidates(steps[rows], like.order, like.fitted)
     n_flat = len(smaller[1])
 
-    def log_likelihood(values: Array, regressors: Array) -> float:
+    def log_likelihood(values: Array, regressors: Matrix) -> float:
         variables, norm = _variables(values[rows], regressors[:, rows])
         models, found, _ = _likelihoods(candidates, variables, n_flat)
         found += [model.log_prior for model in models]

@@ -16,9 +16,9 @@ from ctexpectile._inference.dependence.interface import (
     UnitBatch,
     draw_counts,
     mean_variance,
-    sum_by,
     sum_of_products,
 )
+from ctexpectile._matrix import Matrix, sum_by
 from ctexpectile._solver.hinges import Hinges
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.sample import Sample
@@ -60,7 +60,7 @@ class Clustered:
         deleted = np.empty_like(residuals)
         leverage_one = []
         for rows, codes in self._batches(size * size):
-            basis = span.basis[:, rows]
+            basis = np.asarray(span.basis[:, rows])
             weighted = basis if span.weights is None else basis * span.weights[rows]
             parts = np.array([sum_by(codes, weighted * variable) for variable in basis])
             remaining, directions = np.linalg.eigh(np.eye(size) - parts.T)
@@ -80,13 +80,13 @@ class Clustered:
             weigh(residuals, span.weights) * inflation, np.vstack(leverage_one), np.inf
         )
 
-    def terms(self, variables: Array, scores: Scores) -> Array:
+    def terms(self, variables: Matrix, scores: Scores) -> Array:
         return sum_by(self.codes, variables * scores.values)
 
     def batches(
         self, n_variables: int, scores: Sequence[Scores]
     ) -> Iterator[UnitBatch]:
-        def terms(rows: Array, codes: Array, level: int, variables: Array) -> Array:
+        def terms(rows: Array, codes: Array, level: int, variables: Matrix) -> Array:
             return sum_by(codes, variables * scores[level].values[rows])
 
         rows_per_cluster = -(-self.codes.size // self.n_clusters)

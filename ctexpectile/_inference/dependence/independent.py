@@ -20,6 +20,7 @@ from ctexpectile._inference.dependence.variance_function import (
     classical_variances,
     moderated_variances,
 )
+from ctexpectile._matrix import Covariates, Matrix, cross_products
 from ctexpectile._solver.hinges import Hinges
 from ctexpectile._solver.linalg import Span, row_blocks, weigh
 from ctexpectile._solver.sample import Sample
@@ -64,7 +65,7 @@ class Independent:
             # The power is 1/2 up to twice the mean leverage, and then grows to 2.
             usual = 2 * max(len(span.basis), 1) / self.sample.n_observations
             scores /= remaining ** (np.clip((1 - remaining) / usual, 1, 4) / 2)
-        return Scores(scores, span.basis[:, alone].T, np.inf)
+        return Scores(scores, np.asarray(span.basis[:, alone]).T, np.inf)
 
     def _modelled(
         self, span: Span, scores: Array, remaining: Array, is_pooled: bool
@@ -107,12 +108,12 @@ class Independent:
     ) -> Iterator[UnitBatch]:
         for rows in row_blocks(max(n_variables // 8, 1), self.sample.x.size):
 
-            def terms(level: int, variables: Array, rows: slice = rows) -> Array:
+            def terms(level: int, variables: Matrix, rows: slice = rows) -> Matrix:
                 return variables * scores[level].values[rows]
 
             yield UnitBatch(rows, terms)
 
-    def terms(self, variables: Array, scores: Scores) -> Array:
+    def terms(self, variables: Covariates, scores: Scores) -> Covariates:
         return variables * scores.values
 
     def pooled_scale(self, span: Span, scores: Scores) -> float:
@@ -143,7 +144,8 @@ class Independent:
             left = hinges.sums(weighted)[0]
             right = left if i == j else hinges.sums(other.basis * products)[0]
             block = hinges.kernel(products) - one.loadings.T @ left
-            block += (one.loadings.T @ (weighted @ other.basis.T)) @ other.loadings
+            meat = cross_products(weighted, other.basis)
+            block += (one.loadings.T @ meat) @ other.loadings
             block -= right.T @ other.loadings
             covariance[i, :, j] = block
             covariance[j, :, i] = block.T

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from ctexpectile._matrix import Covariates, Matrix, squared_norms, sum_by
 from ctexpectile._solver.hinges import Hinges
 from ctexpectile._solver.linalg import Span
 from ctexpectile._typing import Array
@@ -21,7 +22,7 @@ from ctexpectile._typing import Array
 # A smaller value would let hc3 divide rounding errors by 1 - leverage.
 LEVERAGE_TOLERANCE = 1e-9
 
-Smooth = Callable[[], Array]  # returns the Jacobian with no jump in it
+Smooth = Callable[[], Matrix]  # returns the Jacobian with no jump in it
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ class Drawn(NamedTuple):
 class HingeProcess(NamedTuple):
     """The sum over the rows of ``scores * (hinge(t) - loadings[:, t] @ basis)``."""
 
-    basis: Array
+    basis: Matrix
     loadings: Array
     scores: Scores
 
@@ -118,7 +119,7 @@ class UnitBatch(NamedTuple):
     """Some whole units."""
 
     rows: slice | Array
-    terms: Callable[[int, Array], Array]  # of one level's variables at these rows
+    terms: Callable[[int, Matrix], Matrix]  # of one level's variables at these rows
     stands_alone: bool = True  # if not, every batch must pass the same variables
 
 
@@ -152,7 +153,7 @@ class Dependence(Protocol):
         dependence is fitted beside ``smooth()``, if given, in place of the Jacobian.
         """
 
-    def terms(self, variables: Array, scores: Scores) -> Array:
+    def terms(self, variables: Covariates, scores: Scores) -> Covariates:
         """Return the independent terms of each variable's sum of a * s."""
 
     def batches(
@@ -190,9 +191,9 @@ class Dependence(Protocol):
         """Return how many units a replicate draws, and their degrees of freedom."""
 
 
-def mean_variance(terms: Array) -> float:
+def mean_variance(terms: Matrix) -> float:
     """Return the sum of squared terms, averaged over the variables; 0 without any."""
-    return float(np.sum(terms**2) / max(len(terms), 1))
+    return float(squared_norms(terms, None).sum() / max(len(terms), 1))
 
 
 def sum_of_products(batches: Iterator[Array]) -> Array:
@@ -205,12 +206,6 @@ def draw_counts(n_units: int, generator: np.random.Generator, count: int) -> Arr
     drawn = generator.integers(n_units, size=(count, n_units))
     drawn += n_units * np.arange(count)[:, None]
     return 1.0 * np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape)
-
-
-def sum_by(codes: Array, values: Array) -> Array:
-    """Sum each variable over the rows that share a code."""
-    sums = [np.bincount(codes, variable) for variable in values]
-    return np.array(sums) if sums else np.empty((0, codes.max() + 1))
 
 
 def combined_dof(first: Any, second: Any) -> Any:

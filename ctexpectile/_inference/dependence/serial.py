@@ -49,6 +49,7 @@ from ctexpectile._inference.dependence.variance_function import (
     classical_variances,
     moderated_variances,
 )
+from ctexpectile._matrix import Matrix
 from ctexpectile._solver.hinges import Hinges
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.sample import Sample
@@ -89,7 +90,8 @@ class _Filter:
         self._noise = scores.noise
         self._later: Array | None = None
 
-    def terms(self, variables: Array, rows: slice) -> Array:
+    def terms(self, variables: Matrix, rows: slice) -> Array:
+        variables = np.asarray(variables)
         later = variables[:, :0] if self._later is None else self._later
         terms, self._later = self._noise.terms(variables, rows, later)
         return terms
@@ -206,16 +208,16 @@ class Serial:
         relative /= np.average(relative, weights=remaining[self.order])
         return found._replace(variances=relative.clip(1e-12))
 
-    def _regressors(self, variables: Array, sizes: Array) -> Array:
+    def _regressors(self, variables: Matrix, sizes: Array) -> Matrix:
         """Return the span, in time order, of what a fit takes out of the scores.
 
         A move d of the curve takes w d from a score, and w follows the row's weight.
         """
         weighted = weigh(variables, self.sample.weights)[:, self.order]
-        return Span(weighted / sizes, None).basis
+        return Span(weighted * (1 / sizes), None).basis
 
     def likelihood_ratio(
-        self, designs: tuple[Array, Array], fit: LevelFit, other: Array
+        self, designs: tuple[Matrix, Matrix], fit: LevelFit, other: Array
     ) -> float:
         """Return the chi-square for the larger of two designs, whose ``fit`` this is.
 
@@ -256,7 +258,7 @@ class Serial:
             key=lambda d: np.log(np.mean((scores / d) ** 2)) + 2 * np.log(d).mean(),
         )
 
-    def terms(self, variables: Array, scores: Scores) -> Array:
+    def terms(self, variables: Matrix, scores: Scores) -> Array:
         return _Filter(scores).terms(variables[:, self.order], slice(0, self.n_terms))
 
     def batches(
@@ -267,7 +269,7 @@ class Serial:
         for stop in range(self.n_terms, 0, -length):
             rows = slice(max(stop - length, 0), stop)
 
-            def terms(level: int, variables: Array, rows: slice = rows) -> Array:
+            def terms(level: int, variables: Matrix, rows: slice = rows) -> Array:
                 return filters[level].terms(variables, rows)
 
             yield UnitBatch(self.order[rows], terms, stands_alone=False)

@@ -42,6 +42,7 @@ from ctexpectile._inference.sandwich import (
     score_variances,
 )
 from ctexpectile._layout import Layout
+from ctexpectile._matrix import Matrix
 from ctexpectile._result import Result, shared_threshold_fits
 from ctexpectile._shape import OPEN
 from ctexpectile._typing import Array
@@ -52,35 +53,47 @@ _N_DRAWS = 10_000
 # Rows over which each draw's maximum is taken. More cost time and memory, and raise it
 # little.
 _MOST_ROWS_FOR_MAXIMUM = 2000
+# The size of the Jacobian of one batch of rows. Larger ones take more memory.
+_BATCH_NUMBERS = 2_000_000
 
 
 def confidence_bands(
     result: Result,
     x: Array,
-    z: Array,
+    z: Matrix,
     confidence: float,
     seed: int | None,
     uncertainty: ThresholdUncertainty,
 ) -> Array:
     """Return bands of shape (n_levels, n, 2); simultaneous ones if given a seed."""
     bands = np.empty((result.n_levels, x.size, 2))
+    step = _BATCH_NUMBERS // (result.layout.n_coordinates + 1) + 1
     for levels, _, fit in shared_threshold_fits(result):
         joint = confidence
         if seed is not None:
-            rows = _curve_rows(result.layout, x, z, fit.thresholds)
+            # Neighbouring rows are highly correlated, so thinning loses little.
+            ranks = np.linspace(0, x.size - 1, min(x.size, _MOST_ROWS_FOR_MAXIMUM))
+            some = x.argsort()[ranks.astype(int)]
+            at = x[some], np.asarray(z[:, some])
+            jacobian = _curve_rows(result.layout, *at, fit.thresholds)
             hulls = _hulls(result, levels[0], confidence, uncertainty)
-            jacobians = [rows, *_other_sides(rows, _nearness(x, hulls))]
+            sides = _other_sides(jacobian, _nearness(x[some], hulls))
+            jacobian = np.unique(np.vstack([jacobian, *sides]), axis=0)
             estimate = sandwich_with_split_ties(result)[0]
             joint = max(
-                _joint_confidence(estimate, level, jacobians, x, confidence, seed)
+                _joint_confidence(estimate, level, jacobian, confidence, seed)
                 for level in levels
             )
         for level in levels:
             band = _Band(result, level, confidence, uncertainty)
-            bands[level] = band.edges(x, z, confidence)
-            if joint > confidence:
-                # Its lattice of thresholds differs, and could miss a nearer extreme.
-                bands[level] = _outer(bands[level], band.edges(x, z, joint))
+            for start in range(0, x.size, step):
+                rows = slice(start, start + step)
+                at = x[rows], np.asarray(z[:, rows])
+                edges = band.edges(*at, confidence)
+                if joint > confidence:
+                    # Its lattice of thresholds differs, and could miss an extreme.
+                    edges = _outer(edges, band.edges(*at, joint))
+                bands[level, rows] = edges
     return bands
 
 
@@ -285,22 +298,13 @@ def _other_sides(jacobian: Array, nearness: Array) -> Iterator[Array]:
 
 
 def _joint_confidence(
-    estimate: Sandwich,
-    level: int,
-    jacobians: list[Array],
-    x: Array,
-    confidence: float,
-    seed: int,
+    estimate: Sandwich, level: int, jacobian: Array, confidence: float, seed: int
 ) -> float:
     """Return the pointwise confidence that attains this one at all rows together.
 
     That is 2 Phi(q) - 1, where q is the simulated quantile of the greatest |J
     e| / sqrt(J V J') over the rows J, for e normal with the sandwich covariance V.
     """
-    # Neighbouring rows are almost perfectly correlated, so thinning loses little.
-    ranks = np.linspace(0, x.size - 1, min(x.size, _MOST_ROWS_FOR_MAXIMUM))
-    kept = x.argsort()[ranks.astype(int)]
-    jacobian = np.unique(np.vstack([rows[kept] for rows in jacobians]), axis=0)
     size = jacobian.shape[1]
     block = estimate.block(level)
     sizes = estimate.sizes[block]

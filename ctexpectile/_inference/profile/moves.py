@@ -27,8 +27,9 @@ import numpy as np
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.dependence.interface import correlations
 from ctexpectile._inference.sandwich import ScoreVariance, stack_blocks
+from ctexpectile._matrix import Matrix, stacked
 from ctexpectile._result import SharedThresholdFit
-from ctexpectile._solver.linalg import weighted_gram, whitener
+from ctexpectile._solver.linalg import Span, weighted_gram
 from ctexpectile._typing import Array
 
 # An eigenvalue of a Gram matrix, scaled by its variables' norms, counts as 0 below
@@ -153,7 +154,7 @@ class MoveTable:
             values -= ramps(np.array([pivot]), starts, ends)
         return values
 
-    def _blocks(self, x: Array, design: Array, merge: bool) -> tuple[Array, Array]:
+    def _blocks(self, x: Array, sloped: Array, merge: bool) -> tuple[Array, Array]:
         """Return the moving variables at these rows, and the position of each in that.
 
         In a batch of rows that lies wholly to one side of a ramp's slope, the ramp
@@ -171,7 +172,7 @@ class MoveTable:
         needed = self._ramps(x, distinct)
         n_slopes = self.sloped.size
         positions = np.concatenate([np.arange(n_slopes), n_slopes + sources])
-        return np.vstack([design[self.sloped], needed]), positions
+        return np.vstack([sloped, needed]), positions
 
     def _accumulate(self, score_variances: list[ScoreVariance]) -> None:
         """Sum the Gram matrices, the scores and the meat, in one pass over the rows.
@@ -184,7 +185,9 @@ class MoveTable:
         design = problem.design(fit.thresholds)
         weights = problem.weights(fit.residuals)
         static = design[self.static]
-        roots = [whitener(static, each).transform for each in weights]
+        spans = [Span(static, each) for each in weights]
+        roots = [span.factor.transform for span in spans]
+        sloped = np.asarray(design[self.sloped])
         n_moving = self.sloped.size + self.places.size
         sizes = [len(root) + n_moving for root in roots]
         grams = [np.zeros((size, size)) for size in sizes]
@@ -202,13 +205,13 @@ class MoveTable:
         meat = np.zeros((with_deltas.shape[1],) * 2)
         batches = dependence_of(problem.sample).batches(sum(sizes), scores)
         for rows, terms_of, stands_alone in batches:
-            moving, positions = self._blocks(x[rows], design[:, rows], stands_alone)
-            terms = []
+            moving, positions = self._blocks(x[rows], sloped[:, rows], stands_alone)
+            terms: list[Matrix] = []
             sources = []
             offset = 0
-            delta_terms: list[Array] = []
+            delta_terms: list[Matrix] = []
             for level, root in enumerate(roots):
-                variables = np.vstack([root @ static[:, rows], moving])
+                variables = stacked([spans[level].basis[:, rows], moving])
                 source = np.concatenate([np.arange(len(root)), len(root) + positions])
                 w = weights[level][rows]
                 grams[level] += weighted_gram(variables, w)[np.ix_(source, source)]
@@ -228,7 +231,7 @@ class MoveTable:
                         terms_of(len(roots) + k + 1, each.ones[None, rows]),
                     ]
             source = np.concatenate([*sources, offset + np.arange(len(delta_terms))])
-            products = weighted_gram(np.vstack(terms + delta_terms), None)
+            products = weighted_gram(stacked(terms + delta_terms), None)
             meat += products[np.ix_(source, source)]
         meat *= correlations(scores, sizes + [1] * (2 * len(deltas)))
         changes = problem.slope_changes(fit)

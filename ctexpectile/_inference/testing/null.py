@@ -9,6 +9,7 @@ import numpy as np
 
 from ctexpectile._inference.dependence import Dependence, dependence_of
 from ctexpectile._inference.dependence.interface import HingeProcess, Scores
+from ctexpectile._matrix import stacked
 from ctexpectile._result import Result, SharedThresholdFit, shared_threshold_fits
 from ctexpectile._solver.hinges import Hinges, ProjectedHinges, hinges_across
 from ctexpectile._solver.linalg import Span
@@ -142,7 +143,7 @@ def _level(
             undo -= max(pivot - end, 0.0)
         undo = span.project_out(undo)
         norms += (weights * undo) @ undo - 2 * hinges.sums(weights * undo)[0]
-        basis = np.vstack([basis, undo])
+        basis = stacked([basis, undo[None]])
         loadings = np.vstack([loadings, np.ones_like(whole)])
     shares = norms / np.where(whole > 0, whole, np.inf)
     if problem.is_perfect(fit):

@@ -91,7 +91,8 @@ def draws(scores: NullScores, drawing: Drawing) -> Draws:
         )
         hinge_terms = np.split(terms * per_norm, len(levels), axis=1)
         null_terms = [
-            dependence.terms(level.span.basis, level.terms.scores).T for level in levels
+            np.asarray(dependence.terms(level.span.basis, level.terms.scores)).T
+            for level in levels
         ]
         flips = list(map(_Flips, hinge_terms, null_terms, losses, dofs))
         suprema = drawing.run(_flip_batch, dependence.repeats, flips)

@@ -22,6 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
+from ctexpectile._matrix import Matrix
 from ctexpectile._shape import Parts
 from ctexpectile._solver.als import fit_als
 from ctexpectile._solver.levels.ordered import OrderedCurves
@@ -347,7 +348,7 @@ def move_to_share(problem: Problem, fit: Fit, steps: Array, share: float) -> Mov
     return Move(shape.join(parts), float(quantiles_for_new_rows(sample, scaled, share)))
 
 
-def _left_out(problem: Problem, jacobian: Array, residuals: Array, row: int) -> float:
+def _left_out(problem: Problem, jacobian: Matrix, residuals: Array, row: int) -> float:
     """Return a row's residual from the fit without one observation in it."""
     sample = problem.sample
     weights = sample.row_weights.copy()

@@ -29,6 +29,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import nnls
 
+from ctexpectile._matrix import Matrix
 from ctexpectile._solver.als import ExpectileLoss, newton_tolerance
 from ctexpectile._solver.levels.patterns import Patterns, patterns_of
 from ctexpectile._solver.newton import Step, damped_newton
@@ -123,7 +124,7 @@ class OrderedCurves:
         )
         return above - below
 
-    def _distance_in_z(self, thresholds: Array, coef: Array, z: Array) -> Array:
+    def _distance_in_z(self, thresholds: Array, coef: Array, z: Matrix) -> Array:
         """Return delta' z, given the same."""
         effects = self.problem.shape.split(coef, thresholds.shape[1]).effects
         return (effects[1] - effects[0]) @ z

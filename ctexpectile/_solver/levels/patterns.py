@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ctexpectile._matrix import SplitMatrix, dense_part
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
@@ -37,7 +38,10 @@ def patterns_of(sample: Sample) -> Patterns:
     """Group the rows by their covariates."""
     n_rows = sample.x.size
     groups = np.zeros(n_rows, dtype=np.int64)
-    for covariate in sample.z:
+    covariates = list(dense_part(sample.z))
+    if isinstance(sample.z, SplitMatrix):
+        covariates.append(sample.z.codes)
+    for covariate in covariates:
         ranks = _ranks(covariate, _SAME_VALUE * abs(covariate).mean())
         groups = groups * (ranks.max() + 1) + ranks
         if groups.max() >= n_rows:  # Renumbering keeps the product from overflowing.
@@ -49,7 +53,9 @@ def patterns_of(sample: Sample) -> Patterns:
     rows = np.sort(firsts[firsts < n_rows])
     low = sample.x[rows]
     high = highs[groups[rows]]
-    return Patterns(sample.z.take(rows, axis=1), low, high, np.flatnonzero(low < high))
+    return Patterns(
+        np.asarray(sample.z[:, rows]), low, high, np.flatnonzero(low < high)
+    )
 
 
 def _ranks(values: Array, tolerance: float) -> Array:

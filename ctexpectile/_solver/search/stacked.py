@@ -65,7 +65,7 @@ class _Search:
         self._problem = problem
         sample, count = problem.sample, len(weights)
         self._line = Span(problem.design(NO_THRESHOLDS), sample.weights)
-        self._span = StackedSpan(self._line.basis, weights)
+        self._span = StackedSpan(np.asarray(self._line.basis), weights)
         self._projected_y = self._span.split(y)[1]
         self._y = y
         self._ranges = _interiors(sample, problem, weights).clip(
@@ -203,7 +203,7 @@ class _Search:
         step *= in_gap[:, None]
         (tau,) = self._problem.taus
         coef, self._residuals, losses, converged = fit_als_stack(
-            self._line.basis,
+            self._span.variables,
             own,
             self._y,
             self._span.weights,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctexpectile._matrix import Matrix
 from ctexpectile._shape import NO_THRESHOLDS, Shape
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.hinges import Hinges, ProjectedHinges, hinges_across
@@ -67,7 +68,7 @@ class PairTable:
         self._ordered = feasible.after(candidates)[:, None] <= candidates
         self._compatible = self._ordered | self._ordered.T
 
-    def _model(self, sample: Sample, shape: Shape) -> tuple[Hinges, Array]:
+    def _model(self, sample: Sample, shape: Shape) -> tuple[Hinges, Matrix]:
         """Return the hinges, and the design to which they are added."""
         design = shape.design(sample.x, sample.z, NO_THRESHOLDS, sample.origin)
         return hinges_across(shape, sample.x, self.candidates), design

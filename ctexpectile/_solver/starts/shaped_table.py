@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ctexpectile._matrix import Matrix
 from ctexpectile._shape import NO_THRESHOLDS, Shape
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.hinges import Hinges, hinges_for
@@ -40,7 +41,7 @@ class ShapedTable(PairTable):
             self._ordered = candidates[:, None] < candidates
             self._compatible = self._ordered | self._ordered.T
 
-    def _model(self, sample: Sample, shape: Shape) -> tuple[Hinges, Array]:
+    def _model(self, sample: Sample, shape: Shape) -> tuple[Hinges, Matrix]:
         edges = shape.edges(sample.x)
         knots = np.concatenate([edges[:1], self.candidates, edges[1:]])
         constant = Shape("both", through=shape.through)
