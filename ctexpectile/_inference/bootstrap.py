@@ -268,7 +268,8 @@ def _not_estimable(layout: Layout, sample: Sample) -> list[int]:
     line = replace(layout, n_thresholds=0, estimated=[])
     design = layout.shape.design(sample.x, sample.z, NO_THRESHOLDS, layout.origin)
     triangle = weighted_triangle(design, None).T
-    sizes = np.linalg.norm(triangle, axis=1).clip(np.finfo(float).tiny)
+    sizes = np.linalg.norm(triangle, axis=1)
+    sizes[sizes == 0] = 1.0
     free = whitener(triangle / sizes[:, None], None).null_space
     is_open = involves(line.coefficient_rows(NO_THRESHOLDS) / sizes, free)
     places, of_line = layout.places, line.places

@@ -11,13 +11,9 @@ from typing import Any
 import numpy as np
 
 from ctexpectile._inference.profile.bands import at_the_estimate
-from ctexpectile._inference.profile.envelope import (
-    Envelope,
-    Quantities,
-    ThresholdUncertainty,
-    segment_lines,
-)
+from ctexpectile._inference.profile.envelope import Envelope, ThresholdUncertainty
 from ctexpectile._inference.profile.intervals import profile_pvalues
+from ctexpectile._inference.profile.quantities import Quantities, segment_lines
 from ctexpectile._inference.sandwich import sandwich
 from ctexpectile._result import Result
 from ctexpectile._typing import Array

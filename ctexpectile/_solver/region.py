@@ -53,6 +53,12 @@ class Region:
             return list(range(n_thresholds))
         return [k for k, (low, high) in enumerate(self.ranges) if low < high]
 
+    def is_estimated(self, n_thresholds: int) -> Array:
+        """As ``estimated``, with a flag for each threshold."""
+        flags = np.zeros(n_thresholds, dtype=bool)
+        flags[self.estimated(n_thresholds)] = True
+        return flags
+
     def extended(self, left: bool, right: bool) -> "Region":
         """Return the region with these ends moved out to their limits."""
         if self.limits is None or not (left or right):

@@ -21,9 +21,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ctexpectile._inference.profile.confidence_sets import in_order, set_within
-from ctexpectile._inference.profile.envelope import Envelope, ThresholdUncertainty
-from ctexpectile._inference.profile.lattice import beyond, within
+from ctexpectile._inference.profile.envelope import (
+    Envelope,
+    ThresholdUncertainty,
+    envelope_over,
+)
 from ctexpectile._inference.profile.moves import Moves, MoveTable
+from ctexpectile._inference.profile.window import Limits
 from ctexpectile._inference.sandwich import (
     sandwich_with_split_ties,
     score_variances,
@@ -158,7 +162,7 @@ class SharedAnalysis:
         profile = summed_loss(self.results, weights, widest=True)
         self._profile = replace(profile, tol=max(profile.tol, INFERENCE_TOLERANCE))
         self._hulls: dict[float, Array] = {}
-        self._tables: dict[float, _Tables] = {}
+        self._tables: dict[bytes, _Tables] = {}
 
     @cached_property
     def _fit(self) -> GroupFits:
@@ -269,17 +273,19 @@ class SharedAnalysis:
             return None
         if sandwich_with_split_ties(result)[0].dof <= 0:
             return None
-        if most not in self._tables:
-            pieces = list(self.hulls(most if most < 1 else least)[:, None])
-            if most < 1:
-                places = within(self.results[0].rows(), pieces, self._fit.thresholds)
-            else:
-                places = beyond(self._profile.feasible, pieces, self._fit.thresholds)
-            self._tables[most] = _Tables(self.results, self._weights, places)
+
+        def tabulate(places: list[Array]) -> MoveTable:
+            key = np.concatenate(places).tobytes()
+            if key not in self._tables:
+                self._tables[key] = _Tables(self.results, self._weights, places)
+            return self._tables[key].tables[group]
+
+        pieces = list(self.hulls(most if most < 1 else least)[:, None])
         scales, dof = self._scales_and_dof
-        table = self._tables[most].tables[group]
-        found = Envelope(result, 0, table, scales.max(), dof.min(), least, most)
-        return found if most == 1 or found.is_identified else None
+        limits = Limits(scales.max(), dof.min(), least, most)
+        return envelope_over(
+            result, 0, tabulate, self._profile.feasible, pieces, limits
+        )
 
 
 class _Tables:
@@ -290,13 +296,14 @@ class _Tables:
     ) -> None:
         self.tables = [_GroupTable(result, places, self) for result in results]
         self._weights = weights
-        self._excesses: dict[bytes, Array] = {}
+        self._excesses: dict[tuple[range, bytes], Array] = {}
 
-    def excess(self, choices: Array) -> Array:
+    def excess(self, near: range, choices: Array) -> Array:
         """Return the summed loss at each choice of places, less its least."""
-        key = choices.tobytes()
+        key = near, choices.tobytes()
         if key not in self._excesses:
-            excesses = [table.own_moves(choices).excess for table in self.tables]
+            windows = (table.window(near) for table in self.tables)
+            excesses = [table.own_moves(choices).excess for table in windows]
             self._excesses[key] = self._weights @ excesses
         return self._excesses[key]
 
@@ -323,5 +330,5 @@ class _GroupTable(MoveTable):
             static_with_score=0 * level.static_with_score,
             moving_with_score=0 * level.moving_with_score,
         )
-        excess = self._tables.excess(choices)
+        excess = self._tables.excess(self.near, choices)
         return replace(own, excess=excess, scale=0 * own.scale, levels=[uncorrelated])

@@ -29,12 +29,8 @@ from ctexpectile._inference.profile.conditional import (
     BoundedSlopes,
     ConditionalEstimates,
 )
-from ctexpectile._inference.profile.envelope import (
-    Envelope,
-    Quantities,
-    ThresholdUncertainty,
-    bounded_slopes,
-)
+from ctexpectile._inference.profile.envelope import Envelope, ThresholdUncertainty
+from ctexpectile._inference.profile.quantities import Quantities, bounded_slopes
 from ctexpectile._inference.sandwich import (
     Sandwich,
     sandwich,
@@ -115,7 +111,7 @@ class _Band:
             return edges
         for index in self.result.layout.estimated:
             pieces = self.uncertainty.pieces(self.level, index, most)
-            rows, left, right = _neighbours(x, envelope.places_of(index), pieces)
+            rows, left, right = _neighbours(x, envelope.lattice[index], pieces)
             if not rows.size:
                 continue
             ends = np.vstack([np.append(left, right), np.tile(z[:, rows], 2)])

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ctexpectile._inference.profile.envelope import (
-    Quantities,
+    Envelope,
     ThresholdUncertainty,
-    parameters,
     threshold_uncertainty,
 )
+from ctexpectile._inference.profile.quantities import Quantities, parameters
 from ctexpectile._inference.wald import wald_intervals, wald_pvalues
 from ctexpectile._progress import each_of
 from ctexpectile._result import Result
@@ -18,7 +18,7 @@ from ctexpectile._typing import Array
 _USUAL = 0.95
 _STRICT = 0.999
 # A p-value below this is never in doubt. A smaller value would refine more p-values
-# that print alike, at the cost of a further confidence set.
+# that print alike, at the cost of a further lattice.
 _NEGLIGIBLE = 1e-5
 
 
@@ -71,11 +71,10 @@ def profile_pvalues(
     An interval at 1 - alpha takes its thresholds from their sets at 1 - alpha. So the
     95% sets settle a p-value of 0.05 or more. A smaller one may be decided by distant
     thresholds, as when the last segment could be very short. A few of those are tried,
-    and if they matter, the 99.9% sets are found.
+    and if they matter, a finer lattice is laid over those that 99.9% admits.
     """
 
-    def among(least: float, most: float) -> Array:
-        found = uncertainty.envelope(level, least, most)
+    def among(found: Envelope | None) -> Array:
         if found is None:
             return np.zeros(estimates.size)
         return found.pvalues(level, quantities, estimates)
@@ -83,12 +82,13 @@ def profile_pvalues(
     def below(confidence: float, pvalues: Array) -> Array:
         return np.minimum(pvalues, (1 - confidence) * (1 - 1e-6))
 
-    pvalues = among(_USUAL, _USUAL)
+    pvalues = among(uncertainty.envelope(level, _USUAL, _USUAL))
     if not (pvalues < 1 - _USUAL).any():
         return pvalues
-    distant = among(_USUAL, 1.0)
+    coarse = uncertainty.envelope(level, _USUAL, 1.0)
+    distant = among(coarse)
     in_doubt = (pvalues < 1 - _USUAL) & (distant > np.maximum(pvalues, _NEGLIGIBLE))
     if in_doubt.any():
-        finer = below(_USUAL, among(_STRICT, _STRICT))
+        finer = below(_USUAL, among(coarse and coarse.closer(_STRICT)))
         pvalues = np.where(in_doubt, np.maximum(pvalues, finer), pvalues)
     return np.asarray(np.maximum(pvalues, below(_STRICT, distant)))

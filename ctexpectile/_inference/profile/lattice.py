@@ -62,6 +62,13 @@ def beyond(
     return places
 
 
+def around(candidates: Array, admitted: Array) -> Array:
+    """Return one piece that reaches the next candidate past those that are admitted."""
+    low, high = admitted.min(initial=candidates[0]), admitted.max(initial=candidates[0])
+    below, above = candidates[candidates < low], candidates[candidates > high]
+    return np.array([[max(below, default=low), min(above, default=high)]])
+
+
 def _listed(estimate: float, candidates: list[Array]) -> Array:
     places = np.unique(np.concatenate(candidates))
     return np.append(estimate, places[places != estimate])

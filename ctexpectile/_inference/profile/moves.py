@@ -19,8 +19,9 @@ the residuals on them of the slopes' variables and the ramps.
 """
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -60,6 +61,32 @@ class _Sums(NamedTuple):
     scores: Array  # their sums of w r
     changes: Array  # the best fit's slope changes
 
+    def with_static(self, far: Array, kept: Array) -> tuple["_Sums", Array]:
+        """Make some moving variables static, and keep some others.
+
+        Also return the map from the old static, far and kept variables to the new.
+        """
+        root = _inverse_root(self.gram[np.ix_(far, far)][None], self.norms[None, far])
+        root_far = root[0][0].T
+        loadings = root_far @ self.gram[np.ix_(far, kept)]
+        whole_root = stack_blocks([self.root, root_far])
+        n_static, n_given = self.root.shape
+        whole_root[n_static:, :n_given] = (
+            -root_far @ self.loadings[:, far].T @ self.root
+        )
+        to_new = stack_blocks([np.eye(n_static), root_far, np.eye(kept.size)])
+        of_far = slice(n_static, n_static + far.size)
+        to_new[of_far.stop :, of_far] = -loadings.T @ root_far
+        sums = _Sums(
+            whole_root,
+            np.vstack([self.loadings[:, kept], loadings]),
+            self.gram[np.ix_(kept, kept)] - loadings.T @ loadings,
+            self.norms[kept],
+            self.scores[kept],
+            self.changes,
+        )
+        return sums, to_new
+
 
 class MovedLevel(NamedTuple):
     """One level's fit at each choice of thresholds, in that choice's variables."""
@@ -94,6 +121,17 @@ class Moves:
         choices, columns, excess, scale, score = (part[kept] for part in parts)
         return Moves(choices, columns, excess, scale, score, levels)
 
+    def __add__(self, other: "Moves") -> "Moves":
+        levels = [
+            MovedLevel(*map(np.concatenate, zip(*pair, strict=True)))
+            for pair in zip(self.levels, other.levels, strict=True)
+        ]
+        choices, columns, excess, scale, score = (
+            np.concatenate([getattr(self, name), getattr(other, name)])
+            for name in ("choices", "columns", "excess", "scale", "score")
+        )
+        return Moves(choices, columns, excess, scale, score, levels)
+
 
 class MoveTable:
     """The Gram matrices, score sums and meat for each threshold's candidates.
@@ -126,7 +164,49 @@ class MoveTable:
         slopes = problem.shape.split(fit.coef, count).slopes
         self._has_active_bounds = bool(problem.shape.sides(slopes).any())
         self._is_estimated = np.isin(range(count), estimated)
+        self.near = range(count)  # the thresholds that move
+        # For a window: the whole table, and its moving variables that stay and do not.
+        self._part_of: tuple[MoveTable, Array, Array] | None = None
         self._accumulate([score_variances[level] for level in shared_fit.levels])
+
+    def thresholds(self, choices: Array) -> Array:
+        """Return all the thresholds, for each row of positions in ``places``."""
+        thresholds = np.tile(self._fit.thresholds, (len(choices), 1))
+        thresholds[:, self.near] = self.places[choices]
+        return thresholds
+
+    def window(self, near: range) -> Self:
+        """Return the table in which only these thresholds move.
+
+        The other thresholds' steps, and the slopes that do not meet at one of these,
+        become static variables. They are at their best, so their scores are 0.
+        """
+        if near == self.near:
+            return self
+        is_near = np.isin(self.near, near)
+        slopes, places = self._to_changes[near].any(axis=0), is_near[self._owners]
+        steps = np.zeros(places.size, dtype=bool)
+        steps[self.firsts] = self._is_estimated & ~is_near
+        kept = np.flatnonzero(np.append(slopes, places))
+        far = np.flatnonzero(np.append(~slopes, steps))
+        part = copy(self)
+        part.near, part._part_of = near, (self, kept, far)
+        part.places, part._starts = self.places[places], self._starts[places]
+        part.firsts = self.firsts[near] - self.firsts[near.start]
+        part.sloped = self.sloped[slopes]
+        part._to_changes = self._to_changes[near][:, slopes]
+        part._is_estimated = self._is_estimated[near]
+        part.sums, maps, rows = [], [], []
+        for offset, sums in zip(self._offsets, self.sums, strict=True):
+            own, to_own = sums.with_static(far, kept)
+            part.sums.append(own._replace(changes=sums.changes[near]))
+            maps.append(to_own)
+            n_static = len(sums.root)
+            rows.append(offset + np.r_[:n_static, n_static + far, n_static + kept])
+        part._offsets = np.cumsum([0, *map(len, maps[:-1])])
+        to_part, used = stack_blocks(maps), np.concatenate(rows)
+        part._meat = to_part @ self._meat[np.ix_(used, used)] @ to_part.T
+        return part
 
     def variables(
         self, design: Array, x: Array | None, less: Array | None, passed: Array | None
@@ -135,6 +215,10 @@ class MoveTable:
 
         The other arguments are as in ``Quantities``. Without ``x``, the ramps are 0.
         """
+        if self._part_of is not None:
+            whole, kept, far = self._part_of
+            static, moving = whole.variables(design, x, less, passed)
+            return np.vstack([static, moving[far]]), moving[kept]
         if x is None:
             moved = np.zeros((self.places.size, design.shape[1]))
         else:

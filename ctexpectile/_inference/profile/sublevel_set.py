@@ -39,8 +39,8 @@ _BINNED_PRECISION = 1e-3
 # A fit this share of the way from the cutoff to the least loss shows that a position is
 # inside, and need not be the best there. Nearer the cutoff, an end depends on its loss.
 _CLEARANCE = 0.05
-# Near the cutoff, binned rows are trusted while their loss errs by less than this share
-# of the way there. A smaller share refits more often on all the rows.
+# On binned rows, an error of this share of the way from the least loss to the cutoff is
+# let pass. It moves an end by at most half that share. Less means more refits.
 _BINNING_ERROR = 0.02
 # A hump is sought in no gap that is a smaller share of the range than this. Narrower
 # ones would change no end by more than its precision.
@@ -192,8 +192,10 @@ class _Tried(NamedTuple):
 class _Stepping(Generic[Point]):
     """Steps outward from the estimate and its rivals, until twice above the cutoff.
 
-    With two thresholds on rows that are not binned, bounds then look for a hump inside
-    the set, and for a dip outside it.
+    On binned rows the other thresholds follow by Newton steps. Coordinate descent,
+    which is far dearer, checks only the set's ends and the steps just outside it. With
+    two thresholds on rows that are not binned, bounds look for a hump inside the set,
+    and for a dip outside it.
     """
 
     def __init__(
@@ -210,9 +212,14 @@ class _Stepping(Generic[Point]):
         self._cutoff = cutoff
         self._is_binned = binned.problems[0].sample is not profile.problems[0].sample
         self._search = binned.within(profile.region.without_grid())
-        self._start = self._search.solve(fit.thresholds) if self._is_binned else fit
+        self._start: ProfilePoint = fit
+        if self._is_binned:
+            tol = _BINNING_ERROR / 10 * (cutoff / fit.loss - 1)
+            self._search = replace(self._search, tol=max(tol, profile.tol))
+            self._start = self._search.solve(fit.thresholds)
         self._range = profile.feasible.feasible_range(fit.thresholds.size, index)
         self._clearly_inside = cutoff - _CLEARANCE * (cutoff - fit.loss)
+        self._far_outside = cutoff + (cutoff - fit.loss)
         self._rivals: list[Array] = []  # other arrangements of the thresholds
         self._tried: dict[float, _Tried] = {}
 
@@ -233,9 +240,12 @@ class _Stepping(Generic[Point]):
         self._step_from(_Tried(fit.thresholds, fit.loss))
         self._step_from_rivals(starts)
         pieces = self._crossings()
-        for _ in range(_MOST_REPAIRS if has_pair else 0):
-            humps = [self._finds_hump(low, high) for low, high in pieces]
-            if not (any(humps) or (proven and self._finds_dip(proven, pieces))):
+        for _ in range(_MOST_REPAIRS if has_pair or self._is_binned else 0):
+            if self._is_binned:
+                found = [self._moves_outward(end) for end in pieces.ravel().tolist()]
+            else:
+                found = [self._finds_hump(low, high) for low, high in pieces]
+            if not (any(found) or (proven and self._finds_dip(proven, pieces))):
                 break
             pieces = self._crossings()
         return pieces
@@ -251,10 +261,9 @@ class _Stepping(Generic[Point]):
         allowance = self._cutoff - self._fit.loss
         harmless = _BINNING_ERROR * max(allowance, 10 * (fit.loss - self._cutoff))
         if fit.loss > self._clearly_inside and abs(fit.loss - found.loss) > harmless:
-            index, starts = self._index, [fit.thresholds]
-            fit = (
-                refit_others(self._profile, index, starts[0][index], starts, fit) or fit
-            )
+            free = self._profile.region.is_estimated(fit.thresholds.size)
+            free[self._index] = False
+            fit = newton_descent(self._profile, fit, free)
         return _Tried(fit.thresholds, fit.loss)
 
     def _note(self, tried: _Tried) -> None:
@@ -268,9 +277,9 @@ class _Stepping(Generic[Point]):
             nearest = min(self._tried, key=lambda tried: abs(tried - place))
             starts = [self._tried[nearest].thresholds, *self._rivals]
             # Few rows make sharp kinks, at which Newton steps stop short.
-            low_enough = self._clearly_inside if self._is_binned else None
+            exactly = not self._is_binned
             found = refit_others(
-                self._search, self._index, place, starts, self._start, low_enough
+                self._search, self._index, place, starts, self._start, exactly=exactly
             )
             assert found is not None
             self._note(self._exact(found))
@@ -292,6 +301,8 @@ class _Stepping(Generic[Point]):
             n_outside = 0
             while place != end and n_outside < 2:
                 place = min(max(place + direction * step, low), high)
+                if self._cutoff < self._loss_at(place) < self._far_outside:
+                    self._descend_at(place)
                 n_outside = 0 if self._is_inside(place) else n_outside + 1
                 step = min(1.5 * step, longest_step)
 
@@ -300,7 +311,7 @@ class _Stepping(Generic[Point]):
         search = self._search
         for start in islice(filterfalse(self._is_within, starts), N_RIVALS):
             rival = newton_descent(search, search.solve(start, self._start))
-            if self._cutoff < rival.loss < 2 * self._cutoff - self._clearly_inside:
+            if self._cutoff < rival.loss < self._far_outside:
                 rival = coordinate_descent(search, rival)
             tried = self._exact(rival)
             if tried.loss <= self._cutoff:
@@ -318,6 +329,27 @@ class _Stepping(Generic[Point]):
         precision = _BINNED_PRECISION if self._is_binned else _PRECISION
         least = self._fit.loss
         return _pieces(places, inside, self._loss_at, least, self._cutoff, precision)
+
+    def _descend_at(self, place: float) -> None:
+        """Follow a place's Newton steps by coordinate descent, if it has had none."""
+        if self._is_binned:
+            start = self._search.solve(self._tried[place].thresholds, self._start)
+            found = coordinate_descent(self._search, start, self._index)
+            if found is not start:
+                self._note(self._exact(found))
+
+    def _moves_outward(self, end: float) -> bool:
+        """Descend at an end of the set, and step on from there if that helps."""
+        if end in self._range or end not in self._tried:
+            return False
+        self._descend_at(end)
+        tried = self._tried[end]
+        if tried.loss > self._cutoff - _BINNING_ERROR * (self._cutoff - self._fit.loss):
+            return False
+        # The places outside were refitted from the poorer thresholds.
+        self._tried = {t: x for t, x in self._tried.items() if x.loss <= self._cutoff}
+        self._step_from(tried)
+        return True
 
     def _finds_hump(self, low: float, high: float) -> bool:
         """Look inside a piece for a position above the cutoff.

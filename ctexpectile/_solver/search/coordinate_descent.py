@@ -21,6 +21,9 @@ _MAX_ROUNDS = 20
 # Coordinate descent is tried from within this of the best loss, in units of the loss
 # per distinct x. A wider margin misses fewer minima, and costs more exact searches.
 _CLOSE_TO_BEST = 1.5
+# Nor is it tried again this near to where it has been, in rough standard errors, unless
+# the loss is already the least. A larger value saves more, and misses more.
+_SAME_MINIMUM = 0.05
 # Newton steps end when they gain less than this, in units of the loss per row. Past
 # that, the kinks at the values of x spoil their quadratic model.
 _LEAST_GAIN = 1e-3
@@ -33,17 +36,21 @@ def search_locally(profile: ProfileLoss[Point], n_thresholds: int) -> Point:
     """Return the best fit found with this many thresholds, which must have room."""
     margin = 1 + _CLOSE_TO_BEST / distinct(profile.x).size
     starts = first_starts(profile, n_thresholds)
+    same = _SAME_MINIMUM * _about_an_error(profile)
     best: Point | None = None
     tried = set()
+    descended = np.empty((0, n_thresholds))  # where coordinate descent began or ended
     for _ in range(_MAX_ROUNDS):
         before = best
         for start in starts:
             if tuple(start) in tried:
                 continue
             tried.add(tuple(start))
-            fit = newton_descent(profile, profile.solve(start, best))
-            if best is None or fit.loss < best.loss * margin:
-                fit = coordinate_descent(profile, fit)
+            near = newton_descent(profile, profile.solve(start, best))
+            is_new = (abs(descended - near.thresholds).max(axis=1) > same).all()
+            if best is None or near.loss < best.loss * (margin if is_new else 1):
+                fit = coordinate_descent(profile, near)
+                descended = np.vstack([descended, near.thresholds, fit.thresholds])
                 tried.add(tuple(fit.thresholds))
                 if best is None or fit.loss < best.loss * (1 - profile.tol):
                     best = fit
@@ -55,13 +62,19 @@ def search_locally(profile: ProfileLoss[Point], n_thresholds: int) -> Point:
     return best
 
 
+def _about_an_error(profile: ProfileLoss) -> float:
+    """Return the order of a threshold's standard error: x's range over root n."""
+    n_rows = sum(sample.x.size for sample in profile.feasible.samples)
+    return float(np.ptp(profile.x) / np.sqrt(n_rows))
+
+
 def newton_descent(
     profile: ProfileLoss[Point], fit: Point, free: Array | None = None
 ) -> Point:
     """Move the free thresholds jointly, by Newton steps, while the loss falls."""
     region, count = profile.region, fit.thresholds.size
     if free is None:
-        free = np.isin(range(count), region.estimated(count))
+        free = region.is_estimated(count)
     if region.candidates is not None or not free.any():
         return fit
     ends = region.ends(count)
@@ -115,13 +128,11 @@ def rival_minima(
     profile: ProfileLoss[Point], fit: Point, starts: list[Array], loss: float
 ) -> list[Array]:
     """Return the thresholds of the best few distinct minima that are below a loss."""
-    n_rows = sum(sample.x.size for sample in profile.feasible.samples)
-    about_an_error = np.ptp(profile.x) / np.sqrt(n_rows)
     rivals = [newton_descent(profile, profile.solve(start, fit)) for start in starts]
     found = [fit.thresholds]
     for rival in sorted(rivals, key=lambda each: each.loss):
         distance = abs(rival.thresholds - found).max(axis=1).min()
-        if rival.loss <= loss and distance > about_an_error:
+        if rival.loss <= loss and distance > _about_an_error(profile):
             found.append(rival.thresholds)
     return found[1 : 1 + _MOST_ARRANGEMENTS]
 
@@ -132,34 +143,31 @@ def refit_others(
     place: float,
     starts: Sequence[Array],
     near: Point | None,
-    low_enough: float | None = None,
+    *,
+    exactly: bool = True,
 ) -> Point | None:
     """Fix one threshold at a place, and refit the others, off any grid.
 
     Coordinate descent cannot take a threshold past its neighbour, so each row of
-    ``starts`` is one arrangement to try. Newton steps choose between the best two. Any
-    fit with a loss below ``low_enough`` will do, and ``near`` is a warm start. Return
-    ``None`` if the others have no room.
+    ``starts`` is one arrangement to try. Newton steps choose between the best two, and
+    are all that is done unless ``exactly``. ``near`` is a warm start. Return ``None``
+    if the others have no room.
     """
     region, count = profile.region, starts[0].size
     is_fixed = np.arange(count) == index
     if region.fixed or count == 1:
         return profile.solve(np.sort(np.where(is_fixed, place, starts[0])), near)
     profile = profile.within(region.without_grid())
-    free = np.isin(range(count), region.estimated(count)) & ~is_fixed
+    free = region.is_estimated(count) & ~is_fixed
     fits = []
     for start in starts:
         moved = profile.feasible.pushed_apart(np.where(is_fixed, place, start), index)
         if region.in_range(moved)[~is_fixed].all():
             fits.append(profile.solve(moved, near))
-            if low_enough is not None and fits[-1].loss < low_enough:
-                return fits[-1]
     if not fits:
         return None
-    if len(fits) > 1 or low_enough is not None:
+    if len(fits) > 1 or not exactly:
         likeliest = sorted(fits, key=lambda each: each.loss)[:2]
         fits = [newton_descent(profile, each, free) for each in likeliest]
     best = min(fits, key=lambda each: each.loss)
-    if low_enough is not None and best.loss < low_enough:
-        return best
-    return coordinate_descent(profile, best, index)
+    return coordinate_descent(profile, best, index) if exactly else best
