@@ -171,6 +171,15 @@ def sum_by(codes: Array, matrix: Matrix, n_codes: int = 0) -> Array:
     return matrix.joined(of_dense, matrix.dummy_sums(codes, n_codes))
 
 
+def combined_by(codes: Array, coef: Array, matrix: Matrix) -> Array:
+    """Combine each row's variables, by the column of ``coef`` that its code names."""
+    if not isinstance(matrix, SplitMatrix):
+        return np.asarray((matrix * coef[:, codes]).sum(axis=0))
+    of_dummies = coef[matrix.start - 1 + matrix.codes, codes] * (matrix.codes > 0)
+    of_dense = combined_by(codes, coef[~matrix.is_dummy], matrix.dense)
+    return np.asarray(of_dense + of_dummies * matrix.values)
+
+
 def squares_by_row(matrix: Matrix) -> Array:
     """Return the sum of the variables' squares in each row of the data."""
     dense = dense_part(matrix)

@@ -30,6 +30,8 @@ from ctexpectile._typing import Array
 
 # The confidence of that set. A higher one would extend the range more often.
 _CONFIDENCE = 0.95
+# Its cutoff is estimated from about so many rows, which give it to a few percent.
+_ROWS_FOR_SCALE = 100_000
 # A fit outside is warned of if it gains this many times the loss that a confidence set
 # allows. A smaller multiple would warn of more outliers, and of more noise.
 _FAR_BETTER = 5.0
@@ -58,8 +60,8 @@ def search_past_trim(
 ) -> Optimum[Fit]:
     """As ``optimise``, extending the range where it hides a bend."""
 
-    def best_in(where: Region) -> Optimum[Fit]:
-        return optimise(problem, where, n_thresholds, start=start, n_jobs=n_jobs)
+    def best_in(where: Region, near: Fit | None = start) -> Optimum[Fit]:
+        return optimise(problem, where, n_thresholds, start=near, n_jobs=n_jobs)
 
     if region.limits is None or n_thresholds == 0:
         return best_in(region)
@@ -69,7 +71,7 @@ def search_past_trim(
         return whole
     if not FeasibleSet(region, problem.shape, problem.sample).has_room(n_thresholds):
         return whole
-    inside = best_in(region)
+    inside = best_in(region, whole.fit)
     fit = inside.fit
     if not whole.fit.beats(fit) or problem.is_perfect(fit):
         return inside
@@ -77,18 +79,21 @@ def search_past_trim(
     independent = replace(problem, sample=problem.sample.independent)
     estimated = region.estimated(n_thresholds)
     shared = SharedThresholdFit(range(len(problem.taus)), independent, fit)
-    estimate, variances = analyse([shared], estimated, "hc3")
+    analysed = _thinned(shared)
+    estimate, variances = analyse([analysed], estimated, "hc3")
     strict = region.strict()
     outer = {
-        index: set_around(shared, estimate, variances, strict, index, _CONFIDENCE)
-        for index in {estimated[0], estimated[-1]}
+        k: set_around(
+            shared, estimate, variances, strict, k, _CONFIDENCE, analysed=analysed
+        )
+        for k in {estimated[0], estimated[-1]}
     }
     extended = region.extended(
         outer[estimated[0]].open_ends[0], outer[estimated[-1]].open_ends[1]
     )
     further = whole if extended.spans(whole.fit.thresholds) else inside
     if further is inside and extended is not region:
-        further = best_in(extended)
+        further = best_in(extended, whole.fit)
     found = inside
     if further.fit.beats(fit) and _is_identified(problem, region, further.fit, fit):
         found = further
@@ -96,6 +101,15 @@ def search_past_trim(
     if found.fit.loss - whole.fit.loss > _FAR_BETTER * allowance:
         return replace(found, passed_over=whole.fit.thresholds)
     return found
+
+
+def _thinned(shared: SharedThresholdFit) -> SharedThresholdFit:
+    """Return the same curve on few enough rows to estimate its noise quickly."""
+    levels, problem, fit = shared
+    if problem.sample.x.size < 2 * _ROWS_FOR_SCALE:
+        return shared
+    some = replace(problem, sample=problem.sample.thinned(_ROWS_FOR_SCALE))
+    return SharedThresholdFit(levels, some, some.evaluate(fit.thresholds, fit.coef))
 
 
 def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> bool:

@@ -55,7 +55,7 @@ def draw_replicates(
         _refit_batch,
         (result, levels),
         n_items=n_resamples,
-        batch_size=_STREAM_SIZE * (min(n_streams + 1, 50) if _stacks(result) else 1),
+        batch_size=_STREAM_SIZE * (min(n_streams + 1, 200) if _stacks(result) else 1),
         seed=seed,
         n_jobs=n_jobs,
         progress=progress,

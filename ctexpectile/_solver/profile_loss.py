@@ -13,13 +13,15 @@ the fit at given thresholds, for the feasible set, and for bounds where there ar
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from ctexpectile._shape import Shape
-from ctexpectile._solver.bounds.active_set import scan_of
+from ctexpectile._solver.bounds.active_set import BoundedScan, scan_of
 from ctexpectile._solver.bounds.curves import ROUNDING, Curve, Kind, add_curves
+from ctexpectile._solver.bounds.scan import Scan
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.linalg import weigh
 from ctexpectile._solver.newton import asymmetry
@@ -34,6 +36,8 @@ _Guide = TypeVar("_Guide", bound=ProfilePoint, contravariant=True)
 # A bound is a sum of several terms, each with its own rounding. Too small a multiple
 # would have a search split cells that no bound can close; too large, stop it early.
 _ROUNDINGS_IN_A_BOUND = 20
+# A group's scan takes up to a megabyte. Past so many groups, it is made anew each time.
+_MOST_SCANS_KEPT = 200
 
 
 class ProfileBounds(Protocol[_Guide]):
@@ -331,18 +335,25 @@ class _SumOfBounds:
 
     def __init__(self, profile: GroupSum, others: Array, knots: Array) -> None:
         self._profile = profile
-        self._scans = [
-            scan_of(problem, others, profile.seen_by(group, knots))
-            for group, problem in enumerate(profile.groups)
-        ]
-        self.is_exact = all(scan.is_exact for scan in self._scans)
+        self._others = others
+        self._knots = knots
+        self._kept = list(
+            map(self._scan, range(len(profile.groups))[:_MOST_SCANS_KEPT])
+        )
+        self.is_exact = profile.asymmetry == 1 and self._kept[0].is_exact
+
+    def _scan(self, group: int) -> Scan | BoundedScan:
+        knots = self._profile.seen_by(group, self._knots)
+        return scan_of(self._profile.groups[group], self._others, knots)
 
     def set_knots(self, knots: Array) -> None:
-        for group, scan in enumerate(self._scans):
+        self._knots = knots
+        for group, scan in enumerate(self._kept):
             scan.set_knots(self._profile.seen_by(group, knots))
 
     def curve(self, fit: GroupFits | None, kind: Kind) -> Curve:
+        rest = range(len(self._kept), len(self._profile.groups))
         return add_curves(
             scan.curve(_part_of(fit, group), kind, with_chords=kind == "lower")
-            for group, scan in enumerate(self._scans)
+            for group, scan in enumerate(chain(self._kept, map(self._scan, rest)))
         )

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,14 +19,16 @@ from ctexpectile._inference.dependence.interface import (
     mean_variance,
     sum_of_products,
 )
-from ctexpectile._matrix import Matrix, sum_by
+from ctexpectile._matrix import Matrix, combined_by, sum_by
 from ctexpectile._solver.hinges import Hinges
-from ctexpectile._solver.linalg import Span, weigh
+from ctexpectile._solver.linalg import Span, weigh, weighted_gram
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
 # The size of one batch's arrays. Larger ones take more memory, and fewer NumPy calls.
 _BATCH_NUMBERS = 2_000_000
+# From so many products in a cluster's Gram matrix, it is quicker to form it alone.
+_PRODUCTS_WORTH_A_CALL = 5000
 
 
 @dataclass(frozen=True)
@@ -60,18 +63,18 @@ class Clustered:
         deleted = np.empty_like(residuals)
         leverage_one = []
         for rows, codes in self._batches(size * size):
-            basis = np.asarray(span.basis[:, rows])
-            weighted = basis if span.weights is None else basis * span.weights[rows]
-            parts = np.array([sum_by(codes, weighted * variable) for variable in basis])
-            remaining, directions = np.linalg.eigh(np.eye(size) - parts.T)
+            basis = span.basis[:, rows]
+            weights = np.ones(rows.size) if span.weights is None else span.weights[rows]
+            parts = _grams(basis, weights, codes)
+            remaining, directions = np.linalg.eigh(np.eye(size) - parts)
             alone = remaining < LEVERAGE_TOLERANCE
             remaining[alone] = np.inf
-            totals = sum_by(codes, weighted * residuals[rows])
+            totals = sum_by(codes, basis * (weights * residuals[rows]))
             if cov_type == "hc4":  # The same, for the inverse square root.
                 remaining += np.sqrt(remaining)
             along = np.einsum("gij,ig->gj", directions, totals) / remaining
             shifts = np.einsum("gij,gj->ig", directions, along)
-            deleted[rows] = residuals[rows] + (basis * shifts[:, codes]).sum(axis=0)
+            deleted[rows] = residuals[rows] + combined_by(codes, shifts, basis)
             leverage_one.append(directions.transpose(0, 2, 1)[alone])
         if cov_type != "hc0":
             return Scores(weigh(deleted, span.weights), np.vstack(leverage_one), np.inf)
@@ -136,3 +139,15 @@ class Clustered:
         for first in range(0, self.n_clusters, step):
             rows = slice(*codes.searchsorted([first, first + step]))
             yield order[rows], codes[rows] - first
+
+
+def _grams(variables: Matrix, weights: Array, codes: Array) -> Array:
+    """Return each cluster's Gram matrix, for ascending codes from 0."""
+    n_clusters = codes[-1] + 1
+    if len(variables) ** 2 * codes.size < _PRODUCTS_WORTH_A_CALL * n_clusters:
+        dense = np.asarray(variables)
+        return np.array([sum_by(codes, dense * (weights * each)) for each in dense]).T
+    posts = codes.searchsorted(np.arange(n_clusters + 1))
+    return np.array(
+        [weighted_gram(variables[:, a:b], weights[a:b]) for a, b in pairwise(posts)]
+    )

@@ -203,9 +203,9 @@ def sum_of_products(batches: Iterator[Array]) -> Array:
 
 def draw_counts(n_units: int, generator: np.random.Generator, count: int) -> Array:
     """Return how often each unit turns up in as many draws, for so many samples."""
-    drawn = generator.integers(n_units, size=(count, n_units))
-    drawn += n_units * np.arange(count)[:, None]
-    return 1.0 * np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape)
+    drawn = generator.integers(n_units, size=count * n_units)
+    drawn += np.arange(0, drawn.size, n_units).repeat(n_units)
+    return np.bincount(drawn, minlength=drawn.size).reshape(count, n_units) * 1.0
 
 
 def combined_dof(first: Any, second: Any) -> Any:

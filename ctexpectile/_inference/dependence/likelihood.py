@@ -63,19 +63,20 @@ class _Likelihood:
         self._lags = patterns.lags[used]
         size, n_variables = self._lags.shape[1], len(variables)
         # A row before the start has no entry in A, so any row will do.
-        lagged = variables.T[np.maximum(rows[:, None] - np.arange(size), 0)]
-        # The rows of a common pattern are summed once, as products of their lags.
+        earlier = np.maximum(rows[:, None] - np.arange(size), 0)
+        # The rows of a common pattern are summed once, as products of lags i <= j.
         is_common = self._counts >= _COMMON
         self._common = is_common.nonzero()[0]
-        products = np.empty((self._common.size, size, size, n_variables, n_variables))
+        self._pairs = first, second = np.triu_indices(size)
+        products = np.empty((self._common.size, first.size, n_variables, n_variables))
         for sums, pattern in zip(products, self._common, strict=True):
-            flat = lagged[of_row == pattern].reshape(-1, size * n_variables)
-            sums[:] = (
-                (flat.T @ flat).reshape(size, n_variables, size, -1).swapaxes(1, 2)
-            )
+            lagged = variables.T[earlier[of_row == pattern].T]
+            for i in range(size):
+                sums[first == i] = lagged[i].T @ lagged[i:]
+        products[:, first == second] /= 2
         self._products = products.reshape(-1, n_variables**2)
         rare = ~is_common[of_row]
-        self._lagged, self._of_row = lagged[rare], of_row[rare]
+        self._lagged, self._of_row = variables.T[earlier[rare]], of_row[rare]
         self.dof = max(rows.size - len(variables) + 1, 1)
 
     def __call__(self, angles: Array) -> Array:
@@ -85,10 +86,9 @@ class _Likelihood:
         entries = rows_of_a(partials, self._lags)
         size = self._lagged.shape[2]
         common = entries[:, self._common]
-        pairs = common[..., :, None] * common[..., None, :]
-        grams = (pairs.reshape(len(angles), -1) @ self._products).reshape(
-            -1, size, size
-        )
+        pairs = common[..., self._pairs[0]] * common[..., self._pairs[1]]
+        half = (pairs.reshape(len(angles), -1) @ self._products).reshape(-1, size, size)
+        grams = half + half.swapaxes(1, 2)
         whitened = entries[:, self._of_row].swapaxes(0, 1) @ self._lagged
         grams += whitened.transpose(1, 2, 0) @ whitened.transpose(1, 0, 2)
         diagonal = grams[:, range(size), range(size)]

@@ -190,10 +190,12 @@ def set_around(
     confidence: float,
     *,
     on_bins: ProfileLoss | None = None,
+    analysed: SharedThresholdFit | None = None,
 ) -> ConfidenceSet:
     """Return the set for one of a fit's estimated thresholds.
 
-    ``on_bins`` is its ``binned`` loss, if the caller already has that.
+    ``on_bins`` is its ``binned`` loss, if the caller already has that. ``analysed`` is
+    the same curve on the rows that the variances come from, if those are only some.
     """
     levels, problem, fit = shared
     profile = profile_loss(problem, region)
@@ -219,7 +221,7 @@ def set_around(
     limits = region.widest()
     places = list(fit.thresholds[:, None])
     places[index] = np.append(places[index], found.hull.clip(limits.low, limits.high))
-    table = MoveTable(shared, variances, places, estimated)
+    table = MoveTable(analysed or shared, variances, places, estimated)
     choices = np.tile(table.firsts, (2, 1))
     choices[:, index] += [1, 2]
     scale = table.moves(choices).scale.max()

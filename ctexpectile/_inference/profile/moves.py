@@ -439,29 +439,30 @@ class MoveTable:
         information_root = _inverse_root(information, ramp_norms)[0]
         to_score = to_score @ information_root
         score = _times(_transposed(information_root), score)
-        covariance = (
-            _transposed(to_score) @ _pick(self._meat, every_row, every_row) @ to_score
-        )
+        meat = _pick(self._meat, every_row, every_row)
+        with_score = meat @ to_score
+        covariance = _transposed(to_score) @ with_score
         sizes = covariance.trace(axis1=1, axis2=2)[:, None].repeat(count, axis=1)
         whiten = _inverse_root(covariance, sizes)[0]
         standard = _times(_transposed(whiten), score)
         chi_square = (standard**2).sum(axis=1)
         scale = (score**2).sum(axis=1) / np.where(chi_square > 0, chi_square, np.inf)
-        to_score = to_score @ whiten
         if self._has_active_bounds:
             # The score then includes the active bounds' misfit, so take C as 0.
-            to_score[:] = 0.0
+            whiten[:] = 0.0
+        to_score, with_score = to_score @ whiten, with_score @ whiten
         levels = []
-        for level, own_rows in enumerate(rows):
-            static = np.tile(self._static_rows(level), (n_moves, 1))
+        for level in range(len(rows)):
+            own = slice(level * columns.shape[1], (level + 1) * columns.shape[1])
+            cross = self._meat[self._static_rows(level)].T[every_row]
             levels.append(
                 MovedLevel(
                     shifts[level],
                     inverses[level],
-                    _pick(self._meat, own_rows, own_rows),
-                    _pick(self._meat, static, own_rows),
-                    _pick(self._meat, static, every_row) @ to_score,
-                    _pick(self._meat, own_rows, every_row) @ to_score,
+                    meat[:, own, own],
+                    _transposed(cross[:, own]),
+                    _transposed(cross) @ to_score,
+                    with_score[:, own],
                 )
             )
         return Moves(choices, columns, excess, scale, standard, levels)
@@ -469,7 +470,7 @@ class MoveTable:
 
 def _pick(matrix: Array, rows: Array, columns: Array) -> Array:
     """Return one submatrix for each pair of index lists."""
-    return matrix[rows[:, :, None], columns[:, None, :]]
+    return matrix.take(rows[:, :, None] * matrix.shape[1] + columns[:, None, :])
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

@@ -25,7 +25,7 @@ from ctexpectile._typing import Array
 
 # Up to so many values of x are all knots from the start. More would save a round of
 # splitting, and make every scan of the whole stack dearer.
-_MOST_VALUES_AS_KNOTS = 64
+_MOST_VALUES_AS_KNOTS = 256
 # A sample that is still open after so many rounds is quicker to finish alone.
 _MOST_ROUNDS = 40
 # In so many first rounds, a guess is worth its scan. Later the lower bound will do.
