@@ -33,6 +33,7 @@ from ctexpectile._progress import with_progress
 from ctexpectile._report.cautions import about_inference
 from ctexpectile._report.document import Summary
 from ctexpectile._report.groups import (
+    about_many_groups,
     about_short_groups,
     gathered,
     summarise_differences,
@@ -319,7 +320,9 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
         if results[0].layout.n_steps > 1:
             warn(about_short_groups(dict(zip(self.estimators_, results, strict=True))))
         statistic = comparisons.equal_thresholds(results)
-        return self._outcome(statistic, results[0].layout.n_steps, "threshold")
+        outcome = self._outcome(statistic, results[0].layout.n_steps, "threshold")
+        warn(about_many_groups(statistic, outcome.df, len(results)))
+        return outcome
 
     def test_equal_slopes(self) -> GroupTestResult:
         """Test whether each segment has the same slope in every group.

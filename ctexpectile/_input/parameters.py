@@ -11,7 +11,7 @@ import numpy as np
 MOST_THRESHOLDS = 50
 # The joint covariance has a block for each pair of levels.
 MOST_LEVELS = 100
-# Each category level is a dense variable of the design.
+# Each category level is a row and a column of every covariance.
 MOST_CATEGORY_LEVELS = 200
 # Each grid point can cost a fit.
 MOST_GRID_POINTS = 100_000

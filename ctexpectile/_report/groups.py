@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtrc
 
 from ctexpectile._inference.groups.common_noise import common_correlation
 from ctexpectile._inference.groups.comparisons import differences
@@ -33,6 +34,10 @@ from ctexpectile._result import Grouping, Result
 
 # Groups in a printed summary. More make it longer to read; `to_frame()` has them all.
 _MOST_PRINTED = 12
+# By simulation, a weak bend's profile statistic has a mean of up to this, not 1.
+# From so many groups on, that raises a test's size clearly.
+_MOST_EXCESS = 1.2
+_MANY_GROUPS = 8
 _FIGURES = re.compile(r"[-+]?\d[\d,.:e+-]*")
 
 
@@ -76,6 +81,18 @@ def about_short_groups(results: dict[Any, Result]) -> Iterator[str]:
             f"The x of {listed(short)} stops short of where the other groups bend. A "
             "common threshold is sought only where every group has data, so this "
             "result is misleading. Leave those groups out."
+        )
+
+
+def about_many_groups(statistic: float, df: float, n_groups: int) -> Iterator[str]:
+    """Yield a message if equal thresholds are rejected only by a bias that adds up."""
+    pvalue, cautious = chdtrc(df, [statistic, statistic / _MOST_EXCESS])
+    if n_groups >= _MANY_GROUPS and pvalue < 0.05 <= cautious:
+        yield (
+            f"With {n_groups:,} groups this test rejects too readily. Where a group's "
+            "bend is weak, its part of the statistic is about a fifth too large, and "
+            f"those parts add up. Allowing for that gives p = {cautious:.2f}, so do "
+            "not conclude that the thresholds differ."
         )
 
 

@@ -13,7 +13,7 @@ the fit at given thresholds, for the feasible set, and for bounds where there ar
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, starmap
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -281,12 +281,9 @@ class GroupSum(ProfileLoss[GroupFits]):
 
     @cached_property
     def x(self) -> Array:
-        return np.sort(np.concatenate([group.sample.x for group in self.groups]))
-
-    @property
-    def kinks(self) -> list[float]:
-        limits = [] if self.limits is None else self.limits.ravel().tolist()
-        return [*self.shape.pivots, *limits]
+        """All rows' x, and any limits, at which the loss has a kink too."""
+        limits = [] if self.limits is None else self.limits.ravel()
+        return np.sort(np.concatenate([limits, *(p.sample.x for p in self.groups)]))
 
     def parts(self, fit: GroupFits) -> tuple[Fit, ...]:
         return fit.parts
@@ -352,8 +349,16 @@ class _SumOfBounds:
             scan.set_knots(self._profile.seen_by(group, knots))
 
     def curve(self, fit: GroupFits | None, kind: Kind) -> Curve:
+        def of_group(group: int, scan: Scan | BoundedScan) -> Curve:
+            curve = scan.curve(_part_of(fit, group), kind, with_chords=kind == "lower")
+            if curve.chords is not None:
+                # A group's chord across part of a cell says nothing of the whole.
+                widths = np.diff(self._profile.seen_by(group, self._knots))
+                curve.chords[
+                    :, (widths > 0) & (widths < np.diff(self._knots))
+                ] = -np.inf
+            return curve
+
         rest = range(len(self._kept), len(self._profile.groups))
-        return add_curves(
-            scan.curve(_part_of(fit, group), kind, with_chords=kind == "lower")
-            for group, scan in enumerate(chain(self._kept, map(self._scan, rest)))
-        )
+        scans = chain(self._kept, map(self._scan, rest))
+        return add_curves(starmap(of_group, enumerate(scans)))

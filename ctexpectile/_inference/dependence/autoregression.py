@@ -73,28 +73,37 @@ def steps_of(time: Array) -> Array:
     return np.concatenate([[0], counts.astype(np.int64).cumsum()])
 
 
-def _durbin_levinson(partials: Array) -> tuple[Array, Array]:
-    """Return phi, and the autocorrelations at lags 0 to p, for each row of kappa."""
+def _durbin_levinson(partials: Array) -> tuple[Array, Array, Array]:
+    """Return three arrays, with a first axis for each row of kappa.
+
+    They are phi; the autocorrelations at lags 0 to p; and for each j from 0 to p, the
+    filter that standardises the error of prediction from j consecutive rows.
+    """
     n_models, order = partials.shape
     phi = np.zeros((n_models, order))
     correlations = np.ones((n_models, order + 1))
-    unexplained = np.ones(n_models)
+    unexplained = np.ones((n_models, order + 1))
+    filters = np.zeros((n_models, order + 1, order + 1))
+    filters[..., 0] = 1.0
     for j, kappa in enumerate(partials.T):
         predicted = (phi[:, :j] * correlations[:, j:0:-1]).sum(axis=1)
-        correlations[:, j + 1] = predicted + kappa * unexplained
+        correlations[:, j + 1] = predicted + kappa * unexplained[:, j]
         phi[:, :j] -= kappa[:, None] * phi[:, :j][:, ::-1]
         phi[:, j] = kappa
-        unexplained = unexplained * (1 - kappa**2)
-    return phi, correlations
+        unexplained[:, j + 1] = unexplained[:, j] * (1 - kappa**2)
+        filters[:, j + 1, 1:] = -phi
+    filters /= np.sqrt(unexplained + JITTER)[..., None]
+    return phi, correlations, filters
 
 
 def rows_of_a(partials: Array, lags: Array) -> Array:
     """Return A's entries for each model and pattern, from the diagonal leftward.
 
     With R the correlations of a row and its predecessors, they are the first row of
-    inv(R), over the square root of its first entry.
+    inv(R), over the square root of its first entry. Without a hole, Durbin and
+    Levinson's recursion gives that.
     """
-    phi, known = _durbin_levinson(partials)
+    phi, known, filters = _durbin_levinson(partials)
     n_models, size = known.shape
     n_later = max(int(lags.max()) + 1 - size, 0)
     correlations = np.zeros((n_models, size + n_later + 1))  # The last entry stays 0.
@@ -104,16 +113,19 @@ def rows_of_a(partials: Array, lags: Array) -> Array:
         state = lfiltic([1.0], recursion, known[model, :0:-1])
         later = lfilter([1.0], recursion, np.zeros(n_later), zi=state)[0]
         correlations[model, size:-1] = later
-    entries = np.empty((n_models, len(lags), size))
+    longest = lags.max(axis=1)
+    has_hole = np.flatnonzero(longest >= (lags >= 0).sum(axis=1))
+    entries = filters[:, np.minimum(longest, size - 1)]
     first, batch = np.eye(size, 1), max(_BATCH_NUMBERS // (n_models * size**2), 1)
-    for start in range(0, len(lags), batch):
-        part = lags[start : start + batch]
+    for start in range(0, has_hole.size, batch):
+        which = has_hole[start : start + batch]
+        part = lags[which]
         distances: Array = abs(part[:, :, None] - part[:, None, :])
         distances[(part[:, :, None] < 0) | (part[:, None, :] < 0)] = -1
         matrices = correlations[:, distances]
         matrices[..., range(size), range(size)] = 1 + JITTER
         rows = np.linalg.solve(matrices, first[None, None])[..., 0]
-        entries[:, start : start + batch] = rows / np.sqrt(abs(rows[..., :1]))
+        entries[:, which] = rows / np.sqrt(abs(rows[..., :1]))
     return entries
 
 

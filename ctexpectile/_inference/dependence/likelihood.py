@@ -39,6 +39,8 @@ _MOST_RARE_ROWS = 2000
 _COMMON = 30
 # Rows in a stretch. Longer ones read fewer rows as lags alone, but sample fewer places.
 _STRETCH = 100
+# The likelihood is evaluated at so many points at once. More take more memory.
+_BATCH_MODELS = 200
 
 
 class Fitted(NamedTuple):
@@ -122,7 +124,9 @@ class _Likelihood:
         step, unit = 0.02, np.eye(angles.size)
         first, second = np.triu_indices(angles.size)
         moves = step * (unit[first] + unit[second])
-        values = self(angles + np.vstack([0 * unit[:1], moves, -moves]))
+        points = angles + np.vstack([0 * unit[:1], moves, -moves])
+        batches = np.array_split(points, 1 + len(points) // _BATCH_MODELS)
+        values = np.concatenate(list(map(self, batches)))
         along = np.empty_like(unit)
         sums = values[1:].reshape(2, -1).sum(axis=0) - 2 * values[0]
         along[first, second] = along[second, first] = sums / step**2
@@ -183,6 +187,9 @@ def fit_autoregression(variables: Array, steps: Array, order: int | None) -> Fit
         angles, free = _first_angles(variables[-1], order), np.arange(order)
     likelihood = _Likelihood(variables, steps, free)
     found = likelihood.minimise(angles[free], limit)[0]
+    if free.size > _LONGEST_SEASON + 1:
+        # Through holes this would take p^2 solves of order p for each pattern.
+        likelihood = _Likelihood(variables, np.arange(steps.size), free)
     curvatures, directions = np.linalg.eigh(likelihood.information(found))
     angles = np.zeros(free[-1] + 1)
     angles[free] = found
