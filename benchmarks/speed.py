@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.report import run_command
 from benchmarks.timing.accuracy import accuracy, several
 from benchmarks.timing.groups import many_groups
+from benchmarks.timing.limits import limits
 from benchmarks.timing.packages import packages
 from benchmarks.timing.scaling import scaling, workers
 from ctexpectile.exceptions import ThresholdWarning
@@ -21,6 +22,6 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         run_command(
             __doc__,
-            [packages, scaling, workers, many_groups, accuracy, several],
+            [packages, scaling, workers, many_groups, limits, accuracy, several],
             bool,
         )

@@ -14,6 +14,8 @@ from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
 
 from ctexpectile import GroupedBentLineRegressor as Grouped
+from ctexpectile._report.groups import about_many_groups
+from ctexpectile._solver import profile_loss
 from ctexpectile.exceptions import ThresholdWarning
 from ctexpectile.metrics import make_expectile_scorer
 from ctexpectile.plot import BentLineDisplay
@@ -452,3 +454,19 @@ def test_groups_without_a_level_in_common_are_drawn_at_their_own():
     frame = FRAME.assign(z=FRAME.site + (FRAME.z > 3).astype(str))
     display = BentLineDisplay.from_estimator(Grouped(by="site").fit(frame, Y))
     assert display.caption.endswith("z = each group's commonest")
+
+
+@quiet
+def test_scans_that_are_made_anew_give_the_same_test(monkeypatch):
+    model = Grouped(Regressor(0.7), by="site").fit(FRAME, Y)
+    expected = model.test_equal_thresholds().statistic
+    monkeypatch.setattr(profile_loss, "_MOST_SCANS_KEPT", 1)
+    assert_allclose(model.test_equal_thresholds().statistic, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("statistic", "n_groups", "warns"),
+    [(1180, 1000, True), (1050, 1000, False), (1400, 1000, False), (8, 4, False)],
+)
+def test_a_rejection_by_many_small_biases_is_warned_of(statistic, n_groups, warns):
+    assert any(about_many_groups(statistic, n_groups - 1, n_groups)) == warns

@@ -106,6 +106,12 @@ def _series(n: int, n_levels: int, is_regular: bool, seed: int) -> Work:
     return model.fit(X, y, time=time).summary
 
 
+def _categories(n: int, seed: int) -> Work:
+    X, y = make_bent_line(n, tau=0.8, random_state=seed)
+    model = BentLineExpectileRegressor(0.8, categorical_features=[2])
+    return partial(model.fit, np.column_stack([X, np.arange(n) % 200]), y)
+
+
 def _equal_thresholds(n_groups: int, seed: int) -> Work:
     X, y = make_bent_line(50 * n_groups, random_state=seed)
     X = np.column_stack([X, np.arange(y.size) % n_groups])
@@ -166,6 +172,7 @@ WORKS: dict[str, tuple[int, Callable[..., Work]]] = {
     "a series, summary, n = 50,000": (3, partial(_series, 50_000, 1, True)),
     "an irregular series, summary, n = 50,000": (1, partial(_series, 50_000, 1, False)),
     "a series with 200 category levels": (1, partial(_series, 20_000, 200, True)),
+    "200 category levels, fit, n = 200,000": (1, partial(_categories, 200_000)),
     "equal thresholds in 1,000 groups": (1, partial(_equal_thresholds, 1000)),
     "Dutch boys, a chart of seven percentiles": (1, _chart),
 }

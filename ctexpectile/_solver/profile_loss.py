@@ -282,7 +282,7 @@ class GroupSum(ProfileLoss[GroupFits]):
     @cached_property
     def x(self) -> Array:
         """All rows' x, and any limits, at which the loss has a kink too."""
-        limits = [] if self.limits is None else self.limits.ravel()
+        limits = np.empty(0) if self.limits is None else self.limits.ravel()
         return np.sort(np.concatenate([limits, *(p.sample.x for p in self.groups)]))
 
     def parts(self, fit: GroupFits) -> tuple[Fit, ...]:

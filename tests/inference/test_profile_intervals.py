@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from ctexpectile._inference.profile import envelope
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.exceptions import ThresholdWarning
 from ctexpectile.plot import BentLineDisplay
@@ -198,3 +199,31 @@ def test_a_coarse_grids_rounding_is_not_taken_for_noise():
     assert (on_grid.standard_errors() < plain.standard_errors() / 2).all()
     low, high = on_grid.conf_int()[-1]
     assert low <= 1.4 < 1.5 < high
+
+
+@quiet
+@pytest.mark.parametrize(
+    "options", [{}, {"flat": "left"}, {"threshold_range": [None, (2, 2), *[None] * 5]}]
+)
+def test_windows_of_thresholds_give_the_intervals_of_all_together(options, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.uniform(0, 8, 1200), rng.normal(size=1200)])
+    y = abs(X[:, 0].clip(1) % 2 - 1) + X[:, 1] + 0.15 * rng.normal(size=1200)
+    model = Regressor(0.7, n_thresholds=7, **options).fit(X, y)
+
+    def intervals():
+        fresh = pickle.loads(pickle.dumps(model))
+        table = fresh.summary().to_frame()
+        rise = fresh.average_slope(0.5, 6.5)
+        return np.vstack(
+            [
+                table[["lower", "upper"]],
+                fresh.predict_band(X[:40]),
+                [rise.low, rise.high],
+            ]
+        )
+
+    in_windows = intervals()
+    monkeypatch.setattr(envelope, "_MOST_TOGETHER", 7)
+    together = intervals()
+    assert (abs(in_windows - together) <= 0.05 * np.diff(together) + 1e-12).all()

@@ -288,8 +288,8 @@ def _other_sides(jacobian: Array, nearness: Array) -> Iterator[Array]:
     """
     for step, near in enumerate(nearness, -len(nearness)):
         for side in (0.0, 0.5, 1.0):
-            rows = jacobian.copy()
-            rows[:, step] += near * (side - rows[:, step])
+            rows = jacobian[near > 0]
+            rows[:, step] += near[near > 0] * (side - rows[:, step])
             yield rows
 
 

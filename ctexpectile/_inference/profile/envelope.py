@@ -181,7 +181,7 @@ class Envelope:
             own, extremes = self._windows[window], self._moves(window)
             moves = own.first_moves
             if extremes is not moves:
-                moves = moves + extremes
+                moves = Moves.joined([moves, extremes])
             found = own.conditional(moves, level, quantities.part(rows))
             pvalues[rows] = found.pvalues(estimates[rows])
         pvalues[self._is_unknown(level, quantities.rows)] = np.nan

@@ -71,7 +71,9 @@ def profile_pvalues(
     An interval at 1 - alpha takes its thresholds from their sets at 1 - alpha. So the
     95% sets settle a p-value of 0.05 or more. A smaller one may be decided by distant
     thresholds, as when the last segment could be very short. A few of those are tried,
-    and if they matter, a finer lattice is laid over those that 99.9% admits.
+    and if they matter, the 99.9% sets are found. For several thresholds that would
+    double a summary's time, so the fits at frozen weights outline those sets, unless
+    the slopes have bounds, which such fits ignore.
     """
 
     def among(found: Envelope | None) -> Array:
@@ -88,7 +90,12 @@ def profile_pvalues(
     coarse = uncertainty.envelope(level, _USUAL, 1.0)
     distant = among(coarse)
     in_doubt = (pvalues < 1 - _USUAL) & (distant > np.maximum(pvalues, _NEGLIGIBLE))
-    if in_doubt.any():
-        finer = below(_USUAL, among(coarse and coarse.closer(_STRICT)))
+    if coarse is not None and in_doubt.any():
+        layout = coarse.result.layout
+        if layout.n_steps == 1 or layout.segments.is_bounded:
+            strict = uncertainty.envelope(level, _STRICT, _STRICT)
+        else:
+            strict = coarse.closer(_STRICT)
+        finer = below(_USUAL, among(strict))
         pvalues = np.where(in_doubt, np.maximum(pvalues, finer), pvalues)
     return np.asarray(np.maximum(pvalues, below(_STRICT, distant)))

@@ -121,13 +121,16 @@ class Moves:
         choices, columns, excess, scale, score = (part[kept] for part in parts)
         return Moves(choices, columns, excess, scale, score, levels)
 
-    def __add__(self, other: "Moves") -> "Moves":
+    @staticmethod
+    def joined(parts: list["Moves"]) -> "Moves":
+        if len(parts) == 1:
+            return parts[0]
         levels = [
-            MovedLevel(*map(np.concatenate, zip(*pair, strict=True)))
-            for pair in zip(self.levels, other.levels, strict=True)
+            MovedLevel(*map(np.concatenate, zip(*of_level, strict=True)))
+            for of_level in zip(*(part.levels for part in parts), strict=True)
         ]
         choices, columns, excess, scale, score = (
-            np.concatenate([getattr(self, name), getattr(other, name)])
+            np.concatenate([getattr(part, name) for part in parts])
             for name in ("choices", "columns", "excess", "scale", "score")
         )
         return Moves(choices, columns, excess, scale, score, levels)

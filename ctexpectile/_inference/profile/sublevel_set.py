@@ -344,11 +344,18 @@ class _Stepping(Generic[Point]):
             return False
         self._descend_at(end)
         tried = self._tried[end]
-        if tried.loss > self._cutoff - _BINNING_ERROR * (self._cutoff - self._fit.loss):
+        gain, allowance = self._cutoff - tried.loss, self._cutoff - self._fit.loss
+        if gain < 2 * _BINNED_PRECISION * allowance:
             return False
-        # The places outside were refitted from the poorer thresholds.
-        self._tried = {t: x for t, x in self._tried.items() if x.loss <= self._cutoff}
-        self._step_from(tried)
+        # The places just outside were refitted from the poorer thresholds.
+        self._tried = {
+            place: each
+            for place, each in self._tried.items()
+            if not self._cutoff < each.loss < self._cutoff + 2 * gain
+        }
+        places = list(self._tried)
+        if gain > _BINNING_ERROR * allowance or end in (min(places), max(places)):
+            self._step_from(tried)
         return True
 
     def _finds_hump(self, low: float, high: float) -> bool:

@@ -20,6 +20,8 @@ from ctexpectile._typing import Array
 # Rounds of the search over several thresholds. Each takes time, and can only widen the
 # intervals that it probes.
 _MAX_ROUNDS = 6
+# The size of one batch's meats. Larger ones take more memory, and fewer NumPy calls.
+_BATCH_NUMBERS = 2_000_000
 
 
 class Limits(NamedTuple):
@@ -206,10 +208,16 @@ class Window:
         choices = np.array(sorted(tried))
         ordered = self._feasible.are_apart(self.table.thresholds(choices))
         is_best = (choices == self.table.firsts).all(axis=1)
-        moves = self.table.moves(choices[ordered | is_best])
-        statistic = self._statistic(moves)
+        choices = choices[ordered | is_best]
         critical = self._sandwich.quantile(self._limits.most, self._limits.dof) ** 2
-        return moves[np.isfinite(statistic) & (statistic <= critical)]
+        n_variables = len(self._shared_fit.levels) * (2 * choices.shape[1] + 1)
+        step = _BATCH_NUMBERS // n_variables**2 + 1
+        admitted = []
+        for start in range(0, max(len(choices), 1), step):
+            moves = self.table.moves(choices[start : start + step])
+            statistic = self._statistic(moves)
+            admitted.append(moves[np.isfinite(statistic) & (statistic <= critical)])
+        return Moves.joined(admitted)
 
     def _extremes(self, moves: Moves, probes: list[Quantities]) -> Array:
         """Return the positions of the moves that bound some probe, or threshold."""

@@ -30,6 +30,9 @@ _LEAST_GAIN = 1e-3
 # A profile is refitted from so many rival minima, at one more solve each for every
 # position. A spare threshold has many more, but the best matter most.
 _MOST_ARRANGEMENTS = 4
+# Moving one threshold moves the next by about a quarter as much, and so on. Those more
+# than so many places away follow by Newton steps alone.
+_FARTHEST_REFITTED = 4
 
 
 def search_locally(profile: ProfileLoss[Point], n_thresholds: int) -> Point:
@@ -99,10 +102,15 @@ def newton_descent(
 def coordinate_descent(
     profile: ProfileLoss[Point], fit: Point, fixed: int | None = None
 ) -> Point:
-    """Move each threshold but ``fixed`` in turn to its exact best, until none moves."""
+    """Move each threshold in turn to its exact best, until none moves.
+
+    If one is ``fixed``, only those near it are moved in that way.
+    """
     x, count = profile.x, fit.thresholds.size
     ends = profile.region.ends(count)
-    movable = [k for k in profile.region.estimated(count) if k != fixed]
+    movable = profile.region.estimated(count)
+    if fixed is not None:
+        movable = [k for k in movable if 0 < abs(k - fixed) <= _FARTHEST_REFITTED]
     n_at_their_best = 0
     for k in movable * profile.max_iter:
         low, high = profile.feasible.conditional_ranges(fit.thresholds)[k]

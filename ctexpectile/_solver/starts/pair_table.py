@@ -87,12 +87,16 @@ class PairTable:
                     + kernel[first, first]
                 )
                 scores, noise = scores - scores[first], noise + noise[first]
-            for k in swept:
-                if kernel[k, k] > noise[k]:
-                    column = kernel[k] / kernel[k, k]
-                    loss -= scores[k] ** 2 / kernel[k, k]
-                    scores = scores - scores[k] * column
-                    kernel = kernel - column[:, None] * kernel[k]
+            # Cholesky's factor, one row at a time. A dependent hinge leaves a row of 0.
+            factor = np.zeros((len(swept), len(kernel)))
+            for row, k in zip(factor, swept, strict=True):
+                rest = kernel[k] - factor[:, k] @ factor
+                if rest[k] > noise[k]:
+                    row[:] = rest / np.sqrt(rest[k])
+                    loss -= scores[k] ** 2 / rest[k]
+                    scores = scores - scores[k] / rest[k] * rest
+            if swept:
+                kernel = kernel - factor.T @ factor
             yield _Products(kernel, scores, loss, noise)
 
     def _allowed(self, others: Choice) -> Array:
