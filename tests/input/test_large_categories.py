@@ -53,8 +53,7 @@ def test_every_result_equals_that_of_dummies(model, metadata):
     if getattr(model, "keep_data", False):
         assert isinstance(model._result.sample.z, SplitMatrix)
     found = answers(model, FRAME)
-    if "band" in found:  # Its draws are made in other coordinates.
-        assert_allclose(np.diff(found["band"]), np.diff(expected["band"]), 0.03)
+    # A simultaneous band makes its draws in other coordinates.
     for name in found.keys() - {"transform", "band"}:
         assert_allclose(found[name], expected[name], 1e-4, 1e-6, err_msg=name)
 

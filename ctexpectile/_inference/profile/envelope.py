@@ -94,18 +94,20 @@ class Envelope:
         rank = int(np.searchsorted(self.result.layout.estimated, index))
         return min(max(rank - _WINDOW // 2, 0), len(self._windows) - 1)
 
-    def _windows_of(self, quantities: Quantities) -> Array:
-        """Return each quantity's window. A tie goes to the one that centres it."""
+    def _explained(self, quantities: Quantities) -> Array:
+        """Return how much of each quantity's variance each window's steps explain.
+
+        The middle step counts a little more, to break ties.
+        """
         if len(self._windows) == 1:
-            return np.zeros(len(quantities.rows), dtype=np.intp)
+            return np.ones((len(quantities.rows), 1))
         estimate = sandwich_with_split_ties(self.result)[0]
         block, n_coef = estimate.block(self.level), self.result.layout.n_coef
         with_steps = estimate.bread[block, block][:, n_coef:]
         variances = with_steps[n_coef:].diagonal().clip(np.finfo(float).tiny)
         explained = (quantities.rows @ with_steps) ** 2 / variances
         by_window = np.lib.stride_tricks.sliding_window_view(explained, _WINDOW, axis=1)
-        totals = by_window.sum(axis=2) + by_window[..., _WINDOW // 2] / 10
-        return np.asarray(totals.argmax(axis=1))
+        return np.asarray(by_window.sum(axis=2) + by_window[..., _WINDOW // 2] / 10)
 
     def _moves(self, window: int) -> Moves:
         """Return the choices of thresholds over which a window's envelope is taken."""
@@ -113,10 +115,12 @@ class Envelope:
         if len(self.lattice) == 1 or self.limits.most == 1:
             return own.first_moves
         if window not in self._searched:
-            probes = self.probes or self._usual_probes
-            self._searched[window] = own.search(
-                [each.part(self._windows_of(each) == window) for each in probes]
-            )
+            probes = []
+            for each in self.probes or self._usual_probes:
+                # A point between two probes may take the window of neither.
+                explained = self._explained(each)
+                probes.append(each.part(2 * explained[:, window] >= explained.max(1)))
+            self._searched[window] = own.search(probes)
         return self._searched[window]
 
     @cached_property
@@ -135,7 +139,7 @@ class Envelope:
 
     def _batches(self, quantities: Quantities) -> Iterator[tuple[int, Array]]:
         """Yield each window with the positions of its quantities, a batch at a time."""
-        windows = self._windows_of(quantities)
+        windows = self._explained(quantities).argmax(axis=1)
         for window in np.unique(windows).tolist():
             rows = np.flatnonzero(windows == window)
             step = _BATCH_NUMBERS // (self._moves(window).columns.size + 1) + 1
