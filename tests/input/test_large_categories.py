@@ -38,7 +38,7 @@ def as_codes(monkeypatch):
     ("model", "metadata"),
     [
         (Regressor(0.8), {"sample_weight": np.linspace(1, 3, 240)}),
-        (Regressor(n_thresholds=2), {"clusters": np.arange(240) % 40}),
+        (Regressor(), {"clusters": np.arange(240) % 40}),
         (Regressor(n_thresholds="bic", max_thresholds=2), {"time": np.arange(240)}),
         (Regressor(0.3, slope_bounds=(-1.5, None), through=(0, 0)), {}),
         (Regressor(keep_data=False), {}),
