@@ -6,6 +6,7 @@ writes its tables into docs/.
 
 from benchmarks.report import run_command
 from benchmarks.studies import (
+    families,
     groups,
     intervals,
     levels,
@@ -29,6 +30,9 @@ STUDIES = [
     moderated.moderated_intervals,
     moderated.moderated_tests,
     moderated.false_warnings,
+    families.family_enumeration,
+    families.family_coverage,
+    families.family_tests,
     series.series_tests,
     series.series_coverage,
     series.series_bic,

@@ -11,7 +11,9 @@ from ctexpectile._input.features import Features
 from ctexpectile._layout import Layout
 from ctexpectile._matrix import Matrix, shifted, with_zeros
 from ctexpectile._shape import Shape
+from ctexpectile._solver.convex import ConvexProblem
 from ctexpectile._solver.levels.solution import Solution, fit_levels, keep_in_order
+from ctexpectile._solver.losses import SQUARED, Loss
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
@@ -38,6 +40,7 @@ class Settings:
     shared: bool = False
     non_crossing: bool = False
     percentiles: tuple[float, ...] | None = None  # if the levels are chosen for them
+    loss: Loss = SQUARED
 
     @property
     def small_sample_cov_type(self) -> str:
@@ -82,7 +85,8 @@ class Settings:
         self, sample: Sample, shape: Shape, level_weights: Array | None = None
     ) -> Problem:
         shares = [1.0] * len(self.taus) if level_weights is None else level_weights
-        return Problem(sample, self.taus, shape, self.tol, self.max_iter, tuple(shares))
+        kind = Problem if sample.loss.is_squared else ConvexProblem
+        return kind(sample, self.taus, shape, self.tol, self.max_iter, tuple(shares))
 
     def solve(
         self,
@@ -132,6 +136,7 @@ class Result:
     description: str  # of the training data, in words
     remarks: tuple[str, ...] = ()  # what `fit` warned of
     bic: Array | None = None
+    given_weight: float = np.nan  # the sum of the weights, in the user's units
     known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -213,6 +218,10 @@ class Result:
         )
 
     def predict(self, x: Array, z: Matrix) -> Array:
+        """Return ``curves`` on y's scale."""
+        return self.settings.loss.inverse(self.curves(x, z))
+
+    def curves(self, x: Array, z: Matrix) -> Array:
         """Return the curves (the paper's equation 1), of shape (n_levels, n)."""
         levels = zip(self.solution.thresholds, self.coef, strict=True)
         return np.array([self.layout.curve(x, z, each, coef) for each, coef in levels])
@@ -325,6 +334,7 @@ class Evidence:
     description: str
     remarks: tuple[str, ...]
     hinges: Array  # the thresholds at which `transform` appends one
+    loss: Loss = SQUARED
 
     @property
     def statistics(self) -> Array:

@@ -26,10 +26,12 @@ from ctexpectile._inference.derived import AverageSlope
 from ctexpectile._inference.groups import comparisons
 from ctexpectile._input import parameters as check
 from ctexpectile._input.alignment import warn_if_misaligned
+from ctexpectile._input.families import refuse_with
 from ctexpectile._input.features import ReadColumns
 from ctexpectile._input.groups import read_groups
 from ctexpectile._input.training import Metadata
 from ctexpectile._progress import with_progress
+from ctexpectile._report import ratios
 from ctexpectile._report.cautions import about_inference
 from ctexpectile._report.document import Summary
 from ctexpectile._report.groups import (
@@ -163,6 +165,8 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
                 "shared_thresholds=True searches every threshold, so it takes no grid. "
                 "Use grid=None, and threshold_range to confine the search."
             )
+        if shared:
+            refuse_with(template._loss(), "shared_thresholds=True")
         metadata = Metadata(sample_weight, clusters, time)
         data = read_groups(X, y, metadata, self.by, template.categorical_features, skip)
         warn_if_misaligned(X=X, y=y, **metadata._asdict())
@@ -377,7 +381,13 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
         return summarise_differences(labels, first, second, confidence)
 
     @with_progress
-    def summary(self, level: float = 0.95, *, digits: int | None = None) -> Summary:
+    def summary(
+        self,
+        level: float = 0.95,
+        *,
+        digits: int | None = None,
+        exponentiate: bool | None = None,
+    ) -> Summary:
         """Return the first 12 groups side by side, rounded as the regressors' are.
 
         Its ``to_frame()`` has every group, with one estimate a row.
@@ -393,4 +403,5 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
             confidence,
             check.check_digits(digits),
             by_level=by_level,
+            exponentiate=ratios.is_wanted(exponentiate, next(iter(results.values()))),
         )

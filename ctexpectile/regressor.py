@@ -3,8 +3,10 @@
 from typing import Any
 
 from ctexpectile._base.regression import BentLineRegression
+from ctexpectile._input.families import read_family
 from ctexpectile._input.parameters import check_share
 from ctexpectile._result import Settings
+from ctexpectile._solver.losses import Loss
 from ctexpectile._typing import Array
 
 __all__ = ["BentLineExpectileRegressor"]
@@ -29,6 +31,13 @@ class BentLineExpectileRegressor(BentLineRegression):
     ----------
     tau : float, default=0.5
         The expectile level, strictly between 0 and 1. At 0.5 it is the mean.
+    family : {"gaussian", "poisson", "binomial"}, default="gaussian"
+        With ``"poisson"``, y is a count or a rate, ``sample_weight`` is the exposure,
+        and the bent line is the log of y's expectile. With ``"binomial"``, y is 0 or 1
+        or a proportion, ``sample_weight`` is the number of trials, and the line is the
+        logit. The squared residual becomes the unit deviance, so at tau 0.5 the model
+        is a GLM. Predictions and bands are on y's scale, and all else on the link's.
+        Neither takes ``through``.
     threshold_feature : int or str, default=0
         The column x that bends, by position or name.
     categorical_features : "from_dtype", list or None, default="from_dtype"
@@ -71,8 +80,9 @@ class BentLineExpectileRegressor(BentLineRegression):
         ``"bic"``. ``"auto"`` is a moderated sandwich, in which each row borrows from a
         smooth model of the noise; with ``clusters`` it is ``"hc3"``.
         ``"classical"`` presumes noise that is even, or inversely proportional to
-        ``sample_weight``. At the mean it gives the usual t and F intervals. It takes no
-        ``clusters``. ``"hc0"`` is the paper's sandwich, and ``"hc3"`` corrects it for
+        ``sample_weight``. At the mean it gives the usual t and F intervals, or with a
+        ``family`` the quasi-likelihood ones. It takes no ``clusters``.
+        ``"hc0"`` is the paper's sandwich, and ``"hc3"`` corrects it for
         leverage. On few rows the first is too short, and the second too long. With
         ``time``, both act as ``"auto"``.
     ar_order : int or "auto", default="auto"
@@ -118,13 +128,14 @@ class BentLineExpectileRegressor(BentLineRegression):
     param_names_ : list of str
         The name of each entry of ``params_``.
     loss_ : float
-        The weighted mean of ``abs(tau - (r <= 0)) * r**2``.
+        The weighted mean of ``abs(tau - (r <= 0)) * r**2``, with a family's unit
+        deviance in place of ``r**2``.
     share_below_ : float
         The weighted share of the training rows below the curve. It is not ``tau``.
     optimality_gap_ : float
         A proven bound on how far ``loss_`` is above the least, relative to ``loss_``.
         NaN where nothing is proven: with a grid, three or more estimated thresholds,
-        or two under most shapes.
+        or two under most shapes or a family.
     threshold_range_ : tuple
         The range that was searched. With ``trim="auto"``, a confidence set may run on
         past it.
@@ -159,6 +170,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         self,
         tau: float = 0.5,
         *,
+        family: str = "gaussian",
         threshold_feature: int | str = 0,
         categorical_features: Any = "from_dtype",
         n_thresholds: int | str = 1,
@@ -179,6 +191,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         progress: bool = False,
     ) -> None:
         self.tau = tau
+        self.family = family
         self.threshold_feature = threshold_feature
         self.categorical_features = categorical_features
         self.n_thresholds = n_thresholds
@@ -197,6 +210,14 @@ class BentLineExpectileRegressor(BentLineRegression):
         self.tol = tol
         self.n_jobs = n_jobs
         self.progress = progress
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.family != "gaussian"
+        return tags
+
+    def _loss(self) -> Loss:
+        return read_family(self.family)
 
     def _fit_settings(self) -> Settings:
         if isinstance(self.tau, list | tuple):

@@ -19,6 +19,7 @@ from ctexpectile._inference.testing.outlier import outlying_row
 from ctexpectile._inference.testing.run import run_test
 from ctexpectile._input import parameters as check
 from ctexpectile._input.containers import as_frame
+from ctexpectile._input.families import read_family, refuse_with
 from ctexpectile._input.search_range import read_grid
 from ctexpectile._input.table import as_matrix
 from ctexpectile._input.training import Table
@@ -34,6 +35,7 @@ from ctexpectile._report.verdict import (
 )
 from ctexpectile._result import Evidence, Result, Settings
 from ctexpectile._shape import NO_THRESHOLDS
+from ctexpectile._solver.losses import Loss
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 from ctexpectile.regressor import BentLineExpectileRegressor
@@ -144,6 +146,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         tau: Any = 0.5,
         *,
         method: str = "cusum",
+        family: str = "gaussian",
         threshold_feature: int | str = 0,
         categorical_features: Any = "from_dtype",
         n_thresholds: int = 0,
@@ -167,6 +170,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
     ) -> None:
         self.tau = tau
         self.method = method
+        self.family = family
         self.threshold_feature = threshold_feature
         self.categorical_features = categorical_features
         self.n_thresholds = n_thresholds
@@ -191,10 +195,16 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
+        tags.target_tags.positive_only = self.family != "gaussian"
         return tags
+
+    def _loss(self) -> Loss:
+        return read_family(self.family)
 
     def _fit(self, table: Table) -> Evidence:
         settings = self._settings(check.check_levels(self.tau, "tau"))
+        if len(settings.taus) > 1:
+            refuse_with(settings.loss, "several levels")
         method = check.check_option(self.method, "method", "cusum", "lr")
         count = check.check_count(self.n_thresholds, "n_thresholds", 0)
         n_resamples = check.check_count(
@@ -275,6 +285,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
             description=" ".join([null.description, *error_model(bent or null)]),
             remarks=(),
             hinges=NO_THRESHOLDS,
+            loss=settings.loss,
         )
         return Trial(null, bent, found, evidence)
 

@@ -4,6 +4,8 @@ import itertools
 from types import SimpleNamespace
 
 import numpy as np
+from scipy.optimize import minimize, minimize_scalar
+from scipy.special import expit, xlogy
 
 
 def loss_sum(residuals, tau, weights):
@@ -313,3 +315,86 @@ def awkward_sample(seed, sizes=(12, 60), n_bends=1):
     weights = rng.lognormal(size=n) if rng.random() < 0.4 else None
     tau = rng.choice([0.01, 0.05, 0.2, 0.5, 0.7, 0.9, 0.99])
     return x, z, y, weights, float(tau)
+
+
+def deviance_loss(family, y, eta, tau, weights):
+    """Return the summed asymmetric deviance, and its gradient in eta."""
+    if family == "poisson":
+        mu = np.exp(np.minimum(eta, 200))
+        deviances = xlogy(y, y) - y * eta - y + mu
+    else:
+        mu = expit(eta)
+        deviances = xlogy(y, y) + xlogy(1 - y, 1 - y) - y * eta + np.logaddexp(0, eta)
+    sides = weights * np.where(y > mu, tau, 1 - tau)
+    return 2 * sides @ deviances, 2 * sides * (mu - y)
+
+
+def deviance_at(family, x, z, y, tau, weights, threshold, bounds):
+    """Return the least deviance at one threshold, with bounds on the two slopes."""
+    design = np.column_stack(
+        [np.minimum(x - threshold, 0), np.maximum(x - threshold, 0), x**0, z]
+    )
+    sizes = np.maximum(abs(design).max(axis=0), 1e-9)
+    limits = np.vstack([bounds, [[-np.inf, np.inf]] * (1 + z.shape[1])])
+    limits = limits * sizes[:, None]
+
+    def objective(coef):
+        loss, gradient = deviance_loss(family, y, design @ (coef / sizes), tau, weights)
+        return loss, gradient @ design / sizes
+
+    return minimize(
+        objective,
+        np.zeros(len(sizes)).clip(*limits.T),
+        jac=True,
+        bounds=limits,
+        method="L-BFGS-B",
+        options={"ftol": 1e-15, "gtol": 1e-9},
+    ).fun
+
+
+def least_by_enumeration(loss_at, x, low, high):
+    """Return the least loss at any x in the range, or in any gap by Brent's method."""
+    knots = np.union1d(x[(low < x) & (x < high)], [low, high])
+    in_gaps = [
+        minimize_scalar(loss_at, bounds=gap, options={"xatol": 1e-7}).fun
+        for gap in itertools.pairwise(knots)
+    ]
+    return min([*map(loss_at, knots), *in_gaps])
+
+
+def family_sample(seed):
+    """Return the options of a small fit under a link, and x, z, y and the weights."""
+    rng = np.random.default_rng(seed)
+    n, family = rng.integers(14, 32), ("poisson", "binomial")[seed % 2]
+    x = rng.uniform(0, 10, n).round(rng.choice([0, 6]))
+    z = rng.normal(size=(n, rng.integers(2)))
+    weights = rng.integers(1, 12, n) if rng.random() < 0.6 else np.ones(n, dtype=int)
+    eta = rng.choice([-0.4, 0, 0.4]) * np.maximum(x - 5, 0) + z.sum(axis=1) / 3
+    if family == "poisson":
+        y = rng.poisson(weights * np.exp(eta + rng.choice([-0.5, 2]))) / weights
+    else:
+        y = rng.binomial(weights, expit(eta)) / weights
+    free = (-np.inf, np.inf)
+    shapes = [
+        [free, free],
+        [(0, 0), free],
+        [(0, np.inf)] * 2,
+        [(-0.1, 0.2), (0.1, 0.1)],
+    ]
+    options = {
+        "family": family,
+        "tau": (0.5, 0.15, 0.9)[seed % 3],
+        "slope_bounds": shapes[rng.choice(4, p=[0.55, 0.15, 0.15, 0.15])],
+        "trim": 0.05,
+    }
+    return options, x, z, y, weights
+
+
+def best_family_loss(options, x, z, y, weights, ends):
+    """Return the least mean loss of a ``family_sample``, over a range of thresholds."""
+    family, tau, bounds = (options[k] for k in ("family", "tau", "slope_bounds"))
+
+    def loss_at(threshold):
+        return deviance_at(family, x, z, y, tau, weights, threshold, bounds)
+
+    return least_by_enumeration(loss_at, x, *ends) / weights.sum()

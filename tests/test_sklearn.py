@@ -1,10 +1,13 @@
 """scikit-learn's conformance checks, pipelines, searches and metadata routing."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
@@ -35,6 +38,8 @@ ESTIMATORS = [
     GroupedBentLineRegressor(),
     GroupedBentLineRegressor(Multi((0.3, 0.5)), on_error="skip"),
     GroupedBentLineRegressor(shared_thresholds=True),
+    Regressor(0.6, family="poisson"),
+    ThresholdTest(family="poisson", n_resamples=50),
     *TESTS,
 ]
 # These checks' x has three distinct values, which cannot hold two thresholds.
@@ -60,6 +65,25 @@ def test_conformance_with_two_thresholds(estimator, check):
         assert "can hold is 1" in str(caught.value.__context__ or caught.value)
     else:
         check(estimator)
+
+
+class Proportions(Regressor):
+    """The binomial family, with the checks' y mapped into its range."""
+
+    def _fit_table(self, table):
+        y = replace(table.y, values=expit(table.y.values))
+        return super()._fit_table(replace(table, y=y))
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True  # It is scored against the other y.
+        return tags
+
+
+@quiet
+@estimator_checks.parametrize_with_checks([Proportions(family="binomial")])
+def test_conformance_of_proportions(estimator, check):
+    check(estimator)
 
 
 @quiet

@@ -2,12 +2,20 @@
 
 import os
 import re
+import sys
+from subprocess import Popen
 
 import numpy as np
 
 from benchmarks.compare import works
 from benchmarks.compare.release import ROOT, ask, checked_out, start
 from benchmarks.report import table
+
+
+def _cost(process: Popen, seed: int, name: str) -> float:
+    """Return NaN if the process has died, as when it runs out of memory."""
+    answer = "" if process.poll() else ask(process, f"{seed} {name}")
+    return float(answer or "nan")
 
 
 def times(commit: str, pattern: str) -> str:
@@ -25,7 +33,7 @@ def times(commit: str, pattern: str) -> str:
                 start(works.__file__, ROOT) as new,
             ):
                 *seconds, peaks = [
-                    [float(ask(process, f"{seed} {name}")) for process in (old, new)]
+                    [_cost(process, seed, name) for process in (old, new)]
                     for seed in (*range(n_turns), -1)
                 ]
             before, now = 1000 * np.median(seconds, axis=0)
@@ -34,5 +42,6 @@ def times(commit: str, pattern: str) -> str:
             rows.append(
                 [name, f"{before:,.1f}", f"{now:,.1f}", f"{ratio:.2f}", f"{memory:.2f}"]
             )
+            print(*rows[-1], sep=" | ", file=sys.stderr)
     ratios = ["time, now over then", "memory, now over then"]
     return table(["work", f"ms at {commit}", "ms now", *ratios], rows)

@@ -136,10 +136,10 @@ def segmented_version() -> str | None:
 
 
 @cache
-def _r_process() -> subprocess.Popen:
+def _r_process(script: str) -> subprocess.Popen:
     """Start R once. It ends when this process does, as its input closes."""
     return subprocess.Popen(
-        ["Rscript", str(Path(__file__).with_name("segmented.R"))],
+        ["Rscript", str(Path(__file__).with_name(script))],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
@@ -149,13 +149,23 @@ def _r_process() -> subprocess.Popen:
 
 def with_segmented(task: Task, restarts: int | None = None) -> Outcome:
     """R times itself, so neither its start nor the transfer of the data counts."""
-    rows, process = np.column_stack([task.y, task.X]), _r_process()
+    rows, process = np.column_stack([task.y, task.X]), _r_process("segmented.R")
     with TemporaryDirectory() as folder:
         rows.tofile(path := Path(folder, "rows"))
         request = [path, *rows.shape, restarts, task.trim]
         print(*request, sep="\t", file=process.stdin, flush=True)
         seconds, peak, loss, threshold = map(float, process.stdout.readline().split())
     return Outcome(seconds, loss, np.array([threshold]), peak)
+
+
+def in_r(peer: str, X: np.ndarray, y: np.ndarray, argument: object) -> list[float]:
+    """Return the seconds and the summed loss of one of the peers in others.R."""
+    rows, process = np.column_stack([y, X]).astype(float), _r_process("others.R")
+    with TemporaryDirectory() as folder:
+        rows.tofile(path := Path(folder, "rows"))
+        request = [peer, path, *rows.shape, argument]
+        print(*request, sep="\t", file=process.stdin, flush=True)
+        return list(map(float, process.stdout.readline().split()))
 
 
 OURS = "ctexpectile"

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ctexpectile._base.fitting import Training
 from ctexpectile._input.dates import Axis
+from ctexpectile._input.families import check_response, refuse_with
 from ctexpectile._input.features import learn_features
 from ctexpectile._input.parameters import (
     check_ar_order,
@@ -22,6 +23,7 @@ from ctexpectile._input.shapes import check_point, read_shape
 from ctexpectile._input.training import Metadata, Table, read_table
 from ctexpectile._result import Settings
 from ctexpectile._saving import FORMAT_VERSION, from_saved, to_saved
+from ctexpectile._solver.losses import SQUARED, Loss
 from ctexpectile._solver.sample import make_sample
 from ctexpectile._typing import Array
 
@@ -116,6 +118,9 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
         """Set the public attributes, and return the result."""
         raise NotImplementedError
 
+    def _loss(self) -> Loss:
+        return SQUARED
+
     def _settings(self, taus: tuple[float, ...], **options: Any) -> Settings:
         return Settings(
             taus,
@@ -123,6 +128,7 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
             max(check_below(self.tol, "tol", 1), 1e-12),
             check_count(self.max_iter, "max_iter", 1),
             check_option(self.cov_type, "cov_type", "auto", "classical", "hc0", "hc3"),
+            loss=self._loss(),
             **options,
         )
 
@@ -147,6 +153,10 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
             self.flat, self.slope_bounds, self.through, features.axis, n_thresholds
         )
         check_point(shape, rows.y.values)
+        loss = self._loss()
+        check_response(loss, rows.y.values, rows.y_name)
+        if shape.through is not None:
+            refuse_with(loss, "through")
         x, covariates, dummies = features.split(rows.columns)
         sample, centring = make_sample(
             x,
@@ -158,6 +168,7 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
             None if rows.time is None else rows.time.values,
             frequency=frequency,
             shape=shape,
+            loss=loss,
         )
         n_times = None if sample.time is None else sample.time.size
         sample = replace(sample, ar_order=check_ar_order(self.ar_order, n_times))
@@ -165,7 +176,10 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
             sample, shape, features, self.threshold_range, self.trim, n_thresholds
         )
         dated = rows.time is not None and rows.time.axis.dates
-        return Training(sample, features, centring, shape, region, n_jobs, dated)
+        given = sample.x.size if table.weights is None else table.weights.sum()
+        return Training(
+            sample, features, centring, shape, region, n_jobs, dated, float(given)
+        )
 
     def _set_thresholds(self, axis: Axis, thresholds: Array) -> None:
         self.thresholds_ = axis.restore(thresholds)

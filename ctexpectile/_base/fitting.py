@@ -19,6 +19,8 @@ from ctexpectile._solver.levels.calibration import normal_levels, reachable
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
 
+_WEIGHTS = {"poisson": "exposures as weights", "binomial": "trials as weights"}
+
 
 @dataclass(frozen=True)
 class Training:
@@ -29,6 +31,7 @@ class Training:
     region: Region  # the range, before any grid
     n_jobs: int | None
     dated: bool  # whether a series' times are dates
+    given_weight: float  # as in `Result`
 
     def fit(self, settings: Settings, region: Region, n_thresholds: int) -> Result:
         """Fit this many thresholds, or say why there is no room for them."""
@@ -53,6 +56,7 @@ class Training:
             solution.losses / sample.total_weight,
             sample,
             self._describe(),
+            given_weight=self.given_weight,
         )
 
     def on_grid(self, grid: Any, n_thresholds: int | None, span: Region) -> Region:
@@ -130,7 +134,7 @@ class Training:
         if sample.repeats is not None:
             words += f" with frequency weights that total {sample.total_weight:,.10g}"
         elif sample.weights is not None:
-            words += " with sampling weights"
+            words += f" with {_WEIGHTS.get(sample.loss.family, 'sampling weights')}"
         words += dependence_of(sample).describe()
         if self.dated:
             words += " day" if words.endswith(" 1") else " days"

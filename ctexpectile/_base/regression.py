@@ -33,9 +33,10 @@ from ctexpectile._input.table import read_outcomes
 from ctexpectile._input.training import Table
 from ctexpectile._matrix import Matrix
 from ctexpectile._progress import with_progress
-from ctexpectile._report import cautions
+from ctexpectile._report import cautions, ratios
 from ctexpectile._report.constraints import about_constraints
 from ctexpectile._report.document import Summary
+from ctexpectile._report.families import about_infinite
 from ctexpectile._report.percentiles import about_percentiles
 from ctexpectile._report.summary import summarise
 from ctexpectile._result import Result, Settings, remember, shared_threshold_fits
@@ -80,6 +81,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         else:
             found = training.fit_on_grid(settings, self.grid, count)
         remarks = (
+            *about_infinite(found),
             *cautions.about_thresholds(found),
             *about_constraints(found),
             *about_percentiles(found),
@@ -224,7 +226,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
             intervals = profile_intervals(result, confidence)
             explained = [*result.layout.aliased, *absorbed_places(result)]
             estimable = np.delete(intervals, explained, axis=1)
-            warn(cautions.about_unknown(estimable, "An interval is"))
+            warn(cautions.about_unknown(estimable, "An interval is", result))
             return self._of_params(intervals)
         if result.settings.percentiles:
             raise ValueError(
@@ -351,7 +353,13 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         return AverageSlope(*(found.T if self._many_levels else found[0].tolist()))
 
     @with_progress
-    def summary(self, level: float = 0.95, *, digits: int | None = None) -> Summary:
+    def summary(
+        self,
+        level: float = 0.95,
+        *,
+        digits: int | None = None,
+        exponentiate: bool | None = None,
+    ) -> Summary:
         """Return the thresholds, each segment's line, the covariates and the fit.
 
         Whatever ``fit`` and ``conf_int`` would warn about stands in its notes.
@@ -362,6 +370,10 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
             The confidence level.
         digits : int, default=None
             Significant digits. By default, each row is rounded to its uncertainty.
+        exponentiate : bool, default=None
+            Whether to add each slope and effect as a ratio and a percent change. That
+            suits a natural logarithm as y, and with years as x gives the annual percent
+            change. ``None`` adds them under a ``family``'s link.
 
         Returns
         -------
@@ -372,7 +384,13 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         result = result_of(self)
         confidence = check.check_share(level, "level")
         digits = check.check_digits(digits)
-        return summarise(result, confidence, digits, by_level=self._many_levels)
+        return summarise(
+            result,
+            confidence,
+            digits,
+            by_level=self._many_levels,
+            exponentiate=ratios.is_wanted(exponentiate, result),
+        )
 
 
 def checked_bands(
@@ -394,7 +412,7 @@ def checked_bands(
     bands = confidence_bands(
         result, x, z, confidence, seed, uncertainty or threshold_uncertainty(result)
     )
-    warn(cautions.about_unknown(bands, "The band is"))
+    warn(cautions.about_unknown(bands, "The band is", result))
     return bands
 
 
@@ -425,5 +443,5 @@ def checked_average_slope(
             for level in range(result.n_levels)
         ]
     )
-    warn(cautions.about_unknown(found[:, :3], "The interval is"))
+    warn(cautions.about_unknown(found[:, :3], "The interval is", result))
     return found

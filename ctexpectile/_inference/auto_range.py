@@ -18,6 +18,7 @@ import numpy as np
 
 from ctexpectile._inference.profile.confidence_sets import set_around
 from ctexpectile._inference.sandwich import analyse
+from ctexpectile._inference.working import diverging, working_fit
 from ctexpectile._result import SharedThresholdFit
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.linalg import Span, weigh
@@ -79,7 +80,7 @@ def search_past_trim(
     independent = replace(problem, sample=problem.sample.independent)
     estimated = region.estimated(n_thresholds)
     shared = SharedThresholdFit(range(len(problem.taus)), independent, fit)
-    analysed = _thinned(shared)
+    analysed = working_fit(_thinned(shared))
     estimate, variances = analyse([analysed], estimated, "hc3")
     strict = region.strict()
     outer = {
@@ -114,7 +115,12 @@ def _thinned(shared: SharedThresholdFit) -> SharedThresholdFit:
 
 def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> bool:
     """Say whether each bend past a trimmed end is more than a few rows' noise."""
-    sample, thresholds = problem.sample, outer.thresholds
+    gain, thresholds = inner.loss - outer.loss, outer.thresholds
+    if len(diverging(problem, outer)) > len(diverging(problem, inner)):
+        # A few zeros at an end are fitted exactly, and show none of their noise.
+        return gain >= _LEAST_GAIN * outer.loss / problem.sample.n_observations
+    problem, outer = problem.linearised(outer)
+    sample = problem.sample
     x, no_covariates = sample.x, sample.z[:0]
     counts = weigh(np.ones(x.size), sample.repeats)
     steps = thresholds[region.estimated(thresholds.size)]
@@ -134,7 +140,7 @@ def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> 
             problem, outer, inward
         ):
             noise = min(noise, _roughness(problem, outer, near))
-        if inner.loss - outer.loss < _LEAST_GAIN * noise:
+        if gain < _LEAST_GAIN * noise:
             return False
     return True
 

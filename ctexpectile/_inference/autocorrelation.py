@@ -81,9 +81,10 @@ def _of_fit(problem: Problem, fit: Fit) -> Autocorrelation | None:
     sample = problem.sample
     if sample.is_rounding(fit.loss):
         return None
+    problem, fit = problem.linearised(fit)
     scores = problem.weights(fit.residuals)[0] * fit.residuals[0]
-    if sample.weights is not None:
-        scores /= np.sqrt(sample.weights)
+    if problem.sample.weights is not None:
+        scores /= np.sqrt(problem.sample.weights)
     scores /= abs(scores).max()
     # Rows that share an x count as one, since they are often sorted by y.
     starts = np.flatnonzero(np.diff(sample.x, prepend=-np.inf))

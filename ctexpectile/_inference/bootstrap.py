@@ -12,14 +12,15 @@ from scipy.special import ndtr, stdtrit
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.dependence.interface import Drawn, LevelFit
 from ctexpectile._inference.profile.confidence_sets import all_sets
-from ctexpectile._inference.sandwich import involves, level_fits
+from ctexpectile._inference.sandwich import level_fits
 from ctexpectile._inference.wald import standard_errors
+from ctexpectile._inference.working import infinite_places, working
 from ctexpectile._layout import Layout
 from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._result import Result
 from ctexpectile._shape import NO_THRESHOLDS, Parts
 from ctexpectile._solver.feasible import FeasibleSet
-from ctexpectile._solver.linalg import weighted_triangle, whitener
+from ctexpectile._solver.linalg import involves, weighted_triangle, whitener
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.profile_loss import GroupSum
 from ctexpectile._solver.region import Region
@@ -49,7 +50,8 @@ def draw_replicates(
 ) -> Replicates:
     """Refit the whole model to resampled rows, within the original range."""
     levels = _modelled_levels(result)
-    result = replace(result, region=_resampled_region(result))
+    region = _resampled_region(result)
+    result = replace(working(result) if levels else result, region=region)
     n_streams = _STACKED_ROWS // (_STREAM_SIZE * result.rows().x.size)
     batches = run_batches(
         _refit_batch,
@@ -93,6 +95,7 @@ def percentile_intervals(
     intervals = np.moveaxis(ends, 0, -1)
     intervals[unknown] = np.nan
     intervals[:, layout.aliased] = np.nan
+    intervals[:, infinite_places(result)] = -np.inf, np.inf
     for level, index in np.argwhere(result.slope_changes == 0):
         if index in layout.estimated:
             intervals[level, layout.places.thresholds[index]] = np.nan
@@ -127,8 +130,10 @@ def _stacks(result: Result) -> bool:
     """Say whether replicates are solved many at once."""
     sample = result.rows()
     few = sample.x.size <= _MOST_ROWS_TO_STACK and isinstance(sample.z, np.ndarray)
-    return few and can_stack(
-        result.layout.shape, result.region, result.layout.n_thresholds
+    return (
+        few
+        and sample.loss.is_squared
+        and can_stack(result.layout.shape, result.region, result.layout.n_thresholds)
     )
 
 

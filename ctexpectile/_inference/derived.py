@@ -125,7 +125,7 @@ def average_slope(
     """Return the estimate, the two ends of its interval, and its p-value."""
     x = np.array([start, stop])
     z = np.zeros((result.layout.centring.n_covariates, 2))
-    estimate = np.diff(result.predict(x, z)[level])
+    estimate = np.diff(result.curves(x, z)[level])
     rows = np.diff(_points(result, level, x).rows, axis=0)
     rise = Quantities(rows, x[1:], less=x[:1])
     focused = uncertainty.focused(rise)

@@ -8,12 +8,15 @@ A series gets no intervals. Its residuals lack the slow noise that the curve has
 up, so their SD is biased by about as much as it varies.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.sandwich import satterthwaite, student_quantile
-from ctexpectile._result import Result, fit_of_level, once
-from ctexpectile._solver.als import expectile_weights, fit_als
+from ctexpectile._inference.working import working
+from ctexpectile._result import Result, once
+from ctexpectile._shape import NO_THRESHOLDS, Shape
 from ctexpectile._solver.linalg import Span
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
@@ -33,20 +36,21 @@ def goodness(result: Result) -> Array:
     sample = result.rows()
     found = np.full((result.n_levels, 2, 4), np.nan)
     n = sample.n_observations
-    y = sample.y - sample.y[0]
     residual_dof = n - result.layout.n_coordinates
-    for level, tau in enumerate(result.settings.taus):
-        levels, _, fit = fit_of_level(result, level)
-        residuals = fit.residuals[level - levels[0]]
-        null_residuals = fit_als(np.ones((1, y.size)), y, sample.weights, tau).residuals
-        losses = [
-            expectile_weights(each, tau) * each**2
-            for each in (residuals, null_residuals)
-        ]
+    for level in range(result.n_levels):
+        problem, fit = result.solution.alone(result.problem(), level)
+        (residuals,) = fit.residuals
+        # No shape and no covariates: the best constant.
+        y = sample.y if sample.loss.link_name else sample.y - sample.y[0]
+        rows = replace(sample, y=y, z=np.empty((0, y.size)))
+        constant = replace(problem, sample=rows, shape=Shape("both"))
+        losses = problem.row_losses(fit) + constant.row_losses(
+            constant.solve(NO_THRESHOLDS)
+        )
         squares = (residuals - np.average(residuals, weights=sample.weights)) ** 2
         values = np.array([*losses, squares])
         means = np.average(values, axis=1, weights=sample.weights)
-        if residual_dof <= 0 or means[1] == 0:
+        if residual_dof <= 0 or np.ptp(y) == 0:
             continue
         found[level, :, :2] = [
             [means[0] / means[1], (n - 1) / residual_dof],
@@ -59,6 +63,17 @@ def goodness(result: Result) -> Array:
             found[level, 0, 2:] = _error_of_mean(sample, shares[0] - shares[1])
             found[level, 1, 2:] = _error_of_mean(sample, shares[2])
     return found
+
+
+@once
+def dispersion(result: Result) -> float:
+    """Return Pearson's estimate of a GLM's dispersion, in the user's weights."""
+    if not result.settings.loss.link_name or result.settings.taus != (0.5,):
+        return np.nan
+    linear = working(result)
+    dof = linear.rows().n_observations - result.layout.n_coordinates
+    unit = result.given_weight / result.rows().total_weight
+    return float(2 * linear.solution.losses[0] * unit / dof) if dof > 0 else np.nan
 
 
 def _error_of_mean(sample: Sample, values: Array) -> tuple[float, float]:

@@ -20,7 +20,7 @@ can.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +35,7 @@ from ctexpectile._inference.dependence.interface import (
     combined_dof,
     correlations,
 )
+from ctexpectile._inference.working import diverging_directions, working
 from ctexpectile._matrix import (
     Matrix,
     dense_part,
@@ -49,14 +50,13 @@ from ctexpectile._result import (
     once,
     shared_threshold_fits,
 )
-from ctexpectile._solver.linalg import Span, weighted_gram
+from ctexpectile._solver.linalg import Span, involves, unit_rows, weighted_gram
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
-# Vectors are orthogonal if their cosine is below this. A larger value forgives more
-# rounding, but could report a variance for a quantity that has none.
-_ORTHOGONAL = 1e-6
+# A residual within so many times the rounding of y is taken for 0.
+_ROUNDINGS = 1000
 # The terms kept for Satterthwaite's sum of fourth powers, which the largest dominate.
 # More would cost time at every row of a band, and change only large degrees of freedom.
 _MOST_TERMS = 1000
@@ -139,6 +139,7 @@ class ScoreVariance:
     """One level's scores, from which profile inference takes its variances."""
 
     scores: Scores  # imputed where the leverage is 1, if that is possible
+    weights: Array  # w
     is_imputed: bool  # whether a threshold's variance rests on an imputed score
     unknown: Array  # directions in the coefficients with no variance even then
     sizes: Array  # as in `Sandwich`
@@ -174,12 +175,6 @@ class ScoreVariance:
         return np.asarray(combined_dof(own, self.scores.dof).clip(2.0))
 
 
-def involves(scaled_rows: Array, directions: Array) -> Array:
-    """Say which rows are not orthogonal to all these unit directions."""
-    overlap = abs(scaled_rows @ directions.T).max(axis=1, initial=0.0)
-    return ~(overlap <= _ORTHOGONAL * np.linalg.norm(scaled_rows, axis=1))
-
-
 class _Level(NamedTuple):
     """One level's part of the sandwich, as if no threshold were shared."""
 
@@ -195,14 +190,21 @@ class _Level(NamedTuple):
 
 @once
 def _analysis(result: Result, split_ties: bool) -> tuple[Sandwich, list[ScoreVariance]]:
-    return analyse(
-        shared_threshold_fits(result),
+    estimate, variances = analyse(
+        shared_threshold_fits(working(result)),
         result.layout.estimated,
         result.settings.cov_type,
         split_ties=split_ties,
         on_grid=result.region.candidates is not None,
         targets=_targets(result),
     )
+    directions = diverging_directions(result)
+    if not len(directions):
+        return estimate, variances
+    directions, (own,) = unit_rows(directions * estimate.sizes), variances
+    unknown = np.vstack([own.unknown, directions[:, : result.layout.n_coef]])
+    undefined = np.vstack([estimate.undefined, directions])
+    return replace(estimate, undefined=undefined), [replace(own, unknown=unknown)]
 
 
 @once
@@ -243,17 +245,11 @@ def score_variances(result: Result) -> list[ScoreVariance]:
 
 def level_fits(result: Result) -> list[LevelFit]:
     """Return each level's curve at the rows, with its weights and scores."""
+    variances, result = score_variances(result), working(result)
     y = result.rows().y
-    residuals = level_residuals(result)
-    parts = zip(
-        residuals,
-        result.problem().weights(residuals),
-        score_variances(result),
-        strict=True,
-    )
     return [
-        LevelFit(y - r, weights, score_variance.scores)
-        for r, weights, score_variance in parts
+        LevelFit(y - r, each.weights, each.scores)
+        for r, each in zip(level_residuals(result), variances, strict=True)
     ]
 
 
@@ -367,6 +363,11 @@ def _level(
     residuals = fit.residuals[level]
     level_weight = problem.level_weights[level]
     weights = problem.level(level).weights((residuals,))[0]
+    if problem.taus[level] != 0.5 and cov_type in ("auto", "classical"):
+        # A row that the fit passes through is on neither side, whatever its rounding.
+        is_exact = abs(residuals) <= _ROUNDINGS * problem.sample.rounding
+        given = problem.sample.row_weights
+        weights[is_exact] = given[is_exact] * (weights.sum() / given.sum())
     steps = fit.thresholds[estimated]
     n_steps = len(estimated)
     jacobian = problem.design(fit.thresholds, steps)
@@ -395,7 +396,7 @@ def _level(
         )
     norms = np.sqrt(squared_norms(jacobian, weights))
     sizes = np.where(norms > 0, norms, 1.0)
-    undefined = _unit(
+    undefined = unit_rows(
         np.vstack([span.factor.null_space, scores.leverage_one @ root]) * sizes
     )
     pooled_scale = level_weight * dependence.pooled_scale(span, scores)
@@ -412,7 +413,7 @@ def _level(
         leverage_one = dependence.scores(
             at_fixed_thresholds, residuals, cov_type
         ).leverage_one
-        unknown = _unit(
+        unknown = unit_rows(
             leverage_one @ at_fixed_thresholds.factor.transform * sizes[: len(design)]
         )
         is_imputed = imputed is not None and len(leverage_one) < len(
@@ -446,6 +447,7 @@ def _level(
     slow = np.delete(np.arange(fit.coef.shape[1]), slopes)
     score_variance = ScoreVariance(
         imputed,
+        weights,
         is_imputed,
         unknown,
         sizes,
@@ -465,10 +467,6 @@ def _meat(terms: Matrix, kinds: list[tuple[Scores, int]]) -> Array:
     """Return the covariance of the terms' sums."""
     scores, sizes = zip(*kinds, strict=True)
     return weighted_gram(terms, None) * correlations(scores, sizes)
-
-
-def _unit(directions: Array) -> Array:
-    return directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
 
 def _largest(terms: Matrix, repeats: Array | None) -> Matrix:

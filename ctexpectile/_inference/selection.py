@@ -19,7 +19,9 @@ import numpy as np
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.dependence.serial import Serial
 from ctexpectile._inference.sandwich import analyse, level_fits
+from ctexpectile._inference.working import working
 from ctexpectile._result import Result, level_residuals, shared_threshold_fits
+from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
 # The least n in the penalty: on fewer rows, a search over thresholds finds a drop above
@@ -69,6 +71,8 @@ def _penalty(result: Result) -> float:
 
 def likelihood_ratios(smaller: Result, larger: Result) -> Array:
     """Return X at each level, from the larger model's scores."""
+    drops = smaller.solution.losses - larger.solution.losses
+    larger = working(larger)
     sample = larger.rows()
     layout = larger.layout
     dependence = dependence_of(sample)
@@ -79,10 +83,9 @@ def likelihood_ratios(smaller: Result, larger: Result) -> Array:
         layout.estimated,
         larger.settings.small_sample_cov_type,
     )
-    before = level_residuals(smaller)
+    before = sample.y - _curves(smaller, sample)
     after = level_residuals(larger)
     weights = larger.problem().weights(after)
-    drops = smaller.solution.losses - larger.solution.losses
     ratios = np.zeros(larger.n_levels)
     for level, score_variance in enumerate(score_variances):
         change = before[level] - after[level]
@@ -98,18 +101,30 @@ def likelihood_ratios(smaller: Result, larger: Result) -> Array:
     return np.sign(ratios) * (dof - 0.5) * np.log1p(abs(ratios) / dof)
 
 
+def _curves(result: Result, sample: Sample) -> Array:
+    """Return each level's curve at these rows, which are centred as its own."""
+    if sample is result.sample:
+        return sample.y - level_residuals(result)
+    layout, solution = result.layout, result.solution
+    return np.array(
+        [
+            layout.shape.curve(sample.x, sample.z, thresholds, layout.origin, coef)
+            for thresholds, coef in zip(solution.thresholds, solution.coef, strict=True)
+        ]
+    )
+
+
 def _serial_evidence(smaller: Result, larger: Result, series: Serial) -> Array:
     """Return X at each level of a series, as a likelihood ratio."""
     problem = larger.problem()
     ratios = np.zeros(larger.n_levels)
-    for level, (fit, residuals) in enumerate(
-        zip(level_fits(larger), level_residuals(smaller), strict=True)
+    for level, (fit, curve) in enumerate(
+        zip(level_fits(larger), _curves(smaller, problem.sample), strict=True)
     ):
         fewer, more = (
             result.problem().design(result.solution.thresholds[level])
             for result in (smaller, larger)
         )
-        curve = problem.sample.y - residuals
         if (curve != fit.fitted).any() and fit.scores.values.any():
             ratios[level] = series.likelihood_ratio((fewer, more), fit, curve)
     return ratios

@@ -34,7 +34,7 @@ def residuals_of(result: Result) -> Array:
     """Return y less each reported curve, of shape (n_levels, n)."""
     sample = result.rows()
     shape = result.layout.shape
-    return sample.y - np.array(
+    curves = np.array(
         [
             shape.curve(sample.x, sample.z, thresholds, result.layout.origin, coef)
             for thresholds, coef in zip(
@@ -42,6 +42,7 @@ def residuals_of(result: Result) -> Array:
             )
         ]
     )
+    return sample.y - sample.loss.inverse(curves)
 
 
 def _below(result: Result) -> Array:

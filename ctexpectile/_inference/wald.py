@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from ctexpectile._inference.sandwich import sandwich, stack_blocks, student_quantile
+from ctexpectile._inference.working import infinite_places
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 
@@ -34,6 +35,7 @@ def wald_intervals(result: Result, confidence: float) -> Array:
     """Return the estimate plus and minus a multiple of its error, within any bounds."""
     margins = student_quantile(confidence, _dof(result)) * standard_errors(result)
     intervals = result.reported()[..., None] + margins[..., None] * [-1.0, 1.0]
+    intervals[:, infinite_places(result)] = -np.inf, np.inf
     return result.layout.clip(intervals)
 
 

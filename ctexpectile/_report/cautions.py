@@ -11,6 +11,7 @@ from ctexpectile._inference.bootstrap import Replicates
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.profile.confidence_sets import ConfidenceSet
 from ctexpectile._inference.sandwich import score_variances
+from ctexpectile._inference.working import infinite_places
 from ctexpectile._report.series import about_autocorrelation, about_series
 from ctexpectile._report.shapes import (
     about_missing_bend,
@@ -66,7 +67,7 @@ def about_thresholds(result: Result) -> Iterator[str]:
     """Yield why an estimated threshold should not be taken at face value."""
     sample = result.rows()
     show = result.features.axis.show
-    if result.layout.n_steps == 0:
+    if result.layout.n_steps == 0 or (result.is_perfect and infinite_places(result)):
         return
     changes = result.slope_changes
     if not (changes.any() or thresholds_without_bend(result, 0)):
@@ -264,9 +265,11 @@ def about_imputed_scores(result: Result) -> Iterator[str]:
         )
 
 
-def about_unknown(intervals: Array, what: str) -> Iterator[str]:
+def about_unknown(intervals: Array, what: str, result: Result) -> Iterator[str]:
     """Yield why some of these intervals are NaN, if any is."""
-    if np.isnan(intervals).any():
+    if np.isnan(intervals).any() and infinite_places(result):
+        yield f"{what} NaN where the curve has no finite estimate on the link's scale."
+    elif np.isnan(intervals).any():
         yield UNKNOWN_VARIANCE.format(what=what)
 
 

@@ -17,8 +17,10 @@ from ctexpectile._inference.profile.intervals import (
 )
 from ctexpectile._inference.sandwich import sandwich
 from ctexpectile._inference.wald import standard_errors, wald_intervals
+from ctexpectile._inference.working import infinite_places
 from ctexpectile._input.dates import Axis
 from ctexpectile._report import rounding
+from ctexpectile._report.families import on_link_scale
 from ctexpectile._report.series import error_model
 from ctexpectile._report.shapes import slope_remark
 from ctexpectile._result import Result
@@ -183,8 +185,12 @@ def _parameters(
     axis = result.features.axis
     places = layout.places
     pvalues = _pvalues(result, level, source.uncertainty)
+    infinite = infinite_places(result)
 
     def row(kind: str, place: int, note: str = "") -> Row:
+        if place in infinite:
+            numbers = np.append(np.copysign(np.inf, found[place, 0]), found[place, 1:])
+            return Row(kind, names[place], numbers, note=f"{_NO_INTERVAL}: not finite")
         return Row(kind, names[place], found[place], pvalues[place], note)
 
     rows = [
@@ -230,23 +236,23 @@ def _derived(
     for segment, bounds in enumerate(result.layout.segments.bounds):
         if bounds == FLAT:
             found[count:][max(segment - 1, 0) : segment + 1] = intercepts[segment]
+    loss = result.settings.loss
+    y_name = on_link_scale(loss, features.y_name)
     rows = [
         Row("intercept", f"{features.x_name}: intercept {k + 2}", found[k])
         for k in range(count)
     ]
     rows += [
-        Row("value", f"{features.y_name} at threshold {k + 1}", found[count + k])
+        Row("value", f"{y_name} at threshold {k + 1}", found[count + k])
         for k in range(count)
     ]
+    if infinite_places(result):  # What follows from those is not finite either.
+        rows = [x._replace(is_printed=not np.isnan(x.numbers[1])) for x in rows]
     if result.settings.percentiles:
         return rows
-    names = (
-        "R\N{SUPERSCRIPT TWO}"
-        if result.settings.taus == (0.5,)
-        else "D\N{SUPERSCRIPT TWO}",
-        "residual SD",
-    )
-    fit = zip(names, goodness_numbers(result, level, confidence), strict=True)
+    letter = "R" if loss.is_squared and result.settings.taus == (0.5,) else "D"
+    names = [f"{letter}\N{SUPERSCRIPT TWO}", *["residual SD"] * loss.is_squared]
+    fit = zip(names, goodness_numbers(result, level, confidence), strict=False)
     why = "for a series" if error_model(result) else "from so little data"
     for name, each in fit:
         if not np.isnan(each[0]):

@@ -23,6 +23,8 @@ from ctexpectile._report.estimates import (
     records_of,
     rows_by_level,
 )
+from ctexpectile._report.families import family_facts
+from ctexpectile._report.ratios import ratio_table, with_ratios
 from ctexpectile._report.rounding import percent, rounded, uncertainty
 from ctexpectile._report.segments import about_short_segments
 from ctexpectile._report.shapes import (
@@ -131,6 +133,7 @@ def summarise_groups(
     digits: int | None,
     *,
     by_level: bool,
+    exponentiate: bool,
 ) -> Summary:
     """Return the groups side by side, with what a reader must know about them."""
     labels = list(results)
@@ -174,6 +177,14 @@ def summarise_groups(
             for label in printed
         }
         tables += side_by_side(first.settings.title(level), columns)
+    if exponentiate:
+        labelled = {
+            group_name(label) + f", {first.settings.title(k)}" * by_level: rows
+            for label in printed
+            for k, rows in enumerate(parts[label][0])
+        }
+        tables.append(ratio_table(first, labelled, percent(confidence), digits))
+        records = with_ratios(records, [x for own, _ in parts.values() for x in own])
     remarks = [*grouping.remarks, *gathered(notes, len(results))]
     if analysis is not None:
         remarks += about_sharing(analysis, confidence)
@@ -202,6 +213,7 @@ def _facts(
     noun = "group" if len(results) == 1 else "groups"
     kind = "Wald" if first.sample is None else "profile"
     yield f"{len(results):,} {noun}, with {percent(confidence)} {kind} intervals."
+    yield from family_facts(first)
     analysed = results.values() if analysis is None else analysis.results
     yield f"Standard errors: {summary.kind_of_errors(*analysed)}."
     if grouping.weights is not None:

@@ -12,6 +12,7 @@ from ctexpectile._inference.profile.rivals import rival_minimum
 from ctexpectile._inference.sandwich import sandwich
 from ctexpectile._inference.shares import shares_below
 from ctexpectile._inference.wald import standard_errors
+from ctexpectile._inference.working import infinite_places
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary, Table, side_by_side
 from ctexpectile._report.estimates import (
@@ -21,7 +22,9 @@ from ctexpectile._report.estimates import (
     records_of,
     rows_by_level,
 )
+from ctexpectile._report.families import deviance_facts, family_facts
 from ctexpectile._report.percentiles import about_moves, as_percent, band_table
+from ctexpectile._report.ratios import ratio_table, with_ratios
 from ctexpectile._report.rounding import number, percent, position, pvalue, stretch
 from ctexpectile._report.segments import about_short_segments
 from ctexpectile._report.series import error_model
@@ -33,7 +36,12 @@ _PROVEN = "proven best"
 
 
 def summarise(
-    result: Result, confidence: float, digits: int | None, *, by_level: bool
+    result: Result,
+    confidence: float,
+    digits: int | None,
+    *,
+    by_level: bool,
+    exponentiate: bool,
 ) -> Summary:
     """Return the table, with what a reader must know about it."""
     settings = result.settings
@@ -47,6 +55,11 @@ def summarise(
             for level, rows in enumerate(levels)
         }
         tables = list(side_by_side(f"estimate ({share} interval)", columns))
+    records = records_of(result, levels, by_level)
+    if exponentiate:
+        labelled = {settings.title(k): rows for k, rows in enumerate(levels)}
+        tables.append(ratio_table(result, labelled, share, digits))
+        records = with_ratios(records, levels)
     if settings.percentiles:
         tables.append(band_table(result))
     if result.bic is not None:
@@ -56,6 +69,8 @@ def summarise(
         heading(result),
         [
             f"{result.description} Mean loss: {losses}.",
+            *family_facts(result),
+            *deviance_facts(result),
             *_method(result),
             *shares(result),
         ],
@@ -66,7 +81,7 @@ def summarise(
                 result, levels, confidence, threshold_uncertainty(result)
             ),
         ],
-        records_of(result, levels, by_level),
+        records,
         [settings.index[0], "parameter"] if by_level else ["parameter"],
     )
 
@@ -97,7 +112,7 @@ def _one_level(title: str, rows: list[Row], share: str, digits: int | None) -> T
             row.name,
             *row.texts(digits),
             pvalue(row.pvalue),
-            untested.get(row.kind, row.note) if np.isnan(row.pvalue) else row.note,
+            row.note or (untested.get(row.kind, "") if np.isnan(row.pvalue) else ""),
         ]
         for row in in_printed_order(rows)
     ]
@@ -213,7 +228,7 @@ def notes(result: Result, confidence: float) -> Iterator[str]:
             "An aliased covariate is a linear combination of x, a constant and the "
             "covariates before it. Its coefficient is set to 0."
         )
-    explained = [*aliased, *absorbed_places(result)]
+    explained = [*aliased, *absorbed_places(result), *infinite_places(result)]
     if np.isnan(np.delete(standard_errors(result), explained, axis=1)).any():
         yield (
             "A standard error is NaN where the data cannot estimate it: the value is "

@@ -107,6 +107,8 @@ def summarise_test(evidence: Evidence) -> Summary:
     n_thresholds, flat = evidence.n_thresholds, evidence.shape.flat
     candidates, n_resamples = evidence.candidates, evidence.null_distribution.size
     subject = "each expectile" if joint else f"the {evidence.taus[0]:g} expectile"
+    if evidence.loss.link_name:
+        subject = f"the {evidence.loss.link_name} of {subject}"
     if n_thresholds:
         noun = "threshold" if n_thresholds == 1 else "thresholds"
         null = f"has {n_thresholds} {noun} in {x_name}"

@@ -77,14 +77,17 @@ def _test_from_format_1(saved: Saved, state: Saved) -> Saved:
 
 
 def _from_format_2(saved: Saved) -> None:
-    """Add what a regression's record has gained."""
-    record = saved.get("result")
-    if record is None:
+    """Add what the records have gained."""
+    if "evidence" in saved:
+        saved["evidence"] = saved["evidence"] | {"family": "gaussian"}
+    if "result" not in saved:
         return
+    record = saved["result"] | {"family": "gaussian", "given_weight": np.nan}
     if "sample" in record:
-        saved["result"] = record | {"sample": record["sample"] | {"ar_order": None}}
+        record["sample"] = record["sample"] | {"ar_order": None}
     else:
-        saved["result"] = record | {"absorbs_clusters": False}
+        record |= {"absorbs_clusters": False, "infinite": [], "dispersion": np.nan}
+    saved["result"] = record
 
 
 # Each changes a saved estimator, in place, from the format of its key to the next.

@@ -1,12 +1,14 @@
 """Results as dictionaries of built-in types and arrays, in today's format."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from ctexpectile._inference.absorbed import absorbs_clusters
-from ctexpectile._inference.goodness import goodness
+from ctexpectile._inference.goodness import dispersion, goodness
 from ctexpectile._inference.sandwich import Sandwich, sandwich
 from ctexpectile._inference.shares import Bands, shares_below, shares_by_band
+from ctexpectile._inference.working import infinite_places
 from ctexpectile._input.categories import Category
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.features import Features
@@ -17,6 +19,7 @@ from ctexpectile._report.series import error_model
 from ctexpectile._result import Evidence, Grouping, Result, Settings, remember
 from ctexpectile._shape import Shape
 from ctexpectile._solver.levels.solution import Solution
+from ctexpectile._solver.losses import LOSSES, Loss
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
 
@@ -114,11 +117,11 @@ def _write_sample(sample: Sample) -> Record:
     return _write(sample) | {"z": _write(sample.z) if is_split else sample.z}
 
 
-def _read_sample(record: Record) -> Sample:
+def _read_sample(record: Record, loss: Loss) -> Sample:
     if isinstance(record["z"], dict):
         record = record | {"z": _read(SplitMatrix, record["z"])}
     sample: Sample = _read(Sample, record)
-    return sample
+    return replace(sample, loss=loss)
 
 
 def _write_features(features: Features) -> Record:
@@ -148,6 +151,8 @@ def kept_without_rows(result: Result) -> list[Callable[[Result], Any]]:
         shares_below,
         goodness,
         absorbs_clusters,
+        infinite_places,
+        dispersion,
     ]
     return [*kept, shares_by_band] if result.settings.percentiles else kept
 
@@ -165,6 +170,8 @@ def write_result(result: Result) -> Record:
         "description": result.description,
         "remarks": result.remarks,
         "bic": result.bic,
+        "family": result.settings.loss.family,
+        "given_weight": result.given_weight,
     }
     if result.sample is None:
         record["sandwich"] = _write(sandwich(result))
@@ -173,6 +180,8 @@ def write_result(result: Result) -> Record:
         record["shares_below"] = shares_below(result)
         record["goodness"] = goodness(result)
         record["absorbs_clusters"] = absorbs_clusters(result)
+        record["infinite"] = infinite_places(result)
+        record["dispersion"] = dispersion(result)
         if result.settings.percentiles:
             record["bands"] = _write(shares_by_band(result))
     else:
@@ -184,8 +193,9 @@ def read_result(record: Record) -> Result:
     region = _read(Region, record["region"])
     solution = _read(Solution, record["solution"])
     n_thresholds = solution.thresholds.shape[1]
+    loss = LOSSES[record["family"]]
     result = Result(
-        settings=_read(Settings, record["settings"]),
+        settings=replace(_read(Settings, record["settings"]), loss=loss),
         features=_read_features(record["features"]),
         layout=Layout(
             shape=_read(Shape, record["shape"]),
@@ -197,10 +207,11 @@ def read_result(record: Record) -> Result:
         region=region,
         solution=solution,
         mean_losses=record["mean_losses"],
-        sample=_read_sample(record["sample"]) if "sample" in record else None,
+        sample=_read_sample(record["sample"], loss) if "sample" in record else None,
         description=record["description"],
         remarks=record["remarks"],
         bic=record["bic"],
+        given_weight=record["given_weight"],
     )
     if result.sample is None:
         remember(result, sandwich, _read(Sandwich, record["sandwich"]))
@@ -209,6 +220,8 @@ def read_result(record: Record) -> Result:
         remember(result, shares_below, record["shares_below"])
         remember(result, goodness, record["goodness"])
         remember(result, absorbs_clusters, record["absorbs_clusters"])
+        remember(result, infinite_places, record["infinite"])
+        remember(result, dispersion, record["dispersion"])
         if result.settings.percentiles:
             remember(result, shares_by_band, _read(Bands, record["bands"]))
     return result
@@ -228,6 +241,7 @@ def write_evidence(evidence: Evidence) -> Record:
         "description": evidence.description,
         "remarks": evidence.remarks,
         "hinges": evidence.hinges,
+        "family": evidence.loss.family,
     }
 
 
@@ -245,6 +259,7 @@ def read_evidence(record: Record) -> Evidence:
         description=record["description"],
         remarks=record["remarks"],
         hinges=record["hinges"],
+        loss=LOSSES[record["family"]],
     )
 
 

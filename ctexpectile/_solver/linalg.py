@@ -32,6 +32,9 @@ _SINGULAR_VALUE_CUT = 1e-8
 _ONE_PASS_PIVOT = 1e-2
 # A stack takes no second step to recover digits, so it needs more.
 _SAFE_STACKED_PIVOT = 1e-5
+# Vectors are orthogonal if their cosine is below this. A larger value forgives more
+# rounding, but could report a variance for a quantity that has none.
+_ORTHOGONAL = 1e-6
 
 
 def weigh(values: Weighed, weights: Array | None) -> Weighed:
@@ -44,6 +47,16 @@ def inner(first: Array, second: Array) -> Any:
     if first.ndim == 1:
         return float(first @ second)
     return np.einsum("ij,ij->i", first, second)[:, None]
+
+
+def unit_rows(directions: Array) -> Array:
+    return directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+
+def involves(scaled_rows: Array, directions: Array) -> Array:
+    """Say which rows are not orthogonal to all these unit directions."""
+    overlap = abs(scaled_rows @ directions.T).max(axis=1, initial=0.0)
+    return ~(overlap <= _ORTHOGONAL * np.linalg.norm(scaled_rows, axis=1))
 
 
 def _block_length(n_variables: int) -> int:

@@ -65,7 +65,7 @@ class Problem:
     def level(self, index: int) -> "Problem":
         """Return the problem of one level alone."""
         taus = (self.taus[index],)
-        return Problem(self.sample, taus, self.shape, self.tol, self.max_iter)
+        return type(self)(self.sample, taus, self.shape, self.tol, self.max_iter)
 
     def is_perfect(self, fit: Fit) -> bool:
         return bool(fit.losses.max() <= self.sample.loss_floor)
@@ -85,11 +85,33 @@ class Problem:
         return self.shape.slope_changes(fit.coef, fit.thresholds.size)
 
     def weights(self, residuals: tuple[Array, ...]) -> list[Array]:
-        """Return each level's IRLS weights: the expectile's times the sample's."""
+        """Return each level's IRLS weights. Another loss is ``linearised`` first."""
+        assert self.sample.loss.is_squared
         return [
             expectile_weights(each, tau, self.sample.weights)
             for each, tau in zip(residuals, self.taus, strict=True)
         ]
+
+    def row_losses(self, fit: Fit) -> list[Array]:
+        """Return each level's loss at each row, before the sample's weights."""
+        return [
+            expectile_weights(each, tau) * each**2
+            for each, tau in zip(fit.residuals, self.taus, strict=True)
+        ]
+
+    def working_problem(self, fit: Fit | None) -> "Problem":
+        """Return the squared loss with this one's scores and curvature at a fit.
+
+        As in a GLM, its y is the working response, and its weights hold the curvature.
+        """
+        return self
+
+    def linearised(self, fit: Fit) -> tuple["Problem", Fit]:
+        """Return ``working_problem``, and the same curve as a fit to it."""
+        working = self.working_problem(fit)
+        if working is self:
+            return self, fit
+        return working, working.evaluate(fit.thresholds, fit.coef)
 
     def solve(self, thresholds: Array, start: Fit | None = None) -> Fit:
         """Fit every level at these thresholds, warm-started from a nearby fit."""

@@ -5,12 +5,14 @@ the fit at given thresholds, for the feasible set, and for bounds where there ar
 
 =============  ========================================================================
 ``SingleFit``  one sample at one level
+``ConvexFit``  the same, under a loss that is not the squared one
 ``LevelSum``   one sample at several levels that share their thresholds
 ``GroupSum``   several samples that share their thresholds, with their own coefficients
 =============  ========================================================================
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, starmap
@@ -22,6 +24,7 @@ from ctexpectile._shape import Shape
 from ctexpectile._solver.bounds.active_set import BoundedScan, scan_of
 from ctexpectile._solver.bounds.curves import ROUNDING, Curve, Kind, add_curves
 from ctexpectile._solver.bounds.scan import Scan
+from ctexpectile._solver.convex import ConvexProblem
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.linalg import weigh
 from ctexpectile._solver.newton import asymmetry
@@ -76,8 +79,7 @@ class ProfileLoss(ABC, Generic[Point]):
     """A loss as a function of the thresholds alone.
 
     ``tol`` is the relative excess loss at which a search may stop. A subclass need not
-    have ``bounds``. Without them, branch and bound tries every x and every gap, and a
-    confidence set is found by stepping.
+    have ``bounds``. Without them, a confidence set is found by stepping.
     """
 
     feasible: FeasibleSet
@@ -133,6 +135,10 @@ class ProfileLoss(ABC, Generic[Point]):
         return self.shape.pivots
 
     @property
+    def is_squared(self) -> bool:
+        return self.problems[0].sample.loss.is_squared
+
+    @property
     def asymmetry(self) -> float:
         """The greatest ratio of a row's two weights, which is 1 at the mean."""
         return max(asymmetry(problem.taus) for problem in self.problems)
@@ -167,7 +173,8 @@ class ProfileLoss(ABC, Generic[Point]):
         for problem, part in zip(self.problems, self.parts(fit), strict=True):
             # A part whose threshold was clipped does not follow it.
             if (part.thresholds == fit.thresholds).all():
-                own_gradient, own_hessian = problem.derivatives(part, free)
+                working, at = problem.linearised(part)
+                own_gradient, own_hessian = working.derivatives(at, free)
                 gradient += own_gradient
                 hessian += own_hessian
         step = np.zeros(fit.thresholds.size)
@@ -179,15 +186,22 @@ class ProfileLoss(ABC, Generic[Point]):
         if fit is None:
             return [
                 WeightedRows(p.sample, p.level_weights[0] * (p.sample.row_weights / 2))
-                for p in self.problems
+                for p in (problem.working_problem(None) for problem in self.problems)
             ]
         return [
             WeightedRows(problem.sample, level_weight * weights)
-            for problem, part in zip(self.problems, self.parts(fit), strict=True)
+            for problem, part in self._linearised(fit)
             for level_weight, weights in zip(
                 problem.level_weights, problem.weights(part.residuals), strict=True
             )
         ]
+
+    def least_squares_loss(self, fit: Point) -> float:
+        """Return those terms' sum at that fit. Another loss differs by a constant."""
+        return sum(part.loss for _, part in self._linearised(fit))
+
+    def _linearised(self, fit: Point) -> Iterator[tuple[Problem, Fit]]:
+        return map(Problem.linearised, self.problems, self.parts(fit))
 
 
 @dataclass(frozen=True)
@@ -239,12 +253,23 @@ class SingleFit(LevelSum):
         return self.with_shape(shape)
 
 
+@dataclass(frozen=True)
+class ConvexFit(LevelSum):
+    """One level of a loss that bounds one cell at a time: see ``bisection.py``."""
+
+    problem: ConvexProblem
+
+    def bounds(self, others: Array, knots: Array) -> None:
+        return None
+
+
 def profile_loss(problem: Problem, region: Region) -> LevelSum:
     """Return the profile loss of one sample, at its one level or its several."""
+    feasible = FeasibleSet(region, problem.shape, problem.sample)
+    if isinstance(problem, ConvexProblem):
+        return ConvexFit(feasible, problem.tol, problem)
     kind = SingleFit if len(problem.taus) == 1 else LevelSum
-    return kind(
-        FeasibleSet(region, problem.shape, problem.sample), problem.tol, problem
-    )
+    return kind(feasible, problem.tol, problem)
 
 
 @dataclass(frozen=True)
@@ -320,7 +345,7 @@ class GroupSum(ProfileLoss[GroupFits]):
         return Relaxation(fit.loss, False, fit)
 
     def bounds(self, others: Array, knots: Array) -> ProfileBounds[GroupFits] | None:
-        return _SumOfBounds(self, others, knots)
+        return _SumOfBounds(self, others, knots) if self.is_squared else None
 
 
 def _part_of(fit: GroupFits | None, group: int) -> Fit | None:

@@ -9,13 +9,16 @@ import numpy as np
 from ctexpectile._layout import Centring
 from ctexpectile._matrix import Matrix, SplitMatrix, squared_norms, with_dummies_of
 from ctexpectile._shape import NO_THRESHOLDS, Shape
-from ctexpectile._solver.linalg import weighted_triangle, whitener
+from ctexpectile._solver.linalg import weigh, weighted_triangle, whitener
+from ctexpectile._solver.losses import SQUARED, Loss
 from ctexpectile._typing import Array
 
 _EPS = float(np.finfo(float).eps)
 # Shares of the total weight are compared with this slack, so that rescaling the
 # weights cannot move a quantile.
 SHARE_SLACK = 1e-11
+# A loss below this share of y's own size may be rounding alone.
+_ROUNDED_LOSS = 1e-14
 # A covariate is aliased if those before it leave less than this share of its norm. A
 # smaller share would keep columns whose effects have next to no correct digits.
 _ALIAS_TOLERANCE = 1e-7
@@ -37,7 +40,7 @@ class Sample:
 
     x: Array
     z: Matrix  # (n_covariates, n), centred as the layout says
-    y: Array  # likewise
+    y: Array  # likewise, unless the loss has a link
     weights: Array | None
     rounding: float  # residuals this small cannot be told from zero
     clusters: Array | None = None  # codes from 0 without holes
@@ -46,6 +49,8 @@ class Sample:
     # Where the first rows stand, in the order in which they were given.
     first_given: Array | None = None
     ar_order: int | None = None  # of a series' errors, if the user has stated it
+    loss: Loss = SQUARED
+    counts: Array | None = None  # of repeated rows, if the weights hold more than those
 
     @cached_property
     def total_weight(self) -> float:
@@ -63,22 +68,32 @@ class Sample:
             return np.arange(self.x.size + 1.0)
         return np.concatenate([[0.0], self.weights.cumsum()])
 
+    @cached_property
+    def _size(self) -> float:
+        return float(weigh(self.loss.size(self.y), self.weights).sum())
+
     @property
     def loss_floor(self) -> float:
         """The loss at or below which a fit is perfect."""
-        return self.total_weight * self.rounding**2
+        if self.loss.is_squared:
+            return self.total_weight * self.rounding**2
+        return _ROUNDED_LOSS * self._size
 
     def is_rounding(self, loss: float) -> bool:
         """Say whether so small a loss could come from the rounding of y or of x."""
-        return bool(loss <= max(self.loss_floor, 1e-14 * (self.y @ self.y)))
+        return bool(loss <= max(self.loss_floor, _ROUNDED_LOSS * self._size))
 
     @property
     def repeats(self) -> Array | None:
         """How many observations each row stands for, if not one."""
+        if self.counts is not None:
+            return self.counts
         return self.weights if self.frequency else None
 
     @property
     def n_observations(self) -> float:
+        if self.counts is not None:
+            return float(self.counts.sum())
         return self.total_weight if self.frequency else self.x.size
 
     @property
@@ -127,8 +142,7 @@ class Sample:
 
     def thinned(self, n_rows: int) -> "Sample":
         """Return about ``n_rows`` evenly spaced rows, as independent ones."""
-        rows = slice(None, None, max(self.x.size // n_rows, 1))
-        return self._select(rows, None if self.weights is None else self.weights[rows])
+        return self._select(slice(None, None, max(self.x.size // n_rows, 1)))
 
     def excerpt(self) -> "Sample":
         """Return a few thousand rows that keep their neighbours, as given and in x."""
@@ -138,20 +152,30 @@ class Sample:
         starts = np.linspace(0, self.x.size - 100, _MOST_ROWS_IN_ORDER // 100)
         stretches = starts.astype(np.intp)[:, None] + np.arange(100)
         rows = np.union1d(self.first_given, stretches)
-        part = self._select(rows, None if self.weights is None else self.weights[rows])
-        return replace(part, first_given=rows.searchsorted(self.first_given))
+        return replace(
+            self._select(rows), first_given=rows.searchsorted(self.first_given)
+        )
 
     def redrawn(self, y: Array, weights: Array) -> "Sample":
         """Return the rows whose new weight is positive, as independent ones."""
-        rows = (weights > 0).nonzero()[0]
-        x, z = self.x[rows], self.z[:, rows]
-        return Sample(
-            x, z, y[rows], weights[rows], self.rounding, frequency=self.frequency
-        )
+        return replace(self, y=y, weights=weights)._select((weights > 0).nonzero()[0])
 
-    def _select(self, rows: slice | Array, weights: Array | None) -> "Sample":
-        x, z, y = self.x[rows], self.z[:, rows], self.y[rows]
-        return Sample(x, z, y, weights, self.rounding, frequency=self.frequency)
+    def subset(self, rows: Array) -> "Sample":
+        """Return some of the rows, with their clusters."""
+        clusters = None if self.clusters is None else _renumber(self.clusters[rows])
+        return replace(self._select(rows), clusters=clusters)
+
+    def _select(self, rows: slice | Array) -> "Sample":
+        return Sample(
+            self.x[rows],
+            self.z[:, rows],
+            self.y[rows],
+            None if self.weights is None else self.weights[rows],
+            self.rounding,
+            frequency=self.frequency,
+            loss=self.loss,
+            counts=None if self.counts is None else self.counts[rows],
+        )
 
 
 def distinct(ascending: Array) -> Array:
@@ -185,6 +209,7 @@ def make_sample(
     *,
     frequency: bool = False,
     shape: Shape,
+    loss: Loss = SQUARED,
 ) -> tuple[Sample, Centring]:
     """Sort and centre copies of the rows, and drop aliased covariates.
 
@@ -201,7 +226,9 @@ def make_sample(
     time = None if time is None else time.take(order)
     first_given = _first_given(order)
     del order
-    if shape.through is None:
+    if loss.link_name:
+        y_centre, z_centres = 0.0, _centre(dense, weights)
+    elif shape.through is None:
         y_centre, z_centres = float(_centre(y, weights)), _centre(dense, weights)
     else:
         y_centre, z_centres = shape.through[1], np.zeros(len(dense))
@@ -210,7 +237,9 @@ def make_sample(
         z_centres = z.joined(z_centres, np.zeros(z.count))
     spread = np.sqrt(y @ y / y.size)
     rounding = _EPS * float(abs(y_centre) + 256 * spread)
-    sample = Sample(x, z, y, weights, rounding, clusters, frequency, time, first_given)
+    sample = Sample(
+        x, z, y, weights, rounding, clusters, frequency, time, first_given, loss=loss
+    )
     kept = independent_covariates(sample, shape, _EPS * abs(z_centres))
     if kept.size < len(z):
         sample = replace(sample, z=z[kept])

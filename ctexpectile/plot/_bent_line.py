@@ -14,7 +14,6 @@ from ctexpectile._input.parameters import check_option, check_share
 from ctexpectile._progress import showing
 from ctexpectile._report.groups import group_name
 from ctexpectile._report.rounding import percent
-from ctexpectile._solver.linalg import weigh
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot._axis import Placing, placing
@@ -41,7 +40,8 @@ class BentLineDisplay:
     Attributes
     ----------
     x, y : ndarray of shape (n_samples,)
-        The points, with y adjusted to the covariates' reference values.
+        The points, with y adjusted to the covariates' reference values. Binomial
+        outcomes of 0 and 1 become proportions in bins of x.
     positions : ndarray of shape (n_positions,)
     curves : ndarray of shape (n_taus, n_positions)
     bands : ndarray of shape (n_taus, n_positions, 2) or None
@@ -76,6 +76,7 @@ class BentLineDisplay:
     sets: Sets | None = None
     weights: Array | None = None
     name: str | None = None
+    points_label: str | None = None  # what the points are, if they are not rows
 
     @classmethod
     def from_estimator(
@@ -149,7 +150,7 @@ class BentLineDisplay:
 
         with showing(bool(estimator.progress)):
             parts = for_each_group(by_label, drawn)
-        x, adjusted, curves, bands, thresholds, intervals = map(
+        x, adjusted, weights, curves, bands, thresholds, intervals = map(
             np.concatenate, zip(*parts, strict=True)
         )
         share = percent(confidence)
@@ -159,11 +160,8 @@ class BentLineDisplay:
             interval_label = "fixed threshold"
         absorbed = any(map(absorbs_clusters, results))
         grouped = subjects[0].label is not None
-        weights = None
-        if any(each.points.weights is not None for each in subjects):
-            weights = np.concatenate(
-                [weigh(np.ones(x.points.x.size), x.points.weights) for x in subjects]
-            )
+        binned = any(each.is_binary for each in subjects)
+        weighted = binned or any(each.points.weights is not None for each in subjects)
         named = first.settings.percentiles
         sizes = [part.x.size for part in parts]
         return cls(
@@ -186,7 +184,8 @@ class BentLineDisplay:
             group_names=list(map(group_name, by_label)) if grouped else None,
             point_groups=np.arange(len(sizes)).repeat(sizes) if grouped else None,
             sets=sets,
-            weights=weights,
+            weights=weights if weighted else None,
+            points_label="proportions\nin bins of x" if binned else None,
             name=name,
         ).plot(ax, **kwargs)
 
@@ -205,7 +204,9 @@ class BentLineDisplay:
         if self.point_groups is not None:
             by_group = canvas.library("colors").to_rgba_array(colours[::per_group])
             of_points = by_group[self.point_groups]
-        keys = draw_points(ax, place(self.x), self.y, self.weights, of_points)
+        keys = draw_points(
+            ax, place(self.x), self.y, self.weights, of_points, self.points_label
+        )
         if self.bands is not None:
             for band, colour in zip(self.bands, colours, strict=True):
                 draw_band(ax, positions, band, colour)

@@ -20,6 +20,7 @@ from ctexpectile._inference.wald import wald_intervals
 from ctexpectile._input.table import read_outcomes
 from ctexpectile._report.cautions import about_inference, warn_about_sets
 from ctexpectile._result import Points, Result
+from ctexpectile._solver.linalg import weigh
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 from ctexpectile.grouped import GroupedBentLineRegressor
@@ -27,6 +28,8 @@ from ctexpectile.plot import _canvas as canvas
 
 # The palette has ten colours that can be told apart.
 _MOST_GROUPS = 10
+# Bins for outcomes of 0 and 1. More follow the curve closer, and scatter more.
+_MOST_BINS = 30
 
 Sets = list[list[Array]]  # the pieces of a confidence set, by level and threshold
 
@@ -36,6 +39,7 @@ class Drawn(NamedTuple):
 
     x: Array
     y: Array
+    weights: Array
     curves: Array
     bands: Array
     thresholds: Array
@@ -59,6 +63,12 @@ class Subject(NamedTuple):
         ends = np.append(ends, result.solution.thresholds)
         return np.array([ends.min(), ends.max()])
 
+    @property
+    def is_binary(self) -> bool:
+        """Whether each y is at an end of its range, so that single rows show little."""
+        y = self.points.y
+        return bool(y.size and np.isin(y, self.result.settings.loss.support).all())
+
     def drawn(
         self,
         positions: Array,
@@ -70,7 +80,7 @@ class Subject(NamedTuple):
     ) -> Drawn:
         """Return its arrays, with NaN past its span and up to ``most`` thresholds."""
         result = self.result
-        x, covariates, y, _ = self.points
+        x, covariates, y, weights = self.points
         low, high = self.span
         effects = result.reported()[result.central_level, result.layout.places.effects]
         inside = (low <= positions) & (positions <= high)
@@ -84,8 +94,26 @@ class Subject(NamedTuple):
         marks = np.full((result.n_levels, most, 3), np.nan)
         for (level, k), place in np.ndenumerate(result.solution.thresholds):
             marks[level, k] = place, sets[level][k][0, 0], sets[level][k][-1, 1]
-        adjusted = y - effects @ covariates + effects @ reference
-        return Drawn(x, adjusted, curves, bands, marks[..., 0], marks[..., 1:])
+        shifts = effects @ reference - effects @ covariates
+        eta = result.curves(x, covariates)[result.central_level]
+        adjusted = result.settings.loss.adjusted(y, eta, shifts)
+        if self.is_binary:
+            x, adjusted, weights = in_bins(x, adjusted, weights)
+        weights = weigh(np.ones(x.size), weights)
+        return Drawn(x, adjusted, weights, curves, bands, marks[..., 0], marks[..., 1:])
+
+
+def in_bins(x: Array, y: Array, weights: Array | None) -> tuple[Array, Array, Array]:
+    """Return the means of x and y, and the weight, in bins of equally many rows."""
+    weights = weigh(np.ones(x.size), weights)
+    values, bins = np.unique(x, return_inverse=True)
+    if values.size > _MOST_BINS:
+        count = int(np.clip(np.sqrt(x.size), 1, _MOST_BINS))
+        cuts = np.quantile(x, np.arange(1, count) / count)
+        bins = np.unique(cuts.searchsorted(x), return_inverse=True)[1]
+    totals = np.bincount(bins, weights)
+    means = (np.bincount(bins, weights * each) / totals for each in (x, y))
+    return next(means), next(means), totals
 
 
 def _check_rows(X: Any, y: Any, sample_weight: Any) -> None:

@@ -22,7 +22,12 @@ _BAND_REACH = 0.15
 
 
 def draw_points(
-    ax: Any, x: Array, y: Array, weights: Array | None, colours: Any = None
+    ax: Any,
+    x: Array,
+    y: Array,
+    weights: Array | None,
+    colours: Any = None,
+    label: str | None = None,
 ) -> list[Any]:
     """Draw the data, and return the keys that the legend needs for them."""
     if x.size > _MOST_DOTS:
@@ -38,11 +43,16 @@ def draw_points(
         size if weights is None else size * (weights / weights.mean()).clip(0.08, 25)
     )
     ax.scatter(x, y, s=areas, lw=0, rasterized=True, **style)
-    if not uneven:
+    if not (uneven or label):
         return []
     return [
         ax.scatter(
-            [], [], s=2 * size, color="0.6", lw=0, label="rows, with areas\nby weight"
+            [],
+            [],
+            s=2 * size,
+            color="0.6",
+            lw=0,
+            label=label or "rows, with areas\nby weight",
         )
     ]
 

@@ -34,6 +34,7 @@ class ResidualDisplay:
     Attributes
     ----------
     x, residuals : ndarray of shape (n_samples,)
+        Under a ``family``, y - mu over the root of the variance function.
     positions, local, errors : ndarray of shape (n_positions,)
         The expectile of the nearest rows' residuals, and its standard error if they
         were independent. For a percentile curve it is their percentile.
@@ -57,6 +58,7 @@ class ResidualDisplay:
     dates: bool = False
     zone: tzinfo | None = None
     name: str | None = None
+    kind: str = "residual"
 
     @classmethod
     def from_estimator(
@@ -92,7 +94,8 @@ class ResidualDisplay:
         level = canvas.chosen_level(result, tau, percentile)
         settings = result.settings
         x, z, response, weights = points_of(estimator, result, X, y, sample_weight)
-        residuals = response - result.predict(x, z)[level]
+        residuals, _, variances = settings.loss.at(response, result.curves(x, z)[level])
+        residuals = residuals / np.sqrt(variances)
         own = settings.taus[level]
         share = settings.shares[level : level + 1]
         frequency = estimator.weight_type == "frequency"
@@ -122,6 +125,7 @@ class ResidualDisplay:
             dates=features.axis.dates,
             zone=features.axis.tzinfo,
             name=name,
+            kind="Pearson residual" if settings.loss.link_name else "residual",
         ).plot(ax, **kwargs)
 
     def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
@@ -147,7 +151,7 @@ class ResidualDisplay:
                 ax.axvline(threshold, color=colour, lw=0.8, ls=":", label="threshold")
             )
         ax.set_xlabel(self.x_name, **canvas.AS_TYPED)
-        ax.set_ylabel(f"residual of {self.y_name}", **canvas.AS_TYPED)
+        ax.set_ylabel(f"{self.kind} of {self.y_name}", **canvas.AS_TYPED)
         canvas.legend(ax, [self.line_], keys)
         if axes.size > 1:
             self._draw_autocorrelations(axes[1], colour)

@@ -132,10 +132,11 @@ def _predictors(sample: Sample) -> tuple[Array, Array]:
     """Return the centred predictors of log v, and the precisions of their priors."""
     x = _standardised(sample.x, sample.repeats)
     x = _standardised(np.arcsinh(x / _LINEAR_SDS), sample.repeats)
-    if sample.weights is None or sample.frequency:
+    if sample.weights is None or sample.weights is sample.repeats:
         return x[None], np.array([_TREND_SD**-2])
-    logs = np.log(sample.weights)
-    return np.array([x, logs - logs.mean()]), np.array([_TREND_SD, _WEIGHT_SD]) ** -2.0
+    logs = np.log(_per_observation(sample, sample.weights))
+    logs -= np.average(logs, weights=sample.repeats)
+    return np.array([x, logs]), np.array([_TREND_SD, _WEIGHT_SD]) ** -2.0
 
 
 def _gamma_regression(

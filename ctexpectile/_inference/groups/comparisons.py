@@ -20,6 +20,7 @@ from ctexpectile._inference.profile.confidence_sets import confidence_set
 from ctexpectile._inference.profile.envelope import envelope
 from ctexpectile._inference.profile.intervals import profile_intervals
 from ctexpectile._inference.sandwich import sandwich_with_split_ties
+from ctexpectile._inference.working import working
 from ctexpectile._result import Result, refitted
 from ctexpectile._typing import Array
 
@@ -63,7 +64,7 @@ def equal_thresholds(results: list[Result]) -> float:
     for group, result in enumerate(results):
         estimate = sandwich_with_split_ties(result)[0]
         sets = [confidence_set(result, 0, index, 0.95) for index in estimated]
-        floor = result.rows().rounding ** 2
+        floor = working(result).rows().rounding ** 2
         scales[group] = max(sum(found.scale for found in sets) / count, floor, 1e-280)
         dof[group] = min(estimate.dof, estimate.step_dof.min())
     if not np.isfinite(scales).all() or dof.min() <= 0:
@@ -118,7 +119,7 @@ def _slopes(result: Result) -> _Slopes | None:
         costs, shifts = np.zeros(1), np.zeros((1, len(rows)))
         covariances = (rows @ spread.covariance @ rows.T)[None]
     estimates = result.reported()[0, places]
-    least = (result.rows().rounding / np.ptp(result.rows().x)) ** 2
+    least = (working(result).rows().rounding / np.ptp(result.rows().x)) ** 2
     precisions = np.linalg.pinv(covariances + least * np.eye(len(rows)), hermitian=True)
     dof = min(estimate.dof, spread.dof(rows).min())
     return _Slopes(costs, estimates + shifts, precisions, dof)

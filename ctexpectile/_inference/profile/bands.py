@@ -90,7 +90,7 @@ def confidence_bands(
                     # Its lattice of thresholds differs, and could miss an extreme.
                     edges = _outer(edges, band.edges(*at, joint))
                 bands[level, rows] = edges
-    return bands
+    return result.settings.loss.inverse(bands)
 
 
 @dataclass(frozen=True)

@@ -27,16 +27,26 @@ def bounded_ranges(
     signs = np.append(-1.0, np.ones(bounds.shape[1]))
     floors = _NEGLIGIBLE * covariances.diagonal(axis1=1, axis2=2)
     mirrored = (centres * signs, covariances * np.outer(signs, signs))
+    tried = np.full((len(centres), bounds.shape[1]), np.nan)
     return (
-        -_greatest(*mirrored, squared_radii, floors, bounds),
-        _greatest(centres, covariances, squared_radii, floors, bounds),
+        -_greatest(*mirrored, squared_radii, floors, bounds, tried.copy()),
+        _greatest(centres, covariances, squared_radii, floors, bounds, tried),
     )
 
 
 def _greatest(
-    centres: Array, covariances: Array, squares: Array, floors: Array, bounds: Array
+    centres: Array,
+    covariances: Array,
+    squares: Array,
+    floors: Array,
+    bounds: Array,
+    tried: Array,
 ) -> Array:
-    """Return the greatest c within the bounds, by recursion on the active set."""
+    """Return the greatest c within the bounds, by recursion on the active set.
+
+    ``tried`` holds any bound of each slope that an earlier branch made active. No later
+    branch need do so again, in another order.
+    """
     variances = covariances.diagonal(axis1=1, axis2=2)
     varies = variances > floors
     lengths = np.sqrt(squares / np.where(varies[:, 0], variances[:, 0], np.inf))
@@ -45,19 +55,23 @@ def _greatest(
     outside = (nearest - points[:, 1:]) ** 2 > floors[:, 1:]
     greatest = np.where(outside.any(axis=1), -np.inf, points[:, 0])
     for j in 1 + np.flatnonzero(outside.any(axis=0)):
-        rows = np.flatnonzero(outside[:, j - 1] & varies[:, j])
+        is_new = nearest[:, j - 1] != tried[:, j - 1]
+        rows = np.flatnonzero(outside[:, j - 1] & varies[:, j] & is_new)
         gaps = nearest[rows, j - 1] - centres[rows, j]
         left = squares[rows] - gaps**2 / variances[rows, j]
         rows = rows[left >= 0]
         gaps = gaps[left >= 0]
         left = left[left >= 0]
+        if not rows.size:
+            continue
         column = covariances[rows, j]
         regression = column / column[:, j, None]
         conditional = centres[rows] + regression * gaps[:, None]
         conditional[:, j] = nearest[rows, j - 1]
         rest = covariances[rows] - regression[:, :, None] * column[:, None, :]
         rest[:, j] = rest[:, :, j] = 0.0
-        found = _greatest(conditional, rest, left, floors[rows], bounds)
+        found = _greatest(conditional, rest, left, floors[rows], bounds, tried[rows])
+        tried[rows, j - 1] = nearest[rows, j - 1]
         greatest[rows] = np.maximum(greatest[rows], found)
     return greatest
 

@@ -26,6 +26,7 @@ from ctexpectile._inference.sandwich import (
     ScoreVariance,
     sandwich_with_split_ties,
 )
+from ctexpectile._inference.working import diverging, working
 from ctexpectile._progress import each_of
 from ctexpectile._result import Result, SharedThresholdFit, fit_of_level, once
 from ctexpectile._solver.binning import binned
@@ -94,7 +95,7 @@ def profile_losses(
         starts = [fit.thresholds]
         if result.layout.n_steps > 2:
             search = search.within(search.region.without_grid())
-            ceiling = fit.loss * (1 + _RIVAL_MARGIN / sample.n_observations)
+            ceiling = near.loss + fit.loss * _RIVAL_MARGIN / sample.n_observations
             proposed = rival_starts(search, near, ceiling, N_RIVALS_FOR_PROFILE)
             starts += rival_minima(search, near, proposed, ceiling)
 
@@ -178,6 +179,7 @@ def _own_set(
         index,
         confidence,
         on_bins=_binned(result, level),
+        analysed=_unconstrained(working(result), level),
     )
 
 
@@ -195,7 +197,7 @@ def set_around(
     """Return the set for one of a fit's estimated thresholds.
 
     ``on_bins`` is its ``binned`` loss, if the caller already has that. ``analysed`` is
-    the same curve on the rows that the variances come from, if those are only some.
+    the same curve on the rows that the variances come from, under the squared loss.
     """
     levels, problem, fit = shared
     profile = profile_loss(problem, region)
@@ -211,7 +213,11 @@ def set_around(
 
     change = np.zeros((1, size))
     change[0, :n_coef] = problem.shape.change_rows(count, n_coef)[index]
-    if any(variances[level].is_unknown(change)[0] for level in levels):
+    is_unknown = any(variances[level].is_unknown(change)[0] for level in levels)
+    if is_unknown and len(diverging(problem, fit)):
+        # The bend is infinite, but the other rows still show the dispersion.
+        return within(estimate.pooled_scales[levels[0]])
+    if is_unknown:
         return within(np.inf)
     # A step without a variance of its own starts from the pooled scale.
     step = np.eye(size)[n_coef + position, None]

@@ -48,6 +48,7 @@ from ctexpectile._inference.profile.quantities import (
 )
 from ctexpectile._inference.profile.window import Limits, Window
 from ctexpectile._inference.sandwich import sandwich_with_split_ties, score_variances
+from ctexpectile._inference.working import working
 from ctexpectile._result import Result, fit_of_level, once
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._typing import Array
@@ -276,7 +277,7 @@ def envelope(result: Result, level: int, least: float, most: float) -> Envelope 
 
     If ``most`` is 1, the fits are a coarse few beyond the sets at ``least``.
     """
-    levels, problem, fit = shared_fit = fit_of_level(result, level)
+    levels, problem, fit = fit_of_level(result, level)
     if level != levels[0]:
         return envelope(result, levels[0], least, most)
     if (
@@ -290,7 +291,10 @@ def envelope(result: Result, level: int, least: float, most: float) -> Envelope 
     sets = confidence_sets(result, level, most if most < 1 else least)
     pieces = [found.pieces.clip(region.low, region.high) for found in sets]
     tabulate = partial(
-        MoveTable, shared_fit, variances, estimated=result.layout.estimated
+        MoveTable,
+        fit_of_level(working(result), level),
+        variances,
+        estimated=result.layout.estimated,
     )
     scale = min(sets[k].scale for k in result.layout.estimated)
     limits = Limits(scale, estimate.step_dof[level].min(), least, most)

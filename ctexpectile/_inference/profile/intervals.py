@@ -9,6 +9,7 @@ from ctexpectile._inference.profile.envelope import (
 )
 from ctexpectile._inference.profile.quantities import Quantities, parameters
 from ctexpectile._inference.wald import wald_intervals, wald_pvalues
+from ctexpectile._inference.working import infinite_places
 from ctexpectile._progress import each_of
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
@@ -45,6 +46,7 @@ def profile_intervals(
         for index, place in enumerate(layout.places.thresholds):
             intervals[level, place] = uncertainty.hull(level, index, confidence)
     intervals[:, layout.aliased] = np.nan
+    intervals[:, infinite_places(result)] = -np.inf, np.inf
     return layout.clip(intervals)
 
 

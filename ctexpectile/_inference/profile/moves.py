@@ -270,7 +270,7 @@ class MoveTable:
         problem, fit = self._problem, self._fit
         x = problem.sample.x
         design = problem.design(fit.thresholds)
-        weights = problem.weights(fit.residuals)
+        weights = [each.weights for each in score_variances]
         static = design[self.static]
         spans = [Span(static, each) for each in weights]
         roots = [span.factor.transform for span in spans]

@@ -14,8 +14,9 @@ from typing import Generic, NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from ctexpectile._solver.problem import ProfilePoint
-from ctexpectile._solver.profile_loss import Point, ProfileLoss, SingleFit
+from ctexpectile._solver.problem import Fit, ProfilePoint
+from ctexpectile._solver.profile_loss import ConvexFit, Point, ProfileLoss, SingleFit
+from ctexpectile._solver.search.bisection import bisect
 from ctexpectile._solver.search.coordinate_descent import (
     coordinate_descent,
     newton_descent,
@@ -74,7 +75,7 @@ def sublevel_set(
     Any other estimated thresholds are refitted on ``binned``: see ``binning.py``.
     """
     count = fit.thresholds.size
-    if len(profile.region.estimated(count)) == 1:
+    if profile.is_squared and len(profile.region.estimated(count)) == 1:
         low, high = profile.feasible.feasible_range(count, index)
         knots = np.union1d(first_knots(profile, low, high), fit.thresholds[index])
         cells = Partition(profile, np.delete(fit.thresholds, index), knots)
@@ -195,7 +196,8 @@ class _Stepping(Generic[Point]):
     On binned rows the other thresholds follow by Newton steps. Coordinate descent,
     which is far dearer, checks only the set's ends and the steps just outside it. With
     two thresholds on rows that are not binned, bounds look for a hump inside the set,
-    and for a dip outside it.
+    and for a dip outside it. Under another loss, bounds do the latter for one
+    threshold.
     """
 
     def __init__(
@@ -217,6 +219,8 @@ class _Stepping(Generic[Point]):
             tol = _BINNING_ERROR / 10 * (cutoff / fit.loss - 1)
             self._search = replace(self._search, tol=max(tol, profile.tol))
             self._start = self._search.solve(fit.thresholds)
+        # A working loss differs from the true one by about a constant.
+        self._shift = fit.loss - self._start.loss
         self._range = profile.feasible.feasible_range(fit.thresholds.size, index)
         self._clearly_inside = cutoff - _CLEARANCE * (cutoff - fit.loss)
         self._far_outside = cutoff + (cutoff - fit.loss)
@@ -225,25 +229,29 @@ class _Stepping(Generic[Point]):
 
     def pieces(self) -> Array:
         search, fit = self._search, self._fit
-        has_pair = fit.thresholds.size == 2 and not self._is_binned
-        proven = search.with_pair_bounds(2) if has_pair else None
+        is_alone = len(search.region.estimated(fit.thresholds.size)) == 1
+        has_pair = (
+            fit.thresholds.size == 2 and search.is_squared and not self._is_binned
+        )
+        proven: ProfileLoss | None = search.with_pair_bounds(2) if has_pair else None
         if search.shape.segments(2).is_bounded:
             proven = None
-        starts = []
-        if proven is None:
-            starts = rival_starts(
-                search, self._start, self._cutoff, _MOST_RIVALS_LISTED
-            )
-        if fit.thresholds.size > 2:
+        if is_alone and isinstance(search, ConvexFit):
+            proven = search
+        starts, cutoff = [], self._cutoff - self._shift
+        if proven is None and not is_alone:
+            starts = rival_starts(search, self._start, cutoff, _MOST_RIVALS_LISTED)
+        if fit.thresholds.size > 2 or self._is_binned:
             first = starts[:N_RIVALS_FOR_PROFILE]
-            self._rivals = rival_minima(search, self._start, first, self._cutoff)
+            self._rivals = rival_minima(search, self._start, first, cutoff)
         self._step_from(_Tried(fit.thresholds, fit.loss))
         self._step_from_rivals(starts)
         pieces = self._crossings()
-        for _ in range(_MOST_REPAIRS if has_pair or self._is_binned else 0):
+        for _ in range(_MOST_REPAIRS):
+            found = []
             if self._is_binned:
                 found = [self._moves_outward(end) for end in pieces.ravel().tolist()]
-            else:
+            elif has_pair:
                 found = [self._finds_hump(low, high) for low, high in pieces]
             if not (any(found) or (proven and self._finds_dip(proven, pieces))):
                 break
@@ -260,7 +268,10 @@ class _Stepping(Generic[Point]):
         fit = self._profile.solve(found.thresholds, self._fit)
         allowance = self._cutoff - self._fit.loss
         harmless = _BINNING_ERROR * max(allowance, 10 * (fit.loss - self._cutoff))
-        if fit.loss > self._clearly_inside and abs(fit.loss - found.loss) > harmless:
+        if (
+            fit.loss > self._clearly_inside
+            and abs(fit.loss - found.loss - self._shift) > harmless
+        ):
             free = self._profile.region.is_estimated(fit.thresholds.size)
             free[self._index] = False
             fit = newton_descent(self._profile, fit, free)
@@ -311,7 +322,7 @@ class _Stepping(Generic[Point]):
         search = self._search
         for start in islice(filterfalse(self._is_within, starts), N_RIVALS):
             rival = newton_descent(search, search.solve(start, self._start))
-            if self._cutoff < rival.loss < self._far_outside:
+            if self._cutoff < rival.loss + self._shift < self._far_outside:
                 rival = coordinate_descent(search, rival)
             tried = self._exact(rival)
             if tried.loss <= self._cutoff:
@@ -348,13 +359,17 @@ class _Stepping(Generic[Point]):
         if gain < 2 * _BINNED_PRECISION * allowance:
             return False
         # The places just outside were refitted from the poorer thresholds.
+        ceiling = self._cutoff + 2 * gain
+        if gain > _BINNING_ERROR * allowance:
+            ceiling = np.inf
+            self._rivals.append(tried.thresholds)
         self._tried = {
             place: each
             for place, each in self._tried.items()
-            if not self._cutoff < each.loss < self._cutoff + 2 * gain
+            if not self._cutoff < each.loss < ceiling
         }
         places = list(self._tried)
-        if gain > _BINNING_ERROR * allowance or end in (min(places), max(places)):
+        if ceiling == np.inf or end in (min(places), max(places)):
             self._step_from(tried)
         return True
 
@@ -395,19 +410,27 @@ class _Stepping(Generic[Point]):
             upper[feasible[:-1]] = bounds.curve(fit, "upper").in_cells
         return upper
 
-    def _finds_dip(self, proven: SingleFit, pieces: Array) -> bool:
+    def _finds_dip(self, proven: ProfileLoss, pieces: Array) -> bool:
         """Search all that lies between the pieces for a fit below the cutoff."""
         margins = _END_MARGIN * np.ptp(pieces, axis=1, keepdims=True) * [-1, 1]
         posts = [self._range[0], *(pieces + margins).ravel(), self._range[1]]
+        dips = [
+            self._dip(proven, low, high)
+            for low, high in np.reshape(posts, (-1, 2)).tolist()
+            if low < high
+        ]
+        for dip in filter(None, dips):
+            self._step_from(_Tried(dip.thresholds, dip.loss))
+        return any(dips)
+
+    def _dip(self, proven: ProfileLoss, low: float, high: float) -> Fit | None:
         (guide,) = self._search.parts(self._start)
-        found = False
-        for low, high in np.reshape(posts, (-1, 2)).tolist():
-            if low < high:
-                ranges = list(proven.region.ranges or [(-np.inf, np.inf)] * 2)
-                ranges[self._index] = (low, high)
-                between = proven.within(replace(proven.region, ranges=tuple(ranges)))
-                dip = pair_below(between, guide, self._cutoff)
-                if dip is not None:
-                    self._step_from(_Tried(dip.thresholds, dip.loss))
-                    found = True
-        return found
+        if isinstance(proven, ConvexFit):
+            others = np.delete(guide.thresholds, self._index)
+            dip = bisect(proven, others, low, high, guide, self._cutoff).fit
+            return None if dip is guide else dip
+        assert isinstance(proven, SingleFit)
+        ranges = list(proven.region.ranges or [(-np.inf, np.inf)] * 2)
+        ranges[self._index] = (low, high)
+        between = proven.within(replace(proven.region, ranges=tuple(ranges)))
+        return pair_below(between, guide, self._cutoff)

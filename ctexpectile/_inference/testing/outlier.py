@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from ctexpectile._inference.dependence.interface import LEVERAGE_TOLERANCE
+from ctexpectile._inference.working import working, working_rows
 from ctexpectile._result import Result, fit_of_level
 from ctexpectile._solver.linalg import Span
 
@@ -24,7 +25,8 @@ def outlying_row(null: Result, share_removed: float) -> int | None:
 
     ``share_removed`` is the share of the null model's loss that the best bend removes.
     """
-    _, problem, fit = fit_of_level(null, null.central_level)
+    kept = working_rows(*fit_of_level(null, null.central_level)[1:])
+    _, problem, fit = fit_of_level(working(null), null.central_level)
     sample, steps = problem.sample, fit.thresholds[null.layout.estimated]
     if null.perfect_levels.any():
         return None
@@ -40,4 +42,6 @@ def outlying_row(null: Result, share_removed: float) -> int | None:
         return None
     studentised = np.sqrt(dof * drops[row] / max(total - drops[row], 1e-12 * total))
     pvalue = 2 * sample.n_observations * stdtr(dof, -studentised)
-    return row if pvalue < _SIGNIFICANCE else None
+    if pvalue >= _SIGNIFICANCE:
+        return None
+    return row if kept is None else int(kept[row])

@@ -8,6 +8,7 @@ from ctexpectile._inference.sandwich import score_variances
 from ctexpectile._inference.testing import cusum, sup_f
 from ctexpectile._inference.testing.gaussian import Drawing
 from ctexpectile._inference.testing.null import Draws, default_candidates, null_scores
+from ctexpectile._inference.working import working
 from ctexpectile._parallel import one_blas_thread
 from ctexpectile._result import Result
 from ctexpectile._solver.region import Region
@@ -62,7 +63,7 @@ def run_test(
             fewest = _FEWEST_CANDIDATES[method]
             candidates = default_candidates(null.rows(), region, null.n_levels, fewest)
         scores = null_scores(
-            null, candidates, cov_type, given, of_scores=method == "lr"
+            working(null), candidates, cov_type, given, of_scores=method == "lr"
         )
         process = test.process(scores)
         peaks = candidates[abs(process).argmax(axis=1)[process.any(axis=1)]]

@@ -25,7 +25,7 @@ _MOST_SHARING = 8
 _PARTS_OF_A_GAP = 8
 # A search may make so many solves for each of `max_iter`. Easy data need a handful, and
 # extreme levels without a bend need hundreds.
-_SOLVES_PER_ITERATION = 30
+SOLVES_PER_ITERATION = 30
 
 
 def first_knots(profile: ProfileLoss, low: float, high: float) -> Array:
@@ -91,7 +91,7 @@ class Partition(Generic[Point]):
     @property
     def is_exhausted(self) -> bool:
         """Whether the work has reached its cap."""
-        return self.work >= _SOLVES_PER_ITERATION * self.profile.max_iter
+        return self.work >= SOLVES_PER_ITERATION * self.profile.max_iter
 
     def lower_bound(self, fit: Point | None) -> Curve:
         """Return the lower bound that touches this fit, which is 0 if none is known."""

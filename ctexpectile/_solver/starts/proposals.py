@@ -54,7 +54,8 @@ def rival_starts(
     # misjudge. So the margin widens, and equal weights get a say too.
     margin = _WEIGHTS_MARGIN * np.sqrt(profile.asymmetry) / values.size
     table = _table(profile, candidates, fit, len(choice))
-    found = table.rivals(choice, loss * (1 + margin + _COARSENESS_MARGIN), most)
+    shift = profile.least_squares_loss(fit) - fit.loss
+    found = table.rivals(choice, loss * (1 + margin + _COARSENESS_MARGIN) + shift, most)
     if profile.asymmetry > 1 and margin > 0.5:
         table = _table(profile, candidates, None, len(choice))
         found += table.rivals(choice, np.inf, most)

@@ -1,0 +1,51 @@
+"""The other losses: beside R's tools, and up to a million rows."""
+
+from functools import partial
+
+import numpy as np
+
+from benchmarks.report import table
+from benchmarks.studies.families import draw
+from benchmarks.timing.measure import seconds, traced
+from benchmarks.timing.peers import in_r, segmented_version
+from ctexpectile import BentLineExpectileRegressor
+
+_HEADER = ["n", "ms", "bytes a row", "the peer's ms", "times faster"]
+_HEADER += ["samples where our loss is higher", "lower"]
+
+
+def beside(label: str, n: int, turns: list[tuple], peak: int) -> list[object]:
+    """Return a row, from each turn's seconds and loss, and any peer's."""
+    ours, loss, *peer = np.transpose(turns)
+    row = [label, f"{n:,}", f"{1000 * np.median(ours):,.0f}", f"{peak / n:,.0f}"]
+    if not peer:
+        return [*row, "", "", "", ""]
+    theirs, their_loss = peer
+    excess = loss / their_loss - 1
+    speeds = [f"{1000 * np.median(theirs):,.0f}", f"{np.median(theirs / ours):.1f}"]
+    counts = (excess > 1e-9).sum(), (excess < -1e-9).sum()
+    return [*row, *speeds, *(f"{each} of {len(turns)}" for each in counts)]
+
+
+def sizes(full: bool) -> list[tuple[int, int, bool]]:
+    """Return each number of rows, its turns, and whether R takes part."""
+    has_r = segmented_version() is not None
+    planned = [(200, 15), (2000, 7), (20_000, 3), (200_000, 1), (10**6, 1)]
+    return [(n, k, has_r and n <= 20_000) for n, k in planned[: 5 if full else 1]]
+
+
+def links(full: bool) -> str:
+    rows = []
+    for name in ("events", "outcomes"):
+        for n, n_turns, with_r in sizes(full):
+            turns = []
+            for seed in range(n_turns):
+                family, X, y, _, _ = draw(np.random.default_rng(seed), name, n, 0.5, 1)
+                model = BentLineExpectileRegressor(family=family, trim=0)
+                fit = partial(model.fit, X, y)
+                ours = seconds(fit, 1), 2 * n * model.loss_
+                turns.append(
+                    (*ours, *(in_r("segmented_glm", X, y, family) if with_r else ()))
+                )
+            rows.append(beside(family, n, turns, traced(fit)[1]))
+    return table(["family", *_HEADER], rows)

@@ -1,0 +1,60 @@
+"""What a link adds to a report: its facts, infinite estimates, and ratios."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ctexpectile._inference.goodness import dispersion
+from ctexpectile._inference.working import infinite_places
+from ctexpectile._input.categories import listed
+from ctexpectile._report.rounding import number
+from ctexpectile._result import Result
+from ctexpectile._solver.losses import Loss
+
+
+def on_link_scale(loss: Loss, name: str) -> str:
+    """Name y as the curve describes it."""
+    return f"{loss.link_name}({name})" if loss.link_name else name
+
+
+def family_facts(result: Result) -> Iterator[str]:
+    loss = result.settings.loss
+    if loss.link_name:
+        yield (
+            f"Family: {loss.family}. The bent line is the {loss.link_name} of the "
+            f"{'mean' if result.settings.taus == (0.5,) else 'expectile'}."
+        )
+
+
+def deviance_facts(result: Result) -> Iterator[str]:
+    if not np.isnan(found := dispersion(result)):
+        deviance = 2 * result.mean_losses[0] * result.given_weight
+        yield f"Deviance: {number(deviance)}. Pearson's dispersion: {number(found, 3)}."
+
+
+def about_infinite(result: Result) -> Iterator[str]:
+    """Yield a message if the loss has no finite minimum."""
+    places = infinite_places(result)
+    if not places:
+        return
+    y_name, of = result.features.y_name, result.layout.places
+    named = [k for k in places if k in (*of.slopes, *of.effects)] or places
+    is_slope = any(k in of.slopes for k in places)
+    cause = f"{y_name} is nothing but zeros in a "
+    cause += "segment" if is_slope else "category, or beyond some value of a covariate"
+    if result.settings.loss.family == "binomial":
+        cause = (
+            f"There is separation: in a {'segment' if is_slope else 'group of rows'}, "
+            f"{y_name} is all 0 or all 1, or the curve parts the two exactly"
+        )
+    remedy = "Merge or drop those rows' category, or drop that covariate."
+    if is_slope:
+        remedy = (
+            "To keep it finite, give slope_bounds, or keep the threshold among the "
+            "other rows with threshold_range."
+        )
+    yield (
+        f"{cause}. So there is no finite estimate of "
+        f"{listed([result.names[k] for k in named])}, and the attributes only say "
+        f"where the solver stopped. Predictions are still valid. {remedy}"
+    )

@@ -1,0 +1,75 @@
+"""Slopes and effects on a logarithmic scale, as ratios and percent changes."""
+
+from typing import Any
+
+import numpy as np
+
+from ctexpectile._input.parameters import check_option
+from ctexpectile._report.document import Table
+from ctexpectile._report.estimates import Row, in_printed_order
+from ctexpectile._report.rounding import rounded, uncertainty
+from ctexpectile._result import Result
+from ctexpectile._typing import Array
+
+_KINDS = ("slope", "effect")
+_NAMES = {"poisson": "rate ratio", "binomial": "odds ratio"}
+_COLUMNS = [
+    f"{name}{end}"
+    for name in ("ratio", "percent_change")
+    for end in ("", "_lower", "_upper")
+]
+
+
+def is_wanted(exponentiate: Any, result: Result) -> bool:
+    """Check ``exponentiate``, whose ``None`` is true under a link."""
+    chosen = check_option(exponentiate, "exponentiate", None, False, True)
+    return bool(result.settings.loss.link_name if chosen is None else chosen)
+
+
+def _ratios(row: Row) -> Array:
+    """Return exp(b) with its interval, and then 100 (exp(b) - 1) with its own."""
+    with np.errstate(over="ignore"):
+        logs = row.numbers[[0, 2, 3]]
+        return np.array([np.exp(logs), 100 * np.expm1(logs)])
+
+
+def with_ratios(
+    records: list[dict[str, Any]], levels: list[list[Row]]
+) -> list[dict[str, Any]]:
+    """Add the unrounded ratios to the records of these rows."""
+    rows = [row for of_level in levels for row in of_level]
+    ratios = [_ratios(x).ravel() if x.kind in _KINDS else [np.nan] * 6 for x in rows]
+    return [
+        record | dict(zip(_COLUMNS, values, strict=True))
+        for record, values in zip(records, ratios, strict=True)
+    ]
+
+
+def _cell(values: Array, digits: int | None) -> str:
+    estimate, low, high = values.tolist()
+    unit = uncertainty(estimate, np.nan, low, high)
+    if (
+        np.isfinite(high) and 0 < 20 * low < high
+    ):  # One unit would round the low end away.
+        unit, digits = 0.0, digits or 2
+    texts = [rounded(each, unit, digits) for each in (estimate, low, high)]
+    return texts[0] if low == high else "{} ({} to {})".format(*texts)
+
+
+def ratio_table(
+    result: Result, labelled: dict[str, list[Row]], share: str, digits: int | None
+) -> Table:
+    """Return the ratios of one model, or of several under their labels."""
+    lines = [
+        [
+            row.name if len(labelled) == 1 else f"{label}, {row.name}",
+            *(_cell(values, digits) for values in _ratios(row)),
+            "",
+        ]
+        for label, rows in labelled.items()
+        for row in in_printed_order(rows)
+        if row.kind in _KINDS and row.note != "aliased" and np.isfinite(row.numbers[0])
+    ]
+    name = _NAMES.get(result.settings.loss.family, "ratio")
+    header = [f"{name} ({share} interval)", f"percent change ({share} interval)"]
+    return Table("for each unit", header, lines)

@@ -1,0 +1,94 @@
+"""Branch and bound for one threshold under any convex loss, one cell at a time.
+
+Each cell's bound is a fit of its own (see ``convex.py``). A cell whose bound is below
+the best loss is split at its middle row, and one with no row inside is solved.
+"""
+
+from heapq import heappop, heappush
+from typing import NamedTuple
+
+import numpy as np
+
+from ctexpectile._solver.bounds.scan import Scan
+from ctexpectile._solver.convex import Cell
+from ctexpectile._solver.problem import Fit, first_least
+from ctexpectile._solver.profile_loss import ConvexFit
+from ctexpectile._solver.sample import between
+from ctexpectile._solver.search.partition import SOLVES_PER_ITERATION, first_knots
+from ctexpectile._typing import Array
+
+# Rounds of the guess. Each costs a fit and a scan, and a better guess saves many
+# bounds.
+_N_GUESSES = 3
+
+
+class Bisected(NamedTuple):
+    fit: Fit
+    lowest: float  # no threshold in the range has a lower loss
+    finished: bool
+
+
+def bisect(
+    profile: ConvexFit,
+    others: Array,
+    low: float,
+    high: float,
+    best: Fit,
+    ceiling: float = np.inf,
+) -> Bisected:
+    """Return a fit in the range that beats ``best``, or else that one.
+
+    With a finite ``ceiling``, return the first that is below it, and take ``best`` only
+    as a warm start.
+    """
+    problem, index = profile.problem, int(others.searchsorted(low))
+    cells = [(0.0, Cell(low, high, direction)) for direction in (-1, 1) if low < high]
+    lowest, converged = np.inf, best.converged
+    for _ in range(2 * SOLVES_PER_ITERATION * profile.max_iter):
+        if not cells or profile.is_perfect(best):
+            return Bisected(best, min(lowest, best.loss), converged)
+        estimate, cell = heappop(cells)
+        target = ceiling if ceiling < np.inf else best.loss * (1 - profile.tol)
+        inside = between(profile.x, cell.low, cell.high)
+        holds_best = (
+            cell.low <= best.thresholds[index] <= cell.high
+            and problem.slope_changes(best)[0, index] * cell.direction > 0
+        )
+        if not (inside.size and holds_best):  # Otherwise no bound could close it.
+            found = problem.bound(others, cell, best, target if inside.size else 0.0)
+            estimate = found.loss
+            if found.converged and estimate >= target:
+                lowest = min(lowest, estimate)
+                continue
+        if inside.size:
+            middle = float(inside[inside.size // 2])
+            heappush(cells, (estimate, cell._replace(high=middle)))
+            heappush(cells, (estimate, cell._replace(low=middle)))
+            continue
+        fit = profile.solve(np.insert(others, index, found.place), best)
+        converged &= found.converged and fit.converged
+        if fit.loss < ceiling < np.inf:
+            return Bisected(fit, 0.0, converged)
+        best = fit if fit.beats(best) else best
+    return Bisected(best, 0.0, False)
+
+
+def first_guess(
+    profile: ConvexFit, others: Array, low: float, high: float, start: Fit | None
+) -> Fit:
+    """Return the fit where the working least squares is best, a few times over."""
+    knots, index = first_knots(profile, low, high), int(others.searchsorted(low))
+    best = None
+    for _ in range(_N_GUESSES):
+        working = profile.problem.working_problem(best or start)
+        guess = Scan(working, others, knots).curve(None, "guess")
+        places = np.append(knots, knots[:-1] + guess.offsets).clip(low, high)
+        place = places[first_least(guess.by_place(np.diff(knots)))]
+        if best is not None and place == best.thresholds[index]:
+            break
+        fit = profile.solve(np.insert(others, index, place), best or start)
+        if not fit.beats(best):
+            break
+        best = fit
+    assert best is not None
+    return best

@@ -1,0 +1,43 @@
+"""One threshold for a sum of losses without bounds. The search is local."""
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from ctexpectile._solver.profile_loss import Point, ProfileLoss
+from ctexpectile._solver.sample import between
+from ctexpectile._typing import Array
+
+# Places that are tried first, by rank in x. More see narrower minima, at a fit each.
+_N_PLACES = 30
+# Brent's method finds the minimum to this share of the way between its neighbours.
+_PRECISION = 1e-3
+
+
+def search_by_trials(
+    profile: ProfileLoss[Point],
+    others: Array,
+    low: float,
+    high: float,
+    incumbent: Point | None,
+) -> Point:
+    """Try places across the range, and refine the best by Brent's method."""
+    index = int(others.searchsorted(low))
+    values = np.concatenate([[low], between(profile.x, low, high), [high]])
+    places = np.unique(np.quantile(values, np.linspace(0, 1, _N_PLACES)))
+    best = latest = incumbent
+
+    def loss_at(place: float) -> float:
+        nonlocal best, latest
+        latest = profile.solve(np.insert(others, index, place), latest)
+        best = latest if latest.beats(best) else best
+        return latest.loss
+
+    least = int(np.argmin([loss_at(place) for place in places]))
+    left, right = places.take([least - 1, least + 1], mode="clip")
+    minimize_scalar(
+        lambda share: loss_at(left + share * (right - left)),
+        bounds=(0, 1),
+        options={"xatol": _PRECISION},
+    )
+    assert best is not None
+    return best
