@@ -150,3 +150,10 @@ def test_the_motorcycle_example(tmp_path):
     printed = run(tmp_path, ROOT / "docs/examples/motorcycle.py")
     assert "times: threshold 3" in printed
     assert "times: threshold 4" not in printed
+
+
+def test_the_events_example(tmp_path):
+    printed = run(tmp_path, ROOT / "docs/examples/events.py")
+    assert "Deviance: 43.796" in printed
+    assert re.search(r"year: threshold 3 +1997", printed)
+    assert re.search(r"AAPC from 1988 to 2008: -1\d", printed)
