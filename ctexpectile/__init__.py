@@ -4,6 +4,7 @@ from ctexpectile import datasets, exceptions, metrics
 from ctexpectile.grouped import GroupedBentLineRegressor
 from ctexpectile.multi_expectile import BentLineMultiExpectileRegressor
 from ctexpectile.percentile import BentLinePercentileRegressor
+from ctexpectile.quantile import BentLineQuantileRegressor
 from ctexpectile.regressor import BentLineExpectileRegressor
 from ctexpectile.threshold_test import ThresholdTest
 
@@ -13,6 +14,7 @@ __all__ = [
     "BentLineExpectileRegressor",
     "BentLineMultiExpectileRegressor",
     "BentLinePercentileRegressor",
+    "BentLineQuantileRegressor",
     "GroupedBentLineRegressor",
     "ThresholdTest",
     "datasets",

@@ -129,6 +129,17 @@ def stacked(parts: Sequence[Matrix]) -> Matrix:
     return with_dummies_of(parts[split[0]], dense, sum(map(len, parts[: split[0]])))
 
 
+def appended(matrix: Matrix, dense: Array) -> Matrix:
+    """Append rows of the data that have no dummy, given as their ``dense_part``."""
+    joined = np.concatenate([dense_part(matrix), dense], axis=1)
+    if not isinstance(matrix, SplitMatrix):
+        return joined
+    codes, values = (
+        np.pad(x, (0, dense.shape[1])) for x in (matrix.codes, matrix.values)
+    )
+    return replace(matrix, dense=joined, codes=codes, values=values)
+
+
 def shifted(matrix: Covariates, shifts: Array) -> Covariates:
     """Add a constant to each variable."""
     if isinstance(matrix, SplitMatrix) and not shifts[matrix.is_dummy].any():

@@ -15,6 +15,7 @@ from ctexpectile._solver.convex import ConvexProblem
 from ctexpectile._solver.levels.solution import Solution, fit_levels, keep_in_order
 from ctexpectile._solver.losses import SQUARED, Loss
 from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._solver.quantile import QuantileProblem
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
 from ctexpectile._solver.search.optimise import Search, optimise
@@ -55,13 +56,13 @@ class Settings:
     @property
     def index(self) -> tuple[str, tuple[float, ...]]:
         """What users know the levels by, and each one's value."""
-        return (
-            ("percentile", self.percentiles) if self.percentiles else ("tau", self.taus)
-        )
+        if self.percentiles:
+            return "percentile", self.percentiles
+        return ("tau" if self.kind == "expectile" else self.kind), self.taus
 
     @property
     def prefix(self) -> str:
-        return "percentile " if self.percentiles else "tau="
+        return "percentile " if self.percentiles else f"{self.index[0]}="
 
     def label(self, level: int) -> str:
         """Name a level in a sentence."""
@@ -71,7 +72,7 @@ class Settings:
 
     @property
     def kind(self) -> str:
-        return "percentile" if self.percentiles else "expectile"
+        return "percentile" if self.percentiles else self.loss.kind
 
     def title(self, level: int) -> str:
         """Name a level in a heading."""
@@ -85,8 +86,10 @@ class Settings:
         self, sample: Sample, shape: Shape, level_weights: Array | None = None
     ) -> Problem:
         shares = [1.0] * len(self.taus) if level_weights is None else level_weights
-        kind = Problem if sample.loss.is_squared else ConvexProblem
-        return kind(sample, self.taus, shape, self.tol, self.max_iter, tuple(shares))
+        given = (sample, self.taus, shape, self.tol, self.max_iter, tuple(shares))
+        if sample.loss.kind == "quantile":
+            return QuantileProblem(*given, is_even=self.cov_type == "classical")
+        return Problem(*given) if sample.loss.is_squared else ConvexProblem(*given)
 
     def solve(
         self,

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ctexpectile._base.regression import BentLineRegression
-from ctexpectile._input.families import read_family
+from ctexpectile._input.families import read_loss
 from ctexpectile._input.parameters import check_share
 from ctexpectile._result import Settings
 from ctexpectile._solver.losses import Loss
@@ -217,7 +217,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         return tags
 
     def _loss(self) -> Loss:
-        return read_family(self.family)
+        return read_loss(self.family)
 
     def _fit_settings(self) -> Settings:
         if isinstance(self.tau, list | tuple):

@@ -19,7 +19,7 @@ from ctexpectile._inference.testing.outlier import outlying_row
 from ctexpectile._inference.testing.run import run_test
 from ctexpectile._input import parameters as check
 from ctexpectile._input.containers import as_frame
-from ctexpectile._input.families import read_family, refuse_with
+from ctexpectile._input.families import read_loss, refuse_with
 from ctexpectile._input.search_range import read_grid
 from ctexpectile._input.table import as_matrix
 from ctexpectile._input.training import Table
@@ -69,6 +69,9 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         middle of x. ``"lr"`` is a sup-F test, of the likelihood-ratio type, with a wild
         bootstrap. It compares the loss that a bend removes with what is left. Use it
         for fewer than about 50 rows, or a bend near an end of x.
+    loss : {"expectile", "quantile"}, default="expectile"
+        With ``"quantile"``, ``tau`` is one quantile, and a row's score is
+        ``tau - (r < 0)``. It takes no ``family``, ``through`` or ``time``.
     n_thresholds : int, default=0
         The number of thresholds in the null model. The alternative has more.
     grid : int or array-like, default=None
@@ -146,6 +149,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         tau: Any = 0.5,
         *,
         method: str = "cusum",
+        loss: str = "expectile",
         family: str = "gaussian",
         threshold_feature: int | str = 0,
         categorical_features: Any = "from_dtype",
@@ -170,6 +174,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
     ) -> None:
         self.tau = tau
         self.method = method
+        self.loss = loss
         self.family = family
         self.threshold_feature = threshold_feature
         self.categorical_features = categorical_features
@@ -199,7 +204,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         return tags
 
     def _loss(self) -> Loss:
-        return read_family(self.family)
+        return read_loss(self.family, self.loss)
 
     def _fit(self, table: Table) -> Evidence:
         settings = self._settings(check.check_levels(self.tau, "tau"))

@@ -167,6 +167,9 @@ def test_options_combine_and_are_saved(family, options, metadata):
 @families
 def test_frequency_weights_are_repeated_rows(family):
     X, y, _ = events(family, 60)
+    with pytest.raises(ValueError, match="weight_type='sampling'"):
+        Regressor(family=family, weight_type="frequency").fit(X, y, np.full(60, 9))
+    y = y.round()
     counts = 1 + np.arange(60) % 3
     model = Regressor(0.7, family=family, weight_type="frequency")
     expected = model.fit(X.repeat(counts, axis=0), y.repeat(counts)).conf_int()
@@ -238,6 +241,14 @@ def test_a_search_over_tau_in_a_pipeline(family):
     assert list(search.fit(X, y).best_params_.values()) == [0.9]
 
 
+@quiet
+def test_a_far_x_does_not_stop_a_bound_short():
+    x = np.array([0, 1, 2, 3, 4, 5, 1000.0])
+    y = [153798, 126507, 103951, 85451, 25388, 7599, 1]
+    model = Regressor(family="poisson").fit(x[:, None], y)
+    assert model.loss_ <= model.profile(np.linspace(1, 5, 81)).min() < 170
+
+
 X30 = np.arange(30.0)[:, None]
 NOISY = np.random.default_rng(0).poisson(20, 30)
 
@@ -260,6 +271,8 @@ def test_an_infinite_slope_is_named_and_not_claimed(family, y, cause, infinite):
         slopes = table.loc[["x0: slope 1", "x0: slope 2"]]
         assert (1 + np.flatnonzero(np.isinf(slopes.estimate))).tolist() == infinite
     assert np.isinf(model.conf_int()[2]).all()
+    assert np.isnan(model.standard_errors()[-1])
+    assert np.isinf(model.average_slope(0, 29).estimate)
     low, high = model.conf_int()[-1]
     assert low <= model.threshold_ <= high
     BentLineDisplay.from_estimator(model)

@@ -1,12 +1,22 @@
 # Runs one peer for each line of input: its name, a file, its rows and columns, and an
 # argument. The columns are y and then x. Replies with the seconds and the summed loss.
 suppressMessages(library(segmented))
+suppressMessages(library(quantreg))
 
 peers <- list(
   segmented_glm = function(rows, family) {
     line <- eval(bquote(glm(y ~ x1, family = .(as.name(family)), data = rows)))
     fit <- segmented(line, seg.Z = ~x1)
     if (inherits(fit, "segmented")) deviance(fit) else NaN
+  },
+  rq_grid = function(rows, tau) {
+    tau <- as.numeric(tau)
+    x <- rows$x1
+    ends <- quantile(x, c(0.05, 0.95))
+    min(sapply(seq(ends[1], ends[2], length.out = 100), function(threshold) {
+      r <- rq.fit(cbind(1, x, pmax(x - threshold, 0)), rows$y, tau)$residuals
+      sum(r * (tau - (r < 0)))
+    }))
   }
 )
 

@@ -154,9 +154,12 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
         )
         check_point(shape, rows.y.values)
         loss = self._loss()
-        check_response(loss, rows.y.values, rows.y_name)
+        counted = frequency and rows.weights is not None
+        check_response(loss, rows.y.values, rows.y_name, counted)
         if shape.through is not None:
             refuse_with(loss, "through")
+        if rows.time is not None and not loss.link_name:
+            refuse_with(loss, "time")
         x, covariates, dummies = features.split(rows.columns)
         sample, centring = make_sample(
             x,

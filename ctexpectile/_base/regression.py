@@ -38,6 +38,7 @@ from ctexpectile._report.constraints import about_constraints
 from ctexpectile._report.document import Summary
 from ctexpectile._report.families import about_infinite
 from ctexpectile._report.percentiles import about_percentiles
+from ctexpectile._report.quantiles import about_quantile
 from ctexpectile._report.summary import summarise
 from ctexpectile._result import Result, Settings, remember, shared_threshold_fits
 from ctexpectile._saving.records import kept_without_rows
@@ -85,6 +86,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
             *cautions.about_thresholds(found),
             *about_constraints(found),
             *about_percentiles(found),
+            *about_quantile(found),
         )
         result = found
         if remarks or not keep_data:
@@ -303,7 +305,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         simultaneous: bool = False,
         random_state: Any = 0,
     ) -> Array:
-        """Return a confidence band for the expectile curve, not for new values of y.
+        """Return a confidence band for the curve, not for new values of y.
 
         If each cluster has a dummy, nothing shows how a cluster's level could vary. The
         band is then for the curve's shape, about each cluster's own mean.

@@ -15,6 +15,7 @@ from ctexpectile._inference.profile.envelope import Envelope, ThresholdUncertain
 from ctexpectile._inference.profile.intervals import profile_pvalues
 from ctexpectile._inference.profile.quantities import Quantities, segment_lines
 from ctexpectile._inference.sandwich import sandwich
+from ctexpectile._inference.working import as_infinite, infinite_places
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 
@@ -142,4 +143,6 @@ def average_slope(
     if result.perfect_levels[level] or not is_open:
         pvalue[0] = np.nan
     slopes = (estimate + np.append(0.0, margins)) / (stop - start)
+    if infinite_places(result) and np.isnan(margins).all():
+        slopes[0] = as_infinite(slopes[0])
     return np.append(slopes.clip(bounds.min(), bounds.max()), pvalue)

@@ -35,7 +35,11 @@ from ctexpectile._inference.dependence.interface import (
     combined_dof,
     correlations,
 )
-from ctexpectile._inference.working import diverging_directions, working
+from ctexpectile._inference.working import (
+    diverging_directions,
+    infinite_places,
+    working,
+)
 from ctexpectile._matrix import (
     Matrix,
     dense_part,
@@ -55,8 +59,6 @@ from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
-# A residual within so many times the rounding of y is taken for 0.
-_ROUNDINGS = 1000
 # The terms kept for Satterthwaite's sum of fourth powers, which the largest dominate.
 # More would cost time at every row of a band, and change only large degrees of freedom.
 _MOST_TERMS = 1000
@@ -203,7 +205,10 @@ def _analysis(result: Result, split_ties: bool) -> tuple[Sandwich, list[ScoreVar
         return estimate, variances
     directions, (own,) = unit_rows(directions * estimate.sizes), variances
     unknown = np.vstack([own.unknown, directions[:, : result.layout.n_coef]])
-    undefined = np.vstack([estimate.undefined, directions])
+    # Nor does an infinite bend have a curvature in its threshold.
+    layout, infinite = result.layout, infinite_places(result)
+    steps = [layout.places.changes[k] in infinite for k in layout.estimated]
+    undefined = np.vstack([estimate.undefined, directions, layout.step_rows[steps]])
     return replace(estimate, undefined=undefined), [replace(own, unknown=unknown)]
 
 
@@ -365,7 +370,7 @@ def _level(
     weights = problem.level(level).weights((residuals,))[0]
     if problem.taus[level] != 0.5 and cov_type in ("auto", "classical"):
         # A row that the fit passes through is on neither side, whatever its rounding.
-        is_exact = abs(residuals) <= _ROUNDINGS * problem.sample.rounding
+        is_exact = abs(residuals) <= problem.sample.least_residual
         given = problem.sample.row_weights
         weights[is_exact] = given[is_exact] * (weights.sum() / given.sum())
     steps = fit.thresholds[estimated]
@@ -386,6 +391,8 @@ def _level(
     if on_grid and n_steps and cov_type in ("auto", "classical"):
         noise = span.project_out(residuals)
     scores = dependence.scores(span, noise, cov_type, smooth)
+    if (known := problem.sample.known) is not None:
+        scores = replace(scores, dof=known.dof)
     from_basis = root.T
     changes = problem.slope_changes(fit)[level, estimated]
     if cov_type == "hc0" and n_steps and changes.all():

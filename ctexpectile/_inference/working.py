@@ -82,6 +82,11 @@ def infinite_places(result: Result) -> list[int]:
     return np.flatnonzero(involves(rows, unit_rows(directions * sizes))).tolist()
 
 
+def as_infinite(estimates: Array) -> Array:
+    """Return the limit that a solver was heading for, or NaN if it had not moved."""
+    return np.where(estimates == 0, np.nan, np.copysign(np.inf, estimates))
+
+
 def working_rows(problem: Problem, fit: Fit) -> Array | None:
     """Return the rows that the working problem keeps, if it leaves any out."""
     if problem.sample.time is not None or not len(diverging(problem, fit)):

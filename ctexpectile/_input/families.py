@@ -1,11 +1,11 @@
-"""``family``: the values of y that each takes, and the options that it does not."""
+"""The loss: the values of y that each takes, and the options that it does not."""
 
 from typing import Any
 
 import numpy as np
 
 from ctexpectile._input.parameters import check_option
-from ctexpectile._solver.losses import LOSSES, Loss
+from ctexpectile._solver.losses import CHECK, LOSSES, Loss
 from ctexpectile._typing import Array
 
 # What only the squared loss can do: the reason, and the nearest thing that works.
@@ -14,27 +14,38 @@ _SQUARED_ONLY = {
     "flat or slope_bounds for what is known of the slopes",
     "several levels": "each level would need its own weights in one joint test. Test "
     "one level at a time",
+    "time": "the models of a series' noise do not describe its signs. Pass stretches "
+    "of time, such as years, as clusters, or use the expectile loss",
     "shared_thresholds=True": "no proof covers a sum of such losses. Fit the groups "
     "apart and use test_equal_thresholds(), or fit one model with the group as a "
     "category",
 }
 
 
-def read_family(family: Any) -> Loss:
-    return LOSSES[check_option(family, "family", "gaussian", "poisson", "binomial")]
+def read_loss(family: Any, loss: Any = "expectile") -> Loss:
+    family = check_option(family, "family", "gaussian", "poisson", "binomial")
+    if check_option(loss, "loss", "expectile", "quantile") == "expectile":
+        return LOSSES[family]
+    if family != "gaussian":
+        raise ValueError(
+            f"family={family!r} cannot be combined with the quantile loss, which needs "
+            "no link: a quantile of log y is the log of y's. Use family='gaussian', "
+            "and transform y."
+        )
+    return CHECK
 
 
 def refuse_with(loss: Loss, option: str) -> None:
     """Refuse an option unless the loss is the squared one."""
     if not loss.is_squared:
+        name = f"family={loss.family!r}" if loss.link_name else "the quantile loss"
         raise ValueError(
-            f"{option} cannot be combined with family={loss.family!r}: "
-            f"{_SQUARED_ONLY[option]}."
+            f"{option} cannot be combined with {name}: {_SQUARED_ONLY[option]}."
         )
 
 
-def check_response(loss: Loss, y: Array, name: str) -> None:
-    """Refuse a y that the family cannot describe."""
+def check_response(loss: Loss, y: Array, name: str, counted: bool) -> None:
+    """Refuse a y that the family cannot describe, or whose rows are ``counted``."""
     if not loss.link_name:
         return
     (low, high), least, greatest = loss.support, y.min(), y.max()
@@ -49,6 +60,12 @@ def check_response(loss: Loss, y: Array, name: str) -> None:
             f"{least:g} to {greatest:g}. For k successes in n trials, pass k / n with "
             "sample_weight=n. Divide percentages by 100, and code two classes as 0 "
             "and 1."
+        )
+    if counted and (y != y.round()).any():
+        raise ValueError(
+            f"weight_type='frequency' would take each value of {name} to have been "
+            "seen that many times, and the noise to be far too small. For trials or "
+            "exposures, use weight_type='sampling', the default."
         )
     if greatest == low or least == high:
         raise ValueError(

@@ -207,7 +207,9 @@ def about_order(result: Result) -> Iterator[str]:
 def about_few_rows(result: Result) -> Iterator[str]:
     """Yield a message if bands may be too narrow, and no other says so."""
     n_rows = result.rows().n_observations
-    central = all(abs(tau - 0.5) < 0.1 for tau in result.settings.taus)
+    central = result.settings.kind == "quantile" or all(
+        abs(tau - 0.5) < 0.1 for tau in result.settings.taus
+    )
     if (
         n_rows < FEWEST_ROWS
         and result.layout.n_steps
@@ -223,6 +225,8 @@ def about_few_rows(result: Result) -> Iterator[str]:
 
 def about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
     sample = result.rows()
+    if result.settings.kind == "quantile":  # `about_quantile` counts its rows.
+        return
     is_modelled = result.settings.cov_type in ("auto", "classical")
     is_modelled &= sample.is_independent and not result.settings.percentiles
     tail = _EXTREME_TAIL_IF_MODELLED if is_modelled else _EXTREME_TAIL
@@ -313,7 +317,7 @@ def warn_unless_converged(result: Result) -> None:
         f"The solver stopped at its cap, max_iter={result.settings.max_iter}, before "
         "it had finished."
     )
-    if not np.isnan(excess):
+    if excess < 1:
         message += f" The loss is within {excess:.2g} of the least."
     warn([f"{message} Raise max_iter."], ConvergenceWarning)
 

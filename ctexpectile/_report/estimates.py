@@ -17,7 +17,7 @@ from ctexpectile._inference.profile.intervals import (
 )
 from ctexpectile._inference.sandwich import sandwich
 from ctexpectile._inference.wald import standard_errors, wald_intervals
-from ctexpectile._inference.working import infinite_places
+from ctexpectile._inference.working import as_infinite, infinite_places
 from ctexpectile._input.dates import Axis
 from ctexpectile._report import rounding
 from ctexpectile._report.families import on_link_scale
@@ -189,7 +189,7 @@ def _parameters(
 
     def row(kind: str, place: int, note: str = "") -> Row:
         if place in infinite:
-            numbers = np.append(np.copysign(np.inf, found[place, 0]), found[place, 1:])
+            numbers = np.append(as_infinite(found[place, 0]), found[place, 1:])
             return Row(kind, names[place], numbers, note=f"{_NO_INTERVAL}: not finite")
         return Row(kind, names[place], found[place], pvalues[place], note)
 

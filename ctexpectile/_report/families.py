@@ -56,5 +56,5 @@ def about_infinite(result: Result) -> Iterator[str]:
     yield (
         f"{cause}. So there is no finite estimate of "
         f"{listed([result.names[k] for k in named])}, and the attributes only say "
-        f"where the solver stopped. Predictions are still valid. {remedy}"
+        f"where the solver stopped. Predictions at the rows stand. {remedy}"
     )

@@ -183,7 +183,7 @@ def summarise_groups(
             for label in printed
             for k, rows in enumerate(parts[label][0])
         }
-        tables.append(ratio_table(first, labelled, percent(confidence), digits))
+        tables += ratio_table(first, labelled, percent(confidence), digits)
         records = with_ratios(records, [x for own, _ in parts.values() for x in own])
     remarks = [*grouping.remarks, *gathered(notes, len(results))]
     if analysis is not None:

@@ -12,6 +12,8 @@ from ctexpectile._result import Result
 from ctexpectile._typing import Array
 
 _KINDS = ("slope", "effect")
+# In an interval wider than this factor, one unit of rounding would not suit both ends.
+_WIDEST_FACTOR = 5
 _NAMES = {"poisson": "rate ratio", "binomial": "odds ratio"}
 _COLUMNS = [
     f"{name}{end}"
@@ -45,25 +47,26 @@ def with_ratios(
     ]
 
 
-def _cell(values: Array, digits: int | None) -> str:
-    estimate, low, high = values.tolist()
-    unit = uncertainty(estimate, np.nan, low, high)
-    if (
-        np.isfinite(high) and 0 < 20 * low < high
-    ):  # One unit would round the low end away.
-        unit, digits = 0.0, digits or 2
-    texts = [rounded(each, unit, digits) for each in (estimate, low, high)]
-    return texts[0] if low == high else "{} ({} to {})".format(*texts)
+def _cells(row: Row, digits: int | None) -> list[str]:
+    """Return the ratio and the percent change, each with its interval."""
+    if row.numbers[3] - row.numbers[2] > np.log(_WIDEST_FACTOR):
+        digits = digits or 2
+    cells = []
+    for estimate, low, high in _ratios(row).tolist():
+        unit = uncertainty(estimate, np.nan, low, high)
+        texts = [rounded(each, unit, digits) for each in (estimate, low, high)]
+        cells.append(texts[0] if low == high else "{} ({} to {})".format(*texts))
+    return cells
 
 
 def ratio_table(
     result: Result, labelled: dict[str, list[Row]], share: str, digits: int | None
-) -> Table:
-    """Return the ratios of one model, or of several under their labels."""
+) -> list[Table]:
+    """Return the ratios of one model, or of several under their labels, if any."""
     lines = [
         [
             row.name if len(labelled) == 1 else f"{label}, {row.name}",
-            *(_cell(values, digits) for values in _ratios(row)),
+            *_cells(row, digits),
             "",
         ]
         for label, rows in labelled.items()
@@ -72,4 +75,4 @@ def ratio_table(
     ]
     name = _NAMES.get(result.settings.loss.family, "ratio")
     header = [f"{name} ({share} interval)", f"percent change ({share} interval)"]
-    return Table("for each unit", header, lines)
+    return [Table("for each unit", header, lines)] if lines else []

@@ -217,16 +217,19 @@ def about_autocorrelation(found: Autocorrelation | None, fit: Result) -> Iterato
         )
     order = x_name if found.along_x else "the rows"
     sign = f"in the order of {order} ({found.correlation:.2f} between {kind})"
+    remedy = "pass time= to fit"
+    if fit.settings.kind == "quantile":
+        remedy = "pass stretches of time to fit as clusters"
     if found.along_x and not _is_a_time(fit):
         yield (
             "The curve's shape seems to misfit, as the residuals are correlated "
             f"{sign}. Look at ResidualDisplay, and try more thresholds or a transform "
-            f"of {x_name} or y. If the rows are a series, pass time= to fit."
+            f"of {x_name} or y. If the rows are a series, {remedy}."
         )
         return
     message = (
         f"The residuals are autocorrelated {sign}. Either the rows are a series, or "
-        "the curve's shape misfits. For a series, pass time= to fit: without it, "
+        f"the curve's shape misfits. For a series, {remedy}: without it, "
         "intervals are too short and bends are found that are not there."
     )
     if not found.along_x:

@@ -58,7 +58,7 @@ def summarise(
     records = records_of(result, levels, by_level)
     if exponentiate:
         labelled = {settings.title(k): rows for k, rows in enumerate(levels)}
-        tables.append(ratio_table(result, labelled, share, digits))
+        tables += ratio_table(result, labelled, share, digits)
         records = with_ratios(records, levels)
     if settings.percentiles:
         tables.append(band_table(result))
@@ -133,6 +133,8 @@ def kind_of_errors(*results: Result) -> str:
     cov_type, dof = results[0].settings.cov_type, [sandwich(x).dof for x in results]
     names = {"auto": "moderated sandwich", "classical": "classical"}
     kind = names.get(cov_type, f"{cov_type} sandwich")
+    if results[0].settings.kind == "quantile" and cov_type == "auto":
+        kind = "sandwich with a fitted density"
     if error_model(results[0]) and cov_type != "classical":
         kind = "sandwich with modelled errors"
     if min(dof) == np.inf:

@@ -7,6 +7,8 @@ from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.testing.run import Outcome
 from ctexpectile._report.cautions import about_clusters, about_thin_sides
 from ctexpectile._report.document import Summary, Table
+from ctexpectile._report.families import about_infinite
+from ctexpectile._report.quantiles import about_quantile
 from ctexpectile._report.rounding import drawn_pvalue, number, stated, stretch
 from ctexpectile._report.shapes import describe
 from ctexpectile._result import Evidence, Result
@@ -68,7 +70,8 @@ def about_test(trial: Trial, on_one_row: Sequence[str]) -> Iterator[str]:
     """Yield why a test has nothing to test, lacks power, or may have the wrong size."""
     null, _, found, evidence = trial
     sample = null.rows()
-    if not found.draws.scales.any():
+    yield from (infinite := list(about_infinite(null)))
+    if not (found.draws.scales.any() or infinite):
         yield (
             "The null model leaves nothing for a bend to explain: it fits the data "
             "exactly, as with a constant y or a perfectly straight line, or its "
@@ -79,6 +82,7 @@ def about_test(trial: Trial, on_one_row: Sequence[str]) -> Iterator[str]:
     if evidence.method == "cusum" and null.settings.cov_type == "hc0":
         remedy = ' For this test, cov_type="auto" holds the size far better.'
     yield from about_thin_sides(null, remedy)
+    yield from about_quantile(null)
     yield from on_one_row
     if trial.misses_strong_bend and not on_one_row:
         yield (
@@ -106,7 +110,9 @@ def summarise_test(evidence: Evidence) -> Summary:
     x_name, y_name = evidence.features.x_name, evidence.features.y_name
     n_thresholds, flat = evidence.n_thresholds, evidence.shape.flat
     candidates, n_resamples = evidence.candidates, evidence.null_distribution.size
-    subject = "each expectile" if joint else f"the {evidence.taus[0]:g} expectile"
+    subject = (
+        "each expectile" if joint else f"the {evidence.taus[0]:g} {evidence.loss.kind}"
+    )
     if evidence.loss.link_name:
         subject = f"the {evidence.loss.link_name} of {subject}"
     if n_thresholds:

@@ -63,6 +63,7 @@ class ConvexProblem(Problem):
             tau * weights,
             (1 - tau) * weights,
             _slope_bounds(shape.box(thresholds.size, len(design)), len(design)),
+            sample.size,
             sample.loss_floor,
             self.max_iter,
         )
@@ -169,10 +170,14 @@ class ConvexProblem(Problem):
             eta = self.curve(fit.thresholds, fit.coef[0])
         residuals, _, variances = sample.loss.at(sample.y, eta)
         variances = np.maximum(variances, _LEAST_VARIANCE * variances.mean())
-        weights = weigh(variances, sample.weights)
+        return self._least_squares(eta + residuals / variances, variances, self.taus[0])
+
+    def _least_squares(self, y: Array, curvatures: Array, tau: float) -> Problem:
+        sample = self.sample
+        weights = weigh(curvatures, sample.weights)
         working = replace(
             sample,
-            y=eta + residuals / variances,
+            y=y,
             weights=weights,
             rounding=np.sqrt(sample.loss_floor / weights.sum()),
             loss=SQUARED,
@@ -180,7 +185,7 @@ class ConvexProblem(Problem):
             counts=sample.repeats,
         )
         return Problem(
-            working, self.taus, self.shape, self.tol, self.max_iter, self.level_weights
+            working, (tau,), self.shape, self.tol, self.max_iter, self.level_weights
         )
 
 

@@ -30,8 +30,11 @@ _RIDGES = (1e-14, 1e-11, 1e-6)
 _TOLERANCE = 1e-14
 # A gain within so many times the floor of the loss is rounding too.
 _ROUNDINGS = 100
-# By then a step is below the last digit of the coefficients.
-_MAX_HALVINGS = 60
+# A row far out on the wrong side has next to no curvature, and would ask for an endless
+# step in eta. It is given enough to ask for no more than this.
+_LONGEST_STEP = 1e5
+# A step that fails, but promised less than this share of the loss, failed by rounding.
+_NEGLIGIBLE = 1e-9
 # A start's mu is kept so far from an end of its range, as a share of y's mean distance.
 _LEAST_START = 1e-4
 
@@ -54,6 +57,7 @@ class Programme:
     above: Array | float  # each row's weight if y lies above the curve
     below: Array | float
     constraints: Constraints
+    size: float  # about the loss of a curve that is wrong by all of y
     floor: float  # a loss below this is rounding
     max_iter: int
 
@@ -78,6 +82,7 @@ def _point(programme: Programme, eta: Array) -> _Point:
     residuals, deviances, variances = programme.loss.at(programme.y, eta)
     sides = np.where(residuals > 0, programme.above, programme.below)
     loss = float(sides @ deviances)
+    variances = np.maximum(variances, abs(residuals) / _LONGEST_STEP)
     return _Point(loss, residuals, sides * variances, sides * residuals)
 
 
@@ -103,7 +108,8 @@ def _step(
     if not (shortfalls > 0).any():
         return whitened @ root, float(whitened @ whitened), shortfalls > 0
     move, active = least_distance(matrix @ root.T, shortfalls)
-    return (whitened + move) @ root, float(whitened @ whitened - move @ move), active
+    total = whitened + move
+    return total @ root, abs(float(total @ (whitened - move))), active
 
 
 def least_distance(matrix: Array, limits: Array) -> tuple[Array, Array]:
@@ -116,13 +122,29 @@ def least_distance(matrix: Array, limits: Array) -> tuple[Array, Array]:
     return combined[:-1] * unit / max(1 - combined[-1], 1e-300), multipliers > 0
 
 
-def _first(programme: Programme, mu: Array) -> tuple[Array, _Point]:
-    """Return least squares on the working response at these fitted values."""
-    eta = programme.loss.link(mu)
-    _, _, weights, scores = _point(programme, eta)
-    scores += weights * (eta - programme.offset)
+def _projected(
+    programme: Programme, eta: Array, weights: Array
+) -> tuple[Array, _Point]:
+    """Return the curve nearest to eta by weighted least squares."""
+    scores = weights * (eta - programme.offset)
     coef = _step(programme, np.zeros(len(programme.design)), weights, scores)[0]
     return coef, _at(programme, coef)
+
+
+def _first(programme: Programme, start: Array) -> tuple[Array, _Point]:
+    """Take one step from the start's fitted values. If that overshoots, start level."""
+    y, link, (low, high) = programme.y, programme.loss.link, programme.loss.support
+    mean = float(y.mean())
+    margin = max(_LEAST_START * min(mean - low, high - mean), 1e-15 * mean, 1e-100)
+    eta = link((y - start).clip(low + margin, high - margin))
+    _, _, weights, scores = _point(programme, eta)
+    working = eta + scores / np.where(weights > 0, weights, 1.0)
+    stepped = _projected(programme, working, weights)
+    if stepped[1].loss <= programme.size:
+        return stepped
+    constant = link(np.full(y.size, mean).clip(low + margin, high - margin))
+    level = _projected(programme, constant, np.ones(y.size))
+    return stepped if stepped[1].loss <= level[1].loss else level
 
 
 def fit_irls(programme: Programme, start: Array, enough: float = -np.inf) -> Solved:
@@ -131,10 +153,7 @@ def fit_irls(programme: Programme, start: Array, enough: float = -np.inf) -> Sol
     ``start`` holds the residuals of any nearby fit. Full steps can overshoot, so one
     that raises the loss is halved.
     """
-    y, (low, high) = programme.y, programme.loss.support
-    mean = float(y.mean())
-    margin = max(_LEAST_START * min(mean - low, high - mean), 1e-15 * mean, 1e-100)
-    coef, point = _first(programme, (y - start).clip(low + margin, high - margin))
+    coef, point = _first(programme, start)
     active = np.zeros(len(programme.constraints.limits), dtype=bool)
     last_gain = np.inf
     for n_iter in range(1, programme.max_iter + 1):
@@ -150,12 +169,14 @@ def fit_irls(programme: Programme, start: Array, enough: float = -np.inf) -> Sol
             return Solved(
                 coef + step, point.residuals, point.loss, n_iter, True, active
             )
-        for _ in range(_MAX_HALVINGS):
-            trial = _at(programme, coef + step)
-            if trial.loss < point.loss:
-                break
-            step, gain = step / 2, gain / 2
-            if gain <= _TOLERANCE * point.loss:  # Only rounding stops a descent.
-                return Solved(coef, point.residuals, point.loss, n_iter, True, active)
-        coef, point = coef + step, trial
+        length = 1.0
+        while not (trial := _at(programme, coef + length * step)).loss < point.loss:
+            length /= 2
+            if not length * gain > _TOLERANCE * point.loss:
+                least = max(_NEGLIGIBLE * point.loss, _ROUNDINGS * programme.floor)
+                converged = gain <= least
+                return Solved(
+                    coef, point.residuals, point.loss, n_iter, converged, active
+                )
+        coef, point = coef + length * step, trial
     return Solved(coef, point.residuals, point.loss, programme.max_iter, False, active)

@@ -39,8 +39,10 @@ class Loss:
     """The squared loss of Zhang and Li, with the identity as its link."""
 
     family = "gaussian"
+    kind = "expectile"  # what its minimiser is
     link_name = ""
     support = (-np.inf, np.inf)  # of y
+    degree = 2  # Without a link, d is |y - mu| to this power.
 
     def link(self, mu: Array) -> Array:
         return mu
@@ -122,6 +124,20 @@ class BinomialLoss(Loss):
         return y + self.inverse(eta + shift) - self.inverse(eta)
 
 
+class CheckLoss(Loss):
+    """d = |y - mu|, whose minimiser is the tau-quantile: see ``quantile.py``."""
+
+    family = kind = "quantile"
+    degree = 1
+
+    def at(self, y: Array, eta: Array) -> RowLosses:
+        residuals = y - eta
+        return RowLosses(residuals, abs(residuals), np.ones_like(residuals))
+
+    def size(self, y: Array) -> Array:
+        return abs(y)
+
+
 def _held(eta: Array) -> Array:
     return np.minimum(np.maximum(eta, -_LARGEST_ETA), _LARGEST_ETA)
 
@@ -132,4 +148,5 @@ def _log_ratio(y: Array, mu: Array, residuals: Array) -> Array:
 
 
 SQUARED = Loss()
-LOSSES = {each.family: each for each in (SQUARED, PoissonLoss(), BinomialLoss())}
+CHECK = CheckLoss()
+LOSSES = {each.family: each for each in (SQUARED, CHECK, PoissonLoss(), BinomialLoss())}

@@ -64,8 +64,7 @@ class Problem:
 
     def level(self, index: int) -> "Problem":
         """Return the problem of one level alone."""
-        taus = (self.taus[index],)
-        return type(self)(self.sample, taus, self.shape, self.tol, self.max_iter)
+        return replace(self, taus=(self.taus[index],), level_weights=(1.0,))
 
     def is_perfect(self, fit: Fit) -> bool:
         return bool(fit.losses.max() <= self.sample.loss_floor)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,8 @@ _EPS = float(np.finfo(float).eps)
 SHARE_SLACK = 1e-11
 # A loss below this share of y's own size may be rounding alone.
 _ROUNDED_LOSS = 1e-14
+# A solver's residuals can be wrong by so many times the rounding of y.
+_ROUNDINGS = 1000
 # A covariate is aliased if those before it leave less than this share of its norm. A
 # smaller share would keep columns whose effects have next to no correct digits.
 _ALIAS_TOLERANCE = 1e-7
@@ -28,6 +31,13 @@ _ROWS_FOR_RANK = 4096
 # The given order of so many rows is kept, to check for autocorrelation. More would see
 # a weaker one, and enlarge every saved model.
 _MOST_ROWS_IN_ORDER = 2000
+
+
+class KnownNoise(NamedTuple):
+    """What is known of a quantile's working rows, whose curvature is estimated."""
+
+    deviations: Array  # of each row's score
+    dof: float  # of the curvature
 
 
 @dataclass(frozen=True)
@@ -51,6 +61,7 @@ class Sample:
     ar_order: int | None = None  # of a series' errors, if the user has stated it
     loss: Loss = SQUARED
     counts: Array | None = None  # of repeated rows, if the weights hold more than those
+    known: KnownNoise | None = None
 
     @cached_property
     def total_weight(self) -> float:
@@ -69,19 +80,25 @@ class Sample:
         return np.concatenate([[0.0], self.weights.cumsum()])
 
     @cached_property
-    def _size(self) -> float:
+    def size(self) -> float:
+        """About the loss of a curve that is wrong by all of y."""
         return float(weigh(self.loss.size(self.y), self.weights).sum())
 
     @property
     def loss_floor(self) -> float:
         """The loss at or below which a fit is perfect."""
-        if self.loss.is_squared:
-            return self.total_weight * self.rounding**2
-        return _ROUNDED_LOSS * self._size
+        if self.loss.link_name:
+            return _ROUNDED_LOSS * self.size
+        return float(self.total_weight * self.rounding**self.loss.degree)
+
+    @property
+    def least_residual(self) -> float:
+        """The size below which a residual is that of a row on the curve."""
+        return _ROUNDINGS * self.rounding
 
     def is_rounding(self, loss: float) -> bool:
         """Say whether so small a loss could come from the rounding of y or of x."""
-        return bool(loss <= max(self.loss_floor, _ROUNDED_LOSS * self._size))
+        return bool(loss <= max(self.loss_floor, _ROUNDED_LOSS * self.size))
 
     @property
     def repeats(self) -> Array | None:

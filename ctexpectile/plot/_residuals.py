@@ -34,10 +34,10 @@ class ResidualDisplay:
     Attributes
     ----------
     x, residuals : ndarray of shape (n_samples,)
-        Under a ``family``, y - mu over the root of the variance function.
+        Under a ``family``, Pearson's residuals.
     positions, local, errors : ndarray of shape (n_positions,)
         The expectile of the nearest rows' residuals, and its standard error if they
-        were independent. For a percentile curve it is their percentile.
+        were independent. For a quantile or percentile curve it is their quantile.
     autocorrelations : ndarray of shape (n_lags,) or None
         Of the scores, from a lag of one step, if the rows are the model's own series.
     ax_, axes_, figure_, line_
@@ -97,10 +97,15 @@ class ResidualDisplay:
         residuals, _, variances = settings.loss.at(response, result.curves(x, z)[level])
         residuals = residuals / np.sqrt(variances)
         own = settings.taus[level]
-        share = settings.shares[level : level + 1]
+        share = named = settings.shares[level : level + 1]
+        if settings.kind == "quantile":
+            share = np.array([own])
         frequency = estimator.weight_type == "frequency"
         if result.sample is not None:
             frequency = result.sample.frequency
+        if settings.loss.link_name and weights is not None and not frequency:
+            unit = result.given_weight / weights.sum() if X is None else 1.0
+            residuals, weights = residuals * np.sqrt(unit * weights), None
         positions, local, errors = _local(x, residuals, weights, frequency, own, share)
         time = result.rows().time if X is None else None
         correlations = None
@@ -119,7 +124,7 @@ class ResidualDisplay:
             errors=errors,
             thresholds=result.solution.thresholds[level].copy(),
             autocorrelations=correlations,
-            label=f"local {settings.kind},\n{canvas.level_label(own, *(100 * share))}",
+            label=f"local {settings.kind},\n{canvas.level_label(own, *(100 * named))}",
             x_name=features.x_name,
             y_name=features.y_name,
             dates=features.axis.dates,

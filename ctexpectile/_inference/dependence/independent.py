@@ -17,6 +17,7 @@ from ctexpectile._inference.dependence.interface import (
     draw_counts,
 )
 from ctexpectile._inference.dependence.variance_function import (
+    POOLED_DOF,
     classical_variances,
     moderated_variances,
 )
@@ -55,6 +56,11 @@ class Independent:
             scores /= np.sqrt(self.repeats)
         remaining = self._remaining(span)
         alone = (remaining < LEVERAGE_TOLERANCE).nonzero()[0]
+        if cov_type in ("auto", "classical") and (known := self.sample.known):
+            none = np.empty((0, len(span.basis)))
+            return Scores(
+                known.deviations, none, np.inf, observed=scores, prior_dof=POOLED_DOF
+            )
         if cov_type in ("auto", "classical"):
             remaining[alone] = 0.0
             return self._modelled(span, scores, remaining, cov_type == "classical")

@@ -116,7 +116,7 @@ def moderated_variances(
     g, covariance = _gamma_regression(
         (u / offset)[rows], predictors[:, rows], information[rows], precisions
     )
-    v = offset * np.exp(g @ predictors)
+    v = offset * np.exp((g @ predictors).clip(-200, 200))
     v *= np.average(u / v, weights=information)
     own = remaining / (remaining + _PRIOR_DOF * (1 - remaining))
     dof = _dof(sample, w, remaining, covariance[0, 0] / rows.step)

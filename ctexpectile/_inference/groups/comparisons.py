@@ -20,7 +20,7 @@ from ctexpectile._inference.profile.confidence_sets import confidence_set
 from ctexpectile._inference.profile.envelope import envelope
 from ctexpectile._inference.profile.intervals import profile_intervals
 from ctexpectile._inference.sandwich import sandwich_with_split_ties
-from ctexpectile._inference.working import working
+from ctexpectile._inference.working import as_infinite, infinite_places, working
 from ctexpectile._result import Result, refitted
 from ctexpectile._typing import Array
 
@@ -185,6 +185,8 @@ def differences(first: Result, second: Result, confidence: float) -> Array:
     for result in (first, second):
         places = [*result.layout.places.thresholds, *result.layout.places.slopes]
         point = result.reported()[..., None].repeat(2, axis=-1)
+        infinite = infinite_places(result)
+        point[:, infinite] = as_infinite(point[:, infinite])
         nested = [point, *(profile_intervals(result, c) for c in confidences.tolist())]
         found = np.array(nested)[:, 0, places]
         # A threshold that may lie at the end of one group's x may as well lie past it,
@@ -194,6 +196,7 @@ def differences(first: Result, second: Result, confidence: float) -> Array:
             hulls[hulls == x[0]] = least_x
             hulls[hulls == x[-1]] = greatest_x
         ends.append(found)
-    spans = ends[1] - ends[0][::-1, :, ::-1]
-    estimates = ends[1][0, :, 0] - ends[0][0, :, 0]
+    with np.errstate(invalid="ignore"):  # Both slopes may be infinite.
+        spans = ends[1] - ends[0][::-1, :, ::-1]
+        estimates = ends[1][0, :, 0] - ends[0][0, :, 0]
     return np.column_stack([estimates, spans[..., 0].min(0), spans[..., 1].max(0)])

@@ -11,7 +11,7 @@ import numpy as np
 
 from ctexpectile._solver.bounds.scan import Scan
 from ctexpectile._solver.convex import Cell
-from ctexpectile._solver.problem import Fit, first_least
+from ctexpectile._solver.problem import TIE, Fit, first_least
 from ctexpectile._solver.profile_loss import ConvexFit
 from ctexpectile._solver.sample import between
 from ctexpectile._solver.search.partition import SOLVES_PER_ITERATION, first_knots
@@ -38,6 +38,8 @@ def bisect(
 ) -> Bisected:
     """Return a fit in the range that beats ``best``, or else that one.
 
+    Of two that tie, the one to the left wins.
+
     With a finite ``ceiling``, return the first that is below it, and take ``best`` only
     as a warm start.
     """
@@ -48,7 +50,9 @@ def bisect(
         if not cells or profile.is_perfect(best):
             return Bisected(best, min(lowest, best.loss), converged)
         estimate, cell = heappop(cells)
-        target = ceiling if ceiling < np.inf else best.loss * (1 - profile.tol)
+        # A cell to the left of the best stays open for a tie.
+        slack = -TIE if cell.low < best.thresholds[index] else profile.tol
+        target = ceiling if ceiling < np.inf else best.loss * (1 - slack)
         inside = between(profile.x, cell.low, cell.high)
         holds_best = (
             cell.low <= best.thresholds[index] <= cell.high
@@ -69,7 +73,9 @@ def bisect(
         converged &= found.converged and fit.converged
         if fit.loss < ceiling < np.inf:
             return Bisected(fit, 0.0, converged)
-        best = fit if fit.beats(best) else best
+        is_left = found.place < best.thresholds[index] and ceiling == np.inf
+        if fit.beats(best) or (is_left and not best.beats(fit)):
+            best = fit
     return Bisected(best, 0.0, False)
 
 

@@ -1,0 +1,107 @@
+"""The density of y at a quantile curve, which is the check loss's curvature.
+
+It is a location-scale estimate. Each row's scale comes from a ridge regression of
+log |r| on x, its square, the covariates and the log weight. The *sparsity*, or one over
+the density, of the scaled residuals is a difference quotient of their quantiles at
+tau - h and tau + h, with Hall and Sheather's bandwidth h. The rows that the curve
+passes through are left out of both, since their residuals of 0 were made by the fit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ctexpectile._matrix import SplitMatrix, dense_part, stacked
+from ctexpectile._solver.linalg import weigh, weighted_gram
+from ctexpectile._solver.sample import Sample
+from ctexpectile._typing import Array
+
+# Prior SDs of the log scale's coefficients: for x of SD 1, for its square, for a
+# covariate's whole range, and for the log weight. Wider ones follow uneven noise on
+# fewer rows, and make the density noisier. log |r| itself has an SD of about 1.
+_TREND_SD = 0.4
+_CURVATURE_SD = 0.15
+_COVARIATE_SD = 0.25
+_WEIGHT_SD = 0.25
+# The trend is in asinh(x / this), for x in SDs, so that a far-out x gets no absurd
+# scale.
+_LINEAR_SDS = 2.0
+# This share of the mean |r| is added to each, which keeps their logarithms from -inf.
+_LEAST_RESIDUAL = 0.05
+
+
+class Density(NamedTuple):
+    values: Array  # at each row
+    n_rows: float  # in the window; the sparsity's relative variance is one over this
+    width: float  # of the window, in y's units, at a typical row
+
+
+def bandwidth(tau: float, n: float) -> float:
+    """Return Hall and Sheather's h, for a 95% interval."""
+    z = ndtri(tau)
+    squared_density = np.exp(-z * z) / (2 * np.pi)
+    return float((1.5 * 1.96**2 * squared_density / (2 * z * z + 1) / n) ** (1 / 3))
+
+
+def _standardised(values: Array, weights: Array) -> Array:
+    centred = values - weights @ values / weights.sum()
+    return np.asarray(
+        centred / np.sqrt(weights @ centred**2 / weights.sum()).clip(1e-100)
+    )
+
+
+def _scales(sample: Sample, sizes: Array, counts: Array) -> Array:
+    """Return each row's fitted |r|, given how many observations it counts for."""
+    x = _standardised(np.arcsinh(_standardised(sample.x, counts) / _LINEAR_SDS), counts)
+    of_rows, priors = [np.ones(x.size), x, x * x], [np.inf, _TREND_SD, _CURVATURE_SD]
+    if sample.weights is not None and sample.repeats is None:
+        of_rows.append(np.log(sample.weights))
+        priors.append(_WEIGHT_SD)
+    ranges = np.ptp(dense_part(sample.z), axis=1)
+    if isinstance(sample.z, SplitMatrix):
+        ranges = sample.z.joined(ranges, np.ones(sample.z.count))
+    variables = stacked([np.array(of_rows), sample.z])
+    precisions = np.append(np.power(priors, -2.0), (ranges / _COVARIATE_SD) ** 2)
+    gram = weighted_gram(variables, counts) + np.diag(precisions + 1e-200)
+    logs = np.log(
+        sizes + _LEAST_RESIDUAL * np.exp(counts @ np.log(sizes) / counts.sum())
+    )
+    return np.asarray(
+        np.exp(np.linalg.solve(gram, variables @ (counts * logs)) @ variables)
+    )
+
+
+def density(
+    sample: Sample, residuals: Array, tau: float, n_coordinates: int, is_even: bool
+) -> Density:
+    """Estimate it. With ``is_even``, the noise's variance follows only the weights."""
+    least = max(sample.rounding, 1e-100)
+    sizes = np.maximum(abs(residuals), least)
+    counts = weigh(np.ones(sizes.size), sample.repeats)
+    is_off = sizes > sample.least_residual
+    if np.count_nonzero(is_off) < 3:
+        return Density(np.full(sizes.size, 1 / sizes.max()), 1.0, 0.0)
+    scales = (sample.row_weights / counts) ** -0.5
+    if not is_even:
+        scales = _scales(sample, sizes, counts * is_off)
+    # Ties may put more rows on the curve than the fit does, and those count.
+    made_by_fit = min(n_coordinates / max(counts[~is_off].sum(), 1e-100), 1.0)
+    counts = np.where(is_off, counts, counts * (1 - made_by_fit))
+    scaled = np.where(is_off, residuals / scales, 0.0)[counts > 0]
+    order = scaled.argsort()
+    scaled, counts = scaled[order], counts[counts > 0][order]
+    n, after = counts.sum(), counts.cumsum()
+    half = np.minimum(counts, 1.0) / 2
+    ranks = np.column_stack([after - counts + half, after - half]).ravel() / n
+    centre = float(np.interp(0.0, scaled.repeat(2), ranks))
+    h = max(bandwidth(tau, n), 1.5 / n)
+    while True:
+        window = np.clip([centre - h, centre + h], ranks[0], ranks[-1])
+        width = float(np.ptp(np.interp(window, ranks, scaled.repeat(2))))
+        if width > 0 or h >= 1:
+            break
+        h *= 2
+    share = float(np.ptp(window))
+    values = share / np.maximum(width * scales, least)
+    return Density(values, max(share * n, 1.0), width * float(np.median(scales)))

@@ -1,0 +1,66 @@
+"""The problem under the check loss: its solver, and its working least squares."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctexpectile._solver.convex import ConvexProblem
+from ctexpectile._solver.density import Density, density
+from ctexpectile._solver.irls import Programme, Solved
+from ctexpectile._solver.linalg import whitener
+from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._solver.sample import KnownNoise
+from ctexpectile._solver.simplex import fit_simplex
+from ctexpectile._typing import Array
+
+
+@dataclass(frozen=True)
+class QuantileProblem(ConvexProblem):
+    """A row's score is tau - 1{r < 0}, and its curvature the density f at the curve."""
+
+    is_even: bool = False  # as in `density`
+
+    def _first_residuals(self) -> Array:
+        return self.sample.y - np.quantile(self.sample.y, self.taus[0])
+
+    def _minimise(
+        self, programme: Programme, start: Array, enough: float = -np.inf
+    ) -> Solved:
+        return fit_simplex(programme, start, enough)
+
+    def density(self, fit: Fit) -> Density:
+        size = fit.coef.size + fit.thresholds.size
+        return density(self.sample, fit.residuals[0], self.taus[0], size, self.is_even)
+
+    def _scores(self, fit: Fit) -> Array:
+        """Return the scores. On the curve, they are what balances the other rows'."""
+        sample, (tau,), (residuals,) = self.sample, self.taus, fit.residuals
+        on_curve = np.flatnonzero(abs(residuals) <= sample.least_residual)
+        scores = tau - 1.0 * (residuals < 0)
+        if not on_curve.size:
+            return scores
+        scores[on_curve] = tau - 0.5
+        design, weights = self.design(fit.thresholds), sample.row_weights
+        totals, rows = design @ (weights * scores), design[:, on_curve]
+        scores[on_curve] -= whitener(rows, weights[on_curve]).solve(totals) @ rows
+        return scores.clip(tau - 1, tau)
+
+    def working_problem(self, fit: Fit | None) -> Problem:
+        """Return least squares at the mean, on eta + score / f with the weights f."""
+        sample, (tau,) = self.sample, self.taus
+        if fit is None:
+            ends = np.quantile(
+                sample.y, [0.02, 0.98]
+            )  # Outliers would mislead a start.
+            return self._least_squares(
+                sample.y.clip(*ends), np.ones(sample.x.size), 0.5
+            )
+        found = self.density(fit)
+        y = sample.y - fit.residuals[0] + self._scores(fit) / found.values
+        working = self._least_squares(y, found.values, 0.5)
+        # At the mean, ALS's score is half the weighted residual.
+        deviations = sample.row_weights * np.sqrt(tau * (1 - tau)) / 2
+        if sample.repeats is not None:
+            deviations /= np.sqrt(sample.repeats)
+        known = KnownNoise(deviations, found.n_rows)
+        return replace(working, sample=replace(working.sample, known=known))
