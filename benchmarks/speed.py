@@ -12,7 +12,7 @@ from benchmarks.report import run_command
 from benchmarks.timing.accuracy import accuracy, several
 from benchmarks.timing.groups import many_groups
 from benchmarks.timing.limits import limits
-from benchmarks.timing.losses import links
+from benchmarks.timing.losses import links, quantiles
 from benchmarks.timing.packages import packages
 from benchmarks.timing.scaling import scaling, workers
 from ctexpectile.exceptions import ThresholdWarning
@@ -23,6 +23,16 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         run_command(
             __doc__,
-            [packages, scaling, workers, many_groups, limits, links, accuracy, several],
+            [
+                packages,
+                scaling,
+                workers,
+                many_groups,
+                limits,
+                links,
+                quantiles,
+                accuracy,
+                several,
+            ],
             bool,
         )

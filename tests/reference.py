@@ -4,7 +4,7 @@ import itertools
 from types import SimpleNamespace
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
+from scipy.optimize import linprog, minimize, minimize_scalar
 from scipy.special import expit, xlogy
 
 
@@ -398,3 +398,46 @@ def best_family_loss(options, x, z, y, weights, ends):
         return deviance_at(family, x, z, y, tau, weights, threshold, bounds)
 
     return least_by_enumeration(loss_at, x, *ends) / weights.sum()
+
+
+def quantile_sample(seed):
+    """Return the options of a small quantile fit, and x, z, y and the weights."""
+    rng = np.random.default_rng(seed)
+    n = rng.integers(12, 40)
+    x = rng.uniform(0, 10, n).round(rng.choice([0, 6]))
+    category = 1.0 * (np.arange(n)[:, None] % 3 == [1, 2])
+    z = [np.empty((n, 0)), rng.normal(size=(n, 1)), category][rng.integers(3)]
+    weights = rng.lognormal(size=n) if rng.random() < 0.4 else np.ones(n)
+    y = rng.choice([-1, 0, 1]) * np.maximum(x - 5, 0) + z.sum(axis=1)
+    y = (y + rng.standard_t(2, n)).round(rng.choice([0, 6]))
+    free = (-np.inf, np.inf)
+    shapes = [[free] * 2, [(0, 0), free], [(0, np.inf)] * 2, [(-0.1, 0.2), (0.5, 0.5)]]
+    options = {
+        "quantile": (0.5, 0.1, 0.75)[seed % 3],
+        "slope_bounds": shapes[rng.choice(4, p=[0.55, 0.15, 0.15, 0.15])],
+        "trim": 0.05,
+    }
+    return options, x, z, y, weights
+
+
+def best_pinball_loss(options, x, z, y, weights, ends):
+    """Return the least mean loss of a ``quantile_sample``, over a range of thresholds.
+
+    In each gap of x, a linear programme fits a line to the rows on either side, on
+    condition that the two lines cross within the gap, upward or downward.
+    """
+    tau, n = options["quantile"], len(y)
+    knots = np.union1d(x[(ends[0] < x) & (x < ends[1])], ends)
+    costs = np.r_[np.zeros(4 + z.shape[1]), tau * weights, (1 - tau) * weights]
+    bounds = [*options["slope_bounds"], *[(None, None)] * (2 + z.shape[1])]
+    bounds += [(0, None)] * 2 * n
+    losses = []
+    for (a, b), sign in itertools.product(itertools.pairwise(knots), (-1, 1)):
+        left = 1.0 * (x <= a)
+        lines = np.column_stack([left * x, (1 - left) * x, left, 1 - left, z])
+        crossing = np.zeros((2, costs.size))
+        crossing[:, :4] = [[a, -a, 1, -1], [-b, b, -1, 1]]
+        rows = np.hstack([lines, np.eye(n), -np.eye(n)])
+        found = linprog(costs, sign * crossing, [0, 0], rows, y, bounds)
+        losses.append(found.fun if found.success else np.inf)
+    return min(losses) / weights.sum()

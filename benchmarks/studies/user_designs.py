@@ -4,13 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from benchmarks.studies.designs import expectile_of, student_expectile
 
 
 @dataclass(frozen=True)
 class Drawn:
-    """One sample, with the truth about its expectile."""
+    """One sample, with the truth about its expectile or quantile."""
 
     X: np.ndarray
     y: np.ndarray
@@ -35,11 +36,14 @@ class UserDesign(NamedTuple):
     n: int
     tau: float
 
-    def draw(self, rng: np.random.Generator, bent: float = 1.0) -> Drawn:
+    def draw(
+        self, rng: np.random.Generator, bent: float = 1.0, is_quantile: bool = False
+    ) -> Drawn:
         """Draw a sample, with its bend, with a share of it, or with none."""
-        name, n = self.name, self.n
+        name, n, tau = self
+        shift = stats.norm.ppf(tau) if is_quantile else expectile_of("norm", tau)
         if name.startswith("subjects"):
-            return _subjects(rng, self.tau, bent, dummies=name.endswith("dummies"))
+            return _subjects(rng, shift, bent, dummies=name.endswith("dummies"))
         x, z = rng.uniform(0, 10, n), np.empty((n, 0))
         intercept, slope, noise = 0.0, 0.0, np.ones(n)
         metadata, options = {}, {}
@@ -95,10 +99,13 @@ class UserDesign(NamedTuple):
             noise, metadata = 0.03 * curve, {"sample_weight": curve**-2.0}
         if name == "proportional noise":
             noise = 0.5 * curve
-        y = curve + noise * (rng.normal(size=n) - expectile_of("norm", self.tau))
+        y = curve + noise * (rng.normal(size=n) - shift)
         if name.startswith("t, "):
             dof = float(name[3:])
-            y = curve + rng.standard_t(dof, n) - student_expectile(dof, self.tau)
+            shift = (
+                stats.t.ppf(tau, dof) if is_quantile else student_expectile(dof, tau)
+            )
+            y = curve + rng.standard_t(dof, n) - shift
         if name == "counts":
             y = rng.poisson(curve)
         params = np.r_[intercept, slope, change, np.zeros(z.shape[1]), threshold]
@@ -106,7 +113,7 @@ class UserDesign(NamedTuple):
 
 
 def _subjects(
-    rng: np.random.Generator, tau: float, bent: float, dummies: bool
+    rng: np.random.Generator, shift: float, bent: float, dummies: bool
 ) -> Drawn:
     """Draw 18 subjects on days 0 to 9, each with a level and a slope of its own."""
     subject, x = np.arange(18).repeat(10), np.tile(np.arange(10.0), 18)
@@ -119,7 +126,7 @@ def _subjects(
     if dummies:
         variance = 49 * (hinge - hinge.mean()) ** 2 + 625 * 0.9
         z = 1.0 * (subject[:, None] == np.arange(1, 18))
-    y -= np.sqrt(variance) * expectile_of("norm", tau)
+    y -= np.sqrt(variance) * shift
     levels = np.full(1 + z.shape[1], np.nan if dummies else 0.0)
     params = np.r_[levels[0], 0, 11 * bent, levels[1:], 2]
     return Drawn(np.column_stack([x, z]), y, params, {"clusters": subject})

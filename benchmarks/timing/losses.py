@@ -6,9 +6,10 @@ import numpy as np
 
 from benchmarks.report import table
 from benchmarks.studies.families import draw
+from benchmarks.studies.user_designs import UserDesign
 from benchmarks.timing.measure import seconds, traced
 from benchmarks.timing.peers import in_r, segmented_version
-from ctexpectile import BentLineExpectileRegressor
+from ctexpectile import BentLineExpectileRegressor, BentLineQuantileRegressor
 
 _HEADER = ["n", "ms", "bytes a row", "the peer's ms", "times faster"]
 _HEADER += ["samples where our loss is higher", "lower"]
@@ -49,3 +50,20 @@ def links(full: bool) -> str:
                 )
             rows.append(beside(family, n, turns, traced(fit)[1]))
     return table(["family", *_HEADER], rows)
+
+
+def quantiles(full: bool) -> str:
+    rows = []
+    for tau in (0.5, 0.9):
+        for n, n_turns, with_r in sizes(full):
+            turns = []
+            for seed in range(n_turns):
+                design = UserDesign("t, 3", n, tau)
+                drawn = design.draw(np.random.default_rng(seed), is_quantile=True)
+                model = BentLineQuantileRegressor(tau, trim=0.05)
+                fit = partial(model.fit, drawn.X, drawn.y)
+                ours = seconds(fit, 1), n * model.loss_
+                peer = in_r("rq_grid", drawn.X, drawn.y, tau) if with_r else ()
+                turns.append((*ours, *peer))
+            rows.append(beside(f"{tau}", n, turns, traced(fit)[1]))
+    return table(["quantile", *_HEADER], rows)
