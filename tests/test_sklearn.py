@@ -14,7 +14,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
-from ctexpectile import BentLinePercentileRegressor, GroupedBentLineRegressor
+from ctexpectile import (
+    BentLinePercentileRegressor,
+    BentLineQuantileRegressor,
+    GroupedBentLineRegressor,
+)
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.metrics import d2_expectile_score, make_expectile_scorer
 from tests.helpers import Multi, Regressor, ThresholdTest, quiet
@@ -40,6 +44,8 @@ ESTIMATORS = [
     GroupedBentLineRegressor(shared_thresholds=True),
     Regressor(0.6, family="poisson"),
     ThresholdTest(family="poisson", n_resamples=50),
+    BentLineQuantileRegressor(0.6),
+    ThresholdTest(loss="quantile", n_resamples=50),
     *TESTS,
 ]
 # These checks' x has three distinct values, which cannot hold two thresholds.

@@ -86,15 +86,16 @@ def density(
     if not is_even:
         scales = _scales(sample, sizes, counts * is_off)
     # Ties may put more rows on the curve than the fit does, and those count.
-    made_by_fit = min(n_coordinates / max(counts[~is_off].sum(), 1e-100), 1.0)
-    counts = np.where(is_off, counts, counts * (1 - made_by_fit))
-    scaled = np.where(is_off, residuals / scales, 0.0)[counts > 0]
+    scaled, n_tied = (residuals / scales)[is_off], counts[~is_off].sum() - n_coordinates
+    counts = counts[is_off]
+    if n_tied > 0:
+        scaled, counts = np.append(scaled, 0.0), np.append(counts, n_tied)
     order = scaled.argsort()
-    scaled, counts = scaled[order], counts[counts > 0][order]
+    scaled, counts = scaled[order], counts[order]
     n, after = counts.sum(), counts.cumsum()
     half = np.minimum(counts, 1.0) / 2
     ranks = np.column_stack([after - counts + half, after - half]).ravel() / n
-    centre = float(np.interp(0.0, scaled.repeat(2), ranks))
+    centre = (1 - counts @ np.sign(scaled) / n) / 2
     h = max(bandwidth(tau, n), 1.5 / n)
     while True:
         window = np.clip([centre - h, centre + h], ranks[0], ranks[-1])

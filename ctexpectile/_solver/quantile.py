@@ -49,9 +49,8 @@ class QuantileProblem(ConvexProblem):
         """Return least squares at the mean, on eta + score / f with the weights f."""
         sample, (tau,) = self.sample, self.taus
         if fit is None:
-            ends = np.quantile(
-                sample.y, [0.02, 0.98]
-            )  # Outliers would mislead a start.
+            # Outliers would mislead a start.
+            ends = np.quantile(sample.y, [0.02, 0.98])
             return self._least_squares(
                 sample.y.clip(*ends), np.ones(sample.x.size), 0.5
             )

@@ -12,10 +12,12 @@ import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
-from sklearn.linear_model import QuantileRegressor
-from sklearn.metrics import mean_pinball_loss
 
-from ctexpectile import BentLineMultiExpectileRegressor, ThresholdTest
+from ctexpectile import (
+    BentLineMultiExpectileRegressor,
+    BentLineQuantileRegressor,
+    ThresholdTest,
+)
 from ctexpectile.datasets import fetch_pitcher_salaries
 from ctexpectile.exceptions import ThresholdWarning
 
@@ -51,24 +53,12 @@ print(
 # The paper's last figure: expectile curves beside quantile curves, on its grid, with
 # nothing to keep either in order.
 grid, x = np.linspace(1.5, 2.5, 50), X.iloc[:, 0].to_numpy()
-places = np.union1d(grid, x)
-
-
-def quantile_curve(share: float) -> np.ndarray:
-    """Fit the bent-line quantile regression of Li, Wei, Chappell and He (2011)."""
-    fits = []
-    for t in grid:
-        rows, new = (np.column_stack([v, np.maximum(v - t, 0)]) for v in (x, places))
-        fit = QuantileRegressor(quantile=share, alpha=0).fit(rows, y)
-        loss = mean_pinball_loss(y, fit.predict(rows), alpha=share)
-        fits.append((round(loss, 12), fit.predict(new)))
-    return min(fits, key=lambda each: each[0])[1]
-
-
+places = np.union1d(grid, x)[:, None]
 free = BentLineMultiExpectileRegressor(taus, grid=grid, non_crossing=False)
+quantiles = [BentLineQuantileRegressor(q, grid=grid).fit(x[:, None], y) for q in taus]
 families = {
-    "expectile": free.fit(x[:, None], y).predict_expectiles(places[:, None]).T,
-    "quantile": np.array([quantile_curve(tau) for tau in taus]),
+    "expectile": free.fit(x[:, None], y).predict_expectiles(places).T,
+    "quantile": np.array([each.predict(places) for each in quantiles]),
 }
 figure, panels = plt.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")
 for panel, (name, curves) in zip(panels, families.items(), strict=True):
