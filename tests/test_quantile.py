@@ -222,6 +222,7 @@ def test_pictures():
     model = Quantile(0.8).fit(X[:, :1], y)
     display = BentLineDisplay.from_estimator(model)
     assert_allclose(display.curves[0], model.predict(display.positions[:, None]))
+    assert "percentile 80" in display.ax_.get_legend_handles_labels()[1]
     assert_allclose(ProfileDisplay.from_estimator(model).losses.min(), model.loss_)
     residuals = ResidualDisplay.from_estimator(model).residuals
     assert_allclose(np.mean(residuals < 0), 0.8, atol=4 / 150)
@@ -253,3 +254,31 @@ def test_warnings_name_a_remedy():
 def test_refusals(model, metadata, message):
     with pytest.raises(ValueError, match=message):
         model.fit(*bent(), **metadata)
+
+
+def test_a_small_noisy_category_gets_its_own_density():
+    ratios = []
+    for rng in map(np.random.default_rng, range(20)):
+        X = np.column_stack([rng.uniform(0, 10, 300), np.arange(300) < 30])
+        y = rng.normal(size=300) * (1 + 4 * X[:, 1])
+        error = Quantile(n_thresholds=0).fit(X, y).standard_errors()[-1]
+        ratios.append(error / np.sqrt(np.pi / 2 * (25 / 30 + 1 / 270)))
+    assert_allclose(np.mean(ratios), 1, atol=0.15)
+
+
+def test_an_outlier_that_would_cost_all_digits_is_refused():
+    X, y = bent()
+    y[0] = 1e20
+    with pytest.raises(ValueError, match=r"1e\+20.*missing value"):
+        Quantile().fit(X, y)
+
+
+@quiet
+@pytest.mark.parametrize(("share", "cause"), [(0, "lie exactly"), (0.2, "No bend")])
+def test_a_median_of_zeros_has_no_threshold(share, cause):
+    X = np.linspace(0, 10, 150)[:, None]
+    y = share * (np.arange(150) % 5 == 2)
+    with pytest.warns(ThresholdWarning, match=cause):
+        model = Quantile().fit(X[:, :1], y)
+    assert np.isnan(model.standard_errors()[-1])
+    assert f"on it: {1 - share:.1%}" in str(model.summary())

@@ -133,7 +133,9 @@ class Sandwich:
 def student_quantile(confidence: float | Array, dof: float | Array) -> Any:
     """Return two-sided critical values; normal ones for infinite ``dof``."""
     share = (1 + confidence) / 2
-    return np.where(dof == np.inf, ndtri(share), stdtrit(dof, share))[()]
+    # Some versions of SciPy give NaN for Student's quantile at 1.
+    is_normal = (dof == np.inf) | (share == 1)
+    return np.where(is_normal, ndtri(share), stdtrit(dof, share))[()]
 
 
 @dataclass(frozen=True)
@@ -370,7 +372,7 @@ def _level(
     weights = problem.level(level).weights((residuals,))[0]
     if problem.taus[level] != 0.5 and cov_type in ("auto", "classical"):
         # A row that the fit passes through is on neither side, whatever its rounding.
-        is_exact = abs(residuals) <= problem.sample.least_residual
+        is_exact = abs(residuals) <= 1e-9 * abs(residuals).mean()
         given = problem.sample.row_weights
         weights[is_exact] = given[is_exact] * (weights.sum() / given.sum())
     steps = fit.thresholds[estimated]

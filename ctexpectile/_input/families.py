@@ -8,6 +8,9 @@ from ctexpectile._input.parameters import check_option
 from ctexpectile._solver.losses import CHECK, LOSSES, Loss
 from ctexpectile._typing import Array
 
+# In median distances from y's median. A hundred times further out, a quantile's fit
+# starts to change.
+_FARTHEST_OUTLIER = 1e8
 # What only the squared loss can do: the reason, and the nearest thing that works.
 _SQUARED_ONLY = {
     "through": "its search needs a curve whose height is free. Use through=None, with "
@@ -44,8 +47,23 @@ def refuse_with(loss: Loss, option: str) -> None:
         )
 
 
+def _check_digits(y: Array, name: str) -> None:
+    """Refuse an outlier so far out that its rounding error swamps the other rows."""
+    distances = abs(y - np.median(y))
+    off = distances[distances > 0]
+    if off.size and off.max() > _FARTHEST_OUTLIER * np.median(off):
+        raise ValueError(
+            f"{name} holds {y[distances.argmax()]:g}, so far from the other values "
+            "that they would lose their digits. If it is a code for a missing value, "
+            f"drop those rows. If not, clip {name}: a quantile does not depend on how "
+            "far out a value lies."
+        )
+
+
 def check_response(loss: Loss, y: Array, name: str, counted: bool) -> None:
     """Refuse a y that the family cannot describe, or whose rows are ``counted``."""
+    if loss.kind == "quantile":
+        _check_digits(y, name)
     if not loss.link_name:
         return
     (low, high), least, greatest = loss.support, y.min(), y.max()

@@ -71,9 +71,12 @@ def about_thresholds(result: Result) -> Iterator[str]:
         return
     changes = result.slope_changes
     if not (changes.any() or thresholds_without_bend(result, 0)):
+        cause = "The data lie exactly on a straight line"
+        if result.settings.kind == "quantile" and not result.is_perfect:
+            cause = "No bend lowers the loss"
         yield (
-            "The data lie exactly on a straight line, so no threshold is identified. "
-            "The fit is that line, and the reported threshold means nothing. "
+            f"{cause}, so no threshold is identified. "
+            "The fit is a line, and the reported threshold means nothing. "
             "Use n_thresholds=0."
         )
         return

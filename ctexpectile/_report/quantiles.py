@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ctexpectile._result import Result, shared_threshold_fits
+from ctexpectile._result import Result, level_residuals, shared_threshold_fits
 from ctexpectile._solver.density import bandwidth
 from ctexpectile._solver.linalg import weigh
 from ctexpectile._solver.quantile import QuantileProblem
@@ -16,6 +16,14 @@ _ROWS_PER_PARAMETER = 2
 # and at least so many rows. A smaller share would warn of y that is only rounded.
 _TIED_SHARE = 0.5
 _FEWEST_TIES = 4
+
+
+def rows_on_curve(result: Result) -> str:
+    """Return a clause for the rows that a quantile passes through."""
+    if result.settings.kind != "quantile" or result.sample is None:
+        return ""
+    is_on = abs(level_residuals(result)[0]) <= result.sample.least_residual
+    return f", and on it: {np.average(is_on, weights=result.sample.weights):.1%}"
 
 
 def about_quantile(result: Result) -> Iterator[str]:
@@ -45,6 +53,7 @@ def about_quantile(result: Result) -> Iterator[str]:
         yield (
             f"{name} has so many ties that it has no density at the curve, so its "
             "quantiles move in steps, and intervals and p-values are unreliable. Add "
-            f"uniform noise as wide as one step of {name}, or use "
+            f"uniform noise as wide as one step of {name}, fit a quantile beyond the "
+            "ties, or use "
             "BentLineExpectileRegressor, with a family for counts."
         )

@@ -24,6 +24,7 @@ from ctexpectile._report.estimates import (
 )
 from ctexpectile._report.families import deviance_facts, family_facts
 from ctexpectile._report.percentiles import about_moves, as_percent, band_table
+from ctexpectile._report.quantiles import rows_on_curve
 from ctexpectile._report.ratios import ratio_table, with_ratios
 from ctexpectile._report.rounding import number, percent, position, pvalue, stretch
 from ctexpectile._report.segments import about_short_segments
@@ -177,7 +178,8 @@ def shares(result: Result) -> Iterator[str]:
     found = shares_below(result)
     if not np.isnan(found).any():
         curves = "the curve" if found.size == 1 else "each curve"
-        yield f"Rows below {curves}: {', '.join(map(as_percent, found))}."
+        below = ", ".join(map(as_percent, found))
+        yield f"Rows below {curves}: {below}{rows_on_curve(result)}."
     if result.settings.percentiles:
         levels = ", ".join(map(_level, result.settings.taus))
         yield f"Expectile levels found: {levels}."

@@ -2,15 +2,17 @@
 
 It is a location-scale estimate. Each row's scale comes from a ridge regression of
 log |r| on x, its square, the covariates and the log weight. The *sparsity*, or one over
-the density, of the scaled residuals is a difference quotient of their quantiles at
-tau - h and tau + h, with Hall and Sheather's bandwidth h. The rows that the curve
-passes through are left out of both, since their residuals of 0 were made by the fit.
+the density, of the scaled residuals is a difference quotient of their quantiles, over
+about tau - h to tau + h, with Hall and Sheather's bandwidth h. It is taken on the logit
+of tau, in which quantiles are nearly straight; on tau itself, it would make a tail's
+density a third too low. The rows that the curve passes through are left out of both,
+since their residuals of 0 were made by the fit.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import expit, logit, ndtri
 
 from ctexpectile._matrix import SplitMatrix, dense_part, stacked
 from ctexpectile._solver.linalg import weigh, weighted_gram
@@ -24,6 +26,9 @@ _TREND_SD = 0.4
 _CURVATURE_SD = 0.15
 _COVARIATE_SD = 0.25
 _WEIGHT_SD = 0.25
+# Each round adds a coefficient's square to its prior variance, as a heavy-tailed prior
+# would. So a clear difference in the noise is hardly shrunk.
+_N_ROUNDS = 3
 # The trend is in asinh(x / this), for x in SDs, so that a far-out x gets no absurd
 # scale.
 _LINEAR_SDS = 2.0
@@ -62,14 +67,37 @@ def _scales(sample: Sample, sizes: Array, counts: Array) -> Array:
     if isinstance(sample.z, SplitMatrix):
         ranges = sample.z.joined(ranges, np.ones(sample.z.count))
     variables = stacked([np.array(of_rows), sample.z])
-    precisions = np.append(np.power(priors, -2.0), (ranges / _COVARIATE_SD) ** 2)
-    gram = weighted_gram(variables, counts) + np.diag(precisions + 1e-200)
-    logs = np.log(
-        sizes + _LEAST_RESIDUAL * np.exp(counts @ np.log(sizes) / counts.sum())
+    variances = np.append(np.square(priors), (_COVARIATE_SD / ranges.clip(1e-100)) ** 2)
+    gram = weighted_gram(variables, counts)
+    typical = np.exp(counts @ np.log(sizes) / counts.sum())
+    totals = variables @ (counts * np.log(sizes + _LEAST_RESIDUAL * typical))
+    coef = np.zeros(variances.size)
+    for _ in range(_N_ROUNDS):
+        coef = np.linalg.solve(gram + np.diag(1 / (variances + coef**2)), totals)
+    return np.asarray(np.exp(coef @ variables))
+
+
+def _half_window(
+    sizes: Array, counts: Array, n_tied: float, share: float, reach: float
+) -> Array:
+    """Return the window's width, its length in logits and its rows, on one side.
+
+    That side of the curve holds ``share`` of y's distribution, and so of the tied rows.
+    Of its m rows, the k-th nearest leaves ``share`` (1 - k / (m + 1)) beyond it.
+    """
+    if not sizes.size:
+        return np.zeros(3)
+    order = sizes.argsort()
+    sizes, counts = (
+        np.append(0.0, sizes[order]),
+        np.append(share * n_tied, counts[order]),
     )
-    return np.asarray(
-        np.exp(np.linalg.solve(gram, variables @ (counts * logs)) @ variables)
-    )
+    last = counts.cumsum()
+    ranks = np.column_stack([last - np.maximum(counts - 1, 0), last]).ravel()
+    places = last[-1] + 1
+    rank = min(places * (1 - expit(logit(share) - reach) / share), last[-1])
+    logits = logit(share) - logit(share * (1 - rank / places))
+    return np.array([np.interp(rank, ranks, sizes.repeat(2)), logits, rank])
 
 
 def density(
@@ -79,30 +107,24 @@ def density(
     least = max(sample.rounding, 1e-100)
     sizes = np.maximum(abs(residuals), least)
     counts = weigh(np.ones(sizes.size), sample.repeats)
-    is_off = sizes > sample.least_residual
+    is_off = abs(residuals) > sample.least_residual
     if np.count_nonzero(is_off) < 3:
         return Density(np.full(sizes.size, 1 / sizes.max()), 1.0, 0.0)
     scales = (sample.row_weights / counts) ** -0.5
     if not is_even:
         scales = _scales(sample, sizes, counts * is_off)
     # Ties may put more rows on the curve than the fit does, and those count.
-    scaled, n_tied = (residuals / scales)[is_off], counts[~is_off].sum() - n_coordinates
-    counts = counts[is_off]
-    if n_tied > 0:
-        scaled, counts = np.append(scaled, 0.0), np.append(counts, n_tied)
-    order = scaled.argsort()
-    scaled, counts = scaled[order], counts[order]
-    n, after = counts.sum(), counts.cumsum()
-    half = np.minimum(counts, 1.0) / 2
-    ranks = np.column_stack([after - counts + half, after - half]).ravel() / n
-    centre = (1 - counts @ np.sign(scaled) / n) / 2
-    h = max(bandwidth(tau, n), 1.5 / n)
-    while True:
-        window = np.clip([centre - h, centre + h], ranks[0], ranks[-1])
-        width = float(np.ptp(np.interp(window, ranks, scaled.repeat(2))))
-        if width > 0 or h >= 1:
+    n_tied = max(counts[~is_off].sum() - n_coordinates, 0.0)
+    n, scaled = counts.sum(), sizes / scales
+    reach = max(bandwidth(tau, n), 1.5 / n) / (tau * (1 - tau))
+    sides = [(is_off & (residuals < 0), tau), (is_off & (residuals > 0), 1 - tau)]
+    for widening in 2.0 ** np.arange(6):
+        below, above = (
+            _half_window(scaled[side], counts[side], n_tied, share, widening * reach)
+            for side, share in sides
+        )
+        width, logits, n_rows = below + above
+        if width > 0:
             break
-        h *= 2
-    share = float(np.ptp(window))
-    values = share / np.maximum(width * scales, least)
-    return Density(values, max(share * n, 1.0), width * float(np.median(scales)))
+    values = tau * (1 - tau) * logits / np.maximum(width * scales, least)
+    return Density(values, max(n_rows, 1.0), width * float(np.median(scales)))

@@ -61,5 +61,6 @@ class QuantileProblem(ConvexProblem):
         deviations = sample.row_weights * np.sqrt(tau * (1 - tau)) / 2
         if sample.repeats is not None:
             deviations /= np.sqrt(sample.repeats)
-        known = KnownNoise(deviations, found.n_rows)
+        # The squared sparsity's relative variance, 4 / rows, is chi-squared's 2 / dof.
+        known = KnownNoise(deviations, max(found.n_rows / 2, 2.0))
         return replace(working, sample=replace(working.sample, known=known))

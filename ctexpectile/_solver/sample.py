@@ -20,8 +20,8 @@ _EPS = float(np.finfo(float).eps)
 SHARE_SLACK = 1e-11
 # A loss below this share of y's own size may be rounding alone.
 _ROUNDED_LOSS = 1e-14
-# A solver's residuals can be wrong by so many times the rounding of y.
-_ROUNDINGS = 1000
+# A solver's residuals can be wrong by this share of y's spread.
+_SOLVER_ERROR = 1e-10
 # A covariate is aliased if those before it leave less than this share of its norm. A
 # smaller share would keep columns whose effects have next to no correct digits.
 _ALIAS_TOLERANCE = 1e-7
@@ -91,10 +91,10 @@ class Sample:
             return _ROUNDED_LOSS * self.size
         return float(self.total_weight * self.rounding**self.loss.degree)
 
-    @property
+    @cached_property
     def least_residual(self) -> float:
         """The size below which a residual is that of a row on the curve."""
-        return _ROUNDINGS * self.rounding
+        return 4 * self.rounding + _SOLVER_ERROR * float(abs(self.y).mean())
 
     def is_rounding(self, loss: float) -> bool:
         """Say whether so small a loss could come from the rounding of y or of x."""

@@ -14,7 +14,7 @@ Tied residuals could make the steps cycle, so y is first jittered far below its 
 The last basis is then solved with y as it was.
 """
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -27,6 +27,8 @@ from ctexpectile._typing import Array
 # lost in rounding, and more could end on a vertex that is not quite the best.
 _JITTER = 1e-10
 _LEAST_JITTER = 1e-13
+# A term below this share of the greatest y is rounding alone.
+_ROUNDING = 1e-14
 # An edge is level if its slope is below this share of the steepest that it could have.
 _LEVEL = 1e-11
 # A constraint's weight, in units of all the rows' together. It exceeds any multiplier.
@@ -79,7 +81,8 @@ class _Vertex:
         self.rows = np.full(rank, -1)
         self.costs = np.zeros((2, rank))  # of moving up, and down, at the basic rows
         self.kinks = self.above + self.below
-        jitter = _JITTER * abs(start).mean() + _LEAST_JITTER * abs(curve).max()
+        self.y_size = abs(curve).max()
+        jitter = _JITTER * abs(start).mean() + _LEAST_JITTER * self.y_size
         noise = _uniform(1 << self.y.size.bit_length())[: self.y.size]
         self.residuals = self.y + (jitter or 1.0) * noise - self.coef @ self.design
         self.scores = np.where(self.residuals > 0, self.above, -self.below)
@@ -142,11 +145,11 @@ class _Vertex:
     def lowers(self, edge: int, downward: int) -> bool:
         """Say whether an edge lowers the curve's mean, or else a coefficient."""
         direction = self.edges[edge, : self.size] * (1 - 2 * downward)
-        changes = np.append(self.mean @ direction, direction * self._sizes)
+        changes = np.append(self.mean @ direction, direction * self.sizes)
         return bool(changes[(abs(changes) > 1e-9 * abs(changes).max()).argmax()] < 0)
 
-    @property
-    def _sizes(self) -> Array:
+    @cached_property
+    def sizes(self) -> Array:
         return np.sqrt(squared_norms(self.design, None) / self.y.size)
 
 
@@ -182,6 +185,8 @@ def fit_simplex(programme: Programme, start: Array, enough: float = -np.inf) -> 
     through = vertex.design[:, rows]
     for _ in range(2):  # The second pass restores digits that the steps have lost.
         coef = coef + (vertex.y[rows] - coef @ through) @ edges
+    # A coefficient that is 0 but for rounding would make a bend where there is none.
+    coef[abs(coef) * vertex.sizes < _ROUNDING * vertex.y_size] = 0.0
     residuals = vertex.y[:n] - coef @ programme.design
     loss = float(np.where(residuals > 0, programme.above, -programme.below) @ residuals)
     active = np.zeros(vertex.y.size, dtype=bool)

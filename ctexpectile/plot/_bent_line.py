@@ -162,7 +162,7 @@ class BentLineDisplay:
         grouped = subjects[0].label is not None
         binned = any(each.is_binary for each in subjects)
         weighted = binned or any(each.points.weights is not None for each in subjects)
-        named = first.settings.percentiles
+        named = canvas.percentiles_of(first)
         sizes = [part.x.size for part in parts]
         return cls(
             x=x,

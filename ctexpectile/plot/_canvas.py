@@ -44,9 +44,17 @@ def fitted_regression(estimator: Any) -> Result:
     return fitted_result(estimator, BentLineRegression, "a bent-line regressor")
 
 
+def percentiles_of(result: Result) -> tuple[float, ...] | None:
+    """Return the percentiles that name the curves, unless those are expectiles."""
+    settings = result.settings
+    if settings.kind == "quantile":
+        return (round(100 * settings.taus[0], 12),)
+    return settings.percentiles
+
+
 def chosen_level(result: Result, tau: Any, percentile: Any) -> int:
     """Return the position of a fitted level, by default the central one."""
-    taus, named = result.settings.taus, result.settings.percentiles
+    taus, named = result.settings.taus, percentiles_of(result)
     if percentile is None:
         return (
             result.central_level

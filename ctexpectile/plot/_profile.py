@@ -102,7 +102,7 @@ class ProfileDisplay:
         total_weight = result.rows("The profile").total_weight
         taus, features = result.settings.taus, result.features
         chosen = canvas.chosen_level(result, tau, percentile)
-        named = result.settings.percentiles
+        named = canvas.percentiles_of(result)
         confidence = check.check_share(level, "level")
         index = check.check_index(index, result.layout.n_thresholds)
         found = confidence_set(result, chosen, index, confidence)

@@ -92,7 +92,8 @@ class ConditionalEstimates:
             first = np.sum(gaps > 0, axis=1, keepdims=True).clip(1, logs.shape[1] - 1)
             ends, gaps = (x[each, first + np.array([-1, 0])] for x in (logs, gaps))
             logs = ends[:, :1] + np.diff(ends) * np.linspace(0, 1, 9)
-        share = gaps[:, 0] / np.maximum(gaps[:, 0] - gaps[:, 1], 1e-300)
+        with np.errstate(over="ignore"):
+            share = gaps[:, 0] / np.maximum(gaps[:, 0] - gaps[:, 1], 1e-300)
         pvalues = np.exp(ends[:, 0] + np.diff(ends)[:, 0] * share.clip(0.0, 1.0))
         return np.where(np.isnan(share), np.nan, pvalues)
 
