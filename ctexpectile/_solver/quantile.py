@@ -62,5 +62,5 @@ class QuantileProblem(ConvexProblem):
         if sample.repeats is not None:
             deviations /= np.sqrt(sample.repeats)
         # The squared sparsity's relative variance, 4 / rows, is chi-squared's 2 / dof.
-        known = KnownNoise(deviations, max(found.n_rows / 2, 2.0))
+        known = KnownNoise(deviations, max(found.n_rows / 2, 2.0), tau)
         return replace(working, sample=replace(working.sample, known=known))

@@ -38,6 +38,7 @@ class KnownNoise(NamedTuple):
 
     deviations: Array  # of each row's score
     dof: float  # of the curvature
+    tau: float  # the chance that a score is negative
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,9 @@ class NullScores:
     dependence: Dependence
     hinges: Hinges
     levels: list[NullLevel]
+    # The chance that a draw makes a score negative. Independent rows of a quantile have
+    # scores of a known law, and are drawn from it.
+    chance: float
 
     @property
     def dof(self) -> float:
@@ -101,10 +104,14 @@ def null_scores(
     """
     sample = null.rows()
     dependence = dependence_of(sample)
+    known = sample.known if sample.clusters is None else None
     knots = candidates.clip(sample.x[0], sample.x[-1])
     hinges = hinges_across(null.layout.shape, sample.x, knots)
 
     def scorer(level: int) -> Callable[[Span, Array], Scores]:
+        if known is not None:
+            none = np.empty((0, 0))
+            return lambda span, residuals: Scores(known.deviations, none, np.inf)
         if given is None:
             return partial(dependence.scores, cov_type=cov_type)
         return lambda span, residuals: given[level]
@@ -113,7 +120,7 @@ def null_scores(
         _level(shared_fit, null.layout.estimated, hinges, scorer(level), of_scores)
         for level, shared_fit in enumerate(shared_threshold_fits(null))
     ]
-    return NullScores(sample, dependence, hinges, levels)
+    return NullScores(sample, dependence, hinges, levels, known.tau if known else 0.5)
 
 
 def _level(

@@ -13,7 +13,8 @@ Its null law comes from a wild bootstrap. A draw gives each unit's scores, corre
 leverage, a random sign (Rademacher weights) and computes the whole ratio again. So a
 strong bend, which swells the null model's residuals, swells both parts of each draw's
 ratio, and not the critical value. With many units the denominator hardly varies, and
-the numerator is drawn from its Gaussian law.
+the numerator is drawn from its Gaussian law. A quantile's scores are skewed, so theirs
+are standardised Bernoulli weights.
 """
 
 from typing import NamedTuple
@@ -95,7 +96,7 @@ def draws(scores: NullScores, drawing: Drawing) -> Draws:
             for level in levels
         ]
         flips = list(map(_Flips, hinge_terms, null_terms, losses, dofs))
-        suprema = drawing.run(_flip_batch, dependence.repeats, flips)
+        suprema = drawing.run(_flip_batch, dependence.repeats, scores.chance, flips)
         _floor_pvalues(suprema, process(scores).max(axis=1), dependence)
     return Draws(suprema, np.median(suprema, axis=1))
 
@@ -128,15 +129,19 @@ class _Flips(NamedTuple):
         return _ratio(drop, np.maximum(refitted, _LEAST_LEFT * self.loss), self.dof)
 
 
-def _flip_batch(batch: Batch, repeats: Array | None, levels: list[_Flips]) -> Array:
+def _flip_batch(
+    batch: Batch, repeats: Array | None, chance: float, levels: list[_Flips]
+) -> Array:
     generator = batch.generator()
     shape = (len(batch), len(levels[0].hinge_terms))
-    if repeats is None:
+    if repeats is None and chance == 0.5:
         signs = 2.0 * generator.integers(2, size=shape) - 1
     else:  # Each repeat of a row has its own sign.
-        counts = np.maximum(repeats.round(), 1).astype(np.int64)
-        kept = generator.binomial(counts, 0.5, shape)
-        signs = (2.0 * kept - counts) / np.sqrt(counts)
+        counts = np.maximum(np.round(1 if repeats is None else repeats), 1).astype(int)
+        positive = generator.binomial(counts, 1 - chance, shape)
+        signs = (positive - counts * (1 - chance)) / np.sqrt(
+            counts * chance * (1 - chance)
+        )
     return np.array([level.suprema(signs) for level in levels])
 
 
