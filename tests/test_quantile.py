@@ -266,6 +266,26 @@ def test_a_small_noisy_category_gets_its_own_density():
     assert_allclose(np.mean(ratios), 1, atol=0.15)
 
 
+def test_a_tails_density_is_not_biased_on_few_rows():
+    x, errors = np.linspace(-1, 1, 100), []
+    for rng in map(np.random.default_rng, range(80)):
+        model = Quantile(0.9, n_thresholds=0).fit(x[:, None], rng.normal(size=100))
+        errors.append(model.standard_errors()[0])
+    expected = np.sqrt(0.09 / 100) / stats.norm.pdf(stats.norm.ppf(0.9))
+    assert_allclose(stats.gmean(errors), expected, rtol=0.1)
+
+
+@quiet
+def test_sup_fs_p_values_are_uniform_in_a_tail():
+    X, pvalues = np.linspace(0, 10, 50)[:, None], []
+    test = ThresholdTest(0.9, loss="quantile", method="lr", n_resamples=99)
+    for rng in map(np.random.default_rng, range(150)):
+        test.set_params(random_state=rng).fit(X, rng.standard_t(3, 50))
+        pvalues.append(test.pvalue_)
+    assert np.mean(np.array(pvalues) <= 0.05) < 0.11
+    assert_allclose(np.mean(pvalues), 0.5, atol=0.12)
+
+
 def test_an_outlier_that_would_cost_all_digits_is_refused():
     X, y = bent()
     y[0] = 1e20
