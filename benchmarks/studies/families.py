@@ -128,8 +128,14 @@ def _test_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> list
     return found
 
 
-def family_tests(runner: Runner) -> str:
-    shares = runner.run(_test_trial, _CELLS, 500).mean(axis=1)[:, [0, 3, 1, 4, 2, 5]]
+def size_with_power(labels: list[str], cells: list[tuple], results: np.ndarray) -> str:
+    """Tabulate CUSUM's, sup-F's and BIC's verdicts, without a bend and with one."""
+    shares = results.mean(axis=1)[:, [0, 3, 1, 4, 2, 5]]
     header = [f"{a}, {b}" for b in ("CUSUM", "sup-F") for a in ("size", "power")]
     header += ["false bends", "true bends"]
-    return table(["design", "n", "tau", *header], labelled(_CELLS, shares))
+    return table([*labels, *header], labelled(cells, shares))
+
+
+def family_tests(runner: Runner) -> str:
+    results = runner.run(_test_trial, _CELLS, 500)
+    return size_with_power(["design", "n", "tau"], _CELLS, results)

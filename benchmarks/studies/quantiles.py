@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.report import labelled, table
-from benchmarks.studies.families import coverage_with_width
+from benchmarks.studies.families import coverage_with_width, size_with_power
 from benchmarks.studies.runner import Runner
 from benchmarks.studies.user_designs import UserDesign
 from ctexpectile import BentLineQuantileRegressor, ThresholdTest
@@ -73,7 +73,4 @@ def _test_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> list
 
 
 def quantile_tests(runner: Runner) -> str:
-    shares = runner.run(_test_trial, _CELLS, 500).mean(axis=1)[:, [0, 3, 1, 4, 2, 5]]
-    header = [f"{a}, {b}" for b in ("CUSUM", "sup-F") for a in ("size", "power")]
-    header += ["false bends", "true bends"]
-    return table([*_HEADER, *header], labelled(_CELLS, shares))
+    return size_with_power(_HEADER, _CELLS, runner.run(_test_trial, _CELLS, 500))

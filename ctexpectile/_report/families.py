@@ -1,4 +1,4 @@
-"""What a link adds to a report: its facts, infinite estimates, and ratios."""
+"""What a link adds to a report: its facts, and any infinite estimates."""
 
 from collections.abc import Iterator
 

@@ -16,7 +16,7 @@ from scipy.special import expit, logit, ndtri
 
 from ctexpectile._matrix import SplitMatrix, dense_part, stacked
 from ctexpectile._solver.linalg import weigh, weighted_gram
-from ctexpectile._solver.sample import Sample
+from ctexpectile._solver.sample import Sample, noise_trend
 from ctexpectile._typing import Array
 
 # Prior SDs of the log scale's coefficients: for x of SD 1, for its square, for a
@@ -29,10 +29,7 @@ _WEIGHT_SD = 0.25
 # Each round adds a coefficient's square to its prior variance, as a heavy-tailed prior
 # would. So a clear difference in the noise is hardly shrunk.
 _N_ROUNDS = 3
-# The trend is in asinh(x / this), for x in SDs, so that a far-out x gets no absurd
-# scale.
-_LINEAR_SDS = 2.0
-# This share of the mean |r| is added to each, which keeps their logarithms from -inf.
+# This share of a typical |r| is added to each, which keeps their logarithms from -inf.
 _LEAST_RESIDUAL = 0.05
 
 
@@ -49,16 +46,9 @@ def bandwidth(tau: float, n: float) -> float:
     return float((1.5 * 1.96**2 * squared_density / (2 * z * z + 1) / n) ** (1 / 3))
 
 
-def _standardised(values: Array, weights: Array) -> Array:
-    centred = values - weights @ values / weights.sum()
-    return np.asarray(
-        centred / np.sqrt(weights @ centred**2 / weights.sum()).clip(1e-100)
-    )
-
-
 def _scales(sample: Sample, sizes: Array, counts: Array) -> Array:
     """Return each row's fitted |r|, given how many observations it counts for."""
-    x = _standardised(np.arcsinh(_standardised(sample.x, counts) / _LINEAR_SDS), counts)
+    x = noise_trend(sample.x, counts)
     of_rows, priors = [np.ones(x.size), x, x * x], [np.inf, _TREND_SD, _CURVATURE_SD]
     if sample.weights is not None and sample.repeats is None:
         of_rows.append(np.log(sample.weights))

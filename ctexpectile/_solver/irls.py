@@ -14,10 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
-from scipy.optimize import nnls
 
 from ctexpectile._matrix import Matrix
-from ctexpectile._solver.linalg import weighted_gram
+from ctexpectile._solver.linalg import least_distance, weighted_gram
 from ctexpectile._solver.losses import Loss
 from ctexpectile._typing import Array
 
@@ -107,19 +106,9 @@ def _step(
     shortfalls = limits - matrix @ (coef + whitened @ root)
     if not (shortfalls > 0).any():
         return whitened @ root, float(whitened @ whitened), shortfalls > 0
-    move, active = least_distance(matrix @ root.T, shortfalls)
+    move, multipliers = least_distance(matrix @ root.T, shortfalls)
     total = whitened + move
-    return total @ root, abs(float(total @ (whitened - move))), active
-
-
-def least_distance(matrix: Array, limits: Array) -> tuple[Array, Array]:
-    """Return the shortest u with ``matrix @ u >= limits``, and which of those bind."""
-    norms = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
-    unit = (limits / norms).max()
-    system = np.vstack([matrix.T, limits / unit]) / norms
-    multipliers = nnls(system, np.eye(len(system))[-1])[0]
-    combined = system @ multipliers
-    return combined[:-1] * unit / max(1 - combined[-1], 1e-300), multipliers > 0
+    return total @ root, abs(float(total @ (whitened - move))), multipliers > 0
 
 
 def _projected(

@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.optimize import nnls
 
 from ctexpectile._matrix import (
     Matrix,
@@ -57,6 +58,26 @@ def involves(scaled_rows: Array, directions: Array) -> Array:
     """Say which rows are not orthogonal to all these unit directions."""
     overlap = abs(scaled_rows @ directions.T).max(axis=1, initial=0.0)
     return ~(overlap <= _ORTHOGONAL * np.linalg.norm(scaled_rows, axis=1))
+
+
+def least_distance(rows: Array, bounds: Array) -> tuple[Array, Array]:
+    """Minimise u'u subject to G u >= h, and return u and the Lagrange multipliers.
+
+    G is ``rows`` and h is ``bounds``. This is Lawson and Hanson's least-distance
+    programming: if v >= 0 minimises |G'v|^2 + (h'v - 1)^2, then u = G'v / (1 - h'v).
+    The rows and h are first scaled to unit size.
+    """
+    norms = np.linalg.norm(rows, axis=1)
+    norms[norms == 0] = 1.0
+    unit = (bounds / norms).max()
+    if unit <= 0:
+        return np.zeros(rows.shape[1]), np.zeros(len(rows))
+    system = np.vstack([rows.T, bounds / unit]) / norms
+    target = np.zeros(len(system))
+    target[-1] = 1.0
+    solution = nnls(system, target, maxiter=50 * len(rows))[0]
+    dual = unit * solution / max(1 - system[-1] @ solution, 1e-14) / norms
+    return dual @ rows, 2 * dual
 
 
 def _block_length(n_variables: int) -> int:

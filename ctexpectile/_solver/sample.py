@@ -31,6 +31,10 @@ _ROWS_FOR_RANK = 4096
 # The given order of so many rows is kept, to check for autocorrelation. More would see
 # a weaker one, and enlarge every saved model.
 _MOST_ROWS_IN_ORDER = 2000
+# The noise's trend is in asinh(x / this), for x in SDs from its mean: about a line
+# within so many, and a logarithm beyond. A line throughout would give a far-out x
+# absurd noise, and a trend that stopped would give it too little.
+_LINEAR_SDS = 2.0
 
 
 class KnownNoise(NamedTuple):
@@ -194,6 +198,17 @@ class Sample:
             loss=self.loss,
             counts=None if self.counts is None else self.counts[rows],
         )
+
+
+def noise_trend(x: Array, counts: Array | None) -> Array:
+    """Return the standardised function of x on which the noise's log scale depends."""
+    return _standardised(np.arcsinh(_standardised(x, counts) / _LINEAR_SDS), counts)
+
+
+def _standardised(values: Array, counts: Array | None) -> Array:
+    centred = values - np.average(values, weights=counts)
+    deviation = np.sqrt(np.average(centred**2, weights=counts))
+    return np.asarray(centred / max(deviation, 1e-100))
 
 
 def distinct(ascending: Array) -> Array:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._solver.sample import Sample
+from ctexpectile._solver.sample import Sample, noise_trend
 from ctexpectile._typing import Array
 
 # d0. More shortens the intervals on few rows, and is slower to follow noise that the
@@ -29,10 +29,6 @@ _PRIOR_DOF = 4.0
 # as great at one end of a uniform x as at the other. A wider prior follows a fan on
 # fewer rows, and makes the variances noisier.
 _TREND_SD = 0.4
-# The trend is in asinh(x / this), for x in SDs from its mean: about a line within so
-# many, and a logarithm beyond. A line throughout would give a far-out x absurd noise,
-# and a trend that stopped would give it too little.
-_LINEAR_SDS = 2.0
 # The prior SD of g2, which is 0 if the sample weights are precisions and 1 if they are
 # a survey's. Few rows mostly come with precisions, and many overrule the prior.
 _WEIGHT_SD = 0.5
@@ -123,15 +119,9 @@ def moderated_variances(
     return RowVariances(own * u + (1 - own) * v, dof, _PRIOR_DOF)
 
 
-def _standardised(values: Array, repeats: Array | None) -> Array:
-    centred = values - np.average(values, weights=repeats)
-    return np.asarray(centred / np.sqrt(np.average(centred**2, weights=repeats)))
-
-
 def _predictors(sample: Sample) -> tuple[Array, Array]:
     """Return the centred predictors of log v, and the precisions of their priors."""
-    x = _standardised(sample.x, sample.repeats)
-    x = _standardised(np.arcsinh(x / _LINEAR_SDS), sample.repeats)
+    x = noise_trend(sample.x, sample.repeats)
     if sample.weights is None or sample.weights is sample.repeats:
         return x[None], np.array([_TREND_SD**-2])
     logs = np.log(_per_observation(sample, sample.weights))

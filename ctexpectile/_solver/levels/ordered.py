@@ -27,11 +27,11 @@ from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.optimize import nnls
 
 from ctexpectile._matrix import Matrix
 from ctexpectile._solver.als import ExpectileLoss, newton_tolerance
 from ctexpectile._solver.levels.patterns import Patterns, patterns_of
+from ctexpectile._solver.linalg import least_distance
 from ctexpectile._solver.newton import Step, damped_newton
 from ctexpectile._solver.problem import Problem
 from ctexpectile._typing import Array
@@ -247,7 +247,7 @@ class OrderedCurves:
         for _ in range(_MOST_ROUNDS):
             if rows or bound_rows:
                 stacked = np.vstack([*rows.values(), *bound_rows])
-                step, dual = _least_distance(
+                step, dual = least_distance(
                     stacked[:, :-1] @ root.T, -stacked @ np.append(free, 1.0)
                 )
                 coef = free + (step @ root).reshape(free.shape)
@@ -362,23 +362,3 @@ def _on_bounds(coef: Array, binding_rows: Array) -> Array:
     exact = coef.copy()
     exact.flat[positions] = -binding_rows[rows, -1] * binding_rows[rows, positions]
     return exact
-
-
-def _least_distance(rows: Array, bounds: Array) -> tuple[Array, Array]:
-    """Minimise u'u subject to G u >= h, and return u and the Lagrange multipliers.
-
-    G is ``rows`` and h is ``bounds``. This is Lawson and Hanson's least-distance
-    programming: if v >= 0 minimises |G'v|^2 + (h'v - 1)^2, then u = G'v / (1 - h'v).
-    The rows and h are first scaled to unit size.
-    """
-    norms = np.linalg.norm(rows, axis=1)
-    norms[norms == 0] = 1.0
-    unit = (bounds / norms).max()
-    if unit <= 0:
-        return np.zeros(rows.shape[1]), np.zeros(len(rows))
-    system = np.vstack([rows.T, bounds / unit]) / norms
-    target = np.zeros(len(system))
-    target[-1] = 1.0
-    solution = nnls(system, target, maxiter=50 * len(rows))[0]
-    dual = unit * solution / max(1 - system[-1] @ solution, 1e-14) / norms
-    return dual @ rows, 2 * dual
