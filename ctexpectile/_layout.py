@@ -29,13 +29,15 @@ class Places(NamedTuple):
     """Where each quantity stands among those reported.
 
     The first ``n_params`` are the paper's theta: the intercept, the first slope, the
-    slope changes, the covariates' effects and the thresholds. The later slopes follow.
+    slope changes, the covariates' effects, any jumps and the thresholds. The later
+    slopes follow.
     """
 
     intercept: int
     slopes: list[int]
     changes: list[int]
     effects: list[int]
+    jumps: list[int]
     thresholds: list[int]
     n_params: int
     size: int
@@ -47,14 +49,26 @@ class Layout:
 
     shape: Shape
     n_thresholds: int
-    estimated: list[int]  # the thresholds that are not fixed, each of which has a step
+    searched: list[int]  # the thresholds that are not fixed
     centring: Centring
     origin: float  # the x at which a curve without thresholds has its height
 
     @property
     def n_coef(self) -> int:
         """The number of variables in the design."""
-        return self.shape.n_heights + len(self.segments.free) + self.centring.kept.size
+        n_of_curve = self.shape.n_heights + len(self.segments.free)
+        n_jumps = self.shape.n_jumps(self.n_thresholds)
+        return n_of_curve + n_jumps + self.centring.kept.size
+
+    @property
+    def estimated(self) -> list[int]:
+        """Those of ``searched`` that are bends, and so have a step in the Jacobian."""
+        return [] if self.shape.jumps else self.searched
+
+    @property
+    def searched_jumps(self) -> list[int]:
+        """The others, which have a confidence set and no standard error."""
+        return self.searched if self.shape.jumps else []
 
     @property
     def n_steps(self) -> int:
@@ -77,13 +91,15 @@ class Layout:
     def places(self) -> Places:
         count = self.n_thresholds
         first_effect = 2 + count
-        first_threshold = first_effect + self.centring.n_covariates
+        first_jump = first_effect + self.centring.n_covariates
+        first_threshold = first_jump + self.shape.n_jumps(count)
         n_params = first_threshold + count
         return Places(
             intercept=0,
             slopes=[1, *range(n_params, n_params + count)],
             changes=list(range(2, first_effect)),
-            effects=list(range(first_effect, first_threshold)),
+            effects=list(range(first_effect, first_jump)),
+            jumps=list(range(first_jump, first_threshold)),
             thresholds=list(range(first_threshold, n_params)),
             n_params=n_params,
             size=n_params + count,
@@ -103,6 +119,7 @@ class Layout:
         for kind, positions in (
             ("slope", places.slopes),
             ("slope change", places.changes),
+            ("jump", places.jumps),
             ("threshold", places.thresholds),
         ):
             for number, place in enumerate(positions, 1):
@@ -136,10 +153,25 @@ class Layout:
         values[..., self.places.thresholds] = thresholds
         return values
 
+    def segment_intercepts(self, thresholds: Array, coef: Array) -> Array:
+        """Return each segment's own intercept, likewise."""
+        values = self.reported(thresholds, coef)
+        drops = values[..., self.places.changes] * thresholds
+        if self.shape.jumps:
+            drops -= values[..., self.places.jumps]
+        first = values[..., [self.places.intercept]]
+        return np.concatenate([first, first - drops.cumsum(axis=-1)], axis=-1)
+
+    def values_at_thresholds(self, thresholds: Array, coef: Array) -> Array:
+        """Return the curve just before each threshold, at covariates of 0."""
+        z = np.zeros((self.centring.n_covariates, self.n_thresholds))
+        values = self.curve(thresholds, z, thresholds, coef)
+        return values - self.split(coef).jumps if self.shape.jumps else values
+
     def _linear(self, thresholds: Array, parts: Parts) -> Array:
         """Return the part of ``reported`` that is linear in these."""
         places, centring = self.places, self.centring
-        height, slopes, effects = parts
+        height, slopes, effects, jumps = parts
         changes = slopes[..., 1:] - slopes[..., :-1]
         values = np.zeros((*slopes.shape[:-1], places.size))
         if self.shape.through is None:
@@ -152,6 +184,7 @@ class Layout:
         )
         values[..., places.slopes] = slopes
         values[..., places.changes] = changes
+        values[..., places.jumps] = jumps
         values[..., [places.effects[j] for j in centring.kept]] = effects
         return values
 
@@ -168,13 +201,15 @@ class Layout:
     def derivatives(self, thresholds: Array, coef: Array) -> Array:
         """Return the derivatives of one curve's ``reported``, in the coordinates.
 
-        A threshold's row is NaN if its slope does not change.
+        A threshold's row is NaN if its slope does not change, or if it is an estimated
+        jump's.
         """
         rows = self.coefficient_rows(thresholds)
         changes = self.slope_changes(coef)
         for step, k in enumerate(self.estimated, self.n_coef):
             move = -1 / changes[k] if changes[k] else np.nan
             rows[self.places.thresholds[k], step] = move
+        rows[[self.places.thresholds[k] for k in self.searched_jumps]] = np.nan
         return rows
 
     def clip(self, intervals: Array) -> Array:
@@ -184,4 +219,6 @@ class Layout:
         limits = np.tile([-np.inf, np.inf], (places.size, 1))
         limits[places.slopes] = bounds
         limits[places.changes] = bounds[1:] - bounds[:-1, ::-1]
+        if not self.shape.can_bend:
+            limits[places.changes] = 0.0
         return intervals.clip(limits[:, :1], limits[:, 1:])

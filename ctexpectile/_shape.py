@@ -15,13 +15,17 @@ The height is the curve's at the first threshold. What is known changes this as 
 - A *bounded* slope keeps its variable, whose coefficient must stay within its bounds.
 - A curve *through* (x0, y0) has no height. Every variable is taken less its value at
   x0, y less y0, and z as it is.
+- With *jumps*, each threshold adds a term jump_k 1{x >= t_k}, and the height is the
+  curve's just before the first. If there are jumps *only*, the segments have one slope,
+  whose variable is x itself.
 
 Inference appends the coefficient of a step 1{x > t} for each estimated threshold.
 Moving t by d adds a step of -(slope change) * d, so the design with its steps spans the
-curve's Jacobian, whether or not the slope change is near 0.
+curve's Jacobian, whether or not the slope change is near 0. A jump's place adds nothing
+to the Jacobian, since the curve has no derivative in it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
 from typing import Literal, NamedTuple
@@ -48,13 +52,16 @@ class Parts(NamedTuple):
     height: Array  # 0 for a curve through a point
     slopes: Array  # of every segment, fixed ones included
     effects: Array  # of the covariates
+    jumps: Array = NO_THRESHOLDS  # at every threshold, if the shape has jumps
 
 
 class Segments(NamedTuple):
     """What is known of each segment's slope, from left to right."""
 
     bounds: tuple[Bound, ...]
-    free: list[int]  # the segments whose slope is estimated
+    free: list[
+        int
+    ]  # the segments whose slope is estimated; if they have one, the first
     known: Array  # the fixed slopes, and 0 for the others
     has_offset: bool
     is_bounded: bool  # whether an estimated slope has a finite bound
@@ -69,7 +76,9 @@ class Hinge(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def _segments(flat: str | None, given: tuple[Bound, ...], count: int) -> Segments:
+def _segments(
+    flat: str | None, given: tuple[Bound, ...], count: int, has_one_slope: bool
+) -> Segments:
     bounds = list(given)
     if len(given) == 1:
         bounds *= count + 1
@@ -82,6 +91,7 @@ def _segments(flat: str | None, given: tuple[Bound, ...], count: int) -> Segment
     if flat in ("right", "both"):
         bounds[-1] = FLAT
     free = [k for k, (low, high) in enumerate(bounds) if low < high]
+    free = free[:1] if has_one_slope else free
     known = np.array([0.0 if low < high else low for low, high in bounds])
     is_bounded = any(bounds[k] != OPEN for k in free)
     return Segments(tuple(bounds), free, known, bool(known.any()), is_bounded)
@@ -94,9 +104,29 @@ class Shape:
     flat: str | None = None  # shorthand for outer slopes that are fixed at 0
     bounds: tuple[Bound, ...] = (OPEN,)  # one for all segments, or one for each
     through: tuple[float, float] | None = None
+    jumps: bool | str = False  # "only" comes with one pair of bounds, and no `flat`
 
     def segments(self, n_thresholds: int) -> Segments:
-        return _segments(self.flat, self.bounds, n_thresholds)
+        return _segments(self.flat, self.bounds, n_thresholds, self.jumps == "only")
+
+    @property
+    def can_bend(self) -> bool:
+        """Whether the slope may change at a threshold."""
+        low, high = np.array(self.bounds).T
+        return self.jumps != "only" and bool(low.min() < high.max())
+
+    @property
+    def noun(self) -> str:
+        """What a threshold is called in a sentence."""
+        return "jump" if self.jumps else "bend"
+
+    def n_jumps(self, n_thresholds: int) -> int:
+        return n_thresholds if self.jumps else 0
+
+    def fewest_values(self, n_thresholds: int) -> Array:
+        """Return how many distinct values of x each segment needs between jumps."""
+        bounds = self.segments(n_thresholds).bounds
+        return np.array([1 + (self.can_bend and low < high) for low, high in bounds])
 
     def known_inner_slopes(self, n_thresholds: int) -> Array:
         """Say which of the segments between two thresholds have a fixed slope."""
@@ -109,7 +139,7 @@ class Shape:
         return self._with(*bounds[:segment], *bounds[segment + 1 :])
 
     def _with(self, *bounds: Bound) -> "Shape":
-        return Shape(None, bounds, self.through)
+        return replace(self, flat=None, bounds=bounds)
 
     @property
     def is_free(self) -> bool:
@@ -161,13 +191,15 @@ class Shape:
         return left, right
 
     def allows(self, n_thresholds: int) -> bool:
-        """Say whether so many thresholds can all be bends."""
+        """Say whether so many thresholds can all be bends, or jumps."""
         bounds = self._distinct_bounds(n_thresholds)
         possible = all(low <= high for low, high in bounds)
         return possible and self.false_bend(n_thresholds) is None
 
     def false_bend(self, n_thresholds: int) -> tuple[int, float] | None:
         """Return the first threshold between two equal fixed slopes, and that slope."""
+        if self.jumps:
+            return None
         for k, (left, right) in enumerate(
             pairwise(self._distinct_bounds(n_thresholds))
         ):
@@ -236,12 +268,15 @@ class Shape:
         ``origin`` stands in for the first threshold where there is none.
         """
         free, first_slope = self.segments(len(thresholds)).free, self.n_heights
-        first_effect = first_slope + len(free)
+        first_jump = first_slope + len(free)
+        first_effect = first_jump + self.n_jumps(len(thresholds))
         first_step = first_effect + len(dense_part(z))
         design = np.empty((first_step + len(steps), x.size))
         design[:first_slope] = 1.0
         for variable, k in zip(design[first_slope:], free, strict=False):
             self._segment_variable(x, thresholds, origin, k, variable)
+        if self.jumps:
+            design[first_jump:first_effect] = x >= thresholds[:, None]
         design[first_effect:first_step] = dense_part(z)
         for variable, threshold in zip(design[first_step:], steps, strict=True):
             variable[:] = x > threshold
@@ -261,6 +296,8 @@ class Shape:
         else:
             start = min(max(self.through[0], low), high)
         np.subtract(x, start, out=out)
+        if self.jumps == "only":
+            return out
         if k > 0:
             np.maximum(out, low - start, out=out)
         if k < count:
@@ -278,9 +315,10 @@ class Shape:
         segments = self.segments(len(thresholds))
         if not segments.has_offset:
             return 0.0
+        known = segments.known[:1] if self.jumps == "only" else segments.known
         return sum(
             slope * self.segment_variable(x, thresholds, origin, k)
-            for k, slope in enumerate(segments.known)
+            for k, slope in enumerate(known)
             if slope
         )
 
@@ -311,19 +349,36 @@ class Shape:
     def split(self, coef: Array, n_thresholds: int) -> Parts:
         """Name the design's coefficients, which run along the last axis."""
         segments, first_slope = self.segments(n_thresholds), self.n_heights
-        first_effect = first_slope + len(segments.free)
-        slopes = coef[..., first_slope:first_effect]
+        first_jump = first_slope + len(segments.free)
+        first_effect = first_jump + self.n_jumps(n_thresholds)
+        slopes = free = coef[..., first_slope:first_jump]
         if len(segments.free) <= n_thresholds:
             slopes = np.tile(segments.known, (*coef.shape[:-1], 1))
-            slopes[..., segments.free] = coef[..., first_slope:first_effect]
+            is_shared = self.jumps == "only" and segments.free
+            slopes[..., slice(None) if is_shared else segments.free] = free
         height = coef[..., 0] if first_slope else np.zeros(coef.shape[:-1])
-        return Parts(height, slopes, coef[..., first_effect:])
+        jumps = coef[..., first_jump:first_effect]
+        return Parts(height, slopes, coef[..., first_effect:], jumps)
 
     def join(self, parts: Parts) -> Array:
         """Undo ``split``."""
         height = parts.height[..., None][..., : self.n_heights]
         slopes = parts.slopes[..., self.segments(parts.slopes.shape[-1] - 1).free]
-        return np.concatenate([height, slopes, parts.effects], axis=-1)
+        jumps = [parts.jumps] if self.jumps else []
+        return np.concatenate([height, slopes, *jumps, parts.effects], axis=-1)
+
+    def same_lines(self, coef: Array, thresholds: Array, moved: Array) -> Array:
+        """Return the coefficients of the same lines, with the jumps at other places."""
+        height, slopes, effects, jumps = self.split(coef, thresholds.size)
+        distances = moved - thresholds
+        height = height + slopes[..., 0] * distances[0]
+        jumps = jumps + np.diff(slopes) * distances
+        return self.join(Parts(height, slopes, effects, jumps))
+
+    def moving_jumps(self, n_coef: int, thresholds: Array, moved: Array) -> Array:
+        """Return the derivatives of ``same_lines``, with a row for each coefficient."""
+        units = self.same_lines(np.eye(n_coef + 1, n_coef), thresholds, moved)
+        return np.asarray(units[:-1] - units[-1])
 
     def rates(self, n_thresholds: int, n_coef: int) -> Parts:
         """Return the derivatives of ``split``, with a row for each coefficient."""
@@ -342,6 +397,8 @@ class Shape:
 
 @lru_cache(maxsize=1024)
 def _hinge(shape: Shape, index: int, n_thresholds: int) -> Hinge:
+    if shape.jumps == "only":
+        return Hinge(shape, None, 0.0)
     bounds = shape.segments(n_thresholds).bounds
     left, right = bounds[index : index + 2]
     merged = OPEN
@@ -351,5 +408,5 @@ def _hinge(shape: Shape, index: int, n_thresholds: int) -> Hinge:
     elif right[0] == right[1]:
         merged, direction = right, "left"
     both = left[0] == left[1] and right[0] == right[1]
-    base = Shape(None, (*bounds[:index], merged, *bounds[index + 2 :]), shape.through)
+    base = shape._with(*bounds[:index], merged, *bounds[index + 2 :])
     return Hinge(base, direction, right[0] - left[0] if both else None)

@@ -26,9 +26,9 @@ from ctexpectile._inference.derived import AverageSlope
 from ctexpectile._inference.groups import comparisons
 from ctexpectile._input import parameters as check
 from ctexpectile._input.alignment import warn_if_misaligned
-from ctexpectile._input.families import refuse_with
 from ctexpectile._input.features import ReadColumns
 from ctexpectile._input.groups import read_groups
+from ctexpectile._input.refusals import refuse_with, refuse_with_jumps
 from ctexpectile._input.training import Metadata
 from ctexpectile._progress import with_progress
 from ctexpectile._report import ratios
@@ -167,6 +167,7 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
             )
         if shared:
             refuse_with(template._loss(), "shared_thresholds=True")
+            refuse_with_jumps(template.jumps, "shared_thresholds=True")
         metadata = Metadata(sample_weight, clusters, time)
         data = read_groups(X, y, metadata, self.by, template.categorical_features, skip)
         warn_if_misaligned(X=X, y=y, **metadata._asdict())
@@ -297,6 +298,7 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
         if len(results) < 2:
             raise ValueError(f"{what} needs two different groups. Name them with by.")
         compared = list(results.values())
+        refuse_with_jumps(compared[0].layout.shape.jumps, "a comparison of groups")
         groups.check_comparable(compared, grouping.clusters_span_groups, what)
         notes = {label: about_inference(each) for label, each in results.items()}
         warn(gathered(notes, len(results)))

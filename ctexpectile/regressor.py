@@ -2,12 +2,20 @@
 
 from typing import Any
 
+from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression
+from ctexpectile._inference.jumps.continuity import continuity
+from ctexpectile._input import parameters as check
 from ctexpectile._input.families import read_loss
-from ctexpectile._input.parameters import check_share
+from ctexpectile._input.refusals import refuse_with_jumps
+from ctexpectile._progress import with_progress
+from ctexpectile._report.cautions import about_clusters, about_thin_sides
+from ctexpectile._report.hypotheses import ContinuityResult
+from ctexpectile._report.jumps import continuity_hypotheses
 from ctexpectile._result import Settings
 from ctexpectile._solver.losses import Loss
 from ctexpectile._typing import Array
+from ctexpectile._warn import warn
 
 __all__ = ["BentLineExpectileRegressor"]
 
@@ -75,6 +83,13 @@ class BentLineExpectileRegressor(BentLineRegression):
     through : (x0, y0), default=None
         A point that the curve passes through, with numeric covariates at 0 and
         categories at their baseline.
+    jumps : bool or "only", default=False
+        ``True`` lets the level change at each threshold, as well as the slope.
+        ``"only"`` keeps one slope throughout, and with ``slope_bounds=(0, 0)`` the
+        curve is a staircase. A jump applies from its threshold on, so a fixed one is
+        the first x of the new regime. An estimated one is midway between the two values
+        of x that it separates, and has a confidence set but no standard error. Jumps
+        take no ``through`` and no bootstrap.
     cov_type : {"auto", "classical", "hc0", "hc3"}, default="auto"
         How the noise is measured, for every interval, band and p-value, and for
         ``"bic"``. ``"auto"`` is a moderated sandwich, in which each row borrows from a
@@ -112,19 +127,23 @@ class BentLineExpectileRegressor(BentLineRegression):
         The threshold, if there is exactly one.
     slopes_ : ndarray of shape (n_thresholds + 1,)
         Each segment's slope, from left to right.
+    jumps_ : ndarray of shape (n_thresholds,)
+        The curve just after each threshold, less the curve just before: 0 without
+        ``jumps``.
     intercept_ : float
         The leftmost segment's.
     segment_intercepts_ : ndarray of shape (n_thresholds + 1,)
         Segment k is ``segment_intercepts_[k] + slopes_[k] * x``.
     values_at_thresholds_ : ndarray of shape (n_thresholds,)
-        The curve at each bend. Both are at the covariates' 0 and baseline.
+        The curve at each bend, or just before each jump. Both are at the covariates' 0
+        and baseline.
     coef_ : ndarray of shape (n_coded_features,)
         One for each column of X, or for each dummy of a category. x's entry is the
         leftmost slope. An aliased covariate's is 0.
     coef_names_ : list of str
         The name of each entry of ``coef_``, such as ``diet[2]``.
     params_ : ndarray of shape (n_params,)
-        Intercept, leftmost slope, slope changes, covariates and thresholds.
+        Intercept, leftmost slope, slope changes, covariates, any jumps, and thresholds.
     param_names_ : list of str
         The name of each entry of ``params_``.
     loss_ : float
@@ -135,7 +154,8 @@ class BentLineExpectileRegressor(BentLineRegression):
     optimality_gap_ : float
         A proven bound on how far ``loss_`` is above the least, relative to ``loss_``.
         NaN where nothing is proven: with a grid, three or more estimated thresholds,
-        or two under most shapes or a family.
+        or two under most shapes or a family. Several jumps are proven at the mean
+        without covariates, on up to 2,000 values of x, or 300 if they share a slope.
     threshold_range_ : tuple
         The range that was searched. With ``trim="auto"``, a confidence set may run on
         past it.
@@ -181,6 +201,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         flat: str | None = None,
         slope_bounds: Any = None,
         through: Any = None,
+        jumps: bool | str = False,
         cov_type: str = "auto",
         ar_order: int | str = "auto",
         weight_type: str = "sampling",
@@ -202,6 +223,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         self.flat = flat
         self.slope_bounds = slope_bounds
         self.through = through
+        self.jumps = jumps
         self.cov_type = cov_type
         self.ar_order = ar_order
         self.weight_type = weight_type
@@ -225,8 +247,45 @@ class BentLineExpectileRegressor(BentLineRegression):
                 f"tau must be one number, got {self.tau!r}. For several levels, use "
                 "BentLineMultiExpectileRegressor."
             )
-        return self._settings((check_share(self.tau, "tau"),))
+        return self._settings((check.check_share(self.tau, "tau"),))
 
     def predict(self, X: Any) -> Array:
         """Return the fitted expectile at each row of X, of shape (n_samples,)."""
         return self._curves(X)[0]
+
+    @with_progress
+    def test_continuity(
+        self, n_resamples: int = 999, random_state: Any = None
+    ) -> ContinuityResult:
+        """Test whether bends without jumps would do.
+
+        It sets this many bends against as many thresholds at which the level may jump
+        too, whichever of the two this model is. If its shape allows no bend, as with
+        ``jumps="only"``, both have free slopes. Each draw of a wild bootstrap from the
+        continuous fit refits both, so a draw costs about two fits.
+
+        Parameters
+        ----------
+        n_resamples : int, default=999
+        random_state : int, Generator, RandomState or None, default=None
+
+        Returns
+        -------
+        result
+            An object with ``statistic`` and ``pvalue``, which prints in words.
+        """
+        result = result_of(self)
+        result.rows("test_continuity()")
+        count = check.check_count(n_resamples, "n_resamples", 1, check.MOST_RESAMPLES)
+        refuse_with_jumps(result.layout.shape.through is not None, "through")
+        if result.layout.n_thresholds == 0:
+            raise ValueError(
+                "This model has no threshold at which to test continuity. Fit with "
+                "n_thresholds=1, or ask ThresholdTest(jumps=True) whether there is one."
+            )
+        seed, n_jobs = check.check_seed(random_state), check.check_jobs(self.n_jobs)
+        statistic, pvalue = continuity(result, count, seed, n_jobs)
+        warn([*about_clusters(result.rows()), *about_thin_sides(result)])
+        return ContinuityResult(
+            statistic, pvalue, count, *continuity_hypotheses(result)
+        )

@@ -19,12 +19,14 @@ from ctexpectile._inference.testing.outlier import outlying_row
 from ctexpectile._inference.testing.run import run_test
 from ctexpectile._input import parameters as check
 from ctexpectile._input.containers import as_frame
-from ctexpectile._input.families import read_loss, refuse_with
+from ctexpectile._input.families import read_loss
+from ctexpectile._input.refusals import refuse_with, refuse_with_jumps
 from ctexpectile._input.search_range import read_grid
 from ctexpectile._input.table import as_matrix
 from ctexpectile._input.training import Table
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary
+from ctexpectile._report.jumps import check_fixed_jumps
 from ctexpectile._report.series import about_autocorrelation, about_series, error_model
 from ctexpectile._report.shapes import about_shape
 from ctexpectile._report.verdict import (
@@ -34,7 +36,7 @@ from ctexpectile._report.verdict import (
     summarise_test,
 )
 from ctexpectile._result import Evidence, Result, Settings
-from ctexpectile._shape import NO_THRESHOLDS
+from ctexpectile._shape import NO_THRESHOLDS, Shape
 from ctexpectile._solver.losses import Loss
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
@@ -52,8 +54,8 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
 
         R_n(t) = sum(w * r * (x - t) * (x <= t)) / sqrt(n)
 
-    Only the null model is fitted. ``transform`` passes X through, so the test can
-    sit in a pipeline, and can append the fitted hinge for a later linear model.
+    ``transform`` passes X through, so the test can sit in a pipeline, and can append
+    the fitted hinge for a later linear model.
 
     ``flat``, ``slope_bounds``, ``through`` and a ``threshold_range`` for each threshold
     describe the null model. A shape that is wrong can make the test reject, as a bend
@@ -79,6 +81,10 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         thresholds lie anywhere in the grid's span, unless it fixes them.
         ``None`` uses the x values in the range, thinned to weighted quantiles past
         a few hundred.
+    jumps : bool or "only", default=False
+        With ``True``, the alternative is any threshold, of level or slope. With
+        ``"only"``, it is a change of level beside one slope. The null model's own
+        thresholds are of the same kind. Jumps take one level of the expectile loss.
     n_resamples : int, default=1000
         The number of draws from the null distribution.
     cov_type : {"auto", "classical", "hc0", "hc3"}, default="auto"
@@ -89,7 +95,8 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         no ``clusters``.
     append_hinge : bool or "if_significant", default=False
         Whether ``transform`` appends ``(x - t)+`` for each threshold of the model
-        with one more bend. If ``"if_significant"`` and the test does not reject,
+        with one more bend. With ``jumps`` it appends ``x >= t`` too, or in its place if
+        the slope cannot change. If ``"if_significant"`` and the test does not reject,
         only the null model's hinges are appended. It takes no list in ``slope_bounds``
         or ``threshold_range``.
     significance : float, default=0.05
@@ -160,6 +167,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         flat: str | None = None,
         slope_bounds: Any = None,
         through: Any = None,
+        jumps: bool | str = False,
         n_resamples: int = 1000,
         cov_type: str = "auto",
         ar_order: int | str = "auto",
@@ -185,6 +193,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         self.flat = flat
         self.slope_bounds = slope_bounds
         self.through = through
+        self.jumps = jumps
         self.n_resamples = n_resamples
         self.cov_type = cov_type
         self.ar_order = ar_order
@@ -210,6 +219,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         settings = self._settings(check.check_levels(self.tau, "tau"))
         if len(settings.taus) > 1:
             refuse_with(settings.loss, "several levels")
+            refuse_with_jumps(self.jumps, "several levels")
         method = check.check_option(self.method, "method", "cusum", "lr")
         count = check.check_count(self.n_thresholds, "n_thresholds", 0)
         n_resamples = check.check_count(
@@ -271,6 +281,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         if not (further is training and region.fixed):
             grid = self._grid(further, len(settings.taus))
         null = training.fit(settings, region, count)
+        check_fixed_jumps(null)
         bent = None
         if dependence_of(training.sample).is_modelled:
             bent = further.with_further_bend(null)
@@ -343,13 +354,11 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
 
     def _grid(self, training: Training, n_levels: int) -> Array | None:
         candidates = read_grid(self.grid, training.region, training.features.axis)
-        if (
-            candidates is not None
-            and candidates.size * n_levels > check.MOST_TEST_CANDIDATES
-        ):
+        most = check.MOST_JUMP_CANDIDATES if self.jumps else check.MOST_TEST_CANDIDATES
+        if candidates is not None and candidates.size * n_levels > most:
             raise ValueError(
                 f"grid has {candidates.size:,} candidates at each of {n_levels} "
-                f"levels, but the test's limit is {check.MOST_TEST_CANDIDATES:,} in "
+                f"levels, but the test's limit is {most:,} in "
                 "all. A few hundred lose nothing, and grid=None chooses them."
             )
         return candidates
@@ -370,7 +379,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         return thresholds
 
     def transform(self, X: Any) -> Any:
-        """Return X, with any hinges appended as its last columns.
+        """Return X, with any hinges and steps appended as its last columns.
 
         A data frame with column names stays a data frame, so that later steps can
         use the names.
@@ -378,7 +387,9 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         evidence = result_of(self)
         features = evidence.features
         x = features.read_columns(self, X)[features.position].values
-        hinges = np.maximum(x - evidence.hinges[:, None], 0.0)
+        distances = x - evidence.hinges[:, None]
+        columns = {"hinge": np.maximum(distances, 0.0), "step": 1.0 * (distances >= 0)}
+        hinges = np.vstack([columns[kind] for kind in _appended(evidence.shape)])
         frame = as_frame(X) if hasattr(self, "feature_names_in_") else None
         if frame is None:
             matrix = as_matrix(X)
@@ -398,19 +409,21 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         return (frame.with_columns(*added) if added else frame.clone()).to_native()
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Return the input's names, followed by one for each appended hinge."""
+        """Return the input's names, followed by one for each appended column."""
         # The mixin's method checks the names given against those seen in fit.
         names = OneToOneFeatureMixin.get_feature_names_out(
             self, input_features
         ).tolist()
         evidence = result_of(self)
-        stem = f"{names[evidence.features.position]}_hinge"
-        options = [
-            stem,
-            *(f"{stem}_{k}" for k in range(2, 2 + len(names) + check.MOST_THRESHOLDS)),
-        ]
-        unused = [name for name in options if name not in names]
-        return np.array(names + unused[: evidence.hinges.size], dtype=object)
+        x_name, most = (
+            names[evidence.features.position],
+            len(names) + evidence.hinges.size,
+        )
+        for kind in _appended(evidence.shape):
+            stem = f"{x_name}_{kind}"
+            options = [stem, *(f"{stem}_{k}" for k in range(2, 2 + most))]
+            names += [x for x in options if x not in names][: evidence.hinges.size]
+        return np.array(names, dtype=object)
 
     def summary(self) -> Summary:
         """Return the hypotheses and the result in words, with a row for each level.
@@ -418,3 +431,10 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         The result prints as a table, renders in notebooks and has ``to_frame()``.
         """
         return summarise_test(result_of(self))
+
+
+def _appended(shape: Shape) -> list[str]:
+    """Return the kinds of column that each threshold adds to a linear model."""
+    if not shape.jumps:
+        return ["hinge"]
+    return ["hinge", "step"] if shape.can_bend else ["step"]

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ctexpectile._base.fitting import Training
 from ctexpectile._input.dates import Axis
-from ctexpectile._input.families import check_response, refuse_with
+from ctexpectile._input.families import check_response
 from ctexpectile._input.features import learn_features
 from ctexpectile._input.parameters import (
     check_ar_order,
@@ -18,6 +18,7 @@ from ctexpectile._input.parameters import (
     check_jobs,
     check_option,
 )
+from ctexpectile._input.refusals import refuse_with, refuse_with_jumps
 from ctexpectile._input.search_range import read_range
 from ctexpectile._input.shapes import check_point, read_shape
 from ctexpectile._input.training import Metadata, Table, read_table
@@ -66,6 +67,7 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
     flat: str | None
     slope_bounds: Any
     through: Any
+    jumps: bool | str = False
     weight_type: str
     cov_type: str
     ar_order: int | str
@@ -150,7 +152,12 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
             )
         features = learn_features(rows, self.threshold_feature)
         shape = read_shape(
-            self.flat, self.slope_bounds, self.through, features.axis, n_thresholds
+            self.flat,
+            self.slope_bounds,
+            self.through,
+            self.jumps,
+            features.axis,
+            n_thresholds,
         )
         check_point(shape, rows.y.values)
         loss = self._loss()
@@ -158,6 +165,9 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
         check_response(loss, rows.y.values, rows.y_name, counted)
         if shape.through is not None:
             refuse_with(loss, "through")
+            refuse_with_jumps(shape.jumps, "through")
+        if loss.kind == "quantile":
+            refuse_with_jumps(shape.jumps, "the quantile loss")
         if rows.time is not None and not loss.link_name:
             refuse_with(loss, "time")
         x, covariates, dummies = features.split(rows.columns)

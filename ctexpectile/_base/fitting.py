@@ -17,7 +17,7 @@ from ctexpectile._shape import Shape
 from ctexpectile._solver.feasible import capacity
 from ctexpectile._solver.levels.calibration import normal_levels, reachable
 from ctexpectile._solver.region import Region
-from ctexpectile._solver.sample import Sample
+from ctexpectile._solver.sample import Sample, distinct
 
 _WEIGHTS = {"poisson": "exposures as weights", "binomial": "trials as weights"}
 
@@ -37,8 +37,8 @@ class Training:
         """Fit this many thresholds, or say why there is no room for them."""
         sample, shape = self.sample, self.shape
         check_room(region, sample, n_thresholds, shape, self.features.axis)
-        estimated = region.estimated(n_thresholds)
-        layout = Layout(shape, n_thresholds, estimated, self.centring, sample.origin)
+        searched = region.estimated(n_thresholds)
+        layout = Layout(shape, n_thresholds, searched, self.centring, sample.origin)
         if settings.percentiles:
             settings, solution = fit_percentiles(
                 settings, sample, layout, region, self.n_jobs
@@ -103,6 +103,8 @@ class Training:
         )
         region = self.off_grid(grid, None)
         free = self._plain(settings)
+        if self.shape.jumps == "only" and self.shape.segments(1).free:
+            room = min(room, distinct(self.sample.x).size - 2)
         counts = list(filter(self.shape.allows, range(room + 1)))
         with bar(len(counts), "numbers of thresholds") as advance:
 

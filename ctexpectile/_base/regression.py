@@ -29,6 +29,7 @@ from ctexpectile._inference.wald import (
     wald_intervals,
 )
 from ctexpectile._input import parameters as check
+from ctexpectile._input.refusals import refuse_with_jumps
 from ctexpectile._input.table import read_outcomes
 from ctexpectile._input.training import Table
 from ctexpectile._matrix import Matrix
@@ -37,6 +38,7 @@ from ctexpectile._report import cautions, ratios
 from ctexpectile._report.constraints import about_constraints
 from ctexpectile._report.document import Summary
 from ctexpectile._report.families import about_infinite
+from ctexpectile._report.jumps import check_fixed_jumps
 from ctexpectile._report.percentiles import about_percentiles
 from ctexpectile._report.quantiles import about_quantile
 from ctexpectile._report.summary import summarise
@@ -81,6 +83,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
             found = training.select(settings, self.grid, most)
         else:
             found = training.fit_on_grid(settings, self.grid, count)
+        check_fixed_jumps(found)
         remarks = (
             *about_infinite(found),
             *cautions.about_thresholds(found),
@@ -141,13 +144,18 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         return self._shaped(shares_below(result_of(self)).copy())
 
     @property
+    def jumps_(self) -> Array:
+        """The curve just after each threshold, less the curve just before."""
+        return self._shaped(derived.jumps(result_of(self)))
+
+    @property
     def segment_intercepts_(self) -> Array:
         """Each segment's own intercept, with covariates at 0 and their baseline."""
         return self._shaped(derived.segment_intercepts(result_of(self)))
 
     @property
     def values_at_thresholds_(self) -> Array:
-        """The curve at each bend, with covariates at 0 and their baseline."""
+        """The curve just before each threshold, at the covariates' 0 and baseline."""
         return self._shaped(derived.values_at_thresholds(result_of(self)))
 
     def _shaped(self, by_level: Any) -> Any:
@@ -219,7 +227,9 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         n_resamples = check.check_count(
             n_resamples, "n_resamples", 1, check.MOST_RESAMPLES
         )
-        if method == "wald" or (method == "profile" and result.layout.n_steps == 0):
+        if method == "bootstrap":
+            refuse_with_jumps(result.layout.shape.jumps, "method='bootstrap'")
+        if method == "wald" or (method == "profile" and not result.layout.searched):
             warn(cautions.about_inference(result))
             return self._of_params(wald_intervals(result, confidence))
         result.rows(f"method={method!r}")
@@ -333,7 +343,8 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
     def average_slope(self, start: Any, stop: Any, level: float = 0.95) -> AverageSlope:
         """Return the curve's rise from one x to another, over their distance.
 
-        With a natural logarithm as y, this gives the average percent change.
+        The rise includes any jumps. With a natural logarithm as y, this gives the
+        average percent change.
 
         Parameters
         ----------
@@ -373,9 +384,9 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         digits : int, default=None
             Significant digits. By default, each row is rounded to its uncertainty.
         exponentiate : bool, default=None
-            Whether to add each slope and effect as a ratio and a percent change. That
-            suits a natural logarithm as y, and with years as x gives the annual percent
-            change. ``None`` adds them under a ``family``'s link.
+            Whether to add each slope, effect and jump as a ratio and a percent change.
+            That suits a natural logarithm as y, and with years as x gives the annual
+            percent change. ``None`` adds them under a ``family``'s link.
 
         Returns
         -------

@@ -81,7 +81,7 @@ def search_past_trim(
     estimated = region.estimated(n_thresholds)
     shared = SharedThresholdFit(range(len(problem.taus)), independent, fit)
     analysed = working_fit(_thinned(shared))
-    estimate, variances = analyse([analysed], estimated, "hc3")
+    estimate, variances = analyse([analysed], _with_steps(problem, estimated), "hc3")
     strict = region.strict()
     outer = {
         k: set_around(
@@ -104,6 +104,11 @@ def search_past_trim(
     return found
 
 
+def _with_steps(problem: Problem, estimated: list[int]) -> list[int]:
+    """Return the thresholds that have a step in the Jacobian, as a jump's has not."""
+    return [] if problem.shape.jumps else estimated
+
+
 def _thinned(shared: SharedThresholdFit) -> SharedThresholdFit:
     """Return the same curve on few enough rows to estimate its noise quickly."""
     levels, problem, fit = shared
@@ -123,7 +128,7 @@ def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> 
     sample = problem.sample
     x, no_covariates = sample.x, sample.z[:0]
     counts = weigh(np.ones(x.size), sample.repeats)
-    steps = thresholds[region.estimated(thresholds.size)]
+    steps = thresholds[_with_steps(problem, region.estimated(thresholds.size))]
     curve = problem.shape.design(x, no_covariates, thresholds, 0.0, steps)
     leverage = Span(curve, sample.weights).leverages() / counts
     losses = np.multiply(problem.weights(outer.residuals), np.square(outer.residuals))

@@ -238,7 +238,7 @@ def _refit(result: Result, sample: Sample, search: Search = optimise) -> Array |
     drawn = replace(layout, origin=sample.origin)
     if fitted is sample:
         return drawn.reported(solution.thresholds, solution.coef)
-    height, slopes, some = layout.shape.split(solution.coef, layout.n_thresholds)
+    height, slopes, some, _ = layout.shape.split(solution.coef, layout.n_thresholds)
     effects = np.zeros((len(some), len(sample.z)))
     effects[:, kept] = some
     coef = layout.shape.join(Parts(height, slopes, effects))
@@ -270,7 +270,7 @@ def _not_estimable(layout: Layout, sample: Sample) -> list[int]:
     That is the effect of a level that was not drawn, and if that level is the baseline,
     the intercept and its category's other effects.
     """
-    line = replace(layout, n_thresholds=0, estimated=[])
+    line = replace(layout, n_thresholds=0, searched=[])
     design = layout.shape.design(sample.x, sample.z, NO_THRESHOLDS, layout.origin)
     triangle = weighted_triangle(design, None).T
     sizes = np.linalg.norm(triangle, axis=1)

@@ -1,22 +1,29 @@
 """Quantities that follow from the parameters, at covariates of 0 and their baseline.
 
-Segment k is the line a_k + slope_k x, with a_k = beta0 - sum over j < k of beta_j t_j.
-The curve's value at a bend is that line's at t_k, and so moves with the threshold.
+Segment k is the line a_k + slope_k x, with a_k = beta0 - sum over j < k of beta_j t_j,
+plus any jumps before it.
+The curve's value at a threshold is that line's at t_k, and so moves with the threshold.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ctexpectile._inference.profile.bands import at_the_estimate
-from ctexpectile._inference.profile.envelope import Envelope, ThresholdUncertainty
+from ctexpectile._inference.profile.envelope import (
+    AnyEnvelope,
+    Envelope,
+    ThresholdUncertainty,
+)
 from ctexpectile._inference.profile.intervals import profile_pvalues
 from ctexpectile._inference.profile.quantities import Quantities, segment_lines
 from ctexpectile._inference.sandwich import sandwich
 from ctexpectile._inference.working import as_infinite, infinite_places
 from ctexpectile._result import Result
+from ctexpectile._shape import OPEN
 from ctexpectile._typing import Array
 
 Variances = Callable[[Array, int], Array]  # as `Sandwich.variances`
@@ -44,31 +51,33 @@ class AverageSlope:
 
 def segment_intercepts(result: Result) -> Array:
     """Return each level's a_k, of shape (n_levels, K + 1)."""
-    drops = (result.slope_changes * result.solution.thresholds).cumsum(axis=1)
-    first = result.reported()[:, result.layout.places.intercept, None]
-    return np.hstack([first, first - drops])
+    return result.layout.segment_intercepts(result.solution.thresholds, result.coef)
 
 
 def values_at_thresholds(result: Result) -> Array:
     """Return each level's curve at its own thresholds, of shape (n_levels, K)."""
-    layout = result.layout
-    z = np.zeros((layout.centring.n_covariates, layout.n_thresholds))
     levels = zip(result.solution.thresholds, result.coef, strict=True)
-    return np.array([layout.curve(each, z, each, coef) for each, coef in levels])
+    return np.array([result.layout.values_at_thresholds(*each) for each in levels])
+
+
+def jumps(result: Result) -> Array:
+    """Return each level's jumps, which are 0 for a continuous curve."""
+    if not result.layout.shape.jumps:
+        return np.zeros_like(result.solution.thresholds)
+    return result.layout.split(result.coef).jumps.copy()
 
 
 def _points(result: Result, level: int, x: Array) -> Quantities:
     layout = result.layout
     thresholds = result.solution.thresholds[level]
     z = np.zeros((layout.centring.n_covariates, x.size))
-    return Quantities(
-        layout.design(x, z, thresholds, thresholds[layout.estimated]).T, x
-    )
+    rows = layout.design(x, z, thresholds, thresholds[layout.estimated]).T
+    return Quantities(rows, x, function=partial(layout.curve, x, z))
 
 
 def _envelope(
     result: Result, level: int, confidence: float, uncertainty: ThresholdUncertainty
-) -> Envelope | None:
+) -> AnyEnvelope | None:
     return (
         None
         if result.sample is None
@@ -94,8 +103,12 @@ def lines_and_bends(
     lines = segment_lines(layout, thresholds)
     slopes = result.reported()[level, layout.places.slopes[:-1]]
     moves = result.derivatives(level)[layout.places.thresholds]
-    along = np.where(slopes[:, None] == 0, 0.0, slopes[:, None] * moves)
-    rows = np.vstack([lines.rows, _points(result, level, thresholds).rows + along])
+    at_thresholds = _points(result, level, thresholds).rows
+    if layout.shape.jumps:
+        at_thresholds -= layout.coefficient_rows(thresholds)[layout.places.jumps]
+    else:
+        at_thresholds += np.where(slopes[:, None] == 0, 0.0, slopes[:, None] * moves)
+    rows = np.vstack([lines.rows, at_thresholds])
     estimates = np.append(
         segment_intercepts(result)[level, 1:], values_at_thresholds(result)[level]
     )
@@ -107,11 +120,14 @@ def lines_and_bends(
             estimate.quantile(confidence, estimate.slow_dof) * errors, [-1, 1]
         )
     else:
-        of_lines = found.margins(level, lines, np.full(thresholds.size, confidence))
-        at_places = _points(result, level, found.places)
-        margins = np.vstack(
-            [of_lines, found.bend_margins(level, at_places, confidence)]
-        )
+        confidences = np.full(thresholds.size, confidence)
+        if isinstance(found, Envelope):
+            at_places = _points(result, level, found.places)
+            of_values = found.bend_margins(level, at_places, confidence)
+        else:
+            values = Quantities(at_thresholds, function=layout.values_at_thresholds)
+            of_values = found.margins(level, values, confidences)
+        margins = np.vstack([found.margins(level, lines, confidences), of_values])
     return np.column_stack([estimates, errors, estimates[:, None] + margins])
 
 
@@ -127,8 +143,13 @@ def average_slope(
     x = np.array([start, stop])
     z = np.zeros((result.layout.centring.n_covariates, 2))
     estimate = np.diff(result.curves(x, z)[level])
-    rows = np.diff(_points(result, level, x).rows, axis=0)
-    rise = Quantities(rows, x[1:], less=x[:1])
+    ends = _points(result, level, x)
+    rise = Quantities(
+        np.diff(ends.rows, axis=0),
+        x[1:],
+        less=x[:1],
+        function=lambda *fit: np.diff(ends.at(*fit)),
+    )
     focused = uncertainty.focused(rise)
     envelope = _envelope(result, level, confidence, focused)
     confidences = np.array([confidence])
@@ -138,7 +159,10 @@ def average_slope(
     else:
         margins = envelope.margins(level, rise, confidences)
         pvalue = profile_pvalues(level, rise, estimate, focused)
-    bounds = np.array(result.layout.segments.bounds)
+    # The rise includes any jumps, which the slopes' bounds do not limit.
+    bounds = np.array(
+        OPEN if result.layout.places.jumps else result.layout.segments.bounds
+    )
     is_open = bounds.min() <= 0 <= bounds.max() and estimate[0] != 0
     if result.perfect_levels[level] or not is_open:
         pvalue[0] = np.nan

@@ -36,7 +36,7 @@ def goodness(result: Result) -> Array:
     sample = result.rows()
     found = np.full((result.n_levels, 2, 4), np.nan)
     n = sample.n_observations
-    residual_dof = n - result.layout.n_coordinates
+    residual_dof = n - result.layout.n_coef - len(result.layout.searched)
     for level in range(result.n_levels):
         problem, fit = result.solution.alone(result.problem(), level)
         (residuals,) = fit.residuals

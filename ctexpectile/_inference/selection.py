@@ -2,6 +2,8 @@
 
     BIC(K) = 2 K log n - sum over k <= K of X(k).
 
+A jump is charged 3 log n in place of 2, or 4 if the slope may change too.
+
 X(k) is the evidence for the kth threshold, on the scale of a chi-square. Under an
 asymmetric loss or heteroscedastic noise, the drop L(k - 1) - L(k) is no chi-square. It
 is first divided by its scale: with d the change in the fitted values, the sandwich
@@ -30,6 +32,10 @@ _FEWEST_ROWS_CHARGED = 40
 # The extra penalties for a threshold among the trimmed rows, where a few outliers can
 # make a bend. More resist outliers better, and miss more true bends near an end of x.
 _OUTER_SURCHARGE = 2
+# A jump's place counts as so many parameters, since it is found at the rate n, not root
+# n. With a change of level alone, that is the 3 log n of Zhang and Siegmund's (2007)
+# modified BIC.
+_JUMP_CHARGE = 2
 # y counts as rounded only if it spans this many steps. Fewer would mistake counts or
 # binary outcomes for rounding; more would let rounding errors pass for bends.
 _FEWEST_ROUNDING_STEPS = 10
@@ -65,8 +71,9 @@ def _penalty(result: Result) -> float:
     outer = (thresholds < region.low) | (thresholds > region.high)
     charged = (1 + _OUTER_SURCHARGE * outer).sum() / result.n_levels
     n = max(result.rows().n_observations, _FEWEST_ROWS_CHARGED)
-    n_parameters = 1 if region.fixed else 2  # A fixed threshold adds only a slope.
-    return float(n_parameters * charged * np.log(n))
+    shape = result.layout.shape
+    n_coef, of_place = (1 + shape.can_bend, _JUMP_CHARGE) if shape.jumps else (1, 1)
+    return float((n_coef + (0 if region.fixed else of_place)) * charged * np.log(n))
 
 
 def likelihood_ratios(smaller: Result, larger: Result) -> Array:
@@ -90,7 +97,7 @@ def likelihood_ratios(smaller: Result, larger: Result) -> Array:
     for level, score_variance in enumerate(score_variances):
         change = before[level] - after[level]
         size = weights[level] @ change**2
-        bends = larger.derivatives(level)[layout.places.changes]
+        bends = larger.derivatives(level)[layout.places.changes + layout.places.jumps]
         # A bend that one cluster makes alone may be that cluster's noise.
         if size > 0 and not score_variance.is_unknown(bends).any():
             variance = np.sum(

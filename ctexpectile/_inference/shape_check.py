@@ -32,24 +32,25 @@ class Refutation(NamedTuple):
 def refutations(result: Result) -> list[Refutation]:
     """Return each level at which the data clearly contradict the shape."""
     sample, count = result.rows(), result.layout.n_thresholds
-    if result.layout.shape == Shape() or result.perfect_levels.all():
+    unknown = Shape(jumps=result.layout.shape.jumps)
+    if result.layout.shape == unknown or result.perfect_levels.all():
         return []
     region = result.searched
-    if result.layout.n_steps:
-        room = region.without_grid().within(sample, Shape())
-        if room is None or not FeasibleSet(room, Shape(), sample).has_room(count):
+    if result.layout.searched:
+        room = region.without_grid().within(sample, unknown)
+        if room is None or not FeasibleSet(room, unknown, sample).has_room(count):
             return []
         region = room.strict()
     tol = max(result.settings.tol, _TOLERANCE / sample.n_observations)
     settings = replace(result.settings, tol=tol, non_crossing=False, percentiles=None)
     plain = replace(result, settings=settings, region=region)
-    free = refitted(replace(plain, layout=replace(result.layout, shape=Shape())))
+    free = refitted(replace(plain, layout=replace(result.layout, shape=unknown)))
     if sample.n_observations <= free.layout.n_coordinates:
         return []
     if not _refuted_levels(result, free):
         return []
     # The blame may lie with a grid, or with what ties this fit to other curves.
-    if result.layout.n_steps:
+    if result.layout.searched:
         plain = replace(plain, region=result.searched.without_grid())
     return [Refutation(k, free) for k in _refuted_levels(refitted(plain), free)]
 
@@ -58,7 +59,8 @@ def _refuted_levels(shaped: Result, free: Result) -> list[int]:
     layout = shaped.layout
     slopes = layout.split(shaped.solution.coef).slopes
     is_binding = (slopes[..., None] == layout.segments.bounds).any(axis=-1)
-    n_restrictions = is_binding.sum(axis=1) + len(layout.shape.pivots)
+    n_restrictions = is_binding[:, free.layout.segments.free].sum(axis=1)
+    n_restrictions += len(layout.shape.pivots)
     ratios = likelihood_ratios(shaped, free).clip(0.0)
     pvalues = chdtrc(np.maximum(n_restrictions, 1), ratios)
     return np.flatnonzero(pvalues < SIGNIFICANCE / shaped.n_levels).tolist()

@@ -46,6 +46,7 @@ def diverging(problem: Problem, fit: Fit) -> Array:
     if rows.size == problem.sample.x.size:
         return none
     is_free = np.ones(n_coef + count, dtype=bool)
+    is_free[n_coef:] = not problem.shape.jumps  # The design has a jump's step already.
     if (box := problem.shape.box(count, n_coef)) is not None:
         is_free[:n_coef] = (fit.coef != box).all(axis=0)
     directions = np.eye(is_free.size)[is_free]

@@ -1,4 +1,4 @@
-"""The loss: the values of y that each takes, and the options that it does not."""
+"""The loss, and the values of y that each takes."""
 
 from typing import Any
 
@@ -11,18 +11,6 @@ from ctexpectile._typing import Array
 # In median distances from y's median. A hundred times further out, a quantile's fit
 # starts to change.
 _FARTHEST_OUTLIER = 1e8
-# What only the squared loss can do: the reason, and the nearest thing that works.
-_SQUARED_ONLY = {
-    "through": "its search needs a curve whose height is free. Use through=None, with "
-    "flat or slope_bounds for what is known of the slopes",
-    "several levels": "each level would need its own weights in one joint test. Test "
-    "one level at a time",
-    "time": "the models of a series' noise do not describe its signs. Pass stretches "
-    "of time, such as years, as clusters, or use the expectile loss",
-    "shared_thresholds=True": "no proof covers a sum of such losses. Fit the groups "
-    "apart and use test_equal_thresholds(), or fit one model with the group as a "
-    "category",
-}
 
 
 def read_loss(family: Any, loss: Any = "expectile") -> Loss:
@@ -36,15 +24,6 @@ def read_loss(family: Any, loss: Any = "expectile") -> Loss:
             "and transform y."
         )
     return CHECK
-
-
-def refuse_with(loss: Loss, option: str) -> None:
-    """Refuse an option unless the loss is the squared one."""
-    if not loss.is_squared:
-        name = f"family={loss.family!r}" if loss.link_name else "the quantile loss"
-        raise ValueError(
-            f"{option} cannot be combined with {name}: {_SQUARED_ONLY[option]}."
-        )
 
 
 def _check_digits(y: Array, name: str) -> None:

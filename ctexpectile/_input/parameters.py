@@ -17,6 +17,8 @@ MOST_CATEGORY_LEVELS = 200
 MOST_GRID_POINTS = 100_000
 # The test factors a square matrix with a row for each candidate at each level.
 MOST_TEST_CANDIDATES = 5000
+# A jump's candidate may add two rows, and its variables are held at every candidate.
+MOST_JUMP_CANDIDATES = 1000
 # A lag costs a band of each matrix. This is two years of weeks.
 MOST_LAGS = 104
 # Every draw or replicate is kept in memory.

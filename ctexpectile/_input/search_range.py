@@ -22,7 +22,7 @@ from ctexpectile._input.shapes import is_list_of_pairs
 from ctexpectile._shape import Shape
 from ctexpectile._solver.feasible import capacity
 from ctexpectile._solver.region import Region
-from ctexpectile._solver.sample import Sample, distinct
+from ctexpectile._solver.sample import SHARE_SLACK, Sample, distinct, midway
 from ctexpectile._typing import Array
 
 # The share trimmed from each end before trim="auto" extends the range. More keeps a few
@@ -80,17 +80,17 @@ def _whole_range(
     share = _AUTO_TRIM if automatic else check_below(trim, "trim", 0.5)
     first, last = sample.interior(shape)
     if first > last:
+        _check_values_for_jumps(sample, shape, 1)
         raise ValueError(
             f"x (column {features.x_name!r}) has {distinct(sample.x).size} distinct "
             "values with positive weight, but a bend needs at least 3. Check that "
             "threshold_feature names the column that bends."
         )
-    shares = np.array([share, 1 - share])
-    low, high = sample.quantiles(shares).tolist()
+    low, high = _trimmed(sample, shape, share)
     # Precision weights can put nearly all the weight on a few rows at one end.
     by_rows = automatic and sample.weights is not None and not sample.frequency
     if by_rows:
-        low_row, high_row = sample.unweighted.quantiles(shares).tolist()
+        low_row, high_row = _trimmed(sample.unweighted, shape, share)
         low, high = min(low, low_row), max(high, high_row)
     low, high = max(low, first), min(high, last)
     if low > high:  # x is mostly one value.
@@ -99,6 +99,12 @@ def _whole_range(
     for end in [end for pair in pairs for end in pair][1:-1]:
         if end is not None and np.isfinite(end):
             low, high = (first if end < low else low), (last if end > high else high)
+    if shape.jumps:  # A stated end may lie anywhere in the outermost gaps.
+        x = sample.x
+        if start is not None and x[x.searchsorted(last)] >= start > last:
+            last = start
+        if stop is not None and x[x.searchsorted(first) - 1] < stop < first:
+            first = stop
     if start is not None:
         low, high = max(start, first), high if high >= start else last
     if stop is not None:
@@ -119,6 +125,40 @@ def _whole_range(
         float(sample.x[-1]) if stop is None else high,
     )
     return Region(low, high, share, limits=limits, extent=extent, by_rows=by_rows)
+
+
+def _trimmed(sample: Sample, shape: Shape, share: float) -> list[float]:
+    """Return the thresholds that leave this share of the weight at each end of x."""
+    ends = sample.quantiles(np.array([share, 1 - share]))
+    if not shape.jumps:
+        return list(ends.tolist())
+    x, cumulative = sample.x, sample.cumulative_weight
+    most = (1 - share + SHARE_SLACK) * sample.total_weight
+    last = x.take(cumulative.searchsorted(most, "right") - 1, mode="clip")
+    rows = [x.searchsorted(ends[0], "right"), x.searchsorted(last)]
+    return list(midway(x, np.array(rows)).tolist())
+
+
+def _check_values_for_jumps(sample: Sample, shape: Shape, count: int) -> None:
+    """Refuse more segments between jumps than the values of x can identify."""
+    if not (shape.jumps and count):
+        return
+    has_one_slope = shape.jumps == "only" and bool(shape.segments(1).free)
+    needed = shape.fewest_values(min(count, MOST_THRESHOLDS)).sum() + has_one_slope
+    found = distinct(sample.x).size
+    if found >= needed:
+        return
+    rule, remedy = "each segment needs one", "Check threshold_feature"
+    if has_one_slope:
+        rule += ", and the slope one more"
+        remedy = "Use slope_bounds=(0, 0) for a staircase"
+    elif shape.can_bend:
+        rule, remedy = "each sloping segment needs two of its own", "Use jumps='only'"
+    raise ValueError(
+        f"x has {found} distinct values with positive weight, which are too few for "
+        f"{count + 1} segments with jumps between them: {rule}. "
+        f"{remedy}{', or lower n_thresholds' if count > 1 else ''}."
+    )
 
 
 def _read_pairs(given: Any, axis: Axis, n_thresholds: int | None) -> list[Ends]:
@@ -204,6 +244,17 @@ def apply_grid(
         candidates = np.union1d(candidates, lows[lows == highs])
     gridded = replace(region.strict(), candidates=candidates, fixed=fixed)
     confined = gridded.within(sample, shape)
+    if confined is None and shape.jumps:
+        first, last = (
+            sample.x[sample.x.searchsorted(t)] for t in sample.interior(shape)
+        )
+        raise ValueError(
+            f"grid runs from {axis.show(candidates[0])} to {axis.show(candidates[-1])} "
+            "and leaves an outer segment too few distinct values of x. The first x "
+            f"after a jump can be from {axis.show(first)} to {axis.show(last)}. Give "
+            "the grid within those, in the units that x has when it reaches this "
+            "estimator."
+        )
     if confined is None:
         is_outside = candidates[0] < sample.x[0] or candidates[-1] > sample.x[-1]
         remedy = "Move it inward: at an end of x, the outer slope would have no rows."
@@ -220,6 +271,22 @@ def apply_grid(
     return confined
 
 
+def _check_fixed_jumps(
+    region: Region, sample: Sample, shape: Shape, axis: Axis
+) -> None:
+    assert region.candidates is not None
+    places = region.candidates
+    counts = np.diff(distinct(sample.x).searchsorted(places))
+    needed = shape.fewest_values(places.size)[1:-1]
+    for k in np.flatnonzero(counts < needed)[:1]:
+        or_only = ", or keep one slope with jumps='only'" if counts[k] else ""
+        raise ValueError(
+            f"The segment between the jumps at {axis.show(places[k])} and "
+            f"{axis.show(places[k + 1])} has {counts[k]} distinct values of x, and "
+            f"needs {needed[k]}. Drop one of those thresholds{or_only}."
+        )
+
+
 def check_room(
     region: Region, sample: Sample, n_thresholds: int, shape: Shape, axis: Axis
 ) -> None:
@@ -229,6 +296,9 @@ def check_room(
             "flat='both' with one threshold leaves no segment to slope. Use "
             "n_thresholds=2, or flat='left' or 'right'."
         )
+    _check_values_for_jumps(sample, shape, n_thresholds)
+    if shape.jumps and region.fixed and n_thresholds > 1:
+        _check_fixed_jumps(region, sample, shape, axis)
     if (
         region.ranges is not None
         and (room := capacity(region, shape, sample, n_thresholds)) < n_thresholds

@@ -1,4 +1,4 @@
-"""``flat``, ``slope_bounds`` and ``through`` become the model's shape."""
+"""``flat``, ``slope_bounds``, ``through`` and ``jumps`` become the model's shape."""
 
 from collections.abc import Collection, Mapping, Set
 from typing import Any
@@ -9,7 +9,7 @@ from ctexpectile._input.columns import LARGEST
 from ctexpectile._input.containers import as_collection
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.parameters import check_option, is_real
-from ctexpectile._shape import OPEN, Bound, Shape
+from ctexpectile._shape import FLAT, OPEN, Bound, Shape
 from ctexpectile._typing import Array
 
 # In ranges of y. At this distance the residuals keep about five digits.
@@ -17,11 +17,17 @@ _FARTHEST_POINT = 1e10
 
 
 def read_shape(
-    flat: Any, slope_bounds: Any, through: Any, axis: Axis, n_thresholds: int | None
+    flat: Any,
+    slope_bounds: Any,
+    through: Any,
+    jumps: Any,
+    axis: Axis,
+    n_thresholds: int | None,
 ) -> Shape:
     """Return the shape for this many thresholds, or for any number if ``None``."""
     flat = check_option(flat, "flat", None, "left", "right", "both")
-    if slope_bounds is None and through is None:
+    jumps = check_option(jumps, "jumps", False, True, "only")
+    if slope_bounds is None and through is None and not jumps:
         return Shape(flat)
     bounds = _read_bounds(slope_bounds, n_thresholds)
     for side, (low, high) in (("left", bounds[0]), ("right", bounds[-1])):
@@ -31,7 +37,9 @@ def read_shape(
                 f"keeps it between {low:g} and {high:g}. Use flat=None, or change that "
                 "pair."
             )
-    shape = Shape(flat, bounds, _read_point(through, axis))
+    if jumps == "only":
+        flat, bounds = None, (_common_bound((*bounds, FLAT if flat else OPEN)),)
+    shape = Shape(flat, bounds, _read_point(through, axis), jumps)
     if bounds != (OPEN,):
         _check_neighbours(shape, 2 if n_thresholds is None else n_thresholds)
     return shape
@@ -93,6 +101,16 @@ def _read_bound(given: Any, name: str) -> Bound:
     return ends[0], ends[1]
 
 
+def _common_bound(bounds: tuple[Bound, ...]) -> Bound:
+    low, high = max(low for low, _ in bounds), min(high for _, high in bounds)
+    if low > high:
+        raise ValueError(
+            "jumps='only' keeps one slope throughout, but no slope is within every "
+            "segment's slope_bounds. Give one pair (low, high), or use jumps=True."
+        )
+    return low, high
+
+
 def _check_neighbours(shape: Shape, n_thresholds: int) -> None:
     found = shape.false_bend(n_thresholds)
     if found is not None:
@@ -100,7 +118,8 @@ def _check_neighbours(shape: Shape, n_thresholds: int) -> None:
         raise ValueError(
             f"Segments {k + 1} and {k + 2} are both fixed at the slope {slope:g}, so "
             "the threshold between them would be no bend. Free one of them in "
-            "slope_bounds, or use fewer thresholds."
+            "slope_bounds, use fewer thresholds, or let the level change there with "
+            "jumps=True."
         )
 
 

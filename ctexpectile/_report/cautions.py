@@ -12,6 +12,7 @@ from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.profile.confidence_sets import ConfidenceSet
 from ctexpectile._inference.sandwich import score_variances
 from ctexpectile._inference.working import infinite_places
+from ctexpectile._report.jumps import about_jumps
 from ctexpectile._report.series import about_autocorrelation, about_series
 from ctexpectile._report.shapes import (
     about_missing_bend,
@@ -38,6 +39,8 @@ _EXTREME_TAIL = 0.25
 _EXTREME_TAIL_IF_MODELLED = 0.19
 # A segment shorter than this share of x's range has no length, but for rounding.
 _NO_LENGTH = 1e-9
+# A jump's set may have dozens of pieces, which no reader wants listed.
+_MOST_PIECES_LISTED = 6
 
 UNFINISHED_SET = (
     "The search for the confidence set stopped at its cap. What it left undecided "
@@ -45,7 +48,7 @@ UNFINISHED_SET = (
 )
 UNBOUNDED_SET = (
     "A threshold's confidence set reaches both ends of its range, so the data do not "
-    "identify where the bend is. Check that there is one with ThresholdTest."
+    "identify where the {noun} is. Check that there is one with ThresholdTest."
 )
 
 UNKNOWN_VARIANCE = (
@@ -65,10 +68,23 @@ def _prefix(result: Result, level: int) -> str:
 
 def about_thresholds(result: Result) -> Iterator[str]:
     """Yield why an estimated threshold should not be taken at face value."""
+    if not result.layout.searched or (result.is_perfect and infinite_places(result)):
+        return
+    yield from (about_jumps if result.layout.shape.jumps else _about_bends)(result)
+    show, noun = result.features.axis.show, result.layout.shape.noun
+    for level, better in enumerate(result.solution.passed_over):
+        if better is not None:
+            yield (
+                f"{_prefix(result, level)} fit is far better with the threshold at "
+                f"{', '.join(map(show, better))}, among the outer rows that the search "
+                f"leaves out. That is either a sharp {noun} near the end of x, or a "
+                "few outliers. Look at those rows, and use trim=0 to allow it."
+            )
+
+
+def _about_bends(result: Result) -> Iterator[str]:
     sample = result.rows()
     show = result.features.axis.show
-    if result.layout.n_steps == 0 or (result.is_perfect and infinite_places(result)):
-        return
     changes = result.slope_changes
     if not (changes.any() or thresholds_without_bend(result, 0)):
         cause = "The data lie exactly on a straight line"
@@ -134,7 +150,8 @@ def about_thresholds(result: Result) -> Iterator[str]:
                 yield (
                     f"{prefix} threshold {show(threshold)} is at the edge of its "
                     f"range: as close to its neighbour as {limit}. That suggests a "
-                    f"jump or too many thresholds. Lower n_thresholds{or_trim}."
+                    f"jump or too many thresholds. Lower n_thresholds{or_trim}. To fit "
+                    "a jump, use BentLineExpectileRegressor with jumps=True."
                 )
         if not (at_edge or unbent) and not _is_identified(
             result, thresholds, changes[level]
@@ -145,14 +162,6 @@ def about_thresholds(result: Result) -> Iterator[str]:
                 "there, a segment has too few distinct x values, or the covariates can "
                 "imitate the bend. Use fewer thresholds, or drop covariates derived "
                 "from x."
-            )
-    for level, better in enumerate(result.solution.passed_over):
-        if better is not None:
-            yield (
-                f"{_prefix(result, level)} fit is far better with the threshold at "
-                f"{', '.join(map(show, better))}, among the outer rows that the search "
-                "leaves out. That is either a sharp bend near the end of x, or a few "
-                "outliers. Look at those rows, and use trim=0 to allow it."
             )
 
 
@@ -215,7 +224,7 @@ def about_few_rows(result: Result) -> Iterator[str]:
     )
     if (
         n_rows < FEWEST_ROWS
-        and result.layout.n_steps
+        and result.layout.searched
         and not (central or result.is_perfect or result.settings.percentiles)
         and not any(about_thin_sides(result))
     ):
@@ -331,7 +340,7 @@ def warn_about_sets(result: Result, sets: list[ConfidenceSet]) -> None:
     if not all(found.finished for found in sets):
         warn([UNFINISHED_SET], ConvergenceWarning)
     if any(found.open_ends.all() for found in sets):
-        warn([UNBOUNDED_SET])
+        warn([UNBOUNDED_SET.format(noun=result.layout.shape.noun)])
 
 
 def about_set(found: ConfidenceSet, name: str, show: Show) -> Iterator[str]:
@@ -343,10 +352,12 @@ def about_set(found: ConfidenceSet, name: str, show: Show) -> Iterator[str]:
             f"A single cluster decides the bend at {name}, so nothing shows how much "
             "it could vary, and no position is ruled out."
         )
+    noun = "bend" if found.law is None else "jump"
     if len(found.pieces) > 1:
         pieces = "; ".join(f"{show(low)} to {show(high)}" for low, high in found.pieces)
+        listing = f" ({pieces})" if len(found.pieces) <= _MOST_PIECES_LISTED else ""
         yield (
-            f"The confidence set for {name} has {len(found.pieces)} pieces ({pieces}). "
+            f"The confidence set for {name} has {len(found.pieces)} pieces{listing}. "
             "The interval spans them all."
         )
     if found.open_ends.any():
@@ -355,5 +366,5 @@ def about_set(found: ConfidenceSet, name: str, show: Show) -> Iterator[str]:
         )
         yield (
             f"The confidence set for {name} reaches {which} of the range, so the "
-            "threshold may lie beyond the end of the range, or there may be no bend."
+            f"threshold may lie beyond the end of the range, or there may be no {noun}."
         )

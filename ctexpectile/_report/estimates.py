@@ -21,6 +21,7 @@ from ctexpectile._inference.working import as_infinite, infinite_places
 from ctexpectile._input.dates import Axis
 from ctexpectile._report import rounding
 from ctexpectile._report.families import on_link_scale
+from ctexpectile._report.jumps import between_values
 from ctexpectile._report.series import error_model
 from ctexpectile._report.shapes import slope_remark
 from ctexpectile._result import Result
@@ -29,7 +30,17 @@ from ctexpectile._typing import Array
 
 _COLUMNS = ("estimate", "std_error", "lower", "upper")
 _NO_INTERVAL = "no interval"
-_PRINTED_ORDER = ("threshold", "value", "slope", "change", "intercept", "effect", "fit")
+_JUST_BEFORE = "just before the jump"
+_PRINTED_ORDER = (
+    "threshold",
+    "value",
+    "jump",
+    "slope",
+    "change",
+    "intercept",
+    "effect",
+    "fit",
+)
 
 
 class Row(NamedTuple):
@@ -62,6 +73,8 @@ class Row(NamedTuple):
         if self.note.startswith(_NO_INTERVAL):
             return [texts[0], "", "", ""]
         if self.axis is not None:
+            if np.isnan(self.numbers[1]) and self.note.startswith("between"):
+                texts[1] = ""  # A jump's place has no standard error.
             for k in (0, 2, 3):
                 texts[k] = rounding.position(
                     self.axis, self.numbers[k], self.unit, digits
@@ -139,7 +152,8 @@ def rows_by_level(
 
 
 def _hidden_if_absorbed(row: Row) -> Row:
-    is_level = row.kind in ("intercept", "value", "effect") and not row.note
+    is_level = row.kind in ("intercept", "value", "effect")
+    is_level &= row.note in ("", _JUST_BEFORE)
     if is_level and np.isnan(row.numbers[1]):
         return row._replace(note="absorbed", is_printed=False)
     return row
@@ -160,8 +174,8 @@ def _pvalues(result: Result, level: int, uncertainty: ThresholdUncertainty) -> A
     """Return the reported quantities' p-values against 0, NaN where there is no test.
 
     Without a bend an estimated threshold is not identified, which invalidates the usual
-    test of its slope change; at a fixed threshold that test is valid. Nor is anything
-    tested that the shape decides, or that has ended on a bound.
+    test of its slope change or jump; at a fixed threshold that test is valid. Nor is
+    anything tested that the shape decides, or that has ended on a bound.
     """
     layout, places = result.layout, result.layout.places
     pvalues = np.full(places.size, np.nan)
@@ -170,7 +184,8 @@ def _pvalues(result: Result, level: int, uncertainty: ThresholdUncertainty) -> A
     estimates = result.reported()[level]
     low, high = layout.clip(np.tile([-np.inf, np.inf], (places.size, 1))).T
     is_open = (low < estimates) & (estimates < high) & (low <= 0) & (high >= 0)
-    fixed = [x for k, x in enumerate(places.changes) if k not in layout.estimated]
+    fixed = [x for k, x in enumerate(places.changes) if k not in layout.searched]
+    fixed += [x for k, x in enumerate(places.jumps) if k not in layout.searched]
     effects = [x for x in places.effects if x not in layout.aliased]
     tested = [x for x in (*places.slopes, *fixed, *effects) if is_open[x]]
     pvalues[tested] = parameter_pvalues(result, level, tested, uncertainty)
@@ -193,17 +208,24 @@ def _parameters(
             return Row(kind, names[place], numbers, note=f"{_NO_INTERVAL}: not finite")
         return Row(kind, names[place], found[place], pvalues[place], note)
 
+    remarks = dict.fromkeys(layout.estimated, "")
+    remarks |= {k: between_values(result, k) for k in layout.searched_jumps}
     rows = [
-        row("threshold", place, "" if k in layout.estimated else "fixed")._replace(
-            axis=axis
-        )
+        row("threshold", place, remarks.get(k, "fixed"))._replace(axis=axis)
         for k, place in enumerate(places.thresholds)
     ]
     thresholds = [each.texts(digits)[0] for each in rows]
+    # What follows from the one slope between jumps, or from a staircase, is not
+    # printed.
+    varies = layout.shape.can_bend or not places.jumps
     for segment, place in enumerate(places.slopes):
-        parts = [_stretch(thresholds, segment), slope_remark(result, level, segment)]
+        stretch = _stretch(thresholds, segment, bool(places.jumps)) if varies else ""
+        parts = [stretch, slope_remark(result, level, segment)]
         rows.append(row("slope", place, ", ".join(filter(None, parts))))
-    rows += [row("change", place) for place in places.changes]
+        if not varies and (segment or layout.segments.bounds[0] == FLAT):
+            rows[-1] = rows[-1]._replace(is_printed=False)
+    rows += [row("change", x)._replace(is_printed=varies) for x in places.changes]
+    rows += [row("jump", place) for place in places.jumps]
     rows.append(row("intercept", places.intercept))
     notes = dict.fromkeys(layout.aliased, "aliased")
     return rows + [
@@ -211,11 +233,11 @@ def _parameters(
     ]
 
 
-def _stretch(thresholds: list[str], segment: int) -> str:
+def _stretch(thresholds: list[str], segment: int, has_jumps: bool) -> str:
     if not thresholds:
         return ""
     if segment == 0:
-        return f"up to {thresholds[0]}"
+        return f"{'before' if has_jumps else 'up to'} {thresholds[0]}"
     end = f" to {thresholds[segment]}" if segment < len(thresholds) else ""
     return f"from {thresholds[segment - 1]}{end}"
 
@@ -231,19 +253,22 @@ def _derived(
     found = lines_and_bends(
         result, level, confidence, source.uncertainty, source.variances
     )
+    has_jumps = bool(result.layout.shape.jumps)
     # On a flat segment, the value at a bend is that segment's intercept.
     intercepts = [parameters[result.layout.places.intercept], *found[:count]]
     for segment, bounds in enumerate(result.layout.segments.bounds):
         if bounds == FLAT:
-            found[count:][max(segment - 1, 0) : segment + 1] = intercepts[segment]
+            first = segment if has_jumps else max(segment - 1, 0)
+            found[count:][first : segment + 1] = intercepts[segment]
     loss = result.settings.loss
     y_name = on_link_scale(loss, features.y_name)
+    side = _JUST_BEFORE if has_jumps else ""
     rows = [
         Row("intercept", f"{features.x_name}: intercept {k + 2}", found[k])
         for k in range(count)
     ]
     rows += [
-        Row("value", f"{y_name} at threshold {k + 1}", found[count + k])
+        Row("value", f"{y_name} at threshold {k + 1}", found[count + k], note=side)
         for k in range(count)
     ]
     if infinite_places(result):  # What follows from those is not finite either.

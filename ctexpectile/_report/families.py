@@ -38,8 +38,8 @@ def about_infinite(result: Result) -> Iterator[str]:
     if not places:
         return
     y_name, of = result.features.y_name, result.layout.places
-    named = [k for k in places if k in (*of.slopes, *of.effects)] or places
-    is_slope = any(k in of.slopes for k in places)
+    named = [k for k in places if k in (*of.slopes, *of.effects, *of.jumps)] or places
+    is_slope = any(k in (*of.slopes, *of.jumps) for k in places)
     cause = f"{y_name} is nothing but zeros in a "
     cause += "segment" if is_slope else "category, or beyond some value of a covariate"
     if result.settings.loss.family == "binomial":
@@ -48,7 +48,9 @@ def about_infinite(result: Result) -> Iterator[str]:
             f"{y_name} is all 0 or all 1, or the curve parts the two exactly"
         )
     remedy = "Merge or drop those rows' category, or drop that covariate."
-    if is_slope:
+    if is_slope and of.jumps:
+        remedy = "To keep it finite, confine the jumps with threshold_range."
+    elif is_slope:
         remedy = (
             "To keep it finite, give slope_bounds, or keep the threshold among the "
             "other rows with threshold_range."

@@ -1,4 +1,4 @@
-"""Results of chi-squared tests, which print their hypotheses in words."""
+"""Results of tests, which print their hypotheses in words."""
 
 from dataclasses import dataclass
 
@@ -41,6 +41,34 @@ class EqualThresholdsResult:
         null = "every level bends at the same x"
         alternative = "at least one differs"
         return in_words(null, alternative, self.statistic, self.df, self.pvalue)
+
+
+@dataclass(frozen=True, repr=False)
+class ContinuityResult:
+    """The outcome of ``test_continuity``, which prints its hypotheses in words.
+
+    Attributes
+    ----------
+    statistic : float
+        The loss that jumps remove, over what they leave for each degree of freedom.
+    pvalue : float
+        ``(1 + exceedances) / (1 + n_resamples)``. Small values are evidence of a jump.
+    n_resamples : int
+    null, alternative : str
+    """
+
+    statistic: float
+    pvalue: float
+    n_resamples: int
+    null: str
+    alternative: str
+
+    def __repr__(self) -> str:
+        p = rounding.stated(rounding.drawn_pvalue(self.pvalue, self.n_resamples))
+        return (
+            f"Null hypothesis: {self.null}.\nAlternative: {self.alternative}.\nResult: "
+            f"F = {self.statistic:.2f}, {p} from {self.n_resamples:,} draws."
+        )
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,4 +1,4 @@
-"""Slopes and effects on a logarithmic scale, as ratios and percent changes."""
+"""Jumps, slopes and effects on a logarithmic scale, as ratios and percent changes."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from ctexpectile._report.rounding import rounded, uncertainty
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 
-_KINDS = ("slope", "effect")
+_KINDS = ("jump", "slope", "effect")
 # In an interval wider than this factor, one unit of rounding would not suit both ends.
 _WIDEST_FACTOR = 5
 _NAMES = {"poisson": "rate ratio", "binomial": "odds ratio"}
@@ -75,4 +75,7 @@ def ratio_table(
     ]
     name = _NAMES.get(result.settings.loss.family, "ratio")
     header = [f"{name} ({share} interval)", f"percent change ({share} interval)"]
-    return [Table("for each unit", header, lines)] if lines else []
+    title = (
+        "at a jump, or for each unit" if result.layout.places.jumps else "for each unit"
+    )
+    return [Table(title, header, lines)] if lines else []

@@ -220,17 +220,21 @@ def about_autocorrelation(found: Autocorrelation | None, fit: Result) -> Iterato
     remedy = "pass time= to fit"
     if fit.settings.kind == "quantile":
         remedy = "pass stretches of time to fit as clusters"
+    is_continuous = fit.settings.kind == "expectile" and not fit.layout.shape.jumps
+    of_jumps = ""
+    if found.along_x and is_continuous and fit.n_levels == 1:
+        of_jumps = " If the level shifts, use jumps=True."
     if found.along_x and not _is_a_time(fit):
         yield (
             "The curve's shape seems to misfit, as the residuals are correlated "
             f"{sign}. Look at ResidualDisplay, and try more thresholds or a transform "
-            f"of {x_name} or y. If the rows are a series, {remedy}."
+            f"of {x_name} or y.{of_jumps} If the rows are a series, {remedy}."
         )
         return
     message = (
         f"The residuals are autocorrelated {sign}. Either the rows are a series, or "
         f"the curve's shape misfits. For a series, {remedy}: without it, "
-        "intervals are too short and bends are found that are not there."
+        f"intervals are too short and bends are found that are not there.{of_jumps}"
     )
     if not found.along_x:
         message += " If the rows come in groups, pass clusters= instead."

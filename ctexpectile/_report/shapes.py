@@ -22,6 +22,11 @@ def _in_words(bound: Bound) -> str:
 def describe(shape: Shape, features: Features, n_thresholds: int) -> Iterator[str]:
     """Yield the shape as one fact, if it is more than flat ends."""
     parts = []
+    if shape.jumps and n_thresholds:
+        if shape.can_bend:
+            parts.append("the level and the slope may both change at a threshold")
+        else:
+            parts.append("the level jumps at a threshold, and the slope stays the same")
     if shape.through is not None:
         x0, y0 = shape.through
         where = ", with covariates at 0 or their baseline" if features.others else ""
@@ -41,7 +46,7 @@ def slope_remark(result: Result, level: int, segment: int) -> str:
     """Say whether a slope is fixed, or has ended on a bound."""
     layout = result.layout
     slopes = layout.split(result.solution.coef[level]).slopes
-    if segment not in layout.segments.free:
+    if len(set(layout.segments.bounds[segment])) == 1:
         return "fixed" if slopes[segment] else "held flat"
     side = layout.shape.sides(slopes)[segment]
     return {-1: "on its lower bound", 0: "", 1: "on its upper bound"}[side]

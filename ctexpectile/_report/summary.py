@@ -107,7 +107,7 @@ def proof(result: Result) -> str:
 
 def _one_level(title: str, rows: list[Row], share: str, digits: int | None) -> Table:
     header = ["estimate", "std. error", f"lower {share}", f"upper {share}", "p-value"]
-    untested = {"change": "test with ThresholdTest"}
+    untested = dict.fromkeys(("change", "jump"), "test with ThresholdTest")
     lines = [
         [
             row.name,
@@ -150,9 +150,9 @@ def _method(result: Result) -> Iterator[str]:
     settings = result.settings
     axis = result.features.axis
     intervals = "Wald."
-    if result.layout.n_steps:
+    if result.layout.searched:
         ends = region.ends(result.layout.n_thresholds)
-        ends = ends[:1] if region.ranges is None else ends[result.layout.estimated]
+        ends = ends[:1] if region.ranges is None else ends[result.layout.searched]
         span = " and ".join(stretch(axis, low, high) for low, high in ends)
         if region.candidates is not None:
             yield f"Search: {region.candidates.size} grid points {span}."
@@ -162,6 +162,10 @@ def _method(result: Result) -> Iterator[str]:
             yield f"Search: {span}; {proof(result)}."
         if result.sample is None:
             intervals = "Wald, which is too short for thresholds (keep_data=False)."
+            if result.layout.shape.jumps:
+                intervals = (
+                    "Wald, as if the jumps' places were known (keep_data=False)."
+                )
         else:
             intervals = "profile."
     yield f"Standard errors: {kind_of_errors(result)}. Intervals: {intervals}"
@@ -233,6 +237,9 @@ def notes(result: Result, confidence: float) -> Iterator[str]:
             "covariates before it. Its coefficient is set to 0."
         )
     explained = [*aliased, *absorbed_places(result), *infinite_places(result)]
+    explained += [
+        result.layout.places.thresholds[k] for k in result.layout.searched_jumps
+    ]
     if np.isnan(np.delete(standard_errors(result), explained, axis=1)).any():
         yield (
             "A standard error is NaN where the data cannot estimate it: the value is "
@@ -251,14 +258,14 @@ def notes(result: Result, confidence: float) -> Iterator[str]:
 def _notes_on_sets(result: Result, confidence: float) -> Iterator[str]:
     axis = result.features.axis
     for levels, *_ in shared_threshold_fits(result):
-        for index in result.layout.estimated:
+        for index in result.layout.searched:
             name = f"threshold {index + 1}"
             if len(levels) < result.n_levels:
                 name += f" at {result.settings.label(levels[0])}"
             found = confidence_set(result, levels[0], index, confidence)
             show = partial(position, axis, unit=np.ptp(found.hull) / 8)
             yield from cautions.about_set(found, name, show)
-            if len(found.pieces) > 1 or found.open_ends.all():
+            if len(found.pieces) > 1 or found.open_ends.all() or found.law:
                 continue
             if (
                 rival := rival_minimum(result, levels[0], index, confidence)

@@ -12,6 +12,7 @@ from ctexpectile._report.quantiles import about_quantile
 from ctexpectile._report.rounding import drawn_pvalue, number, stated, stretch
 from ctexpectile._report.shapes import describe
 from ctexpectile._result import Evidence, Result
+from ctexpectile._shape import FLAT
 
 _TITLES = {"cusum": "Weighted CUSUM test", "lr": "Sup-F test"}
 # Above this sup-F statistic, a CUSUM test that does not reject is warned of. On a few
@@ -86,8 +87,9 @@ def about_test(trial: Trial, on_one_row: Sequence[str]) -> Iterator[str]:
     yield from on_one_row
     if trial.misses_strong_bend and not on_one_row:
         yield (
-            f"The CUSUM test does not reject, although a bend would remove "
-            f"{min(found.share_removed, 0.99):.0%} of the loss or more. It has little "
+            f"The CUSUM test does not reject, although a {null.layout.shape.noun} "
+            f"would remove {min(found.share_removed, 0.99):.0%} of the loss or more. "
+            "It has little "
             'power on few rows, or near an end of x. Use method="lr".'
         )
     is_wild = evidence.method == "lr" and trial.bent is None
@@ -108,7 +110,8 @@ def summarise_test(evidence: Evidence) -> Summary:
     pvalue = evidence.pvalues.min()
     significance = evidence.significance
     x_name, y_name = evidence.features.x_name, evidence.features.y_name
-    n_thresholds, flat = evidence.n_thresholds, evidence.shape.flat
+    n_thresholds, shape = evidence.n_thresholds, evidence.shape
+    flat = shape.flat
     candidates, n_resamples = evidence.candidates, evidence.null_distribution.size
     subject = (
         "each expectile" if joint else f"the {evidence.taus[0]:g} {evidence.loss.kind}"
@@ -120,16 +123,15 @@ def summarise_test(evidence: Evidence) -> Summary:
         null = f"has {n_thresholds} {noun} in {x_name}"
         if flat:
             null += f", with flat={flat!r}"
-    elif flat:
+    elif flat or (shape.jumps and shape.bounds == (FLAT,)):
         null = f"does not change with {x_name}"
     else:
         null = f"is a straight line in {x_name}"
-    bend = "a further bend" if n_thresholds else "a bend"
+    noun = "jump or bend" if shape.jumps and shape.can_bend else shape.noun
+    bend = f"a further {noun}" if n_thresholds else f"a {noun}"
     if pvalue > significance:
         verdict = f"do not reject the null hypothesis. That does not rule out {bend}."
-    elif evidence.shape.through is not None or (
-        flat is None and not evidence.shape.holds_line
-    ):
+    elif shape.through is not None or (flat is None and not shape.holds_line):
         verdict = (
             f"reject the null hypothesis. Either there is {bend}, or a slope or point "
             "that the shape fixes is wrong; to tell which, leave it free."
@@ -140,7 +142,7 @@ def summarise_test(evidence: Evidence) -> Summary:
         verdict = (
             f"reject the null hypothesis. There is evidence that {y_name} changes with "
             f"{x_name}. A sloping straight line would give that too; to test for a "
-            "bend, use flat=None."
+            f"{noun}, use flat=None."
         )
     else:
         verdict = (
@@ -150,7 +152,7 @@ def summarise_test(evidence: Evidence) -> Summary:
     facts = [
         evidence.description,
         f"Null hypothesis: {subject} of {y_name} {null}.",
-        *describe(evidence.shape, evidence.features, n_thresholds),
+        *describe(shape, evidence.features, n_thresholds),
         f"Alternative: {'at least one' if joint else 'it'} has {bend} somewhere "
         f"{stretch(evidence.features.axis, candidates[0], candidates[-1])}"
         + (f", with flat={flat!r}." if flat else "."),

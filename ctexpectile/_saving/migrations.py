@@ -78,6 +78,8 @@ def _test_from_format_1(saved: Saved, state: Saved) -> Saved:
 
 def _from_format_2(saved: Saved) -> None:
     """Add what the records have gained."""
+    for kind in {"evidence", "result"} & set(saved):
+        saved[kind] = saved[kind] | {"shape": saved[kind]["shape"] | {"jumps": False}}
     if "evidence" in saved:
         saved["evidence"] = saved["evidence"] | {"family": "gaussian"}
     if "result" not in saved:
@@ -87,6 +89,7 @@ def _from_format_2(saved: Saved) -> None:
         record["sample"] = record["sample"] | {"ar_order": None}
     else:
         record |= {"absorbs_clusters": False, "infinite": [], "dispersion": np.nan}
+        record["gaps_at_jumps"] = np.empty((0, 2))
     saved["result"] = record
 
 

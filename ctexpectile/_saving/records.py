@@ -15,6 +15,7 @@ from ctexpectile._input.features import Features
 from ctexpectile._layout import Centring, Layout
 from ctexpectile._matrix import SplitMatrix
 from ctexpectile._report.cautions import about_inference
+from ctexpectile._report.jumps import gaps_at_jumps
 from ctexpectile._report.series import error_model
 from ctexpectile._result import Evidence, Grouping, Result, Settings, remember
 from ctexpectile._shape import Shape
@@ -30,7 +31,7 @@ Record = dict[str, Any]
 _KEYS: dict[type, dict[str, str]] = {
     Axis: {"dates": "dates", "zone": "zone"},
     Category: {"levels": "levels", "counts": "counts"},
-    Shape: {"flat": "flat", "bounds": "bounds", "through": "through"},
+    Shape: {"flat": "flat", "bounds": "bounds", "through": "through", "jumps": "jumps"},
     Centring: {"y": "y", "z": "z", "kept": "kept", "n_covariates": "n_covariates"},
     Settings: {
         "taus": "taus",
@@ -153,6 +154,7 @@ def kept_without_rows(result: Result) -> list[Callable[[Result], Any]]:
         absorbs_clusters,
         infinite_places,
         dispersion,
+        gaps_at_jumps,
     ]
     return [*kept, shares_by_band] if result.settings.percentiles else kept
 
@@ -182,6 +184,7 @@ def write_result(result: Result) -> Record:
         record["absorbs_clusters"] = absorbs_clusters(result)
         record["infinite"] = infinite_places(result)
         record["dispersion"] = dispersion(result)
+        record["gaps_at_jumps"] = gaps_at_jumps(result)
         if result.settings.percentiles:
             record["bands"] = _write(shares_by_band(result))
     else:
@@ -200,7 +203,7 @@ def read_result(record: Record) -> Result:
         layout=Layout(
             shape=_read(Shape, record["shape"]),
             n_thresholds=n_thresholds,
-            estimated=region.estimated(n_thresholds),
+            searched=region.estimated(n_thresholds),
             centring=_read(Centring, record["centring"]),
             origin=record["origin"],
         ),
@@ -222,6 +225,7 @@ def read_result(record: Record) -> Result:
         remember(result, absorbs_clusters, record["absorbs_clusters"])
         remember(result, infinite_places, record["infinite"])
         remember(result, dispersion, record["dispersion"])
+        remember(result, gaps_at_jumps, record["gaps_at_jumps"])
         if result.settings.percentiles:
             remember(result, shares_by_band, _read(Bands, record["bands"]))
     return result

@@ -7,13 +7,8 @@ import numpy as np
 
 from ctexpectile._shape import Shape
 from ctexpectile._solver.region import Region
-from ctexpectile._solver.sample import SHARE_SLACK, Sample
+from ctexpectile._solver.sample import SHARE_SLACK, Sample, just_above, midway
 from ctexpectile._typing import Array
-
-
-def just_above(values: Array) -> Array:
-    """Return the next floating-point numbers, or by 0, ones whose squares exist."""
-    return np.asarray(np.maximum(np.nextafter(values, np.inf), values + 1e-100))
 
 
 class FeasibleSet:
@@ -23,6 +18,10 @@ class FeasibleSet:
     values and a ``trim`` share of the weight. Rows on its ends count. That makes the
     set closed, so the least loss is attained. A segment whose slope is known needs no
     rows, so its ends may be neighbouring floating-point numbers.
+
+    Between two jumps, a row on the right end does not count, and one distinct value is
+    enough unless the segment has a slope of its own. The limits are then midway between
+    two values of x.
     """
 
     def __init__(self, region: Region, shape: Shape, *samples: Sample) -> None:
@@ -74,8 +73,41 @@ class FeasibleSet:
         limits = (self._before_in(sample, thresholds) for sample in self.samples)
         return reduce(np.minimum, limits)
 
+    def rows_after(self, rows: Array, fewest: Array) -> Array:
+        """Return where the next segment may start, if one starts at these rows."""
+        (sample,) = self.samples
+        x = sample.x
+        last = reduce(
+            np.minimum,
+            (
+                cumulative.searchsorted(cumulative[rows] + quota) - 1
+                for cumulative, quota in self._quotas(sample)
+            ),
+        )
+        second = x.searchsorted(x.take(rows, mode="clip"), "right")
+        last = np.maximum(last, np.where(fewest > 1, second, rows))
+        return x.searchsorted(x.take(last, mode="clip"), "right")
+
+    def _rows_before(self, rows: Array, fewest: Array) -> Array:
+        """Return the latest start of a segment that ends before these rows."""
+        (sample,) = self.samples
+        x = sample.x
+        first = reduce(
+            np.maximum,
+            (
+                cumulative.searchsorted(cumulative[rows] - quota, "right") - 1
+                for cumulative, quota in self._quotas(sample)
+            ),
+        )
+        second = x.searchsorted(x.take(rows - 1, mode="clip")) - 1
+        first = np.minimum(first, np.where(fewest > 1, second, rows - 1))
+        return x.searchsorted(x.take(first, mode="clip"))
+
     def _next(self, thresholds: Array, count: int, k: int | slice) -> Array:
         """Return the least that may follow threshold k of so many, or infinity."""
+        if self.shape.jumps:
+            x, fewest = self.samples[0].x, self.shape.fewest_values(count)[1:-1][k]
+            return midway(x, self.rows_after(x.searchsorted(thresholds), fewest))
         is_known = self.shape.known_inner_slopes(count)[k]
         earliest = self.after(thresholds)
         if not is_known.any():
@@ -84,6 +116,9 @@ class FeasibleSet:
 
     def _previous(self, thresholds: Array, count: int, k: int | slice) -> Array:
         """Return the greatest that may precede threshold k + 1, or minus infinity."""
+        if self.shape.jumps:
+            x, fewest = self.samples[0].x, self.shape.fewest_values(count)[1:-1][k]
+            return midway(x, self._rows_before(x.searchsorted(thresholds), fewest))
         is_known = self.shape.known_inner_slopes(count)[k]
         latest = self.before(thresholds)
         if not is_known.any():

@@ -79,6 +79,11 @@ class Hinges:
             self._turn = knots.size if direction == "left" else 0
 
     @property
+    def size(self) -> int:
+        """The number of variables."""
+        return self.knots.size
+
+    @property
     def points_left(self) -> Array:
         """Whether each knot's hinge, and that in the cell after it, is (t - x)+."""
         return np.arange(self.knots.size) < self._turn

@@ -180,7 +180,7 @@ class Problem:
             ends.insert(k + 1, highs[k])
         relaxed = self if shape is self.shape else replace(self, shape=shape)
         fit = relaxed.solve(np.array(ends), start)
-        height, slopes, effects = shape.split(fit.coef, len(ends))
+        height, slopes, effects, _ = shape.split(fit.coef, len(ends))
         thresholds, inside = lows.copy(), True
         for k in gaps:
             left, middle, right = slopes[0, k : k + 3]

@@ -105,8 +105,12 @@ class Region:
             low, high = max(low, self.low), min(high, self.high)
             return replace(self, low=low, high=high) if low <= high else None
         # An end of x itself will do where the shape leaves a bend there identified.
-        first = min(low, np.nextafter(sample.x[0], np.inf))
-        last = max(high, np.nextafter(sample.x[-1], -np.inf))
+        x = sample.x
+        first = min(low, np.nextafter(x[0], np.inf))
+        last = max(high, np.nextafter(x[-1], -np.inf))
+        if shape.jumps:  # Any place in the same gap of x will do.
+            first = np.nextafter(x[x.searchsorted(low) - 1], np.inf)
+            last = x[x.searchsorted(high)]
         inside = self.candidates[(first <= self.candidates) & (self.candidates <= last)]
         if inside.size < (self.candidates.size if self.fixed else 1):
             return None

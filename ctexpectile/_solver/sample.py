@@ -137,9 +137,11 @@ class Sample:
 
         An outer segment needs two distinct x values, its end included. One will do if
         its slope is restricted, or if the curve passes through a point beyond it. The
-        first exceeds the second if x has fewer than three distinct values.
+        first exceeds the second if x has too few distinct values.
         """
         x = self.x
+        if shape.jumps:
+            return self._interior_for_jumps(shape)
         second = x.take(x.searchsorted(x[0], "right"), mode="clip")
         if second == x[-1]:
             return np.inf, -np.inf
@@ -148,6 +150,19 @@ class Sample:
         low = x[0] if left == 1 or first < x[0] else second - left * (second - x[0])
         high = x[-1] if right == 1 or last > x[-1] else inner + right * (x[-1] - inner)
         return float(low), float(high)
+
+    def _interior_for_jumps(self, shape: Shape) -> tuple[float, float]:
+        """As ``interior``. No row belongs to two segments, so each needs its own."""
+        x, first, last = self.x, 0, self.x.size
+        left, right = shape.fewest_values(len(shape.bounds) - 1 or 1)[[0, -1]]
+        for _ in range(left):
+            first = int(x.searchsorted(x.take(first, mode="clip"), "right"))
+        for _ in range(right):
+            last = int(x.searchsorted(x.take(last - 1, mode="clip")))
+        if first > last:
+            return np.inf, -np.inf
+        low, high = midway(x, np.array([first, last])).tolist()
+        return low, high
 
     @cached_property
     def unweighted(self) -> "Sample":
@@ -216,6 +231,23 @@ def distinct(ascending: Array) -> Array:
     keep = np.ones(ascending.size, dtype=bool)
     np.not_equal(ascending[1:], ascending[:-1], out=keep[1:])
     return ascending[keep]
+
+
+def just_above(values: Array) -> Array:
+    """Return the next floating-point numbers, or by 0, ones whose squares exist."""
+    return np.asarray(np.maximum(np.nextafter(values, np.inf), values + 1e-100))
+
+
+def midway(x: Array, rows: Array) -> Array:
+    """Return the thresholds that make these rows the first after a jump.
+
+    Past either end of x, they are infinite.
+    """
+    before, after = x.take(rows - 1, mode="clip"), x.take(rows, mode="clip")
+    middle = before / 2 + after / 2
+    # Neighbouring floating-point numbers have nothing between them.
+    middle = np.where(middle > before, middle, after)
+    return np.where(rows <= 0, -np.inf, np.where(rows < x.size, middle, np.inf))
 
 
 def between(ascending: Array, low: float, high: float) -> Array:

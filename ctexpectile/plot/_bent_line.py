@@ -10,7 +10,7 @@ import numpy as np
 from ctexpectile._base.groups import for_each_group
 from ctexpectile._inference.absorbed import absorbs_clusters
 from ctexpectile._input.containers import name_of
-from ctexpectile._input.parameters import check_option, check_share
+from ctexpectile._input.parameters import check_flag, check_option, check_share
 from ctexpectile._progress import showing
 from ctexpectile._report.groups import group_name
 from ctexpectile._report.rounding import percent
@@ -49,6 +49,8 @@ class BentLineDisplay:
     intervals : ndarray of shape (n_taus, n_thresholds, 2)
     sets : list
         For each curve and threshold, the pieces of the set whose hull is the interval.
+    counterfactuals : ndarray of shape (n_taus, n_positions) or None
+        The line before each fixed jump, carried on to the next threshold; else NaN.
     weights : ndarray of shape (n_samples,) or None
         The points' areas are in proportion to these.
     ax_, figure_, lines_
@@ -77,6 +79,8 @@ class BentLineDisplay:
     weights: Array | None = None
     name: str | None = None
     points_label: str | None = None  # what the points are, if they are not rows
+    jumps: bool = False  # whether the curves break at their thresholds
+    counterfactuals: Array | None = None
 
     @classmethod
     def from_estimator(
@@ -89,6 +93,7 @@ class BentLineDisplay:
         at: Mapping[int | str, Any] | None = None,
         level: float = 0.95,
         band: str | None = "auto",
+        counterfactual: bool = False,
         groups: Any = None,
         name: str | None = None,
         ax: Any = None,
@@ -111,6 +116,9 @@ class BentLineDisplay:
             The confidence level.
         band : {"auto", "pointwise", "simultaneous", None}, default="auto"
             ``"auto"`` is pointwise for up to five levels, if the model kept its rows.
+        counterfactual : bool, default=False
+            Whether to carry the earlier trend on past each fixed jump, as a dashed
+            line.
         groups : list, default=None
             The groups of a grouped model to draw, at most ten; by default all.
         name : str, default=None
@@ -131,10 +139,19 @@ class BentLineDisplay:
         references, caption = reference_covariates(results, at or {})
         spans = [subject.span for subject in subjects]
         knots = [*spans, *(result.solution.thresholds.ravel() for result in results)]
+        has_jumps = bool(first.layout.shape.jumps)
+        if (
+            has_jumps
+        ):  # The curve has one value on a threshold, and another just before.
+            knots.append(np.nextafter(np.concatenate(knots[len(spans) :]), -np.inf))
+        carried = None
         evenly = np.linspace(np.min(spans), np.max(spans), _N_POSITIONS)
         if 0 < 20 * evenly[0] < evenly[-1]:  # These keep a logarithmic axis smooth.
             knots.append(np.geomspace(evenly[0], evenly[-1], _N_LOG_POSITIONS)[1:-1])
         positions = np.union1d(evenly, np.concatenate(knots))
+        if check_flag(counterfactual, "counterfactual"):
+            pairs = zip(subjects, references, strict=True)
+            carried = np.vstack([each.carried_on(positions, z) for each, z in pairs])
         most = max(result.layout.n_thresholds for result in results)
         by_label = {
             each.label: (each, z) for each, z in zip(subjects, references, strict=True)
@@ -187,6 +204,8 @@ class BentLineDisplay:
             weights=weights if weighted else None,
             points_label="proportions\nin bins of x" if binned else None,
             name=name,
+            jumps=has_jumps,
+            counterfactuals=carried,
         ).plot(ax, **kwargs)
 
     def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
@@ -196,8 +215,9 @@ class BentLineDisplay:
         positions = place(self.positions)
         styles = self._styles(ax, name or self.name)
         self.lines_ = []
-        for curve, style in zip(self.curves, styles, strict=True):
-            self.lines_ += ax.plot(positions, curve, **canvas.line_style(style, kwargs))
+        for k, (curve, style) in enumerate(zip(self.curves, styles, strict=True)):
+            style = canvas.line_style(style, kwargs)
+            self.lines_ += ax.plot(*self._broken(k, positions, curve), **style)
         colours = [line.get_color() for line in self.lines_]
         per_group = len(colours) // len(self.group_names or colours)
         of_points = None
@@ -208,10 +228,17 @@ class BentLineDisplay:
             ax, place(self.x), self.y, self.weights, of_points, self.points_label
         )
         if self.bands is not None:
-            for band, colour in zip(self.bands, colours, strict=True):
-                draw_band(ax, positions, band, colour)
+            for k, (band, colour) in enumerate(zip(self.bands, colours, strict=True)):
+                draw_band(ax, *self._broken(k, positions, band), colour)
             style = {"color": "0.3", "alpha": 0.25, "lw": 0, "label": self.band_label}
             keys.append(ax.fill_between([], [], **style))
+        if self.counterfactuals is not None:
+            style = {"ls": "--", "lw": 1.2}
+            for k, line in enumerate(self.counterfactuals):
+                ax.plot(*self._broken(k, positions, line), color=colours[k], **style)
+            keys += ax.plot(
+                [], [], color="0.3", label="earlier trend,\ncarried on", **style
+            )
         share = 0.0
         if self.thresholds.size:
             share = self._draw_thresholds(ax, place, colours)
@@ -224,6 +251,13 @@ class BentLineDisplay:
         self.ax_ = ax
         self.figure_ = ax.figure
         return self
+
+    def _broken(self, k: int, positions: Array, values: Array) -> tuple[Array, Array]:
+        """Return what to draw along curve k, with a hole at each of its jumps."""
+        places = self.thresholds[k] if self.jumps else np.empty(0)
+        rows = self.positions.searchsorted(places[~np.isnan(places)])
+        with_holes = np.insert(values, rows, np.nan, axis=0)
+        return np.insert(positions, rows, positions[rows]), with_holes
 
     def _styles(self, ax: Any, name: str | None) -> list[dict[str, Any]]:
         """Return each curve's keywords: its group's, or else its level's."""
@@ -243,12 +277,16 @@ class BentLineDisplay:
         ]
 
     def _draw_thresholds(self, ax: Any, place: Placing, colours: list[Any]) -> float:
-        """Mark each bend, and return the share of the axes that its set takes."""
+        """Mark each threshold, and return the share of the axes that its set takes."""
         for places, curve, colour in zip(
             self.thresholds, self.curves, colours, strict=True
         ):
             bends = np.interp(places, self.positions, curve)
-            ax.plot(place(places), bends, "o", color=colour, ms=4)
+            if self.jumps:
+                before = np.interp(np.nextafter(places, -np.inf), self.positions, curve)
+                ax.vlines(place(places), before, bends, color=colour, lw=0.8, ls=":")
+            else:
+                ax.plot(place(places), bends, "o", color=colour, ms=4)
         sets = self.sets or [list(each[:, None]) for each in self.intervals]
         # A Wald interval may run far beyond the data, or be missing.
         low, high = self.positions[[0, -1]]

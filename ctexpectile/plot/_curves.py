@@ -69,6 +69,23 @@ class Subject(NamedTuple):
         y = self.points.y
         return bool(y.size and np.isin(y, self.result.settings.loss.support).all())
 
+    def carried_on(self, positions: Array, reference: Array) -> Array:
+        """Return the line before each fixed jump, over the segment after that jump."""
+        layout, (thresholds, *_) = self.result.layout, self.result.solution.thresholds
+        if len(layout.searched) == layout.n_thresholds or not layout.shape.jumps:
+            raise ValueError(
+                "counterfactual=True needs a jump at a known place. Fit with "
+                "jumps=True, and give the first x of the new regime as grid=[x]."
+            )
+        z = reference[:, None].repeat(positions.size, axis=1)
+        _, slopes, _, jumps = layout.split(self.result.coef[0])
+        last = thresholds.searchsorted(positions, "right") - 1
+        effects = jumps[last] + np.diff(slopes)[last] * (positions - thresholds[last])
+        line = self.result.curves(positions, z)[0] - effects
+        is_drawn = (last >= 0) & ~np.isin(last, layout.searched)
+        is_drawn &= positions <= self.span[1]
+        return np.where(is_drawn, self.result.settings.loss.inverse(line), np.nan)
+
     def drawn(
         self,
         positions: Array,

@@ -44,6 +44,7 @@ class ThresholdTestDisplay:
     method: str = "cusum"
     n_resamples: int | None = None
     name: str | None = None
+    is_length: bool = False  # whether the process is that of a step and a hinge at once
 
     @classmethod
     def from_estimator(
@@ -86,6 +87,7 @@ class ThresholdTestDisplay:
             method=evidence.method,
             n_resamples=evidence.null_distribution.size,
             name=name,
+            is_length=bool(evidence.shape.jumps and evidence.process.min() >= 0),
         ).plot(ax, **kwargs)
 
     def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
@@ -106,7 +108,7 @@ class ThresholdTestDisplay:
         if np.isfinite(self.critical_value):
             label = f"{percent(self.significance)} critical\nvalue"
             colour = self.lines_[0].get_color() if alone else "0.3"
-            for sign in (-1, 1) if signed else (1,):
+            for sign in (-1, 1) if signed and not self.is_length else (1,):
                 ax.axhline(sign * self.critical_value, color=colour, ls="--", lw=1)
             keys += ax.plot([], [], color="0.3", ls="--", lw=1, label=label)
         ax.set_xlabel(f"candidate threshold in {self.x_name}", **canvas.AS_TYPED)

@@ -17,6 +17,7 @@ from ctexpectile._progress import showing
 from ctexpectile._report.cautions import warn_about_sets
 from ctexpectile._report.rounding import percent
 from ctexpectile._result import fit_of_level
+from ctexpectile._solver.sample import between, distinct, just_above
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot._axis import placing
@@ -30,6 +31,8 @@ _N_PER_PIECE = 25
 _PROMINENCE = 0.1
 # Local minima that are marked. More would clutter the picture.
 _MOST_RIVALS = 5
+# Up to so many gaps, a jump's profile is drawn in every one, at two fits each.
+_MOST_GAPS = 300
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -107,7 +110,7 @@ class ProfileDisplay:
         index = check.check_index(index, result.layout.n_thresholds)
         found = confidence_set(result, chosen, index, confidence)
         warn_about_sets(result, [found])
-        if index not in result.layout.estimated:
+        if index not in result.layout.searched:
             raise ValueError(
                 "grid fixed this threshold, or threshold_range did, so it has no "
                 "confidence set. Choose another with index=, or call profile() at the "
@@ -116,6 +119,8 @@ class ProfileDisplay:
         shared_fit = fit_of_level(result, chosen)
         threshold = float(shared_fit.fit.thresholds[index])
         positions = _positions(found.pieces, found.feasible_range, threshold)
+        if result.layout.shape.jumps:
+            positions = _with_gaps(positions, result.rows().x)
         shares = np.array(shared_fit.problem.level_weights)
         n_jobs = check.check_jobs(estimator.n_jobs)
         with showing(bool(estimator.progress)):
@@ -207,6 +212,16 @@ def _positions(pieces: Array, reach: tuple[float, float], threshold: float) -> A
     for low, high in pieces:
         grids.append(np.linspace(2 * low - high, 2 * high - low, _N_PER_PIECE))
     return np.unique(np.clip(np.concatenate(grids), *reach))
+
+
+def _with_gaps(positions: Array, x: Array) -> Array:
+    """Add both ends of each gap in x, across which a jump's profile is level."""
+    values = distinct(between(x, positions[0], positions[-1]))
+    if values.size > _MOST_GAPS:
+        values = np.intersect1d(values, positions)
+    # A threshold on a value of x belongs to the gap before it.
+    after = just_above(np.append(positions[0], values))
+    return np.union1d(positions[1:], np.append(values, after))
 
 
 def _rivals(

@@ -118,7 +118,7 @@ class Clustered:
     def _process_batches(
         self, processes: list[HingeProcess], hinges: Hinges
     ) -> Iterator[Array]:
-        size = len(processes) * hinges.knots.size + hinges.counts.size
+        size = len(processes) * hinges.size + hinges.counts.size
         for rows, codes in self._batches(size):
             yield np.hstack([each.by_unit(hinges, rows, codes) for each in processes])
 
@@ -127,6 +127,10 @@ class Clustered:
     ) -> list[Drawn]:
         counts = draw_counts(self.n_clusters, generator, count)[:, self.codes]
         return [Drawn(self.sample.y[None], weigh(counts, self.sample.weights))]
+
+    def wild_scores(self, generator: np.random.Generator, scores: Scores) -> Array:
+        signs = 2 * generator.integers(2, size=self.n_clusters) - 1
+        return np.asarray(scores.values * signs[self.codes])
 
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:
         return self.n_clusters, self.n_clusters - 1

@@ -141,7 +141,7 @@ class Independent:
 
         Multiplied out, each is a sum against the hinges, with the weights s s'.
         """
-        size = hinges.knots.size
+        size = hinges.size
         covariance = np.empty((len(processes), size, len(processes), size))
         pairs = combinations_with_replacement(enumerate(processes), 2)
         for (i, one), (j, other) in pairs:
@@ -169,6 +169,13 @@ class Independent:
             n_draws, self.repeats / self.repeats.sum(), count
         )
         return [Drawn(sample.y[None], counts * 1.0)]
+
+    def wild_scores(self, generator: np.random.Generator, scores: Scores) -> Array:
+        """Each repeat of a row has its own sign."""
+        repeats = np.ones(self.n_terms) if self.repeats is None else self.repeats
+        counts = np.maximum(repeats.round(), 1).astype(int)
+        signs = 2 * generator.binomial(counts, 0.5) - counts
+        return np.asarray(scores.values * signs / np.sqrt(counts))
 
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:
         n_units = self.sample.n_observations

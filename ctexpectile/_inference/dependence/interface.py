@@ -187,6 +187,9 @@ class Dependence(Protocol):
         Otherwise the rows are reweighted, and each sample serves all levels.
         """
 
+    def wild_scores(self, generator: np.random.Generator, scores: Scores) -> Array:
+        """Draw the scores of a wild bootstrap, in which each unit has a random sign."""
+
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:
         """Return how many units a replicate draws, and their degrees of freedom."""
 

@@ -291,7 +291,7 @@ class Serial:
         self, processes: list[HingeProcess], hinges: Hinges
     ) -> Array:
         scores = [each.scores for each in processes]
-        between_levels = correlations(scores, [hinges.knots.size] * len(scores))
+        between_levels = correlations(scores, [hinges.size] * len(scores))
         return (
             sum_of_products(self._process_batches(processes, hinges)) * between_levels
         )
@@ -300,7 +300,7 @@ class Serial:
         self, processes: list[HingeProcess], hinges: Hinges
     ) -> Iterator[Array]:
         scores = [each.scores for each in processes]
-        for batch in self.batches(len(processes) * hinges.knots.size, scores):
+        for batch in self.batches(len(processes) * hinges.size, scores):
             values = hinges.at(self.sample.x[batch.rows])
             terms = [
                 batch.terms(level, values - loadings.T @ basis[:, batch.rows])
@@ -333,6 +333,12 @@ class Serial:
             drawn = self._by_x(each.noise.colour(normals[:, level]))
             samples.append(Drawn(fitted + drawn / weights, weights[None]))
         return samples
+
+    def wild_scores(self, generator: np.random.Generator, scores: Scores) -> Array:
+        """Draw from the model, since a series has no independent units to flip."""
+        assert isinstance(scores, SeriesScores)
+        normals = generator.standard_normal((1, self.n_terms))
+        return self._by_x(scores.noise.colour(normals)[0])
 
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:
         return self.n_terms, self.n_terms

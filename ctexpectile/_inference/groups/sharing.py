@@ -124,7 +124,7 @@ def with_fixed_thresholds(own: Result, fit: Fit, excess_bound: float) -> Result:
     low, high = thresholds[[0, -1]].tolist()
     return replace(
         own,
-        layout=replace(own.layout, estimated=[]),
+        layout=replace(own.layout, searched=[]),
         region=Region(low, high, own.region.trim, thresholds, fixed=True),
         solution=replace(
             own.solution,

@@ -18,7 +18,7 @@ the envelope's lattice lacks. So it is interpolated between the lattice's places
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -29,7 +29,11 @@ from ctexpectile._inference.profile.conditional import (
     BoundedSlopes,
     ConditionalEstimates,
 )
-from ctexpectile._inference.profile.envelope import Envelope, ThresholdUncertainty
+from ctexpectile._inference.profile.envelope import (
+    AnyEnvelope,
+    Envelope,
+    ThresholdUncertainty,
+)
 from ctexpectile._inference.profile.quantities import Quantities, bounded_slopes
 from ctexpectile._inference.sandwich import (
     Sandwich,
@@ -51,6 +55,8 @@ _N_DRAWS = 10_000
 _MOST_ROWS_FOR_MAXIMUM = 2000
 # The size of the Jacobian of one batch of rows. Larger ones take more memory.
 _BATCH_NUMBERS = 2_000_000
+# A jump's envelope holds about so many such arrays at once.
+_FITS_PER_JUMP = 20
 
 
 def confidence_bands(
@@ -63,7 +69,8 @@ def confidence_bands(
 ) -> Array:
     """Return bands of shape (n_levels, n, 2); simultaneous ones if given a seed."""
     bands = np.empty((result.n_levels, x.size, 2))
-    step = _BATCH_NUMBERS // (result.layout.n_coordinates + 1) + 1
+    n_fits = 1 + _FITS_PER_JUMP * len(result.layout.searched_jumps)
+    step = _BATCH_NUMBERS // (n_fits * (result.layout.n_coordinates + 1)) + 1
     for levels, _, fit in shared_threshold_fits(result):
         joint = confidence
         if seed is not None:
@@ -107,7 +114,7 @@ class _Band:
         most = max(least, _confidence_at_bend(self.confidence))
         envelope = self.uncertainty.envelope(self.level, least, most)
         edges = self._on_lattice(x, z, least, envelope)
-        if envelope is None:
+        if not isinstance(envelope, Envelope):
             return edges
         for index in self.result.layout.estimated:
             pieces = self.uncertainty.pieces(self.level, index, most)
@@ -123,12 +130,13 @@ class _Band:
         return edges
 
     def _on_lattice(
-        self, x: Array, z: Array, least: float, envelope: Envelope | None
+        self, x: Array, z: Array, least: float, envelope: AnyEnvelope | None
     ) -> Array:
         """Return the envelope's edges, or Wald's if there is none."""
         result, level = self.result, self.level
         thresholds = result.solution.thresholds[level]
-        points = Quantities(_curve_rows(result.layout, x, z, thresholds), x)
+        rows = _curve_rows(result.layout, x, z, thresholds)
+        points = Quantities(rows, x, function=partial(result.layout.curve, x, z))
         if absorbs_clusters(result):
             of_shape = points.rows.copy()
             of_shape[:, score_variances(result)[level].slow] = 0.0

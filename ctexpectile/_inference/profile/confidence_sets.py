@@ -13,12 +13,16 @@ That scale weighs the rows' noise as it matters for t near t_hat. A distant t de
 other rows, which may be noisier. So the same ratio, of the score's variance to its
 information, is also computed at the set's two ends. If either is clearly larger, the
 set is found again with that.
+
+A jump's place has another cutoff: see ``jumps/law.py``.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ctexpectile._inference.jumps.law import PlaceLaw, place_law
+from ctexpectile._inference.jumps.sets import jump_set
 from ctexpectile._inference.profile.moves import MoveTable
 from ctexpectile._inference.profile.sublevel_set import sublevel_set
 from ctexpectile._inference.sandwich import (
@@ -30,8 +34,9 @@ from ctexpectile._inference.working import diverging, working
 from ctexpectile._progress import each_of
 from ctexpectile._result import Result, SharedThresholdFit, fit_of_level, once
 from ctexpectile._solver.binning import binned
-from ctexpectile._solver.problem import ProfilePoint
-from ctexpectile._solver.profile_loss import Point, ProfileLoss, profile_loss
+from ctexpectile._solver.jumps.search import refit_other_jumps
+from ctexpectile._solver.problem import Fit, ProfilePoint
+from ctexpectile._solver.profile_loss import LevelSum, Point, ProfileLoss, profile_loss
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.search.coordinate_descent import refit_others, rival_minima
 from ctexpectile._solver.search.grid import solve_each
@@ -55,6 +60,9 @@ class ConfidenceSet:
     feasible_range: tuple[float, float]
     finished: bool = True
     scale: float = 0.0  # of D(t); infinite if the data cannot estimate it
+    # For a jump: the law behind the cutoff, and `JumpSet.choices`.
+    law: PlaceLaw | None = None
+    choices: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     @property
     def hull(self) -> Array:
@@ -86,6 +94,13 @@ def profile_losses(
     places = values.clip(sample.x[0], sample.x[-1])
     if result.layout.n_thresholds == 1:
         losses = [each.losses for each in solve_each(profile, places[:, None], n_jobs)]
+    elif problem.shape.jumps:
+        refits = each_of(
+            lambda place: refit_other_jumps(profile, fit, index, place),
+            places.tolist(),
+            "profile",
+        )
+        losses = [np.array([np.inf]) if x is None else x.losses for x in refits]
     else:
         # One other threshold is refitted exactly. More take too long on many rows.
         search: ProfileLoss = profile
@@ -169,7 +184,7 @@ def _own_set(
     result: Result, level: int, index: int, confidence: float
 ) -> ConfidenceSet:
     fit = fit_of_level(result, level).fit
-    if index not in result.layout.estimated:
+    if index not in result.layout.searched:
         point = np.full((1, 2), fit.thresholds[index])
         return ConfidenceSet(point, fit.loss, (-np.inf, np.inf))
     return set_around(
@@ -178,7 +193,7 @@ def _own_set(
         result.region,
         index,
         confidence,
-        on_bins=_binned(result, level),
+        on_bins=None if result.layout.shape.jumps else _binned(result, level),
         analysed=_unconstrained(working(result), level),
     )
 
@@ -201,6 +216,10 @@ def set_around(
     """
     levels, problem, fit = shared
     profile = profile_loss(problem, region)
+    if problem.shape.jumps:
+        law = place_law(analysed or shared, estimate, variances[0], index)
+        found = _extended_set(profile, fit, index, law.allowance(confidence), profile)
+        return replace(found, law=law)
     search = on_bins or binned(profile, fit)
     n_coef, count = fit.coef.shape[1], fit.thresholds.size
     estimated = region.estimated(count)
@@ -282,6 +301,12 @@ def set_within(
     on_bins: ProfileLoss,
 ) -> ConfidenceSet:
     """Return the feasible positions whose loss exceeds the fit's by at most so much."""
+    if profile.shape.jumps:
+        assert isinstance(profile, LevelSum)
+        assert isinstance(fit, Fit)
+        cutoff = max(fit.loss + allowance, profile.problem.sample.loss_floor)
+        pieces, reach, finished, choices = jump_set(profile, fit, index, cutoff)
+        return ConfidenceSet(pieces, cutoff, reach, finished, choices=choices)
     feasible_range = profile.feasible.feasible_range(fit.thresholds.size, index)
     if not np.isfinite(allowance):  # Without a variance, nothing is ruled out.
         return ConfidenceSet(np.array([feasible_range]), np.inf, feasible_range)

@@ -35,6 +35,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctexpectile._inference.jumps.envelope import JumpEnvelope, jump_envelope
 from ctexpectile._inference.profile.confidence_sets import (
     confidence_set,
     confidence_sets,
@@ -302,6 +303,9 @@ def envelope(result: Result, level: int, least: float, most: float) -> Envelope 
     return envelope_over(result, level, tabulate, feasible, pieces, limits)
 
 
+AnyEnvelope = Envelope | JumpEnvelope
+
+
 class ThresholdUncertainty(NamedTuple):
     """The thresholds' confidence sets, and the envelope of the fits within them.
 
@@ -309,7 +313,7 @@ class ThresholdUncertainty(NamedTuple):
     """
 
     pieces: Callable[[int, int, float], Array]  # by level, threshold and confidence
-    envelope: Callable[[int, float, float], Envelope | None]  # as `envelope`
+    envelope: Callable[[int, float, float], AnyEnvelope | None]  # as `envelope`
 
     def hull(self, level: int, index: int, confidence: float) -> Array:
         return self.pieces(level, index, confidence)[[0, -1], [0, 1]]
@@ -318,7 +322,7 @@ class ThresholdUncertainty(NamedTuple):
         """Return this with each envelope's search over thresholds aimed at these."""
 
         @cache
-        def aimed(level: int, least: float, most: float) -> Envelope | None:
+        def aimed(level: int, least: float, most: float) -> AnyEnvelope | None:
             found = self.envelope(level, least, most)
             return found and found.focused(quantities)
 
@@ -326,6 +330,7 @@ class ThresholdUncertainty(NamedTuple):
 
 
 def threshold_uncertainty(result: Result) -> ThresholdUncertainty:
+    of_result = jump_envelope if result.layout.searched_jumps else envelope
     return ThresholdUncertainty(
-        lambda *which: confidence_set(result, *which).pieces, partial(envelope, result)
+        lambda *which: confidence_set(result, *which).pieces, partial(of_result, result)
     )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ctexpectile._inference.profile.envelope import (
+    AnyEnvelope,
     Envelope,
     ThresholdUncertainty,
     threshold_uncertainty,
@@ -78,7 +79,7 @@ def profile_pvalues(
     the slopes have bounds, which such fits ignore.
     """
 
-    def among(found: Envelope | None) -> Array:
+    def among(found: AnyEnvelope | None) -> Array:
         if found is None:
             return np.zeros(estimates.size)
         return found.pvalues(level, quantities, estimates)
@@ -94,9 +95,11 @@ def profile_pvalues(
     in_doubt = (pvalues < 1 - _USUAL) & (distant > np.maximum(pvalues, _NEGLIGIBLE))
     if coarse is not None and in_doubt.any():
         layout = coarse.result.layout
-        if layout.n_steps == 1 or layout.segments.is_bounded:
+        strict: AnyEnvelope | None
+        if layout.n_steps <= 1 or layout.segments.is_bounded:
             strict = uncertainty.envelope(level, _STRICT, _STRICT)
         else:
+            assert isinstance(coarse, Envelope)
             strict = coarse.closer(_STRICT)
         finer = below(_USUAL, among(strict))
         pvalues = np.where(in_doubt, np.maximum(pvalues, finer), pvalues)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -39,16 +40,17 @@ class Drawing:
 
 
 def gaussian_suprema(
-    covariance: Array, n_levels: int, dof: float, drawing: Drawing
+    covariance: Array, n_levels: int, n_parts: int, dof: float, drawing: Drawing
 ) -> tuple[Array, Array]:
     """Return each level's draws of sup |process|, and its greatest deviation.
 
-    If the covariance has finite degrees of freedom, each draw is divided by a chi.
+    Within a level the process is a vector of so many parts, one after another. If the
+    covariance has finite degrees of freedom, each draw is divided by a chi.
     """
     variances = np.maximum(covariance.diagonal(), 0.0).reshape(n_levels, -1)
     scales = np.sqrt(variances.max(axis=1))
     root = _square_root(covariance, scales.repeat(variances.shape[1]))
-    return drawing.run(_draw_batch, root, n_levels, dof), scales
+    return drawing.run(_draw_batch, root, n_levels, n_parts, dof), scales
 
 
 def _square_root(covariance: Array, scales: Array) -> Array:
@@ -71,11 +73,14 @@ def _square_root(covariance: Array, scales: Array) -> Array:
     return scales[:, None] * np.linalg.qr(root.T)[1].T
 
 
-def _draw_batch(batch: Batch, root: Array, n_levels: int, dof: float) -> Array:
+def _draw_batch(
+    batch: Batch, root: Array, n_levels: int, n_parts: int, dof: float
+) -> Array:
     generator = batch.generator()
     normals = generator.standard_normal((len(root), len(batch)))
     paths = dtrmm(1.0, root.T, normals.T, side=1, overwrite_b=True).T  # root @ normals
-    suprema = np.abs(paths, out=paths).reshape(n_levels, -1, len(batch)).max(axis=1)
+    parts = np.abs(paths, out=paths).reshape(n_levels, n_parts, -1, len(batch))
+    suprema = reduce(np.hypot, parts.swapaxes(0, 1)).max(axis=1)
     if dof < np.inf:
         suprema *= np.sqrt(dof / generator.chisquare(dof, len(batch)))
     return suprema

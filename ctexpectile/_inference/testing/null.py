@@ -9,12 +9,15 @@ import numpy as np
 
 from ctexpectile._inference.dependence import Dependence, dependence_of
 from ctexpectile._inference.dependence.interface import HingeProcess, Scores
+from ctexpectile._inference.testing.steps import Steps
 from ctexpectile._matrix import stacked
 from ctexpectile._result import Result, SharedThresholdFit, shared_threshold_fits
+from ctexpectile._shape import Shape
 from ctexpectile._solver.hinges import Hinges, ProjectedHinges, hinges_across
 from ctexpectile._solver.linalg import Span
+from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
-from ctexpectile._solver.sample import Sample, between, distinct, subdivided
+from ctexpectile._solver.sample import Sample, between, distinct, midway, subdivided
 from ctexpectile._typing import Array
 
 # More candidates bring the supremum nearer that over all x, but a draw's cost grows
@@ -46,6 +49,11 @@ class NullScores:
     chance: float
 
     @property
+    def n_parts(self) -> int:
+        """How many variables each candidate adds: two for a step and a hinge."""
+        return self.hinges.size // self.hinges.knots.size
+
+    @property
     def dof(self) -> float:
         """The degrees of freedom of ``covariance``; infinite but for a series."""
         if not self.dependence.is_modelled:
@@ -58,6 +66,11 @@ class NullScores:
         return self.dependence.process_covariance(terms, self.hinges)
 
 
+def by_candidate(squares: Array, n_parts: int) -> Array:
+    """Add up each candidate's variables, which run along the last axis."""
+    return squares.reshape(*squares.shape[:-1], n_parts, -1).sum(axis=-2)
+
+
 class Draws(NamedTuple):
     """A test's draws from its null law."""
 
@@ -66,11 +79,12 @@ class Draws(NamedTuple):
 
 
 def default_candidates(
-    sample: Sample, region: Region, n_levels: int, fewest: int = 0
+    sample: Sample, shape: Shape, region: Region, n_levels: int, fewest: int = 0
 ) -> Array:
     """Return the values of x in the range, thinned to quantiles if they are many.
 
-    If they are fewer than ``fewest``, the gaps between them are divided evenly.
+    If they are fewer than ``fewest``, the gaps between them are divided evenly. A
+    jump is tried midway between two values.
     """
     most = max(
         min(_MOST_CANDIDATES, 2 * _MOST_CANDIDATES // n_levels), _FEWEST_PER_LEVEL
@@ -86,6 +100,9 @@ def default_candidates(
             quantiles.append(rows.quantiles(shares))
         inside = np.sort(np.concatenate(quantiles))
     knots = distinct(np.concatenate([[region.low], inside, [region.high]]))
+    if shape.jumps:
+        firsts = np.unique(sample.x.searchsorted(knots))
+        return midway(sample.x, firsts).clip(region.low, region.high)
     return subdivided(knots, max(-(-fewest // knots.size), 1))
 
 
@@ -105,8 +122,16 @@ def null_scores(
     sample = null.rows()
     dependence = dependence_of(sample)
     known = sample.known if sample.clusters is None else None
-    knots = candidates.clip(sample.x[0], sample.x[-1])
-    hinges = hinges_across(null.layout.shape, sample.x, knots)
+    shape, x = null.layout.shape, sample.x
+    fits = [
+        _null_fit(each, null.layout.estimated, of_scores)
+        for each in shared_threshold_fits(null)
+    ]
+    hinges: Hinges
+    if shape.jumps:
+        hinges = Steps(shape, x, candidates, fits[0].span)
+    else:
+        hinges = hinges_across(shape, x, candidates.clip(x[0], x[-1]))
 
     def scorer(level: int) -> Callable[[Span, Array], Scores]:
         if known is not None:
@@ -116,20 +141,20 @@ def null_scores(
             return partial(dependence.scores, cov_type=cov_type)
         return lambda span, residuals: given[level]
 
-    levels = [
-        _level(shared_fit, null.layout.estimated, hinges, scorer(level), of_scores)
-        for level, shared_fit in enumerate(shared_threshold_fits(null))
-    ]
+    levels = [_level(fit, hinges, scorer(level)) for level, fit in enumerate(fits)]
     return NullScores(sample, dependence, hinges, levels, known.tau if known else 0.5)
 
 
-def _level(
-    shared_fit: SharedThresholdFit,
-    estimated: list[int],
-    hinges: Hinges,
-    scores_of: Callable[[Span, Array], Scores],
-    of_scores: bool,
-) -> NullLevel:
+class _NullFit(NamedTuple):
+    problem: Problem
+    fit: Fit
+    span: Span  # of its Jacobian
+    residuals: Array  # which the span's weights turn into the scores
+
+
+def _null_fit(
+    shared_fit: SharedThresholdFit, estimated: list[int], of_scores: bool
+) -> _NullFit:
     _, problem, fit = shared_fit
     (residuals,) = fit.residuals
     (weights,) = problem.weights(fit.residuals)
@@ -138,11 +163,24 @@ def _level(
         weights = problem.sample.row_weights
         residuals = scaled / weights
     span = Span(problem.design(fit.thresholds, fit.thresholds[estimated]), weights)
+    return _NullFit(problem, fit, span, residuals)
+
+
+def _level(
+    null: _NullFit, hinges: Hinges, scores_of: Callable[[Span, Array], Scores]
+) -> NullLevel:
+    problem, fit, span, residuals = null
+    weights = span.weights
+    assert weights is not None
     projected = ProjectedHinges(hinges, span)
     basis, loadings = span.basis, projected.loadings
-    squares = projected.squares()
-    norms, whole = squares.hh, squares.size
-    if problem.shape.is_ramp:
+    if problem.shape.jumps:
+        kernel, whole = projected.kernel()
+        norms = kernel.diagonal()
+    else:
+        squares = projected.squares()
+        norms, whole = squares.hh, squares.size
+    if problem.shape.is_ramp and not problem.shape.jumps:
         # A second hinge must undo the first, for the last slope to stay fixed.
         end = fit.thresholds[-1] if fit.thresholds.size else hinges.knots[-1]
         undo = np.maximum(problem.sample.x - end, 0.0)

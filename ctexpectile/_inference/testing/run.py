@@ -61,7 +61,9 @@ def run_test(
         candidates = grid
         if candidates is None:
             fewest = _FEWEST_CANDIDATES[method]
-            candidates = default_candidates(null.rows(), region, null.n_levels, fewest)
+            candidates = default_candidates(
+                null.rows(), null.layout.shape, region, null.n_levels, fewest
+            )
         scores = null_scores(
             working(null), candidates, cov_type, given, of_scores=method == "lr"
         )

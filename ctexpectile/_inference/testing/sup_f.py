@@ -7,7 +7,8 @@ s = w r. The process is the ratio
     F(t) = (n - p - 1) g(t) / (L - g(t)),
 
 where the null model has p parameters. The statistic is its greatest value. At the mean
-that is the sup-F statistic.
+that is the sup-F statistic. For a jump, g(t) is what its step and any hinge remove
+together, and the ratio is Chow's, not divided by the number of those variables.
 
 Its null law comes from a wild bootstrap. A draw gives each unit's scores, corrected for
 leverage, a random sign (Rademacher weights) and computes the whole ratio again. So a
@@ -23,7 +24,12 @@ import numpy as np
 
 from ctexpectile._inference.dependence import Dependence
 from ctexpectile._inference.testing.gaussian import Drawing, gaussian_suprema
-from ctexpectile._inference.testing.null import Draws, NullLevel, NullScores
+from ctexpectile._inference.testing.null import (
+    Draws,
+    NullLevel,
+    NullScores,
+    by_candidate,
+)
 from ctexpectile._parallel import Batch
 from ctexpectile._typing import Array
 
@@ -49,12 +55,17 @@ def _ratio(drop: Array, loss: Array | float, dof: float) -> Array:
 
 
 def _dof(scores: NullScores, level: NullLevel) -> float:
-    return max(scores.sample.n_observations - len(level.span.basis) - 1, 0)
+    return max(scores.sample.n_observations - len(level.span.basis) - scores.n_parts, 0)
+
+
+def _drops(scores: NullScores, level: NullLevel) -> Array:
+    """Return g(t)."""
+    return by_candidate((level.sums * _per_norm(level)) ** 2, scores.n_parts)
 
 
 def shares_removed(scores: NullScores) -> Array:
     """Return the greatest g(t) / L at each level."""
-    drops = [((level.sums * _per_norm(level)) ** 2).max() for level in scores.levels]
+    drops = [_drops(scores, level).max() for level in scores.levels]
     return drops / np.maximum([level.loss for level in scores.levels], 1e-280)
 
 
@@ -62,9 +73,7 @@ def process(scores: NullScores) -> Array:
     """Return F(t), with a row for each level."""
     return np.array(
         [
-            _ratio(
-                (level.sums * _per_norm(level)) ** 2, level.loss, _dof(scores, level)
-            )
+            _ratio(_drops(scores, level), level.loss, _dof(scores, level))
             for level in scores.levels
         ]
     )
@@ -95,7 +104,10 @@ def draws(scores: NullScores, drawing: Drawing) -> Draws:
             np.asarray(dependence.terms(level.span.basis, level.terms.scores)).T
             for level in levels
         ]
-        flips = list(map(_Flips, hinge_terms, null_terms, losses, dofs))
+        flips = [
+            _Flips(*each, scores.n_parts)
+            for each in zip(hinge_terms, null_terms, losses, dofs, strict=True)
+        ]
         suprema = drawing.run(_flip_batch, dependence.repeats, scores.chance, flips)
         _floor_pvalues(suprema, process(scores).max(axis=1), dependence)
     return Draws(suprema, np.median(suprema, axis=1))
@@ -104,7 +116,12 @@ def draws(scores: NullScores, drawing: Drawing) -> Draws:
 def _gaussian_drops(scores: NullScores, per_norm: Array, drawing: Drawing) -> Array:
     """Return each level's draws of the greatest g(t)."""
     covariance = scores.covariance() * np.outer(per_norm, per_norm)
-    return gaussian_suprema(covariance, len(scores.levels), scores.dof, drawing)[0] ** 2
+    return (
+        gaussian_suprema(
+            covariance, len(scores.levels), scores.n_parts, scores.dof, drawing
+        )[0]
+        ** 2
+    )
 
 
 def _drawn_loss(level: NullLevel, dependence: Dependence) -> float:
@@ -122,9 +139,10 @@ class _Flips(NamedTuple):
     null_terms: Array
     loss: float
     dof: float
+    n_parts: int
 
     def suprema(self, signs: Array) -> Array:
-        drop = ((signs @ self.hinge_terms) ** 2).max(axis=1)
+        drop = by_candidate((signs @ self.hinge_terms) ** 2, self.n_parts).max(axis=1)
         refitted = self.loss - ((signs @ self.null_terms) ** 2).sum(axis=1)
         return _ratio(drop, np.maximum(refitted, _LEAST_LEFT * self.loss), self.dof)
 

@@ -1,4 +1,4 @@
-"""The choice of search: a grid, one or two thresholds with proof, or more."""
+"""The choice of search: a grid, one or two bends with proof, more bends, or jumps."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,16 +9,17 @@ from typing import cast
 import numpy as np
 
 from ctexpectile._shape import NO_THRESHOLDS, Parts
-from ctexpectile._solver.feasible import just_above
+from ctexpectile._solver.jumps.search import search_jumps
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.profile_loss import (
+    LevelSum,
     Point,
     ProfileLoss,
     SingleFit,
     profile_loss,
 )
 from ctexpectile._solver.region import Region
-from ctexpectile._solver.sample import distinct
+from ctexpectile._solver.sample import distinct, just_above
 from ctexpectile._solver.search.branch_and_bound import Optimum, search_threshold
 from ctexpectile._solver.search.coordinate_descent import (
     coordinate_descent,
@@ -76,6 +77,9 @@ def minimise(
         given = candidates if n_thresholds and candidates is not None else NO_THRESHOLDS
         fit = profile.solve(given, start)
         return Optimum(fit, 0.0 if fit.converged else np.nan)
+    if profile.shape.jumps:
+        assert isinstance(profile, LevelSum)
+        return cast(Optimum[Point], search_jumps(profile, n_thresholds, prove_pairs))
     if candidates is not None:
         n_choices = comb(candidates.size, n_thresholds)
         if n_thresholds == 1 or n_choices <= _MOST_GRID_COMBINATIONS:
@@ -184,7 +188,8 @@ def exact_line(problem: Problem, thresholds: Array) -> Fit | None:
     line = problem.solve(NO_THRESHOLDS) if problem.shape.allows(0) else None
     if line is None or not problem.is_perfect(line):
         return None
-    height, slopes, effects = problem.shape.split(line.coef, 0)
+    height, slopes, effects, _ = problem.shape.split(line.coef, 0)
     height = height + slopes[:, 0] * (thresholds[0] - problem.sample.origin)
-    parts = Parts(height, slopes.repeat(thresholds.size + 1, axis=1), effects)
+    slopes = slopes.repeat(thresholds.size + 1, axis=1)
+    parts = Parts(height, slopes, effects, np.zeros((len(slopes), thresholds.size)))
     return replace(line, thresholds=thresholds, coef=problem.shape.join(parts))

@@ -231,7 +231,7 @@ class _Search:
     def fits(self) -> StackFits:
         shape, origin = self._problem.shape, self._problem.sample.origin
         of_line = self._coef[:, :-1] @ self._line.factor.transform
-        height, slopes, effects = shape.split(of_line, 0)
+        height, slopes, effects, _ = shape.split(of_line, 0)
         height = height + slopes[:, 0] * (self._thresholds - origin)
         changes = (
             np.where(self._points_left[:, None], [-1, 0], [0, 1]) * self._coef[:, -1:]

@@ -1,0 +1,46 @@
+"""The options that cannot be combined: why not, and the nearest thing that works."""
+
+from ctexpectile._solver.losses import Loss
+
+_WITH_ANOTHER_LOSS = {
+    "through": "its search needs a curve whose height is free. Use through=None, with "
+    "flat or slope_bounds for what is known of the slopes",
+    "several levels": "each level would need its own weights in one joint test. Test "
+    "one level at a time",
+    "time": "the models of a series' noise do not describe its signs. Pass stretches "
+    "of time, such as years, as clusters, or use the expectile loss",
+    "shared_thresholds=True": "no proof covers a sum of such losses. Fit the groups "
+    "apart and use test_equal_thresholds(), or fit one model with the group as a "
+    "category",
+}
+_WITH_JUMPS = {
+    "through": "a point would tie down one segment, and which one depends on where the "
+    "jumps are. Use through=None, with flat or slope_bounds for what is known of the "
+    "slopes",
+    "the quantile loss": "the search for a jump needs a loss with a curvature. Use the "
+    "expectile loss, or give a known step as a covariate",
+    "several levels": "the joint test is for bends. Test one level at a time",
+    "method='bootstrap'": "a jump's place is decided by the few rows beside it, and "
+    "resampling rows does not show how it varies. Use method='profile'",
+    "shared_thresholds=True": "no search covers jumps that groups share. Fit the "
+    "groups apart, or fit one model with the group as a category",
+    "a comparison of groups": "it rests on the thresholds' standard errors, which a "
+    "jump's place lacks. Compare the groups' own intervals, in summary()",
+}
+
+
+def refuse_with(loss: Loss, option: str) -> None:
+    """Refuse an option unless the loss is the squared one."""
+    if not loss.is_squared:
+        name = f"family={loss.family!r}" if loss.link_name else "the quantile loss"
+        raise ValueError(
+            f"{option} cannot be combined with {name}: {_WITH_ANOTHER_LOSS[option]}."
+        )
+
+
+def refuse_with_jumps(jumps: bool | str, option: str) -> None:
+    """Refuse an option unless the curve is continuous."""
+    if jumps:
+        raise ValueError(
+            f"{option} cannot be combined with jumps: {_WITH_JUMPS[option]}."
+        )

@@ -1,0 +1,77 @@
+"""Bounds for a run of neighbouring jumps, from one fit under any convex loss.
+
+Only the rows between the first and the last of those places can change sides. Leave
+them out, and let the other rows have the least loss L at the coefficients b. For each
+place, let l be the loss at b of the rows left out, each on its side of that jump, and
+-2 g its gradient. Then the profile loss is at most L + l. By convexity, l is above its
+tangent, so the profile loss is at least
+
+    L + l - G,    G = the greatest 2 g'e - (the rise of L at b + e).
+
+L's Hessian is at least 2 H, for H = min(tau, 1 - tau) sum of w V(mu) J J'. Under the
+squared loss that holds everywhere, and G <= g' inv(H) g = q. Under a log or logit link,
+V falls at most by the factor exp(-|change in eta|), which is self-concordance. With
+p the greatest J' inv(H) J of any row, and u^2 = p q, that gives
+
+    G <= 2 (u + (1 - u) log(1 - u)) / p <= q (1 + u),    if u <= 1.
+
+Bounds on the slopes only lessen G. And L alone is always a lower bound.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ctexpectile._matrix import squares_by_row
+from ctexpectile._solver.linalg import Span, weigh
+from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._typing import Array
+
+
+def cell_bounds(
+    problem: Problem, first: Array, last: Array, rows: Array, near: Fit
+) -> tuple[Array, Array]:
+    """Return a lower and an upper bound, for the jump before each of these rows.
+
+    ``first`` and ``last`` are all the thresholds, at the first and the last of those.
+    """
+    sample, shape, (tau,) = problem.sample.independent, problem.shape, problem.taus
+    outside = np.r_[: rows[0], rows[-1] : sample.x.size]
+    rest = replace(problem, sample=sample.subset(outside))
+    fit = rest.solve(first, replace(near, residuals=(near.residuals[0][outside],)))
+    if not fit.converged:
+        return np.zeros(rows.size), np.full(rows.size, np.inf)
+    inside, coef = sample.subset(np.arange(rows[0], rows[-1])), fit.coef[0]
+
+    def running_sums(thresholds: Array) -> Array:
+        """Return g and then l, of the rows before each place, all on one line."""
+        moved = shape.same_lines(coef, first, thresholds)
+        eta = shape.curve(inside.x, inside.z, thresholds, 0.0, moved)
+        residuals, deviances, _ = sample.loss.at(inside.y, eta)
+        w = weigh(np.where(residuals > 0, tau, 1 - tau), inside.weights)
+        to_moved = shape.moving_jumps(coef.size, first, thresholds)
+        jacobian = to_moved @ shape.design(inside.x, inside.z, thresholds, 0.0)
+        terms = np.vstack([jacobian * (w * residuals), w * deviances])
+        return np.pad(terms.cumsum(axis=1), [(0, 0), (1, 0)])[:, rows - rows[0]]
+
+    on_left, on_right = running_sums(last), running_sums(first)
+    sums = on_left + on_right[:, -1:] - on_right
+    upper = fit.loss + sums[-1]
+    gains = _gains(rest, fit, sums[:-1])
+    return np.maximum(upper - gains, fit.loss), upper
+
+
+def _gains(rest: Problem, fit: Fit, gradients: Array) -> Array:
+    """Return the bound on G, for each column g."""
+    sample, (tau,) = rest.sample, rest.taus
+    design = rest.design(fit.thresholds)
+    eta = rest.shape.curve(sample.x, sample.z, fit.thresholds, 0.0, fit.coef[0])
+    variances = sample.loss.at(sample.y, eta).variances
+    span = Span(design, min(tau, 1 - tau) * weigh(variances, sample.weights))
+    if span.factor.null_space.size:
+        return np.full(gradients.shape[1], np.inf)
+    q = np.square(span.factor.transform @ gradients).sum(axis=0)
+    if sample.loss.is_squared:
+        return np.asarray(q)
+    u = np.sqrt(q) * np.sqrt(squares_by_row(span.basis).max())
+    return np.where(u <= 1, q * (1 + np.minimum(u, 1)), np.inf)
