@@ -177,5 +177,5 @@ def continuity(runner: Runner) -> str:
     cells = [
         (*d, t) for d in designs for t in (0.5, 0.8) if (d[0], t) != ("counts", 0.8)
     ]
-    shares = runner.run(_continuity_trial, cells, 400).mean(axis=1)
+    shares = runner.run(_continuity_trial, cells, 300).mean(axis=1)
     return table(["design", "n", "tau", "size", "power"], labelled(cells, shares))

@@ -126,7 +126,10 @@ def _within_sets(result: Result, confidence: float) -> JumpEnvelope:
     for index in result.layout.searched_jumps:
         found = confidence_sets(result, 0, confidence)[index]
         assert found.law is not None
-        for thresholds in found.choices:
+        # Past the trimmed ends a segment may have two rows, and so any slope at all.
+        for thresholds in found.choices[
+            result.searched.in_range(found.choices)[:, index]
+        ]:
             fit = problem.solve(thresholds, best)
             coef, rank = with_errors(thresholds, fit.coef[0])
             if rank < full_rank:  # A covariate is this very step.

@@ -109,9 +109,15 @@ class _Band:
     confidence: float
     uncertainty: ThresholdUncertainty
 
+    @property
+    def _at_bend(self) -> float:
+        """The nominal confidence where two lines meet, as they do not at a jump."""
+        is_broken = self.result.layout.shape.jumps
+        return self.confidence if is_broken else _confidence_at_bend(self.confidence)
+
     def edges(self, x: Array, z: Array, least: float) -> Array:
         """Return the edges, with a nominal confidence of at least so much."""
-        most = max(least, _confidence_at_bend(self.confidence))
+        most = max(least, self._at_bend)
         envelope = self.uncertainty.envelope(self.level, least, most)
         edges = self._on_lattice(x, z, least, envelope)
         if not isinstance(envelope, Envelope):
@@ -142,7 +148,7 @@ class _Band:
             of_shape[:, score_variances(result)[level].slow] = 0.0
             points = points._replace(checked=of_shape)
         hulls = _hulls(result, level, self.confidence, self.uncertainty)
-        at_bend = _confidence_at_bend(self.confidence)
+        at_bend = self._at_bend
         nearness = _nearness(x, hulls).max(axis=0, initial=0)
         confidences = self.confidence + (at_bend - self.confidence) * nearness
         if envelope is None:
@@ -166,7 +172,7 @@ class _Band:
         segments = self.result.layout.segments
         if len(segments.free) < len(segments.bounds) and OPEN not in segments.bounds:
             return True  # A fixed slope is always on its bounds.
-        at_bend = _confidence_at_bend(self.confidence)
+        at_bend = self._at_bend
         envelope = self.uncertainty.envelope(self.level, self.confidence, at_bend)
         if envelope is None or not segments.is_bounded:
             return False

@@ -23,6 +23,7 @@ from dataclasses import replace
 import numpy as np
 
 from ctexpectile._matrix import squares_by_row
+from ctexpectile._solver.bounds.curves import ROUNDING
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._typing import Array
@@ -43,22 +44,25 @@ def cell_bounds(
         return np.zeros(rows.size), np.full(rows.size, np.inf)
     inside, coef = sample.subset(np.arange(rows[0], rows[-1])), fit.coef[0]
 
-    def running_sums(thresholds: Array) -> Array:
-        """Return g and then l, of the rows before each place, all on one line."""
+    def terms(thresholds: Array) -> Array:
+        """Return each row's part of g and then of l, with all the rows on one line."""
         moved = shape.same_lines(coef, first, thresholds)
         eta = shape.curve(inside.x, inside.z, thresholds, 0.0, moved)
         residuals, deviances, _ = sample.loss.at(inside.y, eta)
         w = weigh(np.where(residuals > 0, tau, 1 - tau), inside.weights)
         to_moved = shape.moving_jumps(coef.size, first, thresholds)
         jacobian = to_moved @ shape.design(inside.x, inside.z, thresholds, 0.0)
-        terms = np.vstack([jacobian * (w * residuals), w * deviances])
-        return np.pad(terms.cumsum(axis=1), [(0, 0), (1, 0)])[:, rows - rows[0]]
+        return np.vstack([jacobian * (w * residuals), w * deviances])
 
-    on_left, on_right = running_sums(last), running_sums(first)
-    sums = on_left + on_right[:, -1:] - on_right
+    # Each side is summed from its own end. A line may be far off at the other.
+    on_left, on_right = (
+        np.pad(each.cumsum(axis=1), [(0, 0), (1, 0)])
+        for each in (terms(last), terms(first)[:, ::-1])
+    )
+    sums = on_left[:, rows - rows[0]] + on_right[:, rows[-1] - rows]
     upper = fit.loss + sums[-1]
     gains = _gains(rest, fit, sums[:-1])
-    return np.maximum(upper - gains, fit.loss), upper
+    return np.maximum(upper * (1 - ROUNDING) - gains, fit.loss), upper
 
 
 def _gains(rest: Problem, fit: Fit, gradients: Array) -> Array:
@@ -70,7 +74,8 @@ def _gains(rest: Problem, fit: Fit, gradients: Array) -> Array:
     span = Span(design, min(tau, 1 - tau) * weigh(variances, sample.weights))
     if span.factor.null_space.size:
         return np.full(gradients.shape[1], np.inf)
-    q = np.square(span.factor.transform @ gradients).sum(axis=0)
+    whitened = (span.factor.transform @ gradients).clip(-1e100, 1e100)
+    q = np.square(whitened).sum(axis=0)
     if sample.loss.is_squared:
         return np.asarray(q)
     u = np.sqrt(q) * np.sqrt(squares_by_row(span.basis).max())
