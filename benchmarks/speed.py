@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.report import run_command
 from benchmarks.timing.accuracy import accuracy, several
 from benchmarks.timing.groups import many_groups
+from benchmarks.timing.jumps import jump_peers, jumps
 from benchmarks.timing.limits import limits
 from benchmarks.timing.losses import links, quantiles
 from benchmarks.timing.packages import packages
@@ -31,6 +32,8 @@ if __name__ == "__main__":
                 limits,
                 links,
                 quantiles,
+                jumps,
+                jump_peers,
                 accuracy,
                 several,
             ],

@@ -152,6 +152,12 @@ def test_the_motorcycle_example(tmp_path):
     assert "times: threshold 4" not in printed
 
 
+def test_the_jumps_example(tmp_path):
+    printed = run(tmp_path, ROOT / "docs/examples/jumps.py")
+    assert "The jump is -0.236, or -21%" in printed
+    assert "between 1898 and 1899" in printed
+
+
 def test_the_events_example(tmp_path):
     printed = run(tmp_path, ROOT / "docs/examples/events.py")
     assert "Deviance: 43.796" in printed

@@ -211,7 +211,7 @@ def test_hansens_cutoff():
     [{}, {"tau": 0.85}, {"slope_bounds": (None, 0.3)}, {"family": "poisson"}],
 )
 def test_the_confidence_set_is_the_gaps_below_the_cutoff(options):
-    X, y = sample(90, size=2.5)
+    X, y = sample(90, size=3)
     y = np.round(np.exp(y / 4)) if "family" in options else y
     model = Regressor(jumps=True, trim=0.1, **options).fit(X, y)
     x = np.sort(X[:, 0])[8:-8]

@@ -46,6 +46,8 @@ ESTIMATORS = [
     ThresholdTest(family="poisson", n_resamples=50),
     BentLineQuantileRegressor(0.6),
     ThresholdTest(loss="quantile", n_resamples=50),
+    Regressor(0.6, jumps="only"),
+    ThresholdTest(jumps="only", n_resamples=50, append_hinge=True),
     *TESTS,
 ]
 # These checks' x has three distinct values, which cannot hold two thresholds.

@@ -1,13 +1,19 @@
 # Runs one peer for each line of input: its name, a file, its rows and columns, and an
-# argument. The columns are y and then x. Replies with the seconds and the summed loss.
+# argument. The columns are y and then x. Replies with the seconds, and the summed loss
+# or a jump's row.
 suppressMessages(library(segmented))
 suppressMessages(library(quantreg))
+suppressMessages(library(strucchange))
 
 peers <- list(
   segmented_glm = function(rows, family) {
     line <- eval(bquote(glm(y ~ x1, family = .(as.name(family)), data = rows)))
     fit <- segmented(line, seg.Z = ~x1)
     if (inherits(fit, "segmented")) deviance(fit) else NaN
+  },
+  breakpoints = function(rows, formula) {
+    fit <- breakpoints(as.formula(formula), data = rows, h = 0.05, breaks = 1)
+    breakpoints(fit, breaks = 1)$breakpoints
   },
   rq_grid = function(rows, tau) {
     tau <- as.numeric(tau)
