@@ -6,6 +6,7 @@ writes its tables into docs/.
 
 from benchmarks.report import run_command
 from benchmarks.studies import (
+    additive,
     families,
     groups,
     intervals,
@@ -42,6 +43,9 @@ STUDIES = [
     jumps.jump_coverage,
     jumps.jump_tests,
     jumps.continuity,
+    additive.additive_search,
+    additive.additive_coverage,
+    additive.additive_bic,
     series.series_tests,
     series.series_coverage,
     series.series_bic,

@@ -78,6 +78,11 @@ class Settings:
         """Name a level in a heading."""
         return self.label(level).replace("=", " = ")
 
+    def for_rows(self, sample: Sample) -> "Settings":
+        """Return a regressor's settings. Clusters have no variance function."""
+        is_clustered = self.cov_type == "auto" and sample.clusters is not None
+        return replace(self, cov_type="hc3") if is_clustered else self
+
     def falls_short(self, excess_bounds: Array | float) -> bool:
         """Say whether a bound on the excess loss is too large for a proven fit."""
         return bool(np.any(excess_bounds > max(self.tol, _PROVEN_EXCESS)))

@@ -9,7 +9,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from ctexpectile._base import groups
-from ctexpectile._base.estimator import SavedEstimator, result_of
+from ctexpectile._base.estimator import MetaEstimator, result_of
 from ctexpectile._base.regression import (
     BentLineRegression,
     CheckedRegressorMixin,
@@ -28,7 +28,11 @@ from ctexpectile._input import parameters as check
 from ctexpectile._input.alignment import warn_if_misaligned
 from ctexpectile._input.features import ReadColumns
 from ctexpectile._input.groups import read_groups
-from ctexpectile._input.refusals import refuse_with, refuse_with_jumps
+from ctexpectile._input.refusals import (
+    refuse_with,
+    refuse_with_columns,
+    refuse_with_jumps,
+)
 from ctexpectile._input.training import Metadata
 from ctexpectile._progress import with_progress
 from ctexpectile._report import ratios
@@ -45,12 +49,13 @@ from ctexpectile._report.hypotheses import GroupTestResult
 from ctexpectile._result import Grouping, Result
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
+from ctexpectile.additive import AdditiveBentLineRegressor
 from ctexpectile.regressor import BentLineExpectileRegressor
 
 __all__ = ["GroupedBentLineRegressor"]
 
 
-class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
+class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
     """One bent-line model for each group, with tests of whether the groups differ.
 
     ``fit`` takes weights, clusters and times, and splits them alike. At prediction each
@@ -134,13 +139,8 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
         self.n_jobs = n_jobs
         self.progress = progress
 
-    def set_params(self, **params: Any) -> Self:
-        """Set parameters. ``estimator__tau`` works on the default estimator too."""
-        nested = any(name.startswith("estimator__") for name in params)
-        if nested and params.get("estimator", self.estimator) is None:
-            params["estimator"] = BentLineExpectileRegressor()
-        super().set_params(**params)
-        return self
+    def _default_estimator(self) -> BentLineRegression:
+        return BentLineExpectileRegressor()
 
     @with_progress
     def fit(
@@ -205,7 +205,9 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, SavedEstimator):
 
     def _template(self) -> BentLineRegression:
         if self.estimator is None:
-            return BentLineExpectileRegressor()
+            return self._default_estimator()
+        is_additive = isinstance(self.estimator, AdditiveBentLineRegressor)
+        refuse_with_columns(is_additive, "a fit for each group")
         if not isinstance(self.estimator, BentLineRegression):
             raise TypeError(
                 "estimator must be one of this package's regressors, got "

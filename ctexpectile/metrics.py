@@ -17,6 +17,7 @@ from ctexpectile._input.table import read_numbers, read_outcomes, read_weights
 from ctexpectile._result import central_level
 from ctexpectile._solver.als import expectile_weights, fit_als
 from ctexpectile._typing import Array
+from ctexpectile.additive import AdditiveBentLineRegressor, additive_result
 from ctexpectile.grouped import GroupedBentLineRegressor
 
 __all__ = ["d2_expectile_score", "make_expectile_scorer", "mean_expectile_loss"]
@@ -142,6 +143,8 @@ def _own_level(estimator: Any) -> float:
     if isinstance(estimator, BentLineRegression):
         result = result_of(estimator)  # set_params may have changed tau since the fit.
         return result.settings.taus[result.central_level]
+    if isinstance(estimator, AdditiveBentLineRegressor):
+        return additive_result(estimator).settings.taus[0]
     if isinstance(estimator, GroupedBentLineRegressor):
         check_is_fitted(estimator)
         return _own_level(next(iter(estimator.estimators_.values())))

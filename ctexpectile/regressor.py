@@ -11,7 +11,7 @@ from ctexpectile._input.refusals import refuse_with_jumps
 from ctexpectile._progress import with_progress
 from ctexpectile._report.cautions import about_clusters, about_thin_sides
 from ctexpectile._report.hypotheses import ContinuityResult
-from ctexpectile._report.jumps import continuity_hypotheses
+from ctexpectile._report.jumps import INFINITE_BEND, continuity_hypotheses
 from ctexpectile._result import Settings
 from ctexpectile._solver.losses import Loss
 from ctexpectile._typing import Array
@@ -284,7 +284,8 @@ class BentLineExpectileRegressor(BentLineRegression):
                 "n_thresholds=1, or ask ThresholdTest(jumps=True) whether there is one."
             )
         seed, n_jobs = check.check_seed(random_state), check.check_jobs(self.n_jobs)
-        statistic, pvalue = continuity(result, count, seed, n_jobs)
+        statistic, pvalue, is_infinite = continuity(result, count, seed, n_jobs)
+        warn([INFINITE_BEND] if is_infinite else [])
         warn([*about_clusters(result.rows()), *about_thin_sides(result)])
         return ContinuityResult(
             statistic, pvalue, count, *continuity_hypotheses(result)

@@ -441,3 +441,42 @@ def best_pinball_loss(options, x, z, y, weights, ends):
         found = linprog(costs, sign * crossing, [0, 0], rows, y, bounds)
         losses.append(found.fun if found.success else np.inf)
     return min(losses) / weights.sum()
+
+
+def two_column_sample(seed, sizes=(25, 60)):
+    """Return X and y, with a bend of any strength in each of two columns."""
+    rng = np.random.default_rng(seed)
+    n, correlation = rng.integers(*sizes), rng.choice([0, 0.7, -0.9])
+    X = rng.multivariate_normal([5, 5], [[4, 4 * correlation], [4 * correlation, 4]], n)
+    changes = rng.choice([0.5, 1.5], 2) * [1, -1]
+    return X, np.maximum(X - [4.5, 5.5], 0) @ changes + rng.normal(size=n)
+
+
+def best_two_column_loss(X, y, trim):
+    """Return the least mean loss at the mean, over every pair of values and gaps.
+
+    In a gap, a bend is hinges at both its ends whose coefficients have one sign.
+    """
+    options = []
+    for x in X.T:
+        ends = np.quantile(x, [trim, 1 - trim], method="inverted_cdf")
+        knots = np.unique(x[(ends[0] <= x) & (x <= ends[1])])
+        knots = knots[(np.unique(x)[1] <= knots) & (knots <= np.unique(x)[-2])]
+        hinges = np.maximum(x - knots[:, None], 0)
+        options.append([hinges[:, None], np.stack([hinges[:-1], hinges[1:]], axis=1)])
+    line = np.linalg.qr(np.column_stack([np.ones(len(y)), X]))[0]
+    y, least = y - line @ (line.T @ y), np.inf
+    for first, second in itertools.product(*options):
+        first, second = (each - each @ line @ line.T for each in (first, second))
+        pairs = np.array(list(itertools.product(range(len(first)), range(len(second)))))
+        designs = np.concatenate([first[pairs[:, 0]], second[pairs[:, 1]]], axis=1)
+        coef = np.einsum(
+            "ijk,ij->ik", np.linalg.pinv(designs), y[None].repeat(len(pairs), 0)
+        )
+        losses = ((y - np.einsum("ik,ikn->in", coef, designs)) ** 2).sum(axis=1)
+        size = first.shape[1]
+        is_bend = (coef[:, 0] * coef[:, size - 1] >= 0) & (
+            coef[:, size] * coef[:, -1] >= 0
+        )
+        least = min(least, losses[is_bend].min(initial=np.inf))
+    return least / 2 / len(y)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.report import labelled, table
-from benchmarks.studies.designs import expectile_of
+from benchmarks.studies.designs import expectile_of, student_expectile
 from benchmarks.studies.families import coverage_with_width, size_with_power
 from benchmarks.studies.runner import Runner
 from benchmarks.studies.user_designs import UserDesign
@@ -15,6 +15,7 @@ _DESIGNS = [
     *(("jump", n) for n in _SIZES),
     ("no jump", 100),
     ("noise triples", 100),
+    ("t, 3", 60),
     ("series", 120),
     ("clusters", 180),
     ("counts", 100),
@@ -77,6 +78,8 @@ def draw(
         return np.exp(1 + eta) if name == "counts" else eta
 
     noise -= expectile_of("norm", tau)
+    if name == "t, 3":
+        noise = rng.standard_t(3, n) - student_expectile(3, tau)
     if name == "noise triples":
         noise *= np.where(x < 4, 0.5, 1.5)
     y = rng.poisson(curve(x)) if name == "counts" else curve(x) + noise
@@ -126,7 +129,7 @@ def _coverage_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> 
 
 def jump_coverage(runner: Runner) -> str:
     with np.errstate(invalid="ignore"):  # A staircase's slopes have no error.
-        cells = coverage_with_width(runner.run(_coverage_trial, _CELLS, 1000))
+        cells = coverage_with_width(runner.run(_coverage_trial, _CELLS, 500))
     cells = [["" if "nan" in text else text for text in row] for row in cells]
     return table(["design", "n", "tau", *_QUANTITIES], labelled(_CELLS, cells))
 

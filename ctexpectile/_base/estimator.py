@@ -55,6 +55,23 @@ class SavedEstimator(BaseEstimator):
         super().__setstate__(from_saved(state, type(self)))
 
 
+class MetaEstimator(SavedEstimator):
+    """An estimator around a regressor, for which ``None`` stands for a default."""
+
+    estimator: Any
+
+    def _default_estimator(self) -> BaseEstimator:
+        raise NotImplementedError
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. ``estimator__tau`` works on the default estimator too."""
+        nested = any(name.startswith("estimator__") for name in params)
+        if nested and params.get("estimator", self.estimator) is None:
+            params["estimator"] = self._default_estimator()
+        super().set_params(**params)
+        return self
+
+
 class BentLineEstimator(SavedEstimator, Generic[Fitted]):
     """Base class. All that a fit learns is in one frozen value; see ``result_of``."""
 

@@ -55,7 +55,7 @@ class Training:
             solution,
             solution.losses / sample.total_weight,
             sample,
-            self._describe(),
+            self.describe(),
             given_weight=self.given_weight,
         )
 
@@ -130,7 +130,7 @@ class Training:
             taus = tuple(normal_levels(shares).tolist())
         return replace(settings, taus=taus, non_crossing=False, percentiles=None)
 
-    def _describe(self) -> str:
+    def describe(self) -> str:
         sample = self.sample
         words = f"Data: {sample.x.size:,} rows"
         if sample.repeats is not None:

@@ -76,33 +76,14 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         keep_data = check.check_flag(self.keep_data, "keep_data")
         count, most = self._counts()
         training = self._read_training(table, count)
-        if settings.cov_type == "auto" and training.sample.clusters is not None:
-            # The variance function describes single rows.
-            settings = replace(settings, cov_type="hc3")
+        settings = settings.for_rows(training.sample)
         if count is None:
             found = training.select(settings, self.grid, most)
         else:
             found = training.fit_on_grid(settings, self.grid, count)
         check_fixed_jumps(found)
-        remarks = (
-            *about_infinite(found),
-            *cautions.about_thresholds(found),
-            *about_constraints(found),
-            *about_percentiles(found),
-            *about_quantile(found),
-        )
-        result = found
-        if remarks or not keep_data:
-            sample = training.sample if keep_data else None
-            result = replace(found, remarks=remarks, sample=sample)
-        if not keep_data:
-            for answer in kept_without_rows(found):
-                remember(result, answer, answer(found))
+        result = with_remarks(found, keep_data)
         self._set_attributes(result)
-        cautions.warn_unless_converged(result)
-        warn([*remarks, *cautions.about_clusters(training.sample)])
-        if found.bic is not None:
-            warn(cautions.about_order(found))
         return result
 
     def _counts(self) -> tuple[int | None, int]:
@@ -227,19 +208,10 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         n_resamples = check.check_count(
             n_resamples, "n_resamples", 1, check.MOST_RESAMPLES
         )
-        if method == "bootstrap":
-            refuse_with_jumps(result.layout.shape.jumps, "method='bootstrap'")
-        if method == "wald" or (method == "profile" and not result.layout.searched):
-            warn(cautions.about_inference(result))
-            return self._of_params(wald_intervals(result, confidence))
-        result.rows(f"method={method!r}")
-        if method == "profile":
-            cautions.warn_about_sets(result, all_sets(result, confidence))
-            intervals = profile_intervals(result, confidence)
-            explained = [*result.layout.aliased, *absorbed_places(result)]
-            estimable = np.delete(intervals, explained, axis=1)
-            warn(cautions.about_unknown(estimable, "An interval is", result))
-            return self._of_params(intervals)
+        if method != "bootstrap":
+            return self._of_params(checked_intervals(result, confidence, method))
+        refuse_with_jumps(result.layout.shape.jumps, "method='bootstrap'")
+        result.rows("method='bootstrap'")
         if result.settings.percentiles:
             raise ValueError(
                 "The bootstrap repeats rows, which spoils the calibration of "
@@ -406,6 +378,44 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         )
 
 
+def with_remarks(found: Result, keep_data: bool) -> Result:
+    """Give a new fit's warnings, and return it with those, and perhaps without rows."""
+    remarks = (
+        *about_infinite(found),
+        *cautions.about_thresholds(found),
+        *about_constraints(found),
+        *about_percentiles(found),
+        *about_quantile(found),
+    )
+    result = found
+    if remarks or not keep_data:
+        result = replace(
+            found, remarks=remarks, sample=found.sample if keep_data else None
+        )
+    if not keep_data:
+        for answer in kept_without_rows(found):
+            remember(result, answer, answer(found))
+    cautions.warn_unless_converged(result)
+    warn([*remarks, *cautions.about_clusters(found.rows())])
+    if found.bic is not None:
+        warn(cautions.about_order(found))
+    return result
+
+
+def checked_intervals(result: Result, confidence: float, method: str) -> Array:
+    """Warn, and return profile or Wald intervals for every level's quantities."""
+    if method == "wald" or not result.layout.searched:
+        warn(cautions.about_inference(result))
+        return wald_intervals(result, confidence)
+    result.rows("method='profile'")
+    cautions.warn_about_sets(result, all_sets(result, confidence))
+    intervals = profile_intervals(result, confidence)
+    explained = [*result.layout.aliased, *absorbed_places(result)]
+    estimable = np.delete(intervals, explained, axis=1)
+    warn(cautions.about_unknown(estimable, "An interval is", result))
+    return intervals
+
+
 def checked_bands(
     result: Result,
     x: Array,
@@ -414,6 +424,7 @@ def checked_bands(
     simultaneous: Any,
     random_state: Any,
     uncertainty: ThresholdUncertainty | None = None,
+    offset: Array | None = None,
 ) -> Array:
     """Check the arguments of ``predict_band``, warn, and return every level's band."""
     result.rows("A confidence band")
@@ -426,7 +437,9 @@ def checked_bands(
         result, x, z, confidence, seed, uncertainty or threshold_uncertainty(result)
     )
     warn(cautions.about_unknown(bands, "The band is", result))
-    return bands
+    return result.settings.loss.inverse(
+        bands if offset is None else bands + offset[:, None]
+    )
 
 
 def checked_average_slope(

@@ -41,8 +41,11 @@ def goodness(result: Result) -> Array:
         problem, fit = result.solution.alone(result.problem(), level)
         (residuals,) = fit.residuals
         # No shape and no covariates: the best constant.
-        y = sample.y if sample.loss.link_name else sample.y - sample.y[0]
-        rows = replace(sample, y=y, z=np.empty((0, y.size)))
+        y = sample.y
+        if not sample.loss.link_name:
+            y = y if sample.offset is None else y + sample.offset
+            y = y - y[0]
+        rows = replace(sample, y=y, z=np.empty((0, y.size)), offset=None)
         constant = replace(problem, sample=rows, shape=Shape("both"))
         losses = problem.row_losses(fit) + constant.row_losses(
             constant.solve(NO_THRESHOLDS)

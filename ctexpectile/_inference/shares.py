@@ -42,7 +42,7 @@ def residuals_of(result: Result) -> Array:
             )
         ]
     )
-    return sample.y - sample.loss.inverse(curves)
+    return sample.y - sample.loss.inverse(curves + sample.link_offset)
 
 
 def _below(result: Result) -> Array:

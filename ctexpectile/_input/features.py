@@ -105,7 +105,11 @@ class Features:
 
     def read(self, estimator: Any, X: Any) -> tuple[Array, Matrix]:
         """Return x and the covariates, one a row, of new data for this estimator."""
-        x, covariates, dummies = self.split(self.read_columns(estimator, X))
+        return self.matrix(self.read_columns(estimator, X))
+
+    def matrix(self, columns: list[Column]) -> tuple[Array, Matrix]:
+        """As ``split``, with all the covariates together."""
+        x, covariates, dummies = self.split(columns)
         dense = np.reshape(covariates, (len(covariates), x.size))
         return x, with_dummies_of(dummies, dense)
 

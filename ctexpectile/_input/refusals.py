@@ -27,6 +27,26 @@ _WITH_JUMPS = {
     "a comparison of groups": "it rests on the thresholds' standard errors, which a "
     "jump's place lacks. Compare the groups' own intervals, in summary()",
 }
+_WITH_SEVERAL_COLUMNS = {
+    "through": "one point does not say where each column's line lies. Use through=None",
+    "jumps": "the other columns' intervals could not allow for a jump's place. Give a "
+    "known step as a covariate, or fit one column with jumps",
+    "an estimator of many levels": "their curves could not be kept in order. Fit one "
+    "level at a time, with BentLineExpectileRegressor or BentLineQuantileRegressor",
+    "method='bootstrap'": "each replicate would need a local search of its own. Use "
+    "method='profile'",
+    "a fit for each group": "the comparisons are of one column's bends. Give the group "
+    "as a category, or fit each group's rows in a loop",
+}
+
+
+def refuse_with_columns(is_asked: bool, option: str) -> None:
+    """Refuse an option of ``AdditiveBentLineRegressor``, if it is asked for."""
+    if is_asked:
+        raise ValueError(
+            f"{option} cannot be combined with bends in several columns: "
+            f"{_WITH_SEVERAL_COLUMNS[option]}."
+        )
 
 
 def refuse_with(loss: Loss, option: str) -> None:

@@ -339,7 +339,7 @@ def warn_about_sets(result: Result, sets: list[ConfidenceSet]) -> None:
     warn([*about_inference(result), *about_imputed_scores(result)])
     if not all(found.finished for found in sets):
         warn([UNFINISHED_SET], ConvergenceWarning)
-    if any(found.open_ends.all() for found in sets):
+    if any(found.open_ends.all() and not found.is_one_gap for found in sets):
         warn([UNBOUNDED_SET.format(noun=result.layout.shape.noun)])
 
 
@@ -360,7 +360,7 @@ def about_set(found: ConfidenceSet, name: str, show: Show) -> Iterator[str]:
             f"The confidence set for {name} has {len(found.pieces)} pieces{listing}. "
             "The interval spans them all."
         )
-    if found.open_ends.any():
+    if found.open_ends.any() and not found.is_one_gap:
         which = {(True, False): "the lower end", (False, True): "the upper end"}.get(
             tuple(found.open_ends.tolist()), "both ends"
         )

@@ -74,8 +74,10 @@ class Row(NamedTuple):
             return [texts[0], "", "", ""]
         if self.axis is not None:
             if np.isnan(self.numbers[1]) and self.note.startswith("between"):
-                texts[1] = ""  # A jump's place has no standard error.
-            for k in (0, 2, 3):
+                # A jump's place has no standard error, nor an interval without the
+                # rows.
+                texts = [text.replace("NaN", "") for text in texts]
+            for k in filter(texts.__getitem__, (0, 2, 3)):
                 texts[k] = rounding.position(
                     self.axis, self.numbers[k], self.unit, digits
                 )
@@ -140,7 +142,7 @@ def rows_by_level(
         ends = profile_intervals(result, confidence, source.uncertainty)
     found = np.dstack([result.reported(), source.errors, ends])
     levels = [
-        _told_apart(
+        told_apart(
             _parameters(result, level, found[level], source, digits)
             + _derived(result, level, found[level], confidence, source)
         )
@@ -159,7 +161,7 @@ def _hidden_if_absorbed(row: Row) -> Row:
     return row
 
 
-def _told_apart(rows: list[Row]) -> list[Row]:
+def told_apart(rows: list[Row]) -> list[Row]:
     """Mark a covariate whose name is that of another row, such as "intercept"."""
     taken = {row.name for row in rows if row.kind != "effect"}
     for k, row in enumerate(rows):

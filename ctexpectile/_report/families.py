@@ -49,7 +49,7 @@ def about_infinite(result: Result) -> Iterator[str]:
         )
     remedy = "Merge or drop those rows' category, or drop that covariate."
     if is_slope and of.jumps:
-        remedy = "To keep it finite, confine the jumps with threshold_range."
+        remedy = "Report those, from predict, in place of the jump's size."
     elif is_slope:
         remedy = (
             "To keep it finite, give slope_bounds, or keep the threshold among the "

@@ -8,11 +8,20 @@ from ctexpectile._input.categories import listed
 from ctexpectile._matrix import squared_norms
 from ctexpectile._result import Result, once
 from ctexpectile._solver.feasible import FeasibleSet
-from ctexpectile._solver.linalg import Span
+from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._typing import Array
 
 # A step is in the covariates' span if they leave less than this share of its size.
 _NEGLIGIBLE = 1e-10
+# A jump in the last gap that can hold one is warned of, if fewer rows lie beyond it.
+# More are a dose's replicates rather than outliers.
+_FEWEST_BEYOND = 5
+
+INFINITE_BEND = (
+    "The continuous fit has an infinite slope, where y is all 0 or all 1. That "
+    "imitates a jump, so this test cannot tell the two apart. Give slope_bounds, for "
+    "the steepest slope that is plausible."
+)
 
 
 @once
@@ -128,6 +137,13 @@ def about_jumps(result: Result) -> Iterator[str]:
         if rows[k] not in limits[k] or result.is_perfect:
             continue
         where = between_values(result, k)
+        is_outermost = rows[k] in x.searchsorted(result.rows().interior(layout.shape))
+        counts = weigh(np.ones(x.size), result.rows().repeats)
+        if (
+            is_outermost
+            and min(map(np.sum, np.split(counts, [rows[k]]))) >= _FEWEST_BEYOND
+        ):
+            continue
         if rows[k] in ends[k]:
             yield (
                 f"The jump {where} is at the edge of its range, so it may lie beyond, "

@@ -13,6 +13,7 @@ from ctexpectile._inference.sandwich import sandwich
 from ctexpectile._inference.shares import shares_below
 from ctexpectile._inference.wald import standard_errors
 from ctexpectile._inference.working import infinite_places
+from ctexpectile._input.features import Features
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary, Table, side_by_side
 from ctexpectile._report.estimates import (
@@ -34,6 +35,10 @@ from ctexpectile._result import Result, shared_threshold_fits
 from ctexpectile._typing import Array
 
 _PROVEN = "proven best"
+ALIASED = (
+    "An aliased covariate is a linear combination of x, a constant and the covariates "
+    "before it. Its coefficient is set to 0."
+)
 
 
 def summarise(
@@ -49,7 +54,9 @@ def summarise(
     levels = rows_by_level(result, confidence, digits)
     share = percent(confidence)
     if len(levels) == 1:
-        tables = [_one_level(settings.title(0), levels[0], share, digits)]
+        tables = [
+            table_of(settings.title(0), in_printed_order(levels[0]), share, digits)
+        ]
     else:
         columns = {
             settings.title(level): column_of(rows, digits)
@@ -105,7 +112,7 @@ def proof(result: Result) -> str:
     return _PROVEN
 
 
-def _one_level(title: str, rows: list[Row], share: str, digits: int | None) -> Table:
+def table_of(title: str, rows: list[Row], share: str, digits: int | None) -> Table:
     header = ["estimate", "std. error", f"lower {share}", f"upper {share}", "p-value"]
     untested = dict.fromkeys(("change", "jump"), "test with ThresholdTest")
     lines = [
@@ -115,7 +122,7 @@ def _one_level(title: str, rows: list[Row], share: str, digits: int | None) -> T
             pvalue(row.pvalue),
             row.note or (untested.get(row.kind, "") if np.isnan(row.pvalue) else ""),
         ]
-        for row in in_printed_order(rows)
+        for row in rows
     ]
     return Table(title, header, lines)
 
@@ -131,12 +138,16 @@ def _bic_table(criteria: Array, chosen: int) -> Table:
 
 def kind_of_errors(*results: Result) -> str:
     """Name the standard errors of one fit or of several, with their dof."""
-    cov_type, dof = results[0].settings.cov_type, [sandwich(x).dof for x in results]
+    return errors_in_words(results[0], [sandwich(x).dof for x in results])
+
+
+def errors_in_words(result: Result, dof: list[float]) -> str:
+    cov_type = result.settings.cov_type
     names = {"auto": "moderated sandwich", "classical": "classical"}
     kind = names.get(cov_type, f"{cov_type} sandwich")
-    if results[0].settings.kind == "quantile" and cov_type == "auto":
+    if result.settings.kind == "quantile" and cov_type == "auto":
         kind = "sandwich with a fitted density"
-    if error_model(results[0]) and cov_type != "classical":
+    if error_model(result) and cov_type != "classical":
         kind = "sandwich with modelled errors"
     if min(dof) == np.inf:
         return f"{kind}, with normal quantiles"
@@ -194,9 +205,9 @@ def _level(tau: float) -> str:
     return f"{tau:.{2 - int(np.floor(np.log10(min(tau, 1 - tau))))}f}"
 
 
-def context(result: Result) -> Iterator[str]:
+def context(result: Result, features: Features | None = None) -> Iterator[str]:
     """Yield what the numbers are relative to: the error model and the baselines."""
-    features = result.features
+    features = features or result.features
     yield from error_model(result)
     if absorbs_clusters(result):
         yield (
@@ -232,10 +243,7 @@ def notes(result: Result, confidence: float) -> Iterator[str]:
             "or the last fit leaves nothing beyond the rounding of y."
         )
     if aliased:
-        yield (
-            "An aliased covariate is a linear combination of x, a constant and the "
-            "covariates before it. Its coefficient is set to 0."
-        )
+        yield ALIASED
     explained = [*aliased, *absorbed_places(result), *infinite_places(result)]
     explained += [
         result.layout.places.thresholds[k] for k in result.layout.searched_jumps

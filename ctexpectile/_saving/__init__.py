@@ -1,16 +1,17 @@
 """The saved format, and its migrations.
 
 A saved estimator is its parameters, its public attributes, ``format_version_``, and, if
-it is fitted, one entry ``"result"``, ``"evidence"`` or ``"grouping"``. That entry holds
-only built-in types, NumPy arrays and public estimators, under keys that are spelled out
-in ``records.py``. So a pickle names no private class, and renaming a field changes no
-file.
+it is fitted, one entry ``"result"``, ``"evidence"``, ``"grouping"`` or ``"additive"``.
+That entry holds only built-in types, NumPy arrays and public estimators, under keys
+that are spelled out in ``records.py``. So a pickle names no private class, and renaming
+a field changes no file.
 """
 
 from functools import cache
 from inspect import Parameter, signature
 from typing import Any
 
+from ctexpectile._additive import AdditiveResult
 from ctexpectile._result import Evidence, Grouping, Result
 from ctexpectile._saving import records
 from ctexpectile._saving.migrations import MIGRATIONS
@@ -30,6 +31,8 @@ def to_saved(attributes: dict[str, Any]) -> dict[str, Any]:
         saved["evidence"] = records.write_evidence(fitted)
     elif isinstance(fitted, Grouping):
         saved["grouping"] = records.write_grouping(fitted)
+    elif isinstance(fitted, AdditiveResult):
+        saved["additive"] = records.write_additive(fitted)
     return saved
 
 
@@ -52,6 +55,8 @@ def from_saved(saved: dict[str, Any], kind: type) -> dict[str, Any]:
         attributes["_result"] = records.read_evidence(attributes.pop("evidence"))
     elif "grouping" in attributes:
         attributes["_result"] = records.read_grouping(attributes.pop("grouping"))
+    elif "additive" in attributes:
+        attributes["_result"] = records.read_additive(attributes.pop("additive"))
     else:  # scikit-learn takes an attribute that ends in "_" as a sign of fitting.
         del attributes["format_version_"]
     return _defaults(kind) | attributes

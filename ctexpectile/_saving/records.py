@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from ctexpectile._additive import AdditiveResult, Rows, Term, TrainingRows
 from ctexpectile._inference.absorbed import absorbs_clusters
 from ctexpectile._inference.goodness import dispersion, goodness
 from ctexpectile._inference.sandwich import Sandwich, sandwich
@@ -13,7 +14,7 @@ from ctexpectile._input.categories import Category
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.features import Features
 from ctexpectile._layout import Centring, Layout
-from ctexpectile._matrix import SplitMatrix
+from ctexpectile._matrix import Matrix, SplitMatrix
 from ctexpectile._report.cautions import about_inference
 from ctexpectile._report.jumps import gaps_at_jumps
 from ctexpectile._report.series import error_model
@@ -91,6 +92,39 @@ _KEYS: dict[type, dict[str, str]] = {
         "clusters_span_groups": "clusters_span_groups",
         "remarks": "remarks",
     },
+    Term: {
+        "position": "position",
+        "shape": "shape",
+        "region": "region",
+        "thresholds": "thresholds",
+        "slopes": "slopes",
+        "bic": "bic",
+        "gap": "excess_bound",
+    },
+    TrainingRows: {
+        "X": "X",
+        "y": "y",
+        "weights": "weights",
+        "clusters": "clusters",
+        "time": "time",
+        "frequency": "frequency",
+        "ar_order": "ar_order",
+    },
+    AdditiveResult: {
+        "settings": "settings",
+        "features": "features",
+        "terms": "terms",
+        "intercept": "intercept",
+        "effects": "effects",
+        "loss": "loss",
+        "converged": "converged",
+        "training": "training",
+        "description": "description",
+        "given_weight": "given_weight",
+        "means": "means",
+        "remarks": "remarks",
+        "columns": "columns",
+    },
     Bands: {"ends": "ends", "shares": "shares"},
     Sandwich: {
         "matrix": "matrix",
@@ -113,15 +147,20 @@ def _read(kind: type, record: Record) -> Any:
     return kind(**{name: record[key] for key, name in _KEYS[kind].items()})
 
 
+def _write_matrix(matrix: Matrix) -> Any:
+    return _write(matrix) if isinstance(matrix, SplitMatrix) else matrix
+
+
+def _read_matrix(record: Any) -> Any:
+    return _read(SplitMatrix, record) if isinstance(record, dict) else record
+
+
 def _write_sample(sample: Sample) -> Record:
-    is_split = isinstance(sample.z, SplitMatrix)
-    return _write(sample) | {"z": _write(sample.z) if is_split else sample.z}
+    return _write(sample) | {"z": _write_matrix(sample.z)}
 
 
 def _read_sample(record: Record, loss: Loss) -> Sample:
-    if isinstance(record["z"], dict):
-        record = record | {"z": _read(SplitMatrix, record["z"])}
-    sample: Sample = _read(Sample, record)
+    sample: Sample = _read(Sample, record | {"z": _read_matrix(record["z"])})
     return replace(sample, loss=loss)
 
 
@@ -265,6 +304,50 @@ def read_evidence(record: Record) -> Evidence:
         hinges=record["hinges"],
         loss=LOSSES[record["family"]],
     )
+
+
+def write_additive(model: AdditiveResult) -> Record:
+    """Write the rows once, or without them, each term's own result."""
+    record = _write(model) | {
+        "settings": _write(model.settings),
+        "family": model.settings.loss.family,
+        "features": _write_features(model.features),
+        "terms": [
+            _write(x) | {"shape": _write(x.shape), "region": _write(x.region)}
+            for x in model.terms
+        ],
+    }
+    if model.training is None:
+        return record | {
+            "columns": {k: write_result(x) for k, x in model.columns.items()}
+        }
+    bending, linear = model.training.X
+    training = _write(model.training) | {"X": (bending, _write_matrix(linear))}
+    return record | {"training": training, "columns": {}}
+
+
+def read_additive(record: Record) -> AdditiveResult:
+    training = record["training"]
+    if training is not None:
+        bending, linear = training["X"]
+        training = _read(
+            TrainingRows, training | {"X": Rows(bending, _read_matrix(linear))}
+        )
+    terms = (
+        x | {"shape": _read(Shape, x["shape"]), "region": _read(Region, x["region"])}
+        for x in record["terms"]
+    )
+    parts = {
+        "settings": replace(
+            _read(Settings, record["settings"]), loss=LOSSES[record["family"]]
+        ),
+        "features": _read_features(record["features"]),
+        "terms": tuple(_read(Term, term) for term in terms),
+        "training": training,
+        "columns": {k: read_result(each) for k, each in record["columns"].items()},
+    }
+    model: AdditiveResult = _read(AdditiveResult, record | parts)
+    return model
 
 
 def write_grouping(grouping: Grouping) -> Record:

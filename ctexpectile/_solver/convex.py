@@ -58,7 +58,7 @@ class ConvexProblem(Problem):
         return Programme(
             sample.loss,
             design,
-            shape.offset(sample.x, thresholds, sample.origin),
+            shape.offset(sample.x, thresholds, sample.origin) + sample.link_offset,
             sample.y,
             tau * weights,
             (1 - tau) * weights,
@@ -148,7 +148,8 @@ class ConvexProblem(Problem):
     def curve(self, thresholds: Array, coef: Array) -> Array:
         """Return eta at the rows, for one level's coefficients."""
         sample = self.sample
-        return self.shape.curve(sample.x, sample.z, thresholds, sample.origin, coef)
+        eta = self.shape.curve(sample.x, sample.z, thresholds, sample.origin, coef)
+        return eta + sample.link_offset
 
     def row_losses(self, fit: Fit) -> list[Array]:
         sample, eta = self.sample, self.curve(fit.thresholds, fit.coef[0])
@@ -170,7 +171,8 @@ class ConvexProblem(Problem):
             eta = self.curve(fit.thresholds, fit.coef[0])
         residuals, _, variances = sample.loss.at(sample.y, eta)
         variances = np.maximum(variances, _LEAST_VARIANCE * variances.mean())
-        return self._least_squares(eta + residuals / variances, variances, self.taus[0])
+        y = eta - sample.link_offset + residuals / variances
+        return self._least_squares(y, variances, self.taus[0])
 
     def _least_squares(self, y: Array, curvatures: Array, tau: float) -> Problem:
         sample = self.sample

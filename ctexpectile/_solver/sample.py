@@ -67,6 +67,13 @@ class Sample:
     loss: Loss = SQUARED
     counts: Array | None = None  # of repeated rows, if the weights hold more than those
     known: KnownNoise | None = None
+    # A known part of the curve, as in a GLM. Without a link it has been taken from y.
+    offset: Array | None = None
+
+    @property
+    def link_offset(self) -> Array | float:
+        """What must still be added to the curve."""
+        return self.offset if self.offset is not None and self.loss.link_name else 0.0
 
     @cached_property
     def total_weight(self) -> float:
@@ -212,6 +219,7 @@ class Sample:
             frequency=self.frequency,
             loss=self.loss,
             counts=None if self.counts is None else self.counts[rows],
+            offset=None if self.offset is None else self.offset[rows],
         )
 
 
@@ -275,6 +283,7 @@ def make_sample(
     frequency: bool = False,
     shape: Shape,
     loss: Loss = SQUARED,
+    offset: Array | None = None,
 ) -> tuple[Sample, Centring]:
     """Sort and centre copies of the rows, and drop aliased covariates.
 
@@ -289,6 +298,9 @@ def make_sample(
     weights = None if weights is None else weights.take(order)
     clusters = None if clusters is None else _renumber(clusters.take(order))
     time = None if time is None else time.take(order)
+    offset = None if offset is None else offset.take(order)
+    if offset is not None and not loss.link_name:
+        y -= offset
     first_given = _first_given(order)
     del order
     if loss.link_name:
@@ -303,7 +315,17 @@ def make_sample(
     spread = np.sqrt(y @ y / y.size)
     rounding = _EPS * float(abs(y_centre) + 256 * spread)
     sample = Sample(
-        x, z, y, weights, rounding, clusters, frequency, time, first_given, loss=loss
+        x,
+        z,
+        y,
+        weights,
+        rounding,
+        clusters,
+        frequency,
+        time,
+        first_given,
+        loss=loss,
+        offset=offset,
     )
     kept = independent_covariates(sample, shape, _EPS * abs(z_centres))
     if kept.size < len(z):

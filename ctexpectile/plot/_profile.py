@@ -9,6 +9,7 @@ from scipy.signal import find_peaks
 
 from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._inference.profile.confidence_sets import (
+    ConfidenceSet,
     confidence_set,
     profile_losses,
 )
@@ -141,7 +142,7 @@ class ProfileDisplay:
             threshold=threshold,
             cutoff=float(cutoff),
             pieces=found.pieces.copy(),
-            rivals=_rivals(positions, losses, threshold, cutoff, found.pieces),
+            rivals=_rivals(positions, losses, threshold, found, cutoff),
             level=level,
             x_name=f"{which} in {features.x_name}",
             caption=caption,
@@ -225,14 +226,22 @@ def _with_gaps(positions: Array, x: Array) -> Array:
 
 
 def _rivals(
-    positions: Array, losses: Array, threshold: float, cutoff: float, pieces: Array
+    positions: Array,
+    losses: Array,
+    threshold: float,
+    found: ConfidenceSet,
+    cutoff: float,
 ) -> Array:
-    """Return the lowest point of each other piece, and any other clear dip."""
+    """Return the lowest point of each other piece, and any other clear dip.
+
+    A jump's profile is jagged throughout, so its dips are not marked.
+    """
     depth = _PROMINENCE * (min(cutoff, losses.max()) - losses.min())
     dips = set(find_peaks(-losses, prominence=depth)[0].tolist())
-    for low, high in pieces:
+    dips = dips if found.law is None else set()
+    for low, high in found.pieces:
         inside = np.flatnonzero((low <= positions) & (positions <= high))
-        if not low <= threshold <= high:
+        if inside.size and not low <= threshold <= high:
             dips.add(int(inside[losses[inside].argmin()]))
     # The dip in which the estimate lies is no rival.
     best = int(positions.searchsorted(threshold))

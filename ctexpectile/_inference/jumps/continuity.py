@@ -14,13 +14,14 @@ symmetric noise then has the curve as its mean, where it would not as its expect
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.dependence.interface import Scores
 from ctexpectile._inference.sandwich import level_fits
-from ctexpectile._inference.working import working
+from ctexpectile._inference.working import infinite_places, working
 from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._result import Result, refitted
 from ctexpectile._shape import Shape
@@ -62,11 +63,12 @@ class _Models:
                 (self.bends, replace(self.bends, jumps=True)), self.regions, strict=True
             )
         )
-        if sample.is_rounding(null.loss):
+        # Often the best two lines cross in their gap, and the losses are the same.
+        if sample.is_rounding(null.loss) or null.loss < free.loss * (1 + 2 * tol):
             return 0.0
         dof = max(sample.n_observations - free.coef.size, 0)
         left = max(free.loss + unseen, 1e-12 * null.loss)
-        return float(dof * max(null.loss - free.loss, 0.0) / left)
+        return float(dof * (null.loss - free.loss) / left)
 
 
 def continuous_shape(shape: Shape, count: int) -> Shape:
@@ -75,12 +77,18 @@ def continuous_shape(shape: Shape, count: int) -> Shape:
     return bends if shape.can_bend and bends.allows(count) else Shape()
 
 
+def _room(region: Region, sample: Sample, shape: Shape, count: int) -> Region | None:
+    """Return the part of a range in which these rows can place so many thresholds."""
+    room = region.within(sample, shape)
+    return room if room and FeasibleSet(room, shape, sample).has_room(count) else None
+
+
 def _refitted(result: Result, shape: Shape) -> Result:
     """Return the fit of this shape, off any grid, in the range that was searched."""
-    sample, count = result.rows(), result.layout.n_thresholds
     region = result.searched.strict()
-    room = (region if region.fixed else region.without_grid()).within(sample, shape)
-    if room is None or not FeasibleSet(room, shape, sample).has_room(count):
+    region = region if region.fixed else region.without_grid()
+    room = _room(region, result.rows(), shape, result.layout.n_thresholds)
+    if room is None:
         raise ValueError(
             "x has too few distinct values to tell a jump from a bend: each sloping "
             "segment needs two of its own. Use fewer thresholds, or a wider range."
@@ -89,20 +97,32 @@ def _refitted(result: Result, shape: Shape) -> Result:
     return refitted(replace(result, layout=layout, region=room))
 
 
+class Continuity(NamedTuple):
+    statistic: float
+    pvalue: float
+    is_infinite: bool  # whether the continuous fit has a slope without limit
+
+
 def continuity(
     result: Result, n_resamples: int, seed: int, n_jobs: int | None
-) -> tuple[float, float]:
+) -> Continuity:
     """Return F and its p-value."""
     count = result.layout.n_thresholds
     bends = continuous_shape(result.layout.shape, count)
     null, free = (_refitted(result, replace(bends, jumps=x)) for x in (False, True))
-    sample = working(null).rows()
+    # The rows that an infinite slope fits exactly are not among the working rows.
+    sample, is_infinite = working(null).rows(), bool(infinite_places(null))
+    of_bends, of_jumps = (
+        _room(x.region, sample, x.layout.shape, count) for x in (null, free)
+    )
+    if of_bends is None or of_jumps is None:
+        return Continuity(0.0, 1.0, is_infinite)
     ((curve, weights, scores),) = level_fits(null)
     if dependence_of(sample).is_modelled:  # It would take a jump for autocorrelation.
         scores = level_fits(free)[0].scores
     mean_weights = sample.row_weights * (weights.sum() / sample.total_weight)
     models = _Models(
-        sample, bends, (null.region, free.region), count, result.settings.max_iter
+        sample, bends, (of_bends, of_jumps), count, result.settings.max_iter
     )
     statistic = models.statistic(curve + weights * (sample.y - curve) / mean_weights)
     draws = run_batches(
@@ -115,7 +135,9 @@ def continuity(
         what="draws",
     )
     exceedances = np.count_nonzero(np.concatenate(draws) >= statistic)
-    return statistic, (1 + exceedances) / (1 + n_resamples)
+    return Continuity(
+        statistic, float(1 + exceedances) / (1 + n_resamples), is_infinite
+    )
 
 
 def _draw_batch(

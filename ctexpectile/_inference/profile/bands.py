@@ -67,7 +67,10 @@ def confidence_bands(
     seed: int | None,
     uncertainty: ThresholdUncertainty,
 ) -> Array:
-    """Return bands of shape (n_levels, n, 2); simultaneous ones if given a seed."""
+    """Return bands of shape (n_levels, n, 2), on the link's scale.
+
+    They are simultaneous if given a seed.
+    """
     bands = np.empty((result.n_levels, x.size, 2))
     n_fits = 1 + _FITS_PER_JUMP * len(result.layout.searched_jumps)
     step = _BATCH_NUMBERS // (n_fits * (result.layout.n_coordinates + 1)) + 1
@@ -97,7 +100,7 @@ def confidence_bands(
                     # Its lattice of thresholds differs, and could miss an extreme.
                     edges = _outer(edges, band.edges(*at, joint))
                 bands[level, rows] = edges
-    return result.settings.loss.inverse(bands)
+    return bands
 
 
 @dataclass(frozen=True)

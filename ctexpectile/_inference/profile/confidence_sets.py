@@ -73,6 +73,11 @@ class ConfidenceSet:
         """Whether the range, not the data, ends the set on the left and the right."""
         return np.asarray(self.hull == self.feasible_range)
 
+    @property
+    def is_one_gap(self) -> bool:
+        """Whether this is a jump's set, and as small as one can be."""
+        return self.law is not None and len(np.unique(self.choices, axis=0)) == 1
+
     def cut_to(self, low: float, high: float) -> "ConfidenceSet":
         kept = (self.pieces[:, 1] >= low) & (self.pieces[:, 0] <= high)
         return replace(self, pieces=self.pieces[kept].clip(low, high))
@@ -138,9 +143,9 @@ def _binned(result: Result, level: int) -> ProfileLoss:
 
 
 def _unconstrained(result: Result, level: int) -> SharedThresholdFit:
-    """Return a level's fit at its thresholds, without regard to crossing others."""
+    """Return a level's fit at its thresholds, with no constraint but the shape."""
     _, problem, fit = shared = fit_of_level(result, level)
-    if not result.solution.binding.any():
+    if not (result.solution.binding.any() or result.solution.has_idle_covariates):
         return shared
     return shared._replace(fit=problem.solve(fit.thresholds, fit))
 

@@ -32,6 +32,8 @@ class Solution:
     # Only `fit` reads these two, to warn, so they are not saved.
     passed_over: tuple[Array | None, ...] = ()  # as in `Optimum`, for each search
     unconstrained: "Solution | None" = None  # the fit that crossed, if one did
+    # Whether some covariates' effects are 0 by fiat, as are other columns' steps.
+    has_idle_covariates: bool = False
 
     @property
     def moved(self) -> Array:

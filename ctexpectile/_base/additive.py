@@ -1,0 +1,115 @@
+"""From the checked table to a sum of bent lines, with its columns' warnings."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from ctexpectile._additive import AdditiveResult, Term, TrainingRows
+from ctexpectile._base.backfitting import Backfitting, Plan
+from ctexpectile._base.groups import copy_of
+from ctexpectile._base.regression import BentLineRegression, with_remarks
+from ctexpectile._inference.additive import column_result
+from ctexpectile._input.bending import Bending
+from ctexpectile._input.features import learn_features
+from ctexpectile._input.training import Table
+from ctexpectile._progress import each_of
+from ctexpectile._report.additive import by_column
+from ctexpectile._result import Result
+from ctexpectile._shape import NO_THRESHOLDS, Shape
+from ctexpectile._warn import collected, warn
+
+Answer = TypeVar("Answer")
+
+
+def fit_additive(
+    template: BentLineRegression,
+    table: Table,
+    rows: Table,
+    columns: list[Bending],
+    n_jobs: int | None,
+) -> AdditiveResult:
+    """Fit the ``rows`` of a table that have weight."""
+    settings = template._fit_settings()
+    features = learn_features(rows, columns[0].position)
+    # Each column alone checks its own settings, and gives its shape and range.
+    plans, terms = [], []
+    for position, _, own in columns:
+        estimator, name = copy_of(template), features.names[position]
+        estimator.__dict__ = vars(estimator) | dict(own, threshold_feature=0)
+        alone = replace(table, names=[name], columns=[table.columns[position]])
+        try:
+            count, most = estimator._counts()
+            training = estimator._read_training(alone, count)
+        except ValueError as error:
+            raise ValueError(f"In column {name!r}: {error}") from error
+        plans.append(Plan(training.shape, training.region, estimator.grid, count, most))
+        terms.append(
+            Term(position, Shape(), training.region, NO_THRESHOLDS, np.zeros(1))
+        )
+    sample = training.sample
+    means = {
+        j: float(np.average(column.values, weights=rows.weights))
+        for j, column in enumerate(rows.columns)
+    }
+    model = AdditiveResult(
+        settings.for_rows(sample),
+        features,
+        tuple(terms),
+        intercept=0.0,
+        effects=np.zeros(len(features.sources) + 1 - len(terms)),
+        loss=np.inf,
+        converged=True,
+        training=None,
+        description=training.describe(),
+        given_weight=training.given_weight,
+        means=means,
+    )
+    kept = TrainingRows(
+        model.rows_of(*features.matrix(rows.columns)),
+        rows.y.values.copy(),
+        None if rows.weights is None else rows.weights.copy(),
+        rows.clusters,
+        None if rows.time is None else rows.time.values.copy(),
+        sample.frequency,
+        sample.ar_order,
+    )
+    return Backfitting(plans, training.n_jobs).fit(
+        replace(model, training=kept), n_jobs
+    )
+
+
+def for_each_column(
+    model: AdditiveResult, work: Callable[[int], Answer]
+) -> list[Answer]:
+    """Return ``work(index)`` for each term, and give each of their warnings once."""
+    caught = {}
+
+    def named(index: int) -> Answer:
+        with collected() as caught[model.name(index)]:
+            return work(index)
+
+    answers = each_of(named, range(len(model.terms)), "columns")
+    for category in dict.fromkeys(x.category for own in caught.values() for x in own):
+        messages = {
+            name: [each.message for each in own if each.category is category]
+            for name, own in caught.items()
+        }
+        warn(by_column(messages), category)
+    return answers
+
+
+def checked_fit(model: AdditiveResult, keep_data: bool) -> AdditiveResult:
+    """Warn of what is amiss in any column, and drop the rows if they are not wanted."""
+    remarks, columns = {}, {}
+
+    def check(index: int) -> None:
+        result: Result = with_remarks(column_result(model, index), keep_data)
+        remarks[model.name(index)] = result.remarks
+        if not keep_data:
+            columns[index] = result
+
+    for_each_column(model, check)
+    model = replace(model, remarks=tuple(by_column(remarks)))
+    return model if keep_data else replace(model, training=None, columns=columns)

@@ -1,0 +1,130 @@
+"""Inference for a sum of bent lines, one column at a time.
+
+A column's own model has the others' segments and steps as covariates. So its profile
+intervals follow its own thresholds through their confidence sets, and allow for the
+others' to first order, as Wald's interval does. What belongs to no one column, such as
+an effect or a point on the curve, takes the widest limits that any column gives it.
+"""
+
+from typing import TypeVar
+
+import numpy as np
+
+from ctexpectile._additive import AdditiveResult
+from ctexpectile._layout import Layout, Places
+from ctexpectile._result import Result
+from ctexpectile._shape import Parts
+from ctexpectile._solver.levels.solution import Solution
+from ctexpectile._typing import Array
+
+Item = TypeVar("Item")
+
+# The columns' models are kept while their rows hold so many numbers in all. More would
+# save repeating their confidence sets, and take more memory.
+_MOST_NUMBERS_KEPT = 20_000_000
+
+
+def column_result(model: AdditiveResult, index: int) -> Result:
+    """Return the fit as one term's model, in which the others' steps have no effect."""
+    if index in model.columns:
+        return model.columns[index]
+    assert model.training is not None
+    term, settings = model.terms[index], model.settings
+    others = model.others(index, model.training.X, with_steps=True)
+    sample, centring, features = model.sample(index, term.shape, others)
+    count, effects = term.thresholds.size, others.effects[centring.kept]
+    anchor = term.thresholds[0] if count else sample.origin
+    height = (
+        model.intercept + term.slopes[0] * anchor + effects @ centring.z - centring.y
+    )
+    coef = term.shape.join(Parts(np.array(height), term.slopes, effects))[None]
+    problem = settings.problem(sample, term.shape)
+    if np.delete(others.effects, centring.kept).any():  # Those are aliased here.
+        coef = problem.solve(term.thresholds).coef
+    losses = problem.evaluate(term.thresholds, coef).losses
+    solution = Solution(
+        thresholds=term.thresholds[None],
+        coef=coef,
+        losses=losses,
+        excess_bounds=np.array([term.excess_bound]),
+        level_weights=np.ones(1),
+        binding=np.zeros(0, dtype=bool),
+        n_iter=0,
+        converged=model.converged,
+        passed_over=(term.passed_over,),
+        has_idle_covariates=len(model.terms) > 1,
+    )
+    result = Result(
+        settings,
+        features,
+        Layout(
+            term.shape, count, term.region.estimated(count), centring, sample.origin
+        ),
+        term.region,
+        solution,
+        losses / sample.total_weight,
+        sample,
+        model.description,
+        bic=term.bic,
+        given_weight=model.given_weight,
+    )
+    if len(model.terms) * sample.x.size * coef.size <= _MOST_NUMBERS_KEPT:
+        model.columns[index] = result
+    return result
+
+
+def linear_effects(model: AdditiveResult, index: int) -> slice:
+    """Return where the linear covariates stand among one term's covariates."""
+    first = sum(
+        len(term.loadings(term.is_free))
+        for k, term in enumerate(model.terms)
+        if k != index
+    )
+    return slice(first, first + model.effects.size)
+
+
+def parameters(model: AdditiveResult) -> tuple[Array, list[str]]:
+    """Return the intercept, the slopes and changes, the effects and thresholds."""
+    names = model.features.covariate_names
+    slopes: dict[str, float] = {}
+    thresholds = {}
+    for k, term in enumerate(model.terms):
+        numbers = range(1, term.thresholds.size + 1)
+        labels = ["slope 1", *(f"slope change {number}" for number in numbers)]
+        slopes |= {
+            f"{model.name(k)}: {label}": value
+            for label, value in zip(
+                labels, np.diff(term.slopes, prepend=0.0), strict=True
+            )
+        }
+        for number, value in enumerate(term.thresholds, 1):
+            thresholds[f"{model.name(k)}: threshold {number}"] = value
+    values = np.r_[
+        model.intercept, [*slopes.values()], model.effects, [*thresholds.values()]
+    ]
+    return values, [
+        "intercept",
+        *slopes,
+        *(names[k] for k in model.linear),
+        *thresholds,
+    ]
+
+
+def parameter_intervals(
+    model: AdditiveResult, columns: list[tuple[Places, Array]]
+) -> Array:
+    """Return intervals for ``parameters``, from those of each term's own quantities."""
+    slopes, thresholds, shared = [], [], []
+    for index, (places, intervals) in enumerate(columns):
+        slopes.append(intervals[[places.slopes[0], *places.changes]])
+        thresholds.append(intervals[places.thresholds])
+        effects = places.effects[linear_effects(model, index)]
+        shared.append(intervals[[places.intercept, *effects]])
+    common = widest(shared)
+    return np.vstack([common[:1], *slopes, common[1:], *thresholds])
+
+
+def widest(intervals: list[Array]) -> Array:
+    """Return the least lower and the greatest upper limits, along the last axis."""
+    every = np.array(intervals)
+    return np.stack([every[..., 0].min(axis=0), every[..., 1].max(axis=0)], axis=-1)

@@ -1,0 +1,172 @@
+"""The summary of a sum of bent lines, and its columns' warnings."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ctexpectile._additive import AdditiveResult
+from ctexpectile._inference.additive import column_result, linear_effects, widest
+from ctexpectile._inference.sandwich import sandwich
+from ctexpectile._progress import each_of
+from ctexpectile._report import summary
+from ctexpectile._report.document import Summary, Table
+from ctexpectile._report.estimates import (
+    Row,
+    in_printed_order,
+    rows_by_level,
+    told_apart,
+)
+from ctexpectile._report.families import deviance_facts, family_facts
+from ctexpectile._report.ratios import ratio_table, with_ratios
+from ctexpectile._report.rounding import number, percent, stretch
+from ctexpectile._report.shapes import describe
+
+
+class _Column(NamedTuple):
+    """What one term's model gives the summary."""
+
+    own: list[Row]  # its thresholds, slopes and their changes
+    shared: list[Row]  # the intercept and the effects
+    fit: list[Row]
+    notes: list[str]
+    dof: float
+
+
+def by_column(messages: Mapping[str, Iterable[str]]) -> Iterator[str]:
+    """Yield each message once, with its columns unless it holds for them all."""
+    columns: dict[str, list[str]] = {}
+    for name, own in messages.items():
+        for message in dict.fromkeys(own):
+            columns.setdefault(message, []).append(name)
+    for message, names in columns.items():
+        if len(names) == len(messages) and "threshold" not in message:
+            yield message
+        else:
+            noun = "column" if len(names) == 1 else "columns"
+            yield f"In {noun} {', '.join(map(repr, names))}: {message}"
+
+
+def _column(
+    model: AdditiveResult, index: int, confidence: float, digits: int | None
+) -> _Column:
+    result = column_result(model, index)
+    (rows,) = rows_by_level(result, confidence, digits)
+    effects = [row for row in rows if row.kind == "effect"][
+        linear_effects(model, index)
+    ]
+    notes = [x for x in summary.notes(result, confidence) if x not in result.remarks]
+    if not any(row.note == "aliased" for row in effects):
+        notes = [note for note in notes if note != summary.ALIASED]
+    return _Column(
+        in_printed_order(
+            [x for x in rows if x.kind in ("threshold", "slope", "change")]
+        ),
+        [next(row for row in rows if row.kind == "intercept"), *effects],
+        [row for row in rows if row.kind == "fit"],
+        notes,
+        sandwich(result).dof,
+    )
+
+
+def _most_cautious(rows: tuple[Row, ...]) -> Row:
+    """Return one quantity's row, from those that the columns' models give it."""
+    numbers = np.array([row.numbers for row in rows])
+    merged = np.r_[numbers[0, 0], numbers[:, 1].max(), widest(list(numbers[:, 2:]))]
+    return rows[0]._replace(numbers=merged, pvalue=np.max([row.pvalue for row in rows]))
+
+
+def summarise_additive(
+    model: AdditiveResult, confidence: float, digits: int | None, exponentiate: bool
+) -> Summary:
+    """Return one table, with each column's rows in turn and then those of all."""
+    indices = range(len(model.terms))
+    columns = each_of(
+        lambda k: _column(model, k, confidence, digits), indices, "columns"
+    )
+    first, share = column_result(model, 0), percent(confidence)
+    shared = map(_most_cautious, zip(*(each.shared for each in columns), strict=True))
+    rows = told_apart(
+        [*(x for each in columns for x in each.own), *shared, *columns[0].fit]
+    )
+    title = model.settings.title(0)
+    printed = [row for row in rows if row.is_printed]
+    tables = [summary.table_of(title, printed, share, digits)]
+    records = [row.record() for row in rows]
+    if exponentiate:
+        tables += ratio_table(first, {title: printed}, share, digits)
+        records = with_ratios(records, [rows])
+    tables += _bic_table(model)
+    names = [model.name(k) for k in indices]
+    listed = " and ".join([", ".join(names[:-1]), names[-1]][len(names) == 1 :])
+    errors = summary.errors_in_words(first, [each.dof for each in columns])
+    intervals = "profile"
+    if model.training is None:
+        intervals = "Wald, which is too short for thresholds (keep_data=False)"
+    return Summary(
+        f"Additive bent-line {model.settings.kind} regression of "
+        f"{model.features.y_name} on {listed}",
+        [
+            f"{model.description} Mean loss: "
+            f"{number(first.mean_losses[0], digits or 4)}.",
+            *family_facts(first),
+            *deviance_facts(first),
+            *_search(model),
+            f"Standard errors: {errors}. Intervals: {intervals}, allowing for every "
+            "column's thresholds.",
+            *_shapes(model),
+            *summary.context(first, model.features),
+            *summary.shares(first),
+        ],
+        tables,
+        [
+            *model.remarks,
+            *by_column({n: x.notes for n, x in zip(names, columns, strict=True)}),
+        ],
+        records,
+        ["parameter"],
+    )
+
+
+def _search(model: AdditiveResult) -> Iterator[str]:
+    spans = []
+    for k, term in enumerate(model.terms):
+        if term.region.estimated(term.thresholds.size):
+            region = term.region.extended_past(term.thresholds)
+            axis = model.features.axes[term.position]
+            grid = "" if region.candidates is None else " on a grid"
+            spans.append(
+                f"{model.name(k)} {stretch(axis, region.low, region.high)}{grid}"
+            )
+    how = "It is local, one column at a time: the best fit found, not proven"
+    if len(model.terms) == 1:
+        how = summary.proof(column_result(model, 0)).capitalize()
+    if spans:
+        yield f"Search: {'; '.join(spans)}. {how}."
+
+
+def _shapes(model: AdditiveResult) -> Iterator[str]:
+    for k, term in enumerate(model.terms):
+        for fact in describe(term.shape, model.features, term.thresholds.size):
+            yield fact.replace("Shape", f"Shape in {model.name(k)}", 1)
+        if model.features.axes[term.position].dates:
+            yield f"Slopes in {model.name(k)} are per day, from the start of 1970."
+
+
+def _bic_table(model: AdditiveResult) -> list[Table]:
+    criteria = {k: x.bic for k, x in enumerate(model.terms) if x.bic is not None}
+    if not criteria:
+        return []
+    size = max(np.flatnonzero(~np.isnan(each))[-1] for each in criteria.values()) + 1
+    lines = [
+        [
+            model.name(k),
+            *(
+                "" if x != x else f"{x + 0.0:.1f}"
+                for x in np.append(each, [np.nan] * size)[:size]
+            ),
+            f"{model.terms[k].thresholds.size} chosen",
+        ]
+        for k, each in criteria.items()
+    ]
+    return [Table("scaled BIC, by thresholds", list(map(str, range(size))), lines)]

@@ -1,0 +1,254 @@
+"""A sum of bent lines, one for each of several columns."""
+
+from typing import Any, Self
+
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from ctexpectile._additive import AdditiveResult
+from ctexpectile._base.additive import checked_fit, fit_additive, for_each_column
+from ctexpectile._base.estimator import MetaEstimator
+from ctexpectile._base.regression import (
+    BentLineRegression,
+    CheckedRegressorMixin,
+    checked_bands,
+    checked_intervals,
+)
+from ctexpectile._inference.additive import (
+    column_result,
+    parameter_intervals,
+    parameters,
+    widest,
+)
+from ctexpectile._input import parameters as check
+from ctexpectile._input.bending import read_bending
+from ctexpectile._input.refusals import refuse_with_columns
+from ctexpectile._input.training import Metadata, read_table
+from ctexpectile._layout import Places
+from ctexpectile._progress import showing
+from ctexpectile._report import ratios
+from ctexpectile._report.additive import summarise_additive
+from ctexpectile._report.document import Summary
+from ctexpectile._typing import Array
+from ctexpectile.regressor import BentLineExpectileRegressor
+
+__all__ = ["AdditiveBentLineRegressor"]
+
+
+class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
+    """A sum of bent lines, one for each chosen column. The other columns stay linear.
+
+    One column at a time is refitted by the exact search, until none moves. With several
+    columns the result is therefore the best fit found, and not a proven one. It does
+    not depend on the order of the columns. Each column's intervals allow for the other
+    columns' thresholds being estimated.
+
+    Parameters
+    ----------
+    estimator : BentLineExpectileRegressor or BentLineQuantileRegressor, default=None
+        It gives the level, the family and each column's settings; by default the mean,
+        with one threshold a column. With ``n_thresholds="bic"`` a column may stay
+        straight. Its ``threshold_feature`` is not used, and it takes no ``through`` or
+        ``jumps``.
+    threshold_features : list or dict, default=None
+        The columns that bend, by name or position. A dictionary gives the settings that
+        differ there, as in ``{"temp": {"n_thresholds": 2}, "wind": {"flat":
+        "right"}}``. Those may be ``n_thresholds``, ``max_thresholds``,
+        ``threshold_range``, ``trim``, ``grid``, ``flat`` and ``slope_bounds``. ``None``
+        is every column of numbers with at least five distinct values.
+    n_jobs : int, default=None
+        joblib workers, over which the columns' first fits are spread. No result depends
+        on it.
+
+    Attributes
+    ----------
+    thresholds_, slopes_ : dict
+        Each chosen column's thresholds and its segments' slopes, from left to right.
+        The keys are those of ``threshold_features``, or else X's names or positions.
+    params_ : ndarray of shape (n_params,)
+        The intercept, each column's leftmost slope and slope changes, the covariates,
+        and each column's thresholds. Columns come in the order of X.
+    param_names_ : list of str
+        The name of each entry of ``params_``.
+    loss_ : float
+        The estimator's weighted mean loss.
+    n_features_in_, feature_names_in_, format_version_ : int, ndarray of str, int
+        X's number of columns and their names, and the format in which this is saved.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ctexpectile import AdditiveBentLineRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(0, 10, (2000, 2))
+    >>> y = np.maximum(X - [3, 6], 0) @ [2, -2] + rng.normal(size=2000) / 4
+    >>> model = AdditiveBentLineRegressor().fit(X, y)
+    >>> print(model.thresholds_[0].round(1), model.thresholds_[1].round(1))
+    [3.] [6.]
+    """
+
+    _result: AdditiveResult
+
+    def __init__(
+        self,
+        estimator: BentLineRegression | None = None,
+        *,
+        threshold_features: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.threshold_features = threshold_features
+        self.n_jobs = n_jobs
+
+    def _default_estimator(self) -> BentLineRegression:
+        return BentLineExpectileRegressor()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        family = getattr(self.estimator, "family", "gaussian")
+        tags.target_tags.positive_only = family != "gaussian"
+        return tags
+
+    def _template(self) -> BentLineRegression:
+        if self.estimator is None:
+            return self._default_estimator()
+        if not isinstance(self.estimator, BentLineRegression):
+            raise TypeError(
+                "estimator must be a BentLineExpectileRegressor or a "
+                f"BentLineQuantileRegressor, got {self.estimator!r}. Put other steps "
+                "before this one, in a pipeline."
+            )
+        refuse_with_columns(self.estimator._many_levels, "an estimator of many levels")
+        refuse_with_columns(self.estimator.through is not None, "through")
+        refuse_with_columns(bool(self.estimator.jumps), "jumps")
+        template: BentLineRegression = clone(self.estimator)
+        return template
+
+    def _showing(self) -> Any:
+        return showing(getattr(self.estimator, "progress", False) is True)
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        clusters: Any = None,
+        time: Any = None,
+    ) -> Self:
+        """Fit to the data. If this raises, the estimator stays as it was.
+
+        The arguments are those of the regressors' ``fit``.
+        """
+        template, n_jobs = self._template(), check.check_jobs(self.n_jobs)
+        keep_data = check.check_flag(template.keep_data, "keep_data")
+        metadata = Metadata(sample_weight, clusters, time)
+        table = read_table(X, y, metadata, template.categorical_features)
+        rows = table.ready(template.weight_type == "frequency")
+        columns = read_bending(self.threshold_features, rows)
+        with self._showing():
+            model = fit_additive(template, table, rows, columns, n_jobs)
+            model = checked_fit(model, keep_data)
+        draft = self._draft(len(table.columns), table.names)
+        draft._result = model
+        chosen = [
+            (column.key, term)
+            for column, term in zip(columns, model.terms, strict=True)
+            if column.key is not None
+        ]
+        axes = model.features.axes
+        draft.thresholds_ = {
+            k: axes[x.position].restore(x.thresholds) for k, x in chosen
+        }
+        draft.slopes_ = {key: term.slopes.copy() for key, term in chosen}
+        draft.params_, draft.param_names_ = parameters(model)
+        draft.loss_ = float(column_result(model, 0).mean_losses[0])
+        self.__dict__ = draft.__dict__
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Return the fitted expectile or quantile at each row of X."""
+        model = additive_result(self)
+        rows = model.rows_of(*model.features.read(self, X))
+        return model.settings.loss.inverse(model.curve(rows))
+
+    def conf_int(self, level: float = 0.95, *, method: str = "profile") -> Array:
+        """Return confidence intervals for ``params_``.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level.
+        method : {"profile", "wald"}, default="profile"
+            As for the other regressors. There is no bootstrap.
+
+        Returns
+        -------
+        ndarray of shape (n_params, 2)
+        """
+        model = additive_result(self)
+        confidence = check.check_share(level, "level")
+        check.check_option(method, "method", "profile", "wald", "bootstrap")
+        refuse_with_columns(method == "bootstrap", "method='bootstrap'")
+        if method == "profile":
+            column_result(model, 0).rows("method='profile'")
+
+        def intervals(index: int) -> tuple[Places, Array]:
+            result = column_result(model, index)
+            return result.layout.places, checked_intervals(result, confidence, method)[
+                0
+            ]
+
+        with self._showing():
+            return parameter_intervals(model, for_each_column(model, intervals))
+
+    def predict_band(
+        self,
+        X: Any,
+        level: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        random_state: Any = 0,
+    ) -> Array:
+        """Return a confidence band for the curve, of shape (n_samples, 2).
+
+        The arguments are as for the other regressors.
+        """
+        model = additive_result(self)
+        rows = model.rows_of(*model.features.read(self, X))
+        check.check_share(level, "level")
+        seed = check.check_seed(random_state) if simultaneous else None
+
+        def band(index: int) -> Array:
+            z, offset, *_ = model.others(index, rows, with_steps=True)
+            result, x = column_result(model, index), rows.bending[index]
+            return checked_bands(
+                result, x, z, level, simultaneous, seed, offset=offset
+            )[0]
+
+        with self._showing():
+            return widest(for_each_column(model, band))
+
+    def summary(
+        self,
+        level: float = 0.95,
+        *,
+        digits: int | None = None,
+        exponentiate: bool | None = None,
+    ) -> Summary:
+        """Return every column's thresholds and slopes, the covariates and the fit.
+
+        The arguments and the result are as for the other regressors.
+        """
+        model = additive_result(self)
+        confidence = check.check_share(level, "level")
+        exponentiate = ratios.is_wanted(exponentiate, column_result(model, 0))
+        with self._showing():
+            return summarise_additive(
+                model, confidence, check.check_digits(digits), exponentiate
+            )
+
+
+def additive_result(estimator: AdditiveBentLineRegressor) -> AdditiveResult:
+    """Return what the estimator has learnt, or raise if it is not fitted."""
+    check_is_fitted(estimator)
+    return estimator._result
