@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.report import run_command
 from benchmarks.timing.accuracy import accuracy, several
+from benchmarks.timing.columns import many_columns, two_columns
 from benchmarks.timing.groups import many_groups
 from benchmarks.timing.jumps import jump_peers, jumps
 from benchmarks.timing.limits import limits
@@ -34,6 +35,8 @@ if __name__ == "__main__":
                 quantiles,
                 jumps,
                 jump_peers,
+                two_columns,
+                many_columns,
                 accuracy,
                 several,
             ],

@@ -158,6 +158,12 @@ def test_the_jumps_example(tmp_path):
     assert "between 1898 and 1899" in printed
 
 
+def test_the_ozone_example(tmp_path):
+    printed = run(tmp_path, ROOT / "docs/examples/ozone.py")
+    assert re.search(r"Wind: threshold 1 +8.8", printed)
+    assert re.search(r"Temp: threshold 1 +74", printed)
+
+
 def test_the_events_example(tmp_path):
     printed = run(tmp_path, ROOT / "docs/examples/events.py")
     assert "Deviance: 43.796" in printed

@@ -247,7 +247,7 @@ def test_weights_show_as_areas_and_the_title_is_one_line(data):
         )
         areas = display.ax_.collections[0].get_sizes()
         assert_allclose(np.sort(areas) / areas.min(), np.sort(weights))
-    assert display.ax_.get_title("left") == "At the covariates' means"
+    assert display.ax_.get_title("left") == "At the covariates' typical values"
 
 
 @quiet

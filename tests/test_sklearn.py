@@ -15,6 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
 from ctexpectile import (
+    AdditiveBentLineRegressor,
     BentLinePercentileRegressor,
     BentLineQuantileRegressor,
     GroupedBentLineRegressor,
@@ -48,6 +49,7 @@ ESTIMATORS = [
     ThresholdTest(loss="quantile", n_resamples=50),
     Regressor(0.6, jumps="only"),
     ThresholdTest(jumps="only", n_resamples=50, append_hinge=True),
+    AdditiveBentLineRegressor(),
     *TESTS,
 ]
 # These checks' x has three distinct values, which cannot hold two thresholds.

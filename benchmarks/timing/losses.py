@@ -11,8 +11,8 @@ from benchmarks.timing.measure import seconds, traced
 from benchmarks.timing.peers import in_r, segmented_version
 from ctexpectile import BentLineExpectileRegressor, BentLineQuantileRegressor
 
-_HEADER = ["n", "ms", "bytes a row", "the peer's ms", "times faster"]
-_HEADER += ["samples where our loss is higher", "lower"]
+HEADER = ["n", "ms", "bytes a row", "the peer's ms", "times faster"]
+HEADER += ["samples where our loss is higher", "lower"]
 
 
 def beside(label: str, n: int, turns: list[tuple], peak: int) -> list[object]:
@@ -49,7 +49,7 @@ def links(full: bool) -> str:
                     (*ours, *(in_r("segmented_glm", X, y, family) if with_r else ()))
                 )
             rows.append(beside(family, n, turns, traced(fit)[1]))
-    return table(["family", *_HEADER], rows)
+    return table(["family", *HEADER], rows)
 
 
 def quantiles(full: bool) -> str:
@@ -66,4 +66,4 @@ def quantiles(full: bool) -> str:
                 peer = in_r("rq_grid", drawn.X, drawn.y, tau) if with_r else ()
                 turns.append((*ours, *peer))
             rows.append(beside(f"{tau}", n, turns, traced(fit)[1]))
-    return table(["quantile", *_HEADER], rows)
+    return table(["quantile", *HEADER], rows)

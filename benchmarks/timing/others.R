@@ -11,6 +11,10 @@ peers <- list(
     fit <- segmented(line, seg.Z = ~x1)
     if (inherits(fit, "segmented")) deviance(fit) else NaN
   },
+  segmented_columns = function(rows, unused) {
+    fit <- segmented(lm(y ~ x1 + x2, data = rows), seg.Z = ~ x1 + x2)
+    if (inherits(fit, "segmented")) sum(residuals(fit)^2) else NaN
+  },
   breakpoints = function(rows, formula) {
     fit <- breakpoints(as.formula(formula), data = rows, h = 0.05, breaks = 1)
     breakpoints(fit, breaks = 1)$breakpoints

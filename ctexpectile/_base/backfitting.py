@@ -2,13 +2,13 @@
 
 Each step is the search for one column's thresholds, with the other columns' segments as
 covariates. So the loss never rises, and it ends where no one column can lower it. That
-may be a local minimum, so several columns take their turn at going first.
+may be a local minimum, so each threshold is then tried elsewhere.
 
 The columns go in the order of what their bends gain when all others are straight. That
 is a property of the data, so their order in X does not matter.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,9 +22,15 @@ from ctexpectile._shape import Shape
 from ctexpectile._solver.region import Region
 from ctexpectile._typing import Array
 
-# So many columns go first, one in each start. With all of them, the time would grow
-# with the cube of their number.
-_MOST_STARTS = 3
+# A threshold is tried at so many places across its range, and so many values of x
+# to either side. More miss fewer minima, at one search each.
+_N_PLACES = 6
+_BESIDE = np.array([-2, 1])
+# Another column answers if the move leaves the loss within this of the best, and the
+# try is followed up if that brings it within the second. Both are in units of the loss
+# per row, and wider margins trade the same.
+_WORTH_A_TRY = 25
+_CLOSE_TO_BEST = 6
 # Rounds in which "bic" chooses every column's number anew. Two mostly settle them.
 _MOST_CHOICES = 4
 
@@ -118,11 +124,7 @@ class Backfitting:
         for index in list(order) * state.model.settings.max_iter:
             if n_at_their_best == len(order):
                 return state
-            if (
-                known
-                and len(state.fitted) == len(order)
-                and _in_same_gaps(state, known)
-            ):
+            if known and _in_same_gaps(state, known, order):
                 return known
             moved = self.step(state, index)
             is_new = index not in state.fitted
@@ -151,35 +153,44 @@ class Backfitting:
             range(count),
             key=lambda k: (float(f"{firsts[k].model.loss:.9e}"), bending[k].tobytes()),
         )
+        best = self.settled(firsts[order[0]], [*order[1:], order[0]])
         if any(plan.count is None for plan in self.plans):
-            best = self._with_counts_chosen(firsts[order[0]], order)
-            terms = best.model.terms
-            plans = [
-                replace(plan, region=term.region, grid=None, count=term.thresholds.size)
-                for plan, term in zip(self.plans, terms, strict=True)
-            ]
-            model = replace(self, plans=plans)._best_of_starts(start, order, best).model
-            pairs = zip(model.terms, terms, strict=True)
-            return replace(model, terms=tuple(replace(a, bic=b.bic) for a, b in pairs))
-        return self._best_of_starts(start, order, None, firsts).model
+            best = self._with_counts_chosen(best, order)
+        return self._past_rivals(best, order).model
 
-    def _best_of_starts(
-        self,
-        start: _State,
-        order: list[int],
-        best: _State | None,
-        firsts: Sequence[_State] = (),
-    ) -> _State:
-        """Let the leading columns go first. ``firsts`` may hold those steps."""
-        for first in order[:_MOST_STARTS]:
-            state = firsts[first] if firsts else self.step(start, first)
-            found = self.settled(
-                state, [*(k for k in order if k != first), first], best
-            )
-            tol = found.model.settings.tol
-            if best is None or found.model.loss < best.model.loss * (1 - tol):
-                best = found
-        assert best is not None
+    def _past_rivals(self, best: _State, order: list[int]) -> _State:
+        """Move each threshold elsewhere, let another column answer, and settle again.
+
+        Two correlated columns can each be at their best, and still gain by moving
+        together. So the one that answers is the most correlated.
+        """
+        rows, tol = best.model.training, best.model.settings.tol
+        assert rows is not None
+        closeness = abs(np.corrcoef(rows.X.bending))
+        movable = [k for k in order if best.model.terms[k].estimated]
+        for index in movable if len(movable) > 1 else []:
+            others = [k for k in movable if k != index]
+            partner = max(others, key=lambda k: round(closeness[index, k], 9))
+            rest = [k for k in order if k not in (index, partner)]
+            for term in _elsewhere(best.model, index):
+                terms = (
+                    *best.model.terms[:index],
+                    term,
+                    *best.model.terms[index + 1 :],
+                )
+                moved = replace(best, model=replace(best.model, terms=terms))
+                moved = self.step(moved, partner)
+                has_answered = not _in_same_gaps(moved, best, [partner])
+                margin = 1 + _CLOSE_TO_BEST / rows.y.size
+                if has_answered and moved.model.loss < best.model.loss * margin:
+                    found = self.settled(
+                        self.step(moved, index), [*rest, partner, index], best
+                    )
+                    best = (
+                        found
+                        if found.model.loss < best.model.loss * (1 - tol)
+                        else best
+                    )
         return best
 
     def _with_counts_chosen(self, state: _State, order: list[int]) -> _State:
@@ -188,7 +199,6 @@ class Backfitting:
         A column can take on a bend that belongs to a correlated one, and gives it up
         again once that has its own.
         """
-        state = self.settled(state, [*order[1:], order[0]])
         chosen = [k for k in order if self.plans[k].count is None]
         for _ in range(_MOST_CHOICES):
             before = state.counts
@@ -205,17 +215,40 @@ def _first_step(batch: Batch, search: Backfitting, start: _State) -> _State:
     return search.step(start, batch.start)
 
 
-def _in_same_gaps(first: _State, second: _State) -> bool:
-    """Say whether no value of x parts any threshold from its counterpart."""
+def _elsewhere(model: AdditiveResult, index: int) -> Iterator[Term]:
+    """Yield a term with one threshold moved: to each side, and across its range."""
+    assert model.training is not None
+    term = model.terms[index]
+    others = model.others(index, model.training.X, with_steps=False)
+    problem = model.settings.problem(
+        model.sample(index, term.shape, others)[0], term.shape
+    )
+    x, fit = problem.sample.x, None
+    for k in term.estimated:
+        low, high = term.region.ends(term.thresholds.size)[k]
+        values = np.unique(np.append(x[(low < x) & (x < high)], [low, high]))
+        beside = values.searchsorted(term.thresholds[k]) + _BESIDE
+        across = np.linspace(0, values.size - 1, _N_PLACES).round().astype(int)
+        for place in np.unique(values.take([*beside, *across], mode="clip")):
+            if place in term.thresholds:
+                continue
+            fit = problem.solve(np.sort([*np.delete(term.thresholds, k), place]), fit)
+            if fit.loss < model.loss * (1 + _WORTH_A_TRY / x.size):
+                yield replace(term, thresholds=fit.thresholds)
+
+
+def _in_same_gaps(first: _State, second: _State, columns: Sequence[int]) -> bool:
+    """Say whether no value of x parts a threshold of these from its counterpart."""
     assert first.model.training is not None
+    bending = first.model.training.X.bending
     return all(
-        np.array_equal(*(np.sign(x - each.thresholds[:, None]) for each in pair))
-        for x, *pair in zip(
-            first.model.training.X.bending,
-            first.model.terms,
-            second.model.terms,
-            strict=True,
+        np.array_equal(
+            *(
+                np.sign(bending[k] - x.model.terms[k].thresholds[:, None])
+                for x in (first, second)
+            )
         )
+        for k in columns
     )
 
 

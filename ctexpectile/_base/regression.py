@@ -424,7 +424,7 @@ def checked_bands(
     simultaneous: Any,
     random_state: Any,
     uncertainty: ThresholdUncertainty | None = None,
-    offset: Array | None = None,
+    offset: Array | float | None = None,
 ) -> Array:
     """Check the arguments of ``predict_band``, warn, and return every level's band."""
     result.rows("A confidence band")
@@ -438,7 +438,7 @@ def checked_bands(
     )
     warn(cautions.about_unknown(bands, "The band is", result))
     return result.settings.loss.inverse(
-        bands if offset is None else bands + offset[:, None]
+        bands if offset is None else bands + np.reshape(offset, (-1, 1))
     )
 
 

@@ -99,3 +99,9 @@ def group_analysis(
         return result_of(model.estimators_[label]), None
     group = list(model.estimators_).index(label)
     return analysis.results[group], analysis.of_group(group)
+
+
+def grouping_of(model: Any) -> Grouping:
+    """Return what a fitted grouped model knows beside its groups' own results."""
+    grouping: Grouping = model._result
+    return grouping

@@ -55,6 +55,7 @@ def _column(
     effects = [row for row in rows if row.kind == "effect"][
         linear_effects(model, index)
     ]
+    intercept = next(row for row in rows if row.kind == "intercept")
     notes = [x for x in summary.notes(result, confidence) if x not in result.remarks]
     if not any(row.note == "aliased" for row in effects):
         notes = [note for note in notes if note != summary.ALIASED]
@@ -62,7 +63,7 @@ def _column(
         in_printed_order(
             [x for x in rows if x.kind in ("threshold", "slope", "change")]
         ),
-        [next(row for row in rows if row.kind == "intercept"), *effects],
+        [intercept._replace(printed_name=""), *effects],
         [row for row in rows if row.kind == "fit"],
         notes,
         sandwich(result).dof,

@@ -1,5 +1,7 @@
-"""A report that prints as text, renders in notebooks and converts to a frame."""
+"""A report that prints as text, renders in notebooks and converts to other formats."""
 
+import csv
+import io
 from collections.abc import Iterator
 from dataclasses import dataclass
 from html import escape
@@ -8,11 +10,16 @@ from textwrap import fill
 from typing import Any
 
 from ctexpectile._optional import require
+from ctexpectile._report.latex import escaped, figures
 
 # Columns at which prose is wrapped: Black's line length, which fits most consoles.
 _WIDTH = 88
 # A wider table sets more models side by side, but wraps in a narrow console.
-_TABLE_WIDTH = 110
+_TABLE_WIDTH = 120
+# A spreadsheet runs a cell that starts with one of these as a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+UNTESTED = "test with ThresholdTest"  # a remark for the analyst, and not for a paper
 
 
 @dataclass(frozen=True)
@@ -45,10 +52,24 @@ class Table:
         body = "".join(f"<tr>{line('td', row)}</tr>" for row in self.rows)
         return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
+    def latex(self) -> str:
+        remarks = [row[-1].replace(UNTESTED, "") for row in self.rows]
+        lines = [
+            list(map(escaped, [self.title, *self.header, ""])),
+            *(
+                [escaped(name), *map(figures, [*cells, remark])]
+                for (name, *cells, _), remark in zip(self.rows, remarks, strict=True)
+            ),
+        ]
+        columns = f"l{'r' * len(self.header)}{'l' * any(remarks)}"
+        head, *body = (" & ".join(line[: len(columns)]) + r" \\" for line in lines)
+        parts = [r"\toprule", head, r"\midrule", *body, r"\bottomrule"]
+        return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *parts, r"\end{tabular}"])
+
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """What ``summary()`` returns. Print it, display it, or call ``to_frame()``."""
+    """What ``summary()`` returns. Print it, display it, or convert it."""
 
     title: str
     facts: list[str]
@@ -84,6 +105,31 @@ class Summary:
         """Return the main table, unrounded, as a pandas ``DataFrame``."""
         pandas = require("pandas", "to_frame()", "datasets")
         return pandas.DataFrame(self.records).set_index(self.index)
+
+    def to_latex(self) -> str:
+        """Return the printed tables, rounded, as ``tabular`` environments for booktabs.
+
+        Names are escaped. The facts above the tables and the notes below are left out.
+        """
+        return "\n\n".join(table.latex() for table in self.tables) + "\n"
+
+    def to_csv(self) -> str:
+        """Return the rows of ``to_frame()`` as CSV text.
+
+        A name that a spreadsheet would run as a formula gets a leading apostrophe.
+        """
+
+        def cell(value: Any) -> Any:
+            if isinstance(value, str):
+                return f"'{value}" if value.startswith(_FORMULA_STARTS) else value
+            return "" if value != value else value
+
+        keys = [*self.index, *(key for record in self.records for key in record)]
+        columns, text = list(dict.fromkeys(keys)), io.StringIO()
+        rows = [[record.get(key, "") for key in columns] for record in self.records]
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerows(map(cell, row) for row in [columns, *rows])
+        return text.getvalue()
 
 
 def side_by_side(title: str, columns: dict[str, dict[str, str]]) -> Iterator[Table]:

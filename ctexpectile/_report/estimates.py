@@ -51,6 +51,11 @@ class Row(NamedTuple):
     note: str = ""
     axis: Axis | None = None  # if it is a place on x
     is_printed: bool = True
+    printed_name: str = ""  # if that is not `name`, which `to_frame()` keeps
+
+    @property
+    def label(self) -> str:
+        return self.printed_name or self.name
 
     @property
     def unit(self) -> float:
@@ -109,7 +114,7 @@ def in_printed_order(rows: list[Row]) -> list[Row]:
 
 def column_of(rows: list[Row], digits: int | None) -> dict[str, str]:
     """Return one model's cells in a table of many, by the names of its rows."""
-    return {row.name: row.cell(digits) for row in in_printed_order(rows)}
+    return {row.label: row.cell(digits) for row in in_printed_order(rows)}
 
 
 def records_of(
@@ -163,7 +168,7 @@ def _hidden_if_absorbed(row: Row) -> Row:
 
 def told_apart(rows: list[Row]) -> list[Row]:
     """Mark a covariate whose name is that of another row, such as "intercept"."""
-    taken = {row.name for row in rows if row.kind != "effect"}
+    taken = {x for row in rows if row.kind != "effect" for x in (row.name, row.label)}
     for k, row in enumerate(rows):
         if row.kind == "effect":
             while rows[k].name in taken:
@@ -228,7 +233,8 @@ def _parameters(
             rows[-1] = rows[-1]._replace(is_printed=False)
     rows += [row("change", x)._replace(is_printed=varies) for x in places.changes]
     rows += [row("jump", place) for place in places.jumps]
-    rows.append(row("intercept", places.intercept))
+    first = f"{result.features.x_name}: intercept 1"
+    rows.append(row("intercept", places.intercept)._replace(printed_name=first))
     notes = dict.fromkeys(layout.aliased, "aliased")
     return rows + [
         row("effect", place, notes.get(place, "")) for place in places.effects
@@ -269,10 +275,14 @@ def _derived(
         Row("intercept", f"{features.x_name}: intercept {k + 2}", found[k])
         for k in range(count)
     ]
-    rows += [
-        Row("value", f"{y_name} at threshold {k + 1}", found[count + k], note=side)
-        for k in range(count)
-    ]
+    for k in range(count):
+        name = f"{y_name} at threshold {k + 1}"
+        printed = (
+            f"{features.x_name}: {on_link_scale(loss, 'value')} at threshold {k + 1}"
+        )
+        rows.append(
+            Row("value", name, found[count + k], note=side, printed_name=printed)
+        )
     if infinite_places(result):  # What follows from those is not finite either.
         rows = [x._replace(is_printed=not np.isnan(x.numbers[1])) for x in rows]
     if result.settings.percentiles:

@@ -65,7 +65,7 @@ def ratio_table(
     """Return the ratios of one model, or of several under their labels, if any."""
     lines = [
         [
-            row.name if len(labelled) == 1 else f"{label}, {row.name}",
+            row.label if len(labelled) == 1 else f"{label}, {row.label}",
             *_cells(row, digits),
             "",
         ]

@@ -15,7 +15,7 @@ from ctexpectile._inference.wald import standard_errors
 from ctexpectile._inference.working import infinite_places
 from ctexpectile._input.features import Features
 from ctexpectile._report import cautions
-from ctexpectile._report.document import Summary, Table, side_by_side
+from ctexpectile._report.document import UNTESTED, Summary, Table, side_by_side
 from ctexpectile._report.estimates import (
     Row,
     column_of,
@@ -114,10 +114,10 @@ def proof(result: Result) -> str:
 
 def table_of(title: str, rows: list[Row], share: str, digits: int | None) -> Table:
     header = ["estimate", "std. error", f"lower {share}", f"upper {share}", "p-value"]
-    untested = dict.fromkeys(("change", "jump"), "test with ThresholdTest")
+    untested = dict.fromkeys(("change", "jump"), UNTESTED)
     lines = [
         [
-            row.name,
+            row.label,
             *row.texts(digits),
             pvalue(row.pvalue),
             row.note or (untested.get(row.kind, "") if np.isnan(row.pvalue) else ""),

@@ -14,8 +14,13 @@ from ctexpectile.plot._canvas import library
 Placing = Callable[[Any], Array]
 
 
-def placing(axis: Any, dates: bool, zone: tzinfo | None) -> Placing:
-    """Ready an axis for numbers or dates, and return the map to its coordinates."""
+def placing(
+    axis: Any, dates: bool, zone: tzinfo | None, x: Array | None = None
+) -> Placing:
+    """Ready an axis for numbers or dates, and return the map to its coordinates.
+
+    ``x`` holds the data's own values, if they are known.
+    """
     frequency = _period_frequency(axis)
     if frequency is not None and not dates:
         raise ValueError(
@@ -23,14 +28,42 @@ def placing(axis: Any, dates: bool, zone: tzinfo | None) -> Placing:
             "Fit with dates as x, or draw on other axes."
         )
     if not dates:
+        if x is not None and x.size and (x == x.round()).all():
+            _whole_ticks(axis)
         return np.asarray
     if frequency is not None:
-        return lambda positions: _in_periods(np.asarray(positions), frequency, zone)
+        return _on_periods(frequency, zone, x)
     if not axis.have_units():
         _date_ticks(axis, zone)
     # matplotlib's epoch is a setting.
     epoch = library("dates").date2num(to_instants(np.array(0.0)))
     return lambda positions: np.asarray(positions) + epoch
+
+
+def _whole_ticks(axis: Any) -> None:
+    """Tick whole numbers such as years as they are, unless the user has chosen how."""
+    ticker = library("ticker")
+    if type(axis.get_major_locator()) is ticker.AutoLocator:
+        axis.get_major_locator().set_params(integer=True, steps=[1, 2, 5, 10])
+    if type(axis.get_major_formatter()) is ticker.ScalarFormatter:
+        axis.get_major_formatter().set_useOffset(False)
+
+
+def _on_periods(frequency: Any, zone: tzinfo | None, x: Array | None) -> Placing:
+    """Return the map to pandas' periods.
+
+    pandas draws a row at its period's number, whether its date is that period's start
+    or its end. So if the data have one date to a period, those go to whole numbers.
+    """
+    anchors = _in_periods(np.unique([] if x is None else x), frequency, zone)
+    fractions = anchors % 1
+    is_periodic = anchors.size and np.diff(anchors - fractions).all()
+
+    def place(positions: Any) -> Array:
+        placed = _in_periods(np.asarray(positions), frequency, zone)
+        return placed - np.interp(placed, anchors, fractions) if is_periodic else placed
+
+    return place
 
 
 def _period_frequency(axis: Any) -> Any:

@@ -1,30 +1,33 @@
 """The data with the fitted curves, their bands and the thresholds' intervals."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 from typing import Any, Self
 
 import numpy as np
 
-from ctexpectile._base.groups import for_each_group
 from ctexpectile._inference.absorbed import absorbs_clusters
 from ctexpectile._input.containers import name_of
 from ctexpectile._input.parameters import check_flag, check_option, check_share
 from ctexpectile._progress import showing
-from ctexpectile._report.groups import group_name
 from ctexpectile._report.rounding import percent
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot._axis import Placing, placing
-from ctexpectile.plot._covariates import reference_covariates
-from ctexpectile.plot._curves import Drawn, Sets, subjects_of
-from ctexpectile.plot._marks import draw_band, draw_points, draw_strip, make_room
+from ctexpectile.plot._curves import Drawn, Sets, Subject, positions_for
+from ctexpectile.plot._marks import (
+    draw_band,
+    draw_points,
+    draw_strip,
+    far_outliers,
+    make_room,
+    same_limits,
+)
+from ctexpectile.plot._subjects import scene_of
 
-# Points along each curve. More make a band smoother, and slower to compute.
-_N_POSITIONS = 200
-# Further points for a logarithmic axis, which trade the same.
-_N_LOG_POSITIONS = 30
+# The palette has ten colours that can be told apart. More groups get a panel each.
+_MOST_GROUPS_TOGETHER = 10
 # With more levels, bands would hide each other, so band="auto" draws none.
 _MOST_LEVELS_WITH_BANDS = 5
 
@@ -52,9 +55,12 @@ class BentLineDisplay:
     counterfactuals : ndarray of shape (n_taus, n_positions) or None
         The line before each fixed jump, carried on to the next threshold; else NaN.
     weights : ndarray of shape (n_samples,) or None
-        The points' areas are in proportion to these.
-    ax_, figure_, lines_
-        What ``plot`` drew on, and each level's line.
+        The points' areas are in proportion to these, but none is too small to see.
+    panels : list of BentLineDisplay, or None
+        One for each column or group, if they are drawn apart. The attributes above are
+        then the first's.
+    ax_, axes_, figure_, lines_
+        The first axes that ``plot`` drew on and all of them, and each curve's line.
     """
 
     x: Array
@@ -81,6 +87,10 @@ class BentLineDisplay:
     points_label: str | None = None  # what the points are, if they are not rows
     jumps: bool = False  # whether the curves break at their thresholds
     counterfactuals: Array | None = None
+    kind: str = "expectile"
+    by: str = ""  # the columns that name the groups
+    is_back_transformed: bool = False
+    panels: list[Any] | None = None
 
     @classmethod
     def from_estimator(
@@ -94,12 +104,15 @@ class BentLineDisplay:
         level: float = 0.95,
         band: str | None = "auto",
         counterfactual: bool = False,
+        inverse_func: Callable[[Array], Array] | None = None,
         groups: Any = None,
         name: str | None = None,
         ax: Any = None,
         **kwargs: Any,
     ) -> Self:
-        """Draw a fitted regressor, of one level or many, with a colour for any group.
+        """Draw a fitted regressor, with a colour for each level or group.
+
+        An additive model gets a panel for each column, as do more than ten groups.
 
         Parameters
         ----------
@@ -109,9 +122,10 @@ class BentLineDisplay:
             20,000 they are drawn as a density.
         at : dict, default=None
             The reference value of each covariate, by name or position. Any other takes
-            its training mean, or its commonest category level. The points are adjusted
-            to the same values, as partial residuals, with the coefficients of the level
-            nearest 0.5.
+            its training mean, or its commonest value if it is a category or has only
+            two. Another column that bends is averaged over, as in partial dependence.
+            The points are adjusted to the same values, as partial residuals, with the
+            coefficients of the level nearest 0.5.
         level : float, default=0.95
             The confidence level.
         band : {"auto", "pointwise", "simultaneous", None}, default="auto"
@@ -119,71 +133,101 @@ class BentLineDisplay:
         counterfactual : bool, default=False
             Whether to carry the earlier trend on past each fixed jump, as a dashed
             line.
+        inverse_func : callable, default=None
+            Takes the points, curves and bands back to y's original scale, such as
+            ``np.exp`` for a model of its logarithm. A mean of logarithms becomes a
+            geometric mean.
         groups : list, default=None
-            The groups of a grouped model to draw, at most ten; by default all.
+            The groups of a grouped model to draw, at most 48; by default all.
         name : str, default=None
             What the legend calls the model.
-        ax : matplotlib axes, default=None
+        ax : matplotlib axes or array of axes, default=None
+            An array has one for each column or group.
         **kwargs
             Passed to matplotlib's ``plot`` for the curves.
         """
-        subjects = subjects_of(estimator, X, y, sample_weight, groups)
+        scene = scene_of(estimator, X, y, sample_weight, groups, at or {})
+        subjects, first = scene.subjects, scene.subjects[0].result
         confidence = check_share(level, "level")
         band = check_option(band, "band", "auto", "pointwise", "simultaneous", None)
-        results = [subject.result for subject in subjects]
-        first = results[0]
-        kept_rows = results[0].sample is not None
         if band == "auto":
             few = first.n_levels <= _MOST_LEVELS_WITH_BANDS
-            band = "pointwise" if few and kept_rows else None
-        references, caption = reference_covariates(results, at or {})
-        spans = [subject.span for subject in subjects]
-        knots = [*spans, *(result.solution.thresholds.ravel() for result in results)]
-        has_jumps = bool(first.layout.shape.jumps)
-        if (
-            has_jumps
-        ):  # The curve has one value on a threshold, and another just before.
-            knots.append(np.nextafter(np.concatenate(knots[len(spans) :]), -np.inf))
-        carried = None
-        evenly = np.linspace(np.min(spans), np.max(spans), _N_POSITIONS)
-        if 0 < 20 * evenly[0] < evenly[-1]:  # These keep a logarithmic axis smooth.
-            knots.append(np.geomspace(evenly[0], evenly[-1], _N_LOG_POSITIONS)[1:-1])
-        positions = np.union1d(evenly, np.concatenate(knots))
-        if check_flag(counterfactual, "counterfactual"):
-            pairs = zip(subjects, references, strict=True)
-            carried = np.vstack([each.carried_on(positions, z) for each, z in pairs])
-        most = max(result.layout.n_thresholds for result in results)
-        by_label = {
-            each.label: (each, z) for each, z in zip(subjects, references, strict=True)
-        }
-
-        sets: Sets = []
-
-        def drawn(label: Any) -> Drawn:
-            subject, z = by_label[label]
-            own = subject.sets(confidence)
-            sets.extend(own)
-            return subject.drawn(positions, z, confidence, band, most, own)
-
-        with showing(bool(estimator.progress)):
-            parts = for_each_group(by_label, drawn)
-        x, adjusted, weights, curves, bands, thresholds, intervals = map(
-            np.concatenate, zip(*parts, strict=True)
+            band = "pointwise" if few and first.sample is not None else None
+        carries_on = check_flag(counterfactual, "counterfactual")
+        if inverse_func is not None and not callable(inverse_func):
+            raise ValueError(
+                "inverse_func must be a function, such as np.exp, got "
+                f"{inverse_func!r}."
+            )
+        are_apart = scene.kind == "columns" or (
+            scene.kind == "groups"
+            and (len(subjects) > _MOST_GROUPS_TOGETHER or np.size(ax) > 1)
         )
-        share = percent(confidence)
-        axis = first.features.axis
-        interval_label = f"threshold, {share}\n{'' if kept_rows else 'Wald '}interval"
-        if first.region.fixed:
+        together = [[each] for each in subjects] if are_apart else [subjects]
+        positions = list(map(positions_for, together))
+        most = max(each.result.layout.n_thresholds for each in subjects)
+
+        def drawn(k: int) -> tuple[Drawn, Sets]:
+            subject, sets = subjects[k], subjects[k].sets(confidence)
+            count = subject.result.layout.n_thresholds if are_apart else most
+            own = positions[k * are_apart]
+            return subject.drawn(own, confidence, band, count, sets), sets
+
+        with showing(getattr(estimator, "progress", False) is True):
+            parts = scene.for_each(drawn)
+        displays = []
+        for k, (members, places) in enumerate(zip(together, positions, strict=True)):
+            own = parts[k : k + len(members)]
+            display = cls._of(members, own, places, confidence, band)
+            display.y_name = name_of(y) or display.y_name
+            display.name, display.by = name, scene.by
+            if scene.kind == "groups" and not are_apart:
+                display.group_names = [each.name for each in members]
+                sizes = [part.x.size for part, _ in own]
+                display.point_groups = np.arange(len(sizes)).repeat(sizes)
+            elif scene.kind == "groups":
+                display.caption = f"{scene.by} = {members[0].name}"
+            if carries_on:
+                display.counterfactuals = np.vstack(
+                    [x.carried_on(places) for x in members]
+                )
+            if inverse_func is not None:
+                display._transform(inverse_func)
+            displays.append(display)
+        panels = displays if are_apart else None
+        return replace(displays[0], caption=scene.caption, panels=panels).plot(
+            ax, **kwargs
+        )
+
+    @classmethod
+    def _of(
+        cls,
+        subjects: list[Subject],
+        parts: list[tuple[Drawn, Sets]],
+        positions: Array,
+        confidence: float,
+        band: str | None,
+    ) -> Self:
+        """Return the display of the subjects that share one axes."""
+        x, y, weights, curves, bands, thresholds, intervals = map(
+            np.concatenate, zip(*(drawn for drawn, _ in parts), strict=True)
+        )
+        results = [each.result for each in subjects]
+        first, share = results[0], percent(confidence)
+        interval_label = (
+            f"threshold, {share}\n{'' if first.sample else 'Wald '}interval"
+        )
+        if not first.layout.searched:
             interval_label = "fixed threshold"
+        elif np.isnan(intervals).all():
+            interval_label = "threshold"
         absorbed = any(map(absorbs_clusters, results))
-        grouped = subjects[0].label is not None
         binned = any(each.is_binary for each in subjects)
         weighted = binned or any(each.points.weights is not None for each in subjects)
         named = canvas.percentiles_of(first)
-        sizes = [part.x.size for part in parts]
         return cls(
             x=x,
-            y=adjusted,
+            y=y,
             taus=np.concatenate([result.settings.taus for result in results]),
             percentiles=np.tile(named, len(subjects)) if named else None,
             positions=positions,
@@ -194,63 +238,155 @@ class BentLineDisplay:
             band_label=f"{share} {band}\nband{' for the shape' if absorbed else ''}",
             interval_label=interval_label,
             x_name=first.features.x_name,
-            y_name=name_of(y) or first.features.y_name,
-            caption=caption,
-            dates=axis.dates,
-            zone=axis.tzinfo,
-            group_names=list(map(group_name, by_label)) if grouped else None,
-            point_groups=np.arange(len(sizes)).repeat(sizes) if grouped else None,
-            sets=sets,
+            y_name=first.features.y_name,
+            caption="",
+            dates=first.features.axis.dates,
+            zone=first.features.axis.tzinfo,
+            sets=[each for _, sets in parts for each in sets],
             weights=weights if weighted else None,
             points_label="proportions\nin bins of x" if binned else None,
-            name=name,
-            jumps=has_jumps,
-            counterfactuals=carried,
-        ).plot(ax, **kwargs)
+            jumps=bool(first.layout.shape.jumps),
+            kind=first.settings.kind,
+        )
+
+    def _transform(self, function: Callable[[Array], Array]) -> None:
+        """Take all that is on y's scale back to its original one."""
+
+        def back(values: Array) -> Array:
+            with np.errstate(all="ignore"):  # A band may leave the function's domain.
+                found = np.asarray(function(values.ravel().copy()), dtype=float)
+            if found.size != values.size:
+                raise ValueError(
+                    "inverse_func must return one number for each that it is given, as "
+                    "np.exp does."
+                )
+            return found.reshape(values.shape)
+
+        self.y, self.curves = back(self.y), back(self.curves)
+        if self.bands is not None:
+            self.bands = np.sort(back(self.bands), axis=-1)
+        if self.counterfactuals is not None:
+            self.counterfactuals = back(self.counterfactuals)
+        self.y_name = f"{self.y_name}, back-transformed"
+        self.is_back_transformed = True
 
     def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
         """Draw on the given axes, or on a new figure, as in ``from_estimator``."""
-        ax = canvas.one_axes(ax)
-        place = placing(ax.xaxis, self.dates, self.zone)
+        panels = self.panels or [self]
+        axes = self._new_axes() if ax is None else np.ravel(ax)
+        if axes.size != len(panels):
+            remedy = "Pass as many, or leave ax out"
+            if self.by:
+                remedy += (
+                    ", or choose up to ten groups, as with groups=model.groups_[:10]"
+                )
+            raise ValueError(
+                f"This picture needs {len(panels)} axes, got {axes.size}. {remedy}."
+            )
+        drawn = [
+            x._draw(y, name or self.name, kwargs)
+            for x, y in zip(panels, axes, strict=True)
+        ]
+        # The legend goes with the last panel of the first row.
+        corner = 0
+        if ax is None and self.panels:
+            corner = axes[0].get_gridspec().ncols - 1
+            self._tidy(axes)
+        elif self.panels and not self.by:
+            canvas.title(axes[0], self.caption)
+        keys = {key.get_label(): key for _, own in drawn for key in own}
+        for key in keys.values():  # Keys have no data, and so can move between panels.
+            if key.axes is not axes[corner]:
+                key.remove()
+                axes[corner].add_artist(key)
+        canvas.legend(
+            axes[corner], drawn[corner][0], list(keys.values()), "label" in kwargs
+        )
+        self.lines_: list[Any] = [line for each in panels for line in each.lines_]
+        self.ax_, self.axes_, self.figure_ = axes[0], axes, axes[0].figure
+        return self
+
+    def _new_axes(self) -> Array:
+        if not self.panels:
+            return np.asarray(canvas.new_axes())
+        count = len(self.panels)
+        if self.by:
+            return canvas.new_panels(count, 6, (1.6, 1.6), sharex=True, sharey=True)
+        return canvas.new_panels(count, 3 if count <= 9 else 4, (3.2, 3.0), sharey=True)
+
+    def _tidy(self, axes: Array) -> None:
+        """Label a new figure's shared axes, and give its caption, only once."""
+        figure = axes[0].figure
+        for ax in axes:
+            if self.by or not ax.get_subplotspec().is_first_col():
+                ax.set_ylabel("")
+            if self.by:
+                ax.set_xlabel("")
+        if self.by:
+            canvas.as_typed(figure.supxlabel(self.x_name, fontsize="medium"))
+            canvas.as_typed(figure.supylabel(self.y_name, fontsize="medium"))
+        if self.caption:
+            canvas.as_typed(
+                figure.suptitle(self.caption, x=0.01, ha="left", fontsize="small")
+            )
+
+    def _draw(
+        self, ax: Any, name: str | None, kwargs: dict[str, Any]
+    ) -> tuple[list[Any], list[Any]]:
+        """Draw one panel, and return the curves and the keys for its legend."""
+        place = placing(ax.xaxis, self.dates, self.zone, self.x)
         positions = place(self.positions)
-        styles = self._styles(ax, name or self.name)
         self.lines_ = []
-        for k, (curve, style) in enumerate(zip(self.curves, styles, strict=True)):
+        for k, style in enumerate(self._styles(ax, name)):
             style = canvas.line_style(style, kwargs)
-            self.lines_ += ax.plot(*self._broken(k, positions, curve), **style)
+            self.lines_ += ax.plot(*self._broken(k, positions, self.curves[k]), **style)
         colours = [line.get_color() for line in self.lines_]
         per_group = len(colours) // len(self.group_names or colours)
         of_points = None
         if self.point_groups is not None:
             by_group = canvas.library("colors").to_rgba_array(colours[::per_group])
             of_points = by_group[self.point_groups]
-        keys = draw_points(
-            ax, place(self.x), self.y, self.weights, of_points, self.points_label
-        )
+        with same_limits(ax):
+            keys = draw_points(
+                ax, place(self.x), self.y, self.weights, of_points, self.points_label
+            )
+        beyond = np.empty(0)  # what the axes hold only if it is near the data
         if self.bands is not None:
-            for k, (band, colour) in enumerate(zip(self.bands, colours, strict=True)):
-                draw_band(ax, *self._broken(k, positions, band), colour)
-            style = {"color": "0.3", "alpha": 0.25, "lw": 0, "label": self.band_label}
-            keys.append(ax.fill_between([], [], **style))
+            beyond = self.bands.ravel()
+            for k, band in enumerate(self.bands):
+                draw_band(ax, *self._broken(k, positions, band), colours[k])
         if self.counterfactuals is not None:
+            beyond = np.append(beyond, self.counterfactuals)
             style = {"ls": "--", "lw": 1.2}
-            for k, line in enumerate(self.counterfactuals):
-                ax.plot(*self._broken(k, positions, line), color=colours[k], **style)
+            with same_limits(ax):
+                for k, line in enumerate(self.counterfactuals):
+                    ax.plot(
+                        *self._broken(k, positions, line), color=colours[k], **style
+                    )
             keys += ax.plot(
                 [], [], color="0.3", label="earlier trend,\ncarried on", **style
             )
-        share = 0.0
+        share = (
+            self._draw_thresholds(ax, place, colours) if self.thresholds.size else 0.0
+        )
+        # A quantile ignores gross outliers, and so can its picture.
+        is_far = far_outliers(self.y, self.curves) & (self.kind == "quantile")
+        shown = np.append(self.y[~is_far], self.curves)
+        fits = make_room(ax, positions[0], shown, beyond, share)
+        if self.bands is not None and np.isfinite(self.bands).all(axis=-1).any():
+            label = self.band_label + ("" if fits else ", cut off\nwhere it flares")
+            keys.append(
+                ax.fill_between([], [], color="0.3", alpha=0.25, lw=0, label=label)
+            )
         if self.thresholds.size:
-            share = self._draw_thresholds(ax, place, colours)
-            keys += ax.plot([], [], "o-", color="0.3", ms=4, label=self.interval_label)
-        make_room(ax, positions[0], np.append(self.y, self.curves), self.bands, share)
-        ax.set_xlabel(self.x_name, **canvas.AS_TYPED)
-        ax.set_ylabel(self.y_name, **canvas.AS_TYPED)
-        canvas.title(ax, self.caption)
-        canvas.legend(ax, self.lines_[:: per_group if self.group_names else -1], keys)
-        self.ax_ = ax
-        self.figure_ = ax.figure
-        return self
+            mark = "o" if self.interval_label.endswith("threshold") else "o-"
+            keys += ax.plot([], [], mark, color="0.3", ms=4, label=self.interval_label)
+        canvas.label(ax.xaxis, self.x_name)
+        canvas.label(ax.yaxis, self.y_name)
+        hidden = f"Outliers beyond the axes: {is_far.sum()}" if is_far.any() else ""
+        canvas.title(ax, ". ".join(filter(None, [self.caption, hidden])))
+        self.ax_, self.axes_, self.figure_ = ax, np.array([ax]), ax.figure
+        return self.lines_[:: per_group if self.group_names else -1], keys
 
     def _broken(self, k: int, positions: Array, values: Array) -> tuple[Array, Array]:
         """Return what to draw along curve k, with a hole at each of its jumps."""
@@ -265,11 +401,15 @@ class BentLineDisplay:
         if self.group_names is None:
             named = [] if self.percentiles is None else [self.percentiles]
             labels = list(map(canvas.level_label, self.taus, *named))
+            if count == 1 and self.kind != "percentile":
+                labels = [canvas.curve_label(self.kind, self.taus[0])]
+                labels[0] += ",\nback-transformed" * self.is_back_transformed
             styles = canvas.level_styles(ax, count)
         else:
             owners = np.arange(count) * len(self.group_names) // count
             by_group = canvas.group_styles(ax, len(self.group_names))
-            labels = [self.group_names[k] for k in owners]
+            prefix = f"{self.by} = " if self.by else ""
+            labels = [prefix + self.group_names[k] for k in owners]
             styles = [by_group[k] for k in owners]
         return [
             {"lw": 1.6, "label": canvas.named(name, label, count == 1), **style}

@@ -3,6 +3,7 @@
 A display sets no limits and claims no colour, so that several can share one axes.
 """
 
+from functools import partial
 from textwrap import shorten
 from typing import Any
 
@@ -13,9 +14,9 @@ from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._input.parameters import check_option, is_real
 from ctexpectile._optional import require
 from ctexpectile._result import Result
+from ctexpectile._typing import Array
+from ctexpectile.additive import AdditiveBentLineRegressor
 
-# Keywords that stop matplotlib from reading a user's text as mathematics.
-AS_TYPED = {"parse_math": False, "usetex": False}
 # It marks the axes that were made here, and the artists that belong in the legend.
 _OURS = "ctexpectile"
 _LINE_STYLES = ("-", "--", "-.", ":")
@@ -41,6 +42,11 @@ def fitted_result(
 
 
 def fitted_regression(estimator: Any) -> Result:
+    if isinstance(estimator, AdditiveBentLineRegressor):
+        raise TypeError(
+            "This display draws one column's model. For bends in several columns, use "
+            "BentLineDisplay, whose points are each column's partial residuals."
+        )
     return fitted_result(estimator, BentLineRegression, "a bent-line regressor")
 
 
@@ -75,6 +81,21 @@ def new_axes(n_rows: int = 1, n_columns: int = 1, **options: Any) -> Any:
         ax.spines[["top", "right"]].set_visible(False)
         ax.set_gid(_OURS)
     return axes
+
+
+def new_panels(
+    count: int, most_across: int, size: tuple[float, float], **options: Any
+) -> Array:
+    """Return so many axes of about this size, in rows of a new figure."""
+    n_rows = -(-count // most_across)
+    n_columns = -(-count // n_rows)
+    figsize = (size[0] * n_columns + 1.3, size[1] * n_rows + 0.5)
+    axes = new_axes(n_rows, n_columns, figsize=figsize, **options)
+    for spare in axes[count:]:
+        spare.remove()
+    for above in axes[:count][-n_columns:]:  # It may have lost the panel below it.
+        above.xaxis.set_tick_params(labelbottom=True)
+    return np.asarray(axes[:count])
 
 
 def one_axes(ax: Any) -> Any:
@@ -112,9 +133,43 @@ def unused_style(ax: Any) -> str:
 
 
 def level_label(tau: float, percentile: float | None = None) -> str:
+    """Name one curve among several."""
     if percentile is not None:
         return f"percentile {percentile:g}"
     return f"\N{GREEK SMALL LETTER TAU} = {tau:g}"
+
+
+def curve_label(kind: str, value: float) -> str:
+    """Name a curve that stands alone, by its tau, its quantile or its percentile."""
+    if kind == "percentile":
+        return level_label(np.nan, value)
+    if value == 0.5:
+        return "mean" if kind == "expectile" else "median"
+    return f"{value:g} {kind}"
+
+
+def level_name(result: Result, level: int) -> str:
+    return curve_label(result.settings.kind, result.settings.index[1][level])
+
+
+def as_typed(text: Any) -> None:
+    """Stop matplotlib from reading a text as mathematics, until it is replaced."""
+    text.set(parse_math=False, usetex=False)
+    text.set_text = partial(_replace_text, text)
+
+
+def _replace_text(text: Any, new: Any) -> None:
+    if new != text.get_text():
+        del text.set_text
+        settings = library().rcParams
+        text.set(parse_math=settings["text.parse_math"], usetex=settings["text.usetex"])
+    type(text).set_text(text, new)
+
+
+def label(axis: Any, name: str) -> None:
+    """Label an axis, unless the user has."""
+    if not axis.get_label_text() or "set_text" in vars(axis.label):
+        as_typed(axis.set_label_text(name))
 
 
 def named(name: str | None, label: str, alone: bool = False) -> str:
@@ -134,7 +189,7 @@ def title(ax: Any, text: str) -> None:
     if not text or ax.get_title() or shown not in ("", _one_line(earlier)):
         return
     ax.ctexpectile_titles = titles = [*earlier, text] if shown else [text]
-    ax.set_title(_one_line(titles), loc="left", fontsize="small", **AS_TYPED)
+    as_typed(ax.set_title(_one_line(titles), loc="left", fontsize="small"))
 
 
 def _one_line(titles: list[str]) -> str:
@@ -142,30 +197,29 @@ def _one_line(titles: list[str]) -> str:
     return shorten(text, _TITLE_WIDTH, placeholder=" ...")
 
 
-def legend(ax: Any, curves: list[Any], keys: list[Any] | None = None) -> None:
+def legend(
+    ax: Any, curves: list[Any], keys: list[Any] | None = None, is_theirs: bool = False
+) -> None:
     """Add curves, and then keys to the other marks, to whatever the legend has.
 
     On a figure made here it stands beside the axes, where it can hide nothing. Anywhere
-    else, that could put it on another panel or off the page.
+    else, that could put it on another panel or off the page. The curves' labels are
+    drawn as typed, unless the user gave them as matplotlib's ``label``: ``is_theirs``.
     """
     for rank, artist in enumerate(curves):
         artist.set_gid(_OURS)
+        artist.ctexpectile_has_their_label = is_theirs
         artist.ctexpectile_place = (0, len(ax.lines), rank)
     for rank, artist in enumerate(keys or []):
         artist.ctexpectile_place = (2, len(ax.lines), rank)
     ours = [each for each in ax.get_children() if hasattr(each, "ctexpectile_place")]
-    theirs = [each for each in ax.get_legend_handles_labels()[0] if each not in ours]
-    handles = sorted(ours + theirs, key=lambda x: getattr(x, "ctexpectile_place", (1,)))
-    seen = {
-        each.get_label(): each
-        for each in handles
-        if each in ours and each.get_gid() != _OURS
-    }
-    handles = [
-        each
-        for each in handles
-        if each.get_gid() == _OURS or seen.get(each.get_label(), each) is each
-    ]
+    ours.sort(key=lambda each: each.ctexpectile_place)
+    lines = [each for each in ours if each.get_gid() == _OURS]
+    # Displays that share the axes need each key only once.
+    marks = {x.get_label(): x for x in ours if x.get_gid() != _OURS}.values()
+    labelled = ax.get_legend_handles_labels()[0]
+    theirs = [each for each in labelled if not hasattr(each, "ctexpectile_place")]
+    handles = [*lines, *theirs, *marks]
     place: dict[str, Any] = {"loc": "best", "framealpha": 0.8}
     if ax.get_gid() == _OURS:
         place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.0), "frameon": False}
@@ -178,4 +232,7 @@ def legend(ax: Any, curves: list[Any], keys: list[Any] | None = None) -> None:
     )
     # Set afterwards, a label may hold dollar signs or start with an underscore.
     for text, handle in zip(drawn.get_texts(), handles, strict=True):
-        text.set(text=handle.get_label(), **AS_TYPED)
+        text.set_text(handle.get_label())
+        is_ours = hasattr(handle, "ctexpectile_place")
+        if is_ours and not getattr(handle, "ctexpectile_has_their_label", False):
+            as_typed(text)

@@ -2,16 +2,17 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctexpectile._input.features import Features
 from ctexpectile._input.labels import plain
 from ctexpectile._input.table import find_column
+from ctexpectile._matrix import Matrix
 from ctexpectile._result import Result
 from ctexpectile._solver.linalg import Span
 from ctexpectile._typing import Array
-from ctexpectile._warn import warn
 
 # With more covariates, a caption names only those that the user set, to fit on a line.
 _MOST_NAMED_COVARIATES = 2
@@ -22,25 +23,35 @@ _MOST_COVARIATES = 60
 _EACH_OWN = "each group's commonest"  # where the groups share no category level
 
 
+class Covariates(NamedTuple):
+    """What is known of one model's covariates."""
+
+    features: Features
+    means: dict[int, float]  # of the training rows, for each column that is not aliased
+    z: Matrix  # at the points that are drawn
+
+
 def reference_covariates(
-    results: list[Result], at: Mapping[int | str, Any]
-) -> tuple[list[Array], str]:
-    """Return each result's covariates at values common to all, and a caption."""
-    features = results[0].features
+    models: list[Covariates], at: Mapping[int | str, Any], columns: list[int]
+) -> tuple[list[Array], str, set[int]]:
+    """Hold these columns at values that are common to all the models.
+
+    Return each model's covariates, a caption, and the columns that ``at`` names.
+    """
+    features = models[0].features
     names = features.names
     stated = {}
     for key, value in at.items():
         j = find_column(key, names, len(names), "a key of at")
-        if j == features.position:
+        if j not in columns:
             raise ValueError(f"at holds {key!r}, which is x. Give only covariates.")
         if j in features.categories:
             stated[j] = plain(value)
         else:
             stated[j] = features.axes[j].positions(value, f"at[{key!r}]").item()
-    usual = {j: _usual(results, j) for j in features.others if j not in stated}
+    usual = {j: _usual(models, j) for j in columns if j not in stated}
     values = stated | {j: value for j, value in usual.items() if value is not None}
     named = list(values if len(values) <= _MOST_NAMED_COVARIATES else stated)
-    warn(_about_terms_in_x(results[0], set(stated)))
     parts = []
     for j in named:
         if j in features.categories:
@@ -50,13 +61,12 @@ def reference_covariates(
         else:
             parts.append(f"{names[j]} = {values[j]:.4g}")
     if len(named) < len(values):
-        kind = "typical values" if features.categories else "means"
-        parts.append(f"the {'others' if named else 'covariates'}' {kind}")
+        parts.append(f"the {'others' if named else 'covariates'}' typical values")
     caption = f"At {', '.join(parts)}" if parts else ""
-    return [_coded(result, values) for result in results], caption
+    return [_coded(each.features, values) for each in models], caption, set(stated)
 
 
-def _about_terms_in_x(result: Result, stated: set[int]) -> Iterator[str]:
+def about_terms_in_x(result: Result, stated: set[int]) -> Iterator[str]:
     """Yield a message if a covariate that is drawn at its mean is built from x."""
     features = result.features
     if result.sample is None or not 0 < len(features.sources) <= _MOST_COVARIATES:
@@ -97,14 +107,34 @@ def _is_built_from(x: Array, covariate: Array, others: Array) -> bool:
     return False
 
 
-def _usual(results: list[Result], j: int) -> Any:
-    """Return a column's mean or commonest category level; ``None`` if aliased."""
-    if j not in results[0].features.categories:
-        means = [result.covariate_means() for result in results]
-        known = [each[j] for each in means if j in each]
-        return float(np.mean(known)) if known else None
+def _two_values(models: list[Covariates], j: int) -> Array | None:
+    """Return a column's values, if there are only two, as in an indicator."""
+    found: set[float] = set()
+    for features, _, z in models:
+        k = features.sources.index(j)
+        values = np.asarray(z[k : k + 1])[0]
+        if values.size:
+            ends = np.array([values.min(), values.max()])
+            if not np.isin(values, ends).all():
+                return None
+            # Centring has rounded them.
+            found.update(ends.round(9 - int(np.log10(abs(ends).max() or 1.0))) + 0.0)
+    return np.array(sorted(found)) if len(found) == 2 else None
+
+
+def _usual(models: list[Covariates], j: int) -> Any:
+    """Return a column's mean, or the commonest value of a category or an indicator.
+
+    An aliased column has ``None``.
+    """
+    if j not in models[0].features.categories:
+        known = [each.means[j] for each in models if j in each.means]
+        if not known:
+            return None
+        mean, values = float(np.mean(known)), _two_values(models, j)
+        return mean if values is None else float(values[abs(values - mean).argmin()])
     counts: Counter[Any] = Counter()
-    categories = [result.features.categories[j] for result in results]
+    categories = [each.features.categories[j] for each in models]
     for category in categories:
         counts.update(dict(zip(category.levels, category.counts, strict=True)))
     for category_level, _ in counts.most_common():
@@ -113,8 +143,7 @@ def _usual(results: list[Result], j: int) -> Any:
     return _EACH_OWN
 
 
-def _coded(result: Result, values: dict[int, Any]) -> Array:
-    features = result.features
+def _coded(features: Features, values: dict[int, Any]) -> Array:
     coded: list[float] = []
     for j in features.others:
         if j in features.categories:

@@ -1,5 +1,7 @@
 """Points, bands, and the strip of thresholds' confidence sets."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,9 +18,14 @@ _STRIP = "ctexpectile strip"
 _LANE = 0.028
 # The same for all those rows together.
 _MOST_HEIGHT = 0.25
-# A band may stretch the axes by this share of the data's range. More shows more of a
-# flaring band, and squeezes the data.
-_BAND_REACH = 0.15
+# The axes hold all of a band, unless it reaches past the data by so many times their
+# range. More would press the data into a line.
+_BAND_REACH = 2.0
+# A point is far out from so many times the range of the curves and the central 80% of
+# y.
+_FAR = 4.0
+# A dot's least area, in square points. A smaller one cannot be seen in print.
+_LEAST_AREA = 5.0
 
 
 def draw_points(
@@ -39,9 +46,11 @@ def draw_points(
         else {"color": colours, "alpha": 0.4}
     )
     uneven = weights is not None and weights.size > 0 and np.ptp(weights) > 0
-    areas = (
-        size if weights is None else size * (weights / weights.mean()).clip(0.08, 25)
-    )
+    areas: Array | float = size
+    if weights is not None:
+        areas = (size * weights / weights.mean()).clip(
+            min(_LEAST_AREA, size), 25 * size
+        )
     ax.scatter(x, y, s=areas, lw=0, rasterized=True, **style)
     if not (uneven or label):
         return []
@@ -85,25 +94,59 @@ def _draw_density(ax: Any, x: Array, y: Array, weights: Array | None) -> list[An
 
 
 def draw_band(ax: Any, x: Array, band: Array, colour: Any) -> None:
-    """Shade a band. One that flares far past the data does not set the axes' limits."""
-    limits = ax.dataLim.frozen()
-    ax.fill_between(x, *band.T, color=colour, alpha=0.25, lw=0)
-    ax.dataLim = limits
+    """Shade a band. It leaves the axes' limits to ``make_room``."""
+    with same_limits(ax):
+        ax.fill_between(x, *band.T, color=colour, alpha=0.25, lw=0)
+
+
+@contextmanager
+def same_limits(ax: Any) -> Iterator[None]:
+    """Let what is drawn inside leave the data's limits as they are."""
+    limits, ignores = ax.dataLim.frozen(), ax.ignore_existing_data_limits
+    yield
+    ax.dataLim, ax.ignore_existing_data_limits = limits, ignores
+
+
+def far_outliers(y: Array, curves: Array) -> Array:
+    """Say which points lie so far out that they would flatten all the others."""
+    if not y.size:
+        return np.zeros(0, dtype=bool)
+    bulk = np.append(np.nanquantile(y, [0.1, 0.9]), curves)
+    low, high = np.nanmin(bulk), np.nanmax(bulk)
+    return np.asarray(
+        (np.maximum(low - y, y - high) > _FAR * (high - low)) & (low < high)
+    )
 
 
 def make_room(
     ax: Any, x: float, values: Array, bands: Array | None, share: float
-) -> None:
-    """Stretch the data's limits to a band's near part, and by the strip's share."""
+) -> bool:
+    """Stretch the limits to these values and any bands, and by the strip's share.
+
+    Say whether the bands fit.
+    """
     scale = ax.yaxis.get_transform()
-    shown = values[np.isfinite(values) & ((values > 0) | (ax.get_yscale() != "log"))]
-    if not shown.size:
-        return
-    ends = scale.transform(np.array([shown.min(), shown.max()]))
-    if bands is not None and np.isfinite(bands).any():
+
+    def extremes(values: Array) -> Array | None:
+        shown = values[
+            np.isfinite(values) & ((values > 0) | (ax.get_yscale() != "log"))
+        ]
+        return (
+            scale.transform(np.array([shown.min(), shown.max()]))
+            if shown.size
+            else None
+        )
+
+    ends, fits = extremes(values), True
+    if ends is None:
+        return fits
+    if bands is not None and (wanted := extremes(bands)) is not None:
         reach = ends + _BAND_REACH * np.ptp(ends) * np.array([-1, 1])
-        wanted = scale.transform(np.array([np.nanmin(bands), np.nanmax(bands)]))
-        ends = wanted.clip([reach[0], ends[1]], [ends[0], reach[1]])
+        is_near = (reach[0] <= wanted) & (wanted <= reach[1]) | (np.ptp(ends) == 0)
+        fits = bool(is_near.all())
+        # An end that cannot be shown anyway takes little room.
+        wanted = np.where(is_near, wanted, ends + (reach - ends) / 10)
+        ends = np.array([min(ends[0], wanted[0]), max(ends[1], wanted[1])])
     ends += (
         np.ptp(ends)
         * share
@@ -112,6 +155,7 @@ def make_room(
     )
     ax.update_datalim([(x, y) for y in scale.inverted().transform(ends)], updatex=False)
     ax.autoscale_view()
+    return fits
 
 
 def draw_strip(

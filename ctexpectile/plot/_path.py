@@ -133,23 +133,18 @@ class ExpectilePathDisplay:
                 places, *place(self.intervals[k]).T, color=colour, alpha=0.45, lw=2
             )
             panel.update_datalim([(0, 0), (end, 0)], updatey=False)
-            panel.set_xlabel(label)
-            panel.set_ylabel(self.names[k], **canvas.AS_TYPED)
+            canvas.label(panel.xaxis, label)
+            canvas.label(panel.yaxis, self.names[k])
         canvas.title(axes[0], f"Estimates and {percent(self.level)} intervals")
         if name is not None:
-            canvas.legend(axes[0], self.lines_[:1])
+            canvas.legend(axes[0], self.lines_[:1], is_theirs="label" in kwargs)
         self.axes_ = axes
         self.figure_ = axes[0].figure
         return self
 
     def _new_panels(self) -> Array:
         count = len(self.names)
-        n_columns = 2 if count == 4 else min(count, 3)
-        n_rows = -(-count // n_columns)
-        size = (max(3.2 * n_columns, 4.5), 2.7 * n_rows + 0.3)
-        axes = canvas.new_axes(n_rows, n_columns, figsize=size)
+        axes = canvas.new_panels(count, 2 if count == 4 else 3, (2.9, 2.6))
         for panel in axes:
             panel.set_gid(None)  # A legend beside one panel would shrink them all.
-        for spare in axes[count:]:
-            spare.remove()
-        return np.asarray(axes[:count])
+        return axes

@@ -45,6 +45,7 @@ class ThresholdTestDisplay:
     n_resamples: int | None = None
     name: str | None = None
     is_length: bool = False  # whether the process is that of a step and a hinge at once
+    kind: str = "expectile"
 
     @classmethod
     def from_estimator(
@@ -87,6 +88,7 @@ class ThresholdTestDisplay:
             method=evidence.method,
             n_resamples=evidence.null_distribution.size,
             name=name,
+            kind=evidence.loss.kind,
             is_length=bool(evidence.shape.jumps and evidence.process.min() >= 0),
         ).plot(ax, **kwargs)
 
@@ -95,11 +97,16 @@ class ThresholdTestDisplay:
         ax = canvas.one_axes(ax)
         name = name or self.name
         alone = self.taus.size == 1
-        places = placing(ax.xaxis, self.dates, self.zone)(self.candidates)
+        places = placing(ax.xaxis, self.dates, self.zone, self.candidates)(
+            self.candidates
+        )
         styles = canvas.level_styles(ax, self.taus.size)
         self.lines_ = []
         for tau, path, style in zip(self.taus, self.process, styles, strict=True):
-            style["label"] = canvas.named(name, canvas.level_label(tau), alone)
+            label = (
+                canvas.curve_label(self.kind, tau) if alone else canvas.level_label(tau)
+            )
+            style["label"] = canvas.named(name, label, alone)
             style["marker"] = "o" if places.size == 1 else ""
             self.lines_ += ax.plot(places, path, **canvas.line_style(style, kwargs))
         signed = self.method == "cusum"
@@ -111,12 +118,12 @@ class ThresholdTestDisplay:
             for sign in (-1, 1) if signed and not self.is_length else (1,):
                 ax.axhline(sign * self.critical_value, color=colour, ls="--", lw=1)
             keys += ax.plot([], [], color="0.3", ls="--", lw=1, label=label)
-        ax.set_xlabel(f"candidate threshold in {self.x_name}", **canvas.AS_TYPED)
+        canvas.label(ax.xaxis, f"candidate threshold in {self.x_name}")
         kind = "CUSUM process" if signed else "F statistic"
-        ax.set_ylabel(kind if alone else f"scaled {kind}")
+        canvas.label(ax.yaxis, kind if alone else f"scaled {kind}")
         verdict = stated(drawn_pvalue(self.pvalue, self.n_resamples or 10**9))
         canvas.title(ax, verdict)
-        canvas.legend(ax, self.lines_[::-1], keys)
+        canvas.legend(ax, self.lines_[::-1], keys, "label" in kwargs)
         self.ax_ = ax
         self.figure_ = ax.figure
         return self

@@ -69,6 +69,7 @@ class ProfileDisplay:
     dates: bool = False
     zone: tzinfo | None = None
     name: str | None = None
+    x: Array | None = None  # the data's values, which say how to tick the axis
 
     @classmethod
     def from_estimator(
@@ -104,9 +105,8 @@ class ProfileDisplay:
         """
         result = canvas.fitted_regression(estimator)
         total_weight = result.rows("The profile").total_weight
-        taus, features = result.settings.taus, result.features
+        features = result.features
         chosen = canvas.chosen_level(result, tau, percentile)
-        named = canvas.percentiles_of(result)
         confidence = check.check_share(level, "level")
         index = check.check_index(index, result.layout.n_thresholds)
         found = confidence_set(result, chosen, index, confidence)
@@ -131,7 +131,7 @@ class ProfileDisplay:
         which = "threshold"
         if result.layout.n_thresholds > 1:
             which += f" {index + 1}"
-        caption = canvas.level_label(taus[chosen], named[chosen] if named else None)
+        caption = canvas.level_name(result, chosen).capitalize()
         if result.settings.shared:
             caption = "All levels"
         if result.solution.binding.any():
@@ -149,13 +149,14 @@ class ProfileDisplay:
             dates=features.axis.dates,
             zone=features.axis.tzinfo,
             name=name,
+            x=distinct(result.rows().x),
         ).plot(ax, **kwargs)
 
     def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
         """Draw on the given axes, or on a new figure, as in ``from_estimator``."""
         is_new = ax is None
         ax = canvas.one_axes(ax)
-        place = placing(ax.xaxis, self.dates, self.zone)
+        place = placing(ax.xaxis, self.dates, self.zone, self.x)
         share = percent(self.level)
         least = self.losses.min()
         places = place(self.positions)
@@ -198,10 +199,10 @@ class ProfileDisplay:
         label = "mean loss above its minimum"
         if ax.get_yscale() == "asinh":
             label += "\n(linear near 0, then logarithmic)"
-        ax.set_ylabel(label)
-        ax.set_xlabel(self.x_name, **canvas.AS_TYPED)
+        canvas.label(ax.yaxis, label)
+        canvas.label(ax.xaxis, self.x_name)
         canvas.title(ax, self.caption)
-        canvas.legend(ax, [self.line_], keys)
+        canvas.legend(ax, [self.line_], keys, "label" in kwargs)
         self.ax_ = ax
         self.figure_ = ax.figure
         return self

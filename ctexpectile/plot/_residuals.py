@@ -12,8 +12,8 @@ from ctexpectile._solver.als import expectile_weights, fit_als
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot._axis import placing
-from ctexpectile.plot._curves import points_of
 from ctexpectile.plot._marks import draw_band, draw_points, make_room
+from ctexpectile.plot._subjects import points_of
 
 # Windows for the local expectile. More make its line smoother, and each costs a fit.
 _N_POSITIONS = 80
@@ -97,7 +97,7 @@ class ResidualDisplay:
         residuals, _, variances = settings.loss.at(response, result.curves(x, z)[level])
         residuals = residuals / np.sqrt(variances)
         own = settings.taus[level]
-        share = named = settings.shares[level : level + 1]
+        share = settings.shares[level : level + 1]
         if settings.kind == "quantile":
             share = np.array([own])
         frequency = estimator.weight_type == "frequency"
@@ -124,7 +124,7 @@ class ResidualDisplay:
             errors=errors,
             thresholds=result.solution.thresholds[level].copy(),
             autocorrelations=correlations,
-            label=f"local {settings.kind},\n{canvas.level_label(own, *(100 * named))}",
+            label=f"local {canvas.level_name(result, level)}",
             x_name=features.x_name,
             y_name=features.y_name,
             dates=features.axis.dates,
@@ -137,7 +137,7 @@ class ResidualDisplay:
         """Draw on the given axes, or on a new figure, as in ``from_estimator``."""
         axes = self._axes(ax)
         ax = axes[0]
-        place = placing(ax.xaxis, self.dates, self.zone)
+        place = placing(ax.xaxis, self.dates, self.zone, self.x)
         keys = draw_points(ax, place(self.x), self.residuals, self.weights)
         ax.axhline(0, color="0.3", lw=0.8)
         label = canvas.named(name or self.name, self.label, alone=True)
@@ -155,9 +155,9 @@ class ResidualDisplay:
             keys.append(
                 ax.axvline(threshold, color=colour, lw=0.8, ls=":", label="threshold")
             )
-        ax.set_xlabel(self.x_name, **canvas.AS_TYPED)
-        ax.set_ylabel(f"{self.kind} of {self.y_name}", **canvas.AS_TYPED)
-        canvas.legend(ax, [self.line_], keys)
+        canvas.label(ax.xaxis, self.x_name)
+        canvas.label(ax.yaxis, f"{self.kind} of {self.y_name}")
+        canvas.legend(ax, [self.line_], keys, "label" in kwargs)
         if axes.size > 1:
             self._draw_autocorrelations(axes[1], colour)
         self.ax_ = ax
