@@ -1,4 +1,4 @@
-"""The command line, Markdown tables, and their places in the manual."""
+"""The command line, Markdown tables, and their places in the manual and the results."""
 
 import argparse
 import re
@@ -8,6 +8,7 @@ from time import perf_counter
 from typing import Any
 
 DOCS = Path(__file__).parents[1] / "docs"
+RESULTS = Path(__file__).parent / "results"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -27,15 +28,15 @@ def labelled(cells: Iterable[Iterable[object]], values: Iterable[Any]) -> list[l
 
 
 def publish(name: str, text: str) -> None:
-    """Replace what stands between ``<!-- name -->`` and ``<!-- end -->`` in docs/."""
+    """Replace what stands between ``<!-- name -->`` and ``<!-- end -->`` on a page."""
     block = re.compile(rf"(<!-- {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
-    for page in DOCS.glob("*.md"):
+    for page in [*DOCS.glob("*.md"), *RESULTS.glob("*.md")]:
         content = page.read_text(encoding="utf-8")
         content, found = block.subn(lambda m: f"{m[1]}{text}\n{m[2]}", content)
         if found:
             page.write_text(content, encoding="utf-8")
             return
-    raise LookupError(f"No page in {DOCS} has the marker <!-- {name} -->.")
+    raise LookupError(f"No page in {DOCS} or {RESULTS} has the marker <!-- {name} -->.")
 
 
 def run_command(

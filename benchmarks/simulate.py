@@ -1,7 +1,7 @@
 """Run the simulation studies: python -m benchmarks.simulate quick|full [study ...]
 
 The quick mode uses a fiftieth of the samples and only prints. The full mode also
-writes its tables into docs/.
+writes its tables into benchmarks/results/, or for the paper, docs/.
 """
 
 from benchmarks.report import run_command

@@ -1,7 +1,7 @@
 """Measure speed, memory and accuracy: python -m benchmarks.speed quick|full [part ...]
 
 The quick mode uses small sizes and only prints. The full mode wants an idle machine,
-and also writes its tables and its plot into docs/.
+and also writes its tables and its plot into docs/ and benchmarks/results/.
 """
 
 import warnings
@@ -15,6 +15,7 @@ from benchmarks.timing.groups import many_groups
 from benchmarks.timing.jumps import jump_peers, jumps
 from benchmarks.timing.limits import limits
 from benchmarks.timing.losses import links, quantiles
+from benchmarks.timing.measure import machine
 from benchmarks.timing.packages import packages
 from benchmarks.timing.scaling import scaling, workers
 from ctexpectile.exceptions import ThresholdWarning
@@ -26,6 +27,7 @@ if __name__ == "__main__":
         run_command(
             __doc__,
             [
+                machine,
                 packages,
                 scaling,
                 workers,

@@ -61,7 +61,8 @@ suppress_warnings = ["config.cache"]
 
 
 def _link_to_gallery(_: Sphinx, __: str, source: list[str]) -> None:
-    """Send a page's links to an example's source on to its page in the gallery."""
+    """Send links to an example on to the gallery, and offer results as downloads."""
+    source[0] = re.sub(r"\]\((\.\./benchmarks/[^)#]+)[^)]*\)", r"](path:\1)", source[0])
     source[0] = re.sub(r"\]\(examples/(\w+)\.py\)", r"](gallery/\1.rst)", source[0])
 
 

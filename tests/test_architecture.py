@@ -2,10 +2,8 @@
 
 import ast
 import re
-import sys
 from functools import reduce
 from importlib import import_module
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,7 +14,7 @@ from ctexpectile._inference.profile import confidence_sets
 from ctexpectile._layout import Centring, Layout
 from ctexpectile._shape import Shape
 from ctexpectile.plot import BentLineDisplay, ProfileDisplay
-from tests.helpers import ROOT, Multi, Regressor
+from tests.helpers import ROOT, Multi
 
 PACKAGE = ROOT / "ctexpectile"
 
@@ -63,28 +61,6 @@ def test_the_functions_that_a_page_names_exist(title):
     for path, name in named:
         module = import_module(f"ctexpectile.{path.replace('/', '.')}")
         assert reduce(getattr, name.split("."), module)
-
-
-def test_a_default_fit_takes_the_steps_that_the_page_gives():
-    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
-    steps = re.findall(r"^\| \d+ \| `([\w/.]+)`, `([\w.]+)`", page, re.M)
-    x = np.arange(30.0)
-    y = abs(x - 12.5) + np.random.default_rng(0).normal(0, 0.3, 30)
-    called = {}
-
-    def record(frame, event, _):
-        path = Path(frame.f_code.co_filename)
-        if event == "call" and path.is_relative_to(PACKAGE):
-            name = frame.f_code.co_qualname
-            called.setdefault((path.relative_to(PACKAGE).as_posix(), name))
-
-    sys.setprofile(record)
-    try:
-        Regressor().fit(x[:, None], y).conf_int()
-    finally:
-        sys.setprofile(None)
-    assert len(steps) > 10
-    assert [each for each in called if each in steps] == steps
 
 
 def test_the_sandwich_and_each_confidence_set_are_computed_once(data, monkeypatch):

@@ -13,6 +13,7 @@ from ctexpectile import datasets, metrics, plot
 from tests.helpers import ROOT, quiet
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RESULTS = sorted((ROOT / "benchmarks" / "results").glob("*.md"))
 
 
 def blocks(page, language):
@@ -51,7 +52,7 @@ def test_a_pages_code_prints_what_the_page_shows(page, tmp_path):
         assert shown in printed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + RESULTS, ids=lambda page: page.name)
 def test_links_lead_somewhere_and_tables_are_filled(page):
     text = page.read_text("utf-8")
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):

@@ -53,12 +53,13 @@ def traced(work: Callable[[], object]) -> tuple[object, int]:
     return result, peak
 
 
-def machine() -> str:
+def machine(full: bool) -> str:
     processor, info = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
     for line in info.read_text().splitlines() if info.exists() else []:
         if line.startswith("model name"):
             processor = line.partition(":")[2].strip()
     names = ["numpy", "scipy", "scikit-learn", "pwlf", "piecewise-regression", "pygam"]
+    names.append("ruptures")
     versions = [f"{name} {version(name)}" for name in names]
     versions.append(f"segmented {segmented_version() or 'absent'}")
     return (

@@ -5,9 +5,9 @@ from functools import partial
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks.report import DOCS, table
+from benchmarks.report import DOCS, publish, table
 from benchmarks.timing import peers
-from benchmarks.timing.measure import machine, paper_task, traced, typical_seconds
+from benchmarks.timing.measure import paper_task, traced, typical_seconds
 
 # A peer that needs longer than this is not run at the next size.
 _PATIENCE_SECONDS = 5.0
@@ -15,7 +15,7 @@ Times = dict[tuple[float, str], dict[int, float]]
 
 
 def packages(full: bool) -> str:
-    sizes = (200, 2000, 20_000, 200_000, 1_000_000) if full else (200, 2000)
+    sizes = (200, 2000, 20_000, 200_000) if full else (200, 2000)
     times: Times = {}
     rows = []
     for tau in (0.5, 0.8):
@@ -38,8 +38,9 @@ def packages(full: bool) -> str:
                     del running[name]
     if full:
         _draw(times)
+        publish("leads", _leads(times))
     header = ["tau", "n", "package", "ms", "times ours", "peak MB", "mean loss"]
-    return f"{machine()}\n\n{_leads(times)}\n\n{table(header, rows)}"
+    return table(header, rows)
 
 
 def _leads(times: Times) -> str:

@@ -118,8 +118,8 @@ def _grid(n: int, size: int, n_jobs: int) -> None:
 def workers(full: bool) -> str:
     length = 1 if full else 20
     jobs = [
-        ("bootstrap", _bootstrap, 20_000, 9999 // length),
-        ("grid", _grid, 100_000, 20_000 // length),
+        ("bootstrap", _bootstrap, 20_000, 2999 // length),
+        ("grid", _grid, 100_000, 5000 // length),
         ("bootstrap", _bootstrap, 200, 999),
         ("bootstrap", _bootstrap, 200, 2999),
         ("grid", _grid, 200, 100),
@@ -132,7 +132,7 @@ def workers(full: bool) -> str:
             seconds(partial(work, n, count, k), repeats) for k in (1, 2, 2)
         )
         gains = [f"{one / first:.2f}", f"{one / again:.2f}"]
-        rows.append([name, f"{n:,}", f"{count:,}", one, *gains])
+        rows.append([name, f"{n:,}", f"{count:,}", f"{one:.2f}", *gains])
     header = ["job", "n", "replicates or points", "seconds, `n_jobs=1`"]
     header += ["times faster with 2, first call", "later calls"]
     return table(header, rows)

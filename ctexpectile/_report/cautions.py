@@ -27,7 +27,7 @@ from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
 # With fewer rows beyond an extreme curve, the default test's size passes 0.075 (study
-# `thin_side` in docs/validation.md).
+# `thin_side` in benchmarks/results).
 FEWEST_THIN_ROWS = 20
 # With fewer, intervals are too wide and the test loses power (study `few_clusters`).
 FEWEST_CLUSTERS = 15

@@ -128,7 +128,9 @@ class Clustered:
         counts = draw_counts(self.n_clusters, generator, count)[:, self.codes]
         return [Drawn(self.sample.y[None], weigh(counts, self.sample.weights))]
 
-    def wild_scores(self, generator: np.random.Generator, scores: Scores) -> Array:
+    def wild_scores(
+        self, generator: np.random.Generator, scores: Scores, chance: float
+    ) -> Array:
         signs = 2 * generator.integers(2, size=self.n_clusters) - 1
         return np.asarray(scores.values * signs[self.codes])
 

@@ -14,6 +14,7 @@ from ctexpectile._inference.dependence.interface import (
     Scores,
     Smooth,
     UnitBatch,
+    bernoulli_weights,
     draw_counts,
 )
 from ctexpectile._inference.dependence.variance_function import (
@@ -170,12 +171,11 @@ class Independent:
         )
         return [Drawn(sample.y[None], counts * 1.0)]
 
-    def wild_scores(self, generator: np.random.Generator, scores: Scores) -> Array:
-        """Each repeat of a row has its own sign."""
-        repeats = np.ones(self.n_terms) if self.repeats is None else self.repeats
-        counts = np.maximum(repeats.round(), 1).astype(int)
-        signs = 2 * generator.binomial(counts, 0.5) - counts
-        return np.asarray(scores.values * signs / np.sqrt(counts))
+    def wild_scores(
+        self, generator: np.random.Generator, scores: Scores, chance: float
+    ) -> Array:
+        values = scores.values if chance == 0.5 else abs(scores.values)
+        return values * bernoulli_weights(generator, self.repeats, chance, values.size)
 
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:
         n_units = self.sample.n_observations

@@ -187,8 +187,13 @@ class Dependence(Protocol):
         Otherwise the rows are reweighted, and each sample serves all levels.
         """
 
-    def wild_scores(self, generator: np.random.Generator, scores: Scores) -> Array:
-        """Draw the scores of a wild bootstrap, in which each unit has a random sign."""
+    def wild_scores(
+        self, generator: np.random.Generator, scores: Scores, chance: float
+    ) -> Array:
+        """Draw the scores of a wild bootstrap, in which each unit has a random sign.
+
+        A single row's score is negative with this ``chance``, which keeps its skewness.
+        """
 
     def resampled_units(self, n_parameters: int) -> tuple[float, float]:
         """Return how many units a replicate draws, and their degrees of freedom."""
@@ -202,6 +207,19 @@ def mean_variance(terms: Matrix) -> float:
 def sum_of_products(batches: Iterator[Array]) -> Array:
     """Return the covariance of the columns' sums, from batches of units' terms."""
     return reduce(np.add, (terms.T @ terms for terms in batches))
+
+
+def bernoulli_weights(
+    generator: np.random.Generator, repeats: Array | None, chance: float, shape: Any
+) -> Array:
+    """Draw multipliers of mean 0 and variance 1, which are negative with this chance.
+
+    Each repeat of a row has its own, and the row gets their standardised sum.
+    """
+    counts = np.maximum(np.round(1 if repeats is None else repeats), 1).astype(int)
+    positive = generator.binomial(counts, 1 - chance, shape)
+    centred = positive - counts * (1 - chance)
+    return np.asarray(centred / np.sqrt(counts * chance * (1 - chance)))
 
 
 def draw_counts(n_units: int, generator: np.random.Generator, count: int) -> Array:

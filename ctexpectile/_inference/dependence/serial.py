@@ -334,7 +334,9 @@ class Serial:
             samples.append(Drawn(fitted + drawn / weights, weights[None]))
         return samples
 
-    def wild_scores(self, generator: np.random.Generator, scores: Scores) -> Array:
+    def wild_scores(
+        self, generator: np.random.Generator, scores: Scores, chance: float
+    ) -> Array:
         """Draw from the model, since a series has no independent units to flip."""
         assert isinstance(scores, SeriesScores)
         normals = generator.standard_normal((1, self.n_terms))

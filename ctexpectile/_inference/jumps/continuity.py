@@ -10,7 +10,8 @@ noise like the rows' own to the continuous curve.
 
 Away from the mean, or with a link, both losses are sums of squares of the *working
 response*: the continuous curve plus each score over the mean IRLS weight. The draws'
-symmetric noise then has the curve as its mean, where it would not as its expectile.
+noise then has the curve as its mean. In a tail the scores are skewed, so a drawn one is
+negative as often as the fit's own are.
 """
 
 from dataclasses import dataclass, replace
@@ -125,9 +126,13 @@ def continuity(
         sample, bends, (of_bends, of_jumps), count, result.settings.max_iter
     )
     statistic = models.statistic(curve + weights * (sample.y - curve) / mean_weights)
+    chance = 0.5
+    if result.settings.taus != (0.5,):
+        below = np.average(sample.y < curve, weights=sample.repeats)
+        chance = float(np.clip(below, 0.01, 0.99))
     draws = run_batches(
         _draw_batch,
-        (models, curve, mean_weights, scores.signed()),
+        (models, curve, mean_weights, scores.signed(), chance),
         n_items=n_resamples,
         batch_size=_BATCH_SIZE,
         seed=seed,
@@ -141,13 +146,18 @@ def continuity(
 
 
 def _draw_batch(
-    batch: Batch, models: _Models, curve: Array, weights: Array, scores: Scores
+    batch: Batch,
+    models: _Models,
+    curve: Array,
+    weights: Array,
+    scores: Scores,
+    chance: float,
 ) -> Array:
     sample, generator = models.sample, batch.generator()
     dependence = dependence_of(sample)
     statistics = np.empty(len(batch))
     for k in range(len(batch)):
-        noise, unseen = dependence.wild_scores(generator, scores) / weights, 0.0
+        noise, unseen = dependence.wild_scores(generator, scores, chance) / weights, 0.0
         if sample.repeats is not None:
             squares = sample.repeats * (scores.values / weights) ** 2
             unseen = float(sample.row_weights @ (squares - noise**2)) / 2

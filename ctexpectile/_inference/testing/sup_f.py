@@ -23,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctexpectile._inference.dependence import Dependence
+from ctexpectile._inference.dependence.interface import bernoulli_weights
 from ctexpectile._inference.testing.gaussian import Drawing, gaussian_suprema
 from ctexpectile._inference.testing.null import (
     Draws,
@@ -154,12 +155,8 @@ def _flip_batch(
     shape = (len(batch), len(levels[0].hinge_terms))
     if repeats is None and chance == 0.5:
         signs = 2.0 * generator.integers(2, size=shape) - 1
-    else:  # Each repeat of a row has its own sign.
-        counts = np.maximum(np.round(1 if repeats is None else repeats), 1).astype(int)
-        positive = generator.binomial(counts, 1 - chance, shape)
-        signs = (positive - counts * (1 - chance)) / np.sqrt(
-            counts * chance * (1 - chance)
-        )
+    else:
+        signs = bernoulli_weights(generator, repeats, chance, shape)
     return np.array([level.suprema(signs) for level in levels])
 
 
