@@ -1,6 +1,7 @@
 """Bends in several columns, against a full search, the plain regressor and OLS."""
 
 import pickle
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -22,7 +23,7 @@ from ctexpectile.exceptions import ThresholdWarning
 from ctexpectile.metrics import d2_expectile_score, make_expectile_scorer
 from ctexpectile.plot import BentLineDisplay, ResidualDisplay
 from tests import reference
-from tests.helpers import Multi, Regressor, quiet
+from tests.helpers import Multi, Regressor, ThresholdTest, quiet
 from tests.reference_jumps import bounded_loss
 
 BOTH = ["a", "b"]
@@ -270,7 +271,10 @@ def test_columns_with_few_values_stay_linear():
     ("model", "message"),
     [
         (Additive(threshold_features=["a", "c"]), "'c', which is not a column"),
-        (Additive(threshold_features=["a", 1]), "names the column 'a' twice"),
+        (
+            Additive(threshold_features=["a", 1]),
+            "'a' twice.* use {1: {'n_thresholds': 2}}",
+        ),
         (Additive(threshold_features=["a", "g"]), "'g' is a category"),
         (
             Additive(threshold_features=["a", "f"]),
@@ -296,3 +300,53 @@ def test_refusals(model, message):
 def test_there_is_no_bootstrap():
     with pytest.raises(ValueError, match="Use method='profile'"):
         Additive(threshold_features=BOTH).fit(*sample()).conf_int(method="bootstrap")
+
+
+def test_a_column_that_a_category_determines_does_not_bend():
+    X, y = sample()
+    X["g"] = pd.Categorical(np.arange(200) % 8)
+    X["size"] = np.sqrt(np.arange(200) % 8)
+    cause = "'size'.* is constant within each level of .*'g'"
+    with pytest.raises(ValueError, match=cause):
+        Additive(threshold_features=["a", "size"]).fit(X, y)
+    with pytest.warns(ThresholdWarning, match=cause):
+        assert list(Additive().fit(X.drop(columns="z"), y).thresholds_) == BOTH
+    with pytest.warns(ThresholdWarning) as caught:
+        Regressor(threshold_feature="size").fit(X, y)
+    assert "is constant within" in str(caught[0].message)
+
+
+def test_too_many_columns_draw_one_warning():
+    rng = np.random.default_rng(0)
+    with pytest.warns(ThresholdWarning, match="37 parameters for 20 rows") as caught:
+        Additive().fit(rng.normal(size=(20, 12)), rng.normal(size=20))
+    assert len(caught) == 1
+
+
+@quiet
+def test_the_advice_suits_several_columns():
+    X, y = sample(400)
+    summary = Additive().fit(X, y + 3 * np.sin(2 * X["a"])).summary()
+    text = " ".join(str(summary).split())
+    assert "Look at BentLineDisplay" in text
+    assert not re.search("(Residual|Profile)Display|jumps=|with ThresholdTest", text)
+
+
+@quiet
+def test_a_test_that_follows_the_other_columns_hinge_finds_no_false_bend():
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=300)
+    X = pd.DataFrame({"a": a, "b": 0.8 * a + 0.6 * rng.normal(size=300)})
+    y = 2 * np.maximum(a, 0) + X["b"] + 0.5 * rng.normal(size=300)
+    of_b = ThresholdTest(threshold_feature="b", random_state=0)
+    assert of_b.fit(X, y).pvalue_ < 0.01
+    make_pipeline(ThresholdTest(append_hinge=True, random_state=0), of_b).fit(X, y)
+    assert of_b.pvalue_ > 0.05
+
+
+@quiet
+def test_a_legend_for_two_rows_of_panels_lists_each_key_once():
+    X = np.random.default_rng(0).uniform(size=(200, 4))
+    model = Additive().fit(X, abs(X - 0.5).sum(axis=1) + sample()[1] / 50)
+    legend = BentLineDisplay.from_estimator(model).axes_[1].get_legend()
+    assert len(legend.get_texts()) == 3

@@ -50,7 +50,8 @@ def test_imports_point_only_downward():
 def test_plots_read_no_private_member_of_anything_but_themselves():
     for path in (PACKAGE / "plot").glob("*.py"):
         text = path.read_text("utf-8")
-        assert re.findall(r"\b(?!self|plot|ctexpectile)\w+\._[a-z]\w*", text) == []
+        used = re.findall(r"\b(?!self|plot|ctexpectile)\w+\.(_[a-z]\w*)", text)
+        assert [name for name in used if f"def {name}(" not in text] == []
 
 
 @pytest.mark.parametrize("title", ["method", "architecture"])

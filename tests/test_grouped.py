@@ -374,7 +374,7 @@ def test_the_picture_has_a_colour_for_each_group_and_keeps_labels_as_text(shared
     display = BentLineDisplay.from_estimator(model, at={"z": 1})
     display.figure_.canvas.draw()
     texts = [text.get_text() for text in display.ax_.get_legend().get_texts()]
-    assert texts[:3] == ["$a^$", "_b", "c"]
+    assert texts[:3] == ["site = $a^$", "site = _b", "site = c"]
     assert len({line.get_color() for line in display.lines_}) == 3
     inside = ~np.isnan(display.curves[2])
     rows = pd.DataFrame({"site": "c", "x": display.positions[inside], "z": 1})

@@ -222,7 +222,7 @@ def test_pictures():
     model = Quantile(0.8).fit(X[:, :1], y)
     display = BentLineDisplay.from_estimator(model)
     assert_allclose(display.curves[0], model.predict(display.positions[:, None]))
-    assert "percentile 80" in display.ax_.get_legend_handles_labels()[1]
+    assert "0.8 quantile" in display.ax_.get_legend_handles_labels()[1]
     assert_allclose(ProfileDisplay.from_estimator(model).losses.min(), model.loss_)
     residuals = ResidualDisplay.from_estimator(model).residuals
     assert_allclose(np.mean(residuals < 0), 0.8, atol=4 / 150)

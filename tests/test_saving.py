@@ -52,7 +52,8 @@ def assert_same_in_more_words(now, released):
     text = " ".join(str(now).split())
     assert head.partition("Data: ")[2].partition(".")[0] in text
     assert all(name in text for name in re.findall(r"\w+: [a-z ]+ \d", table))
-    assert all(note in text for part in notes for note in part.split("- ")[1:])
+    for note in (note for part in notes for note in part.split("- ")[1:]):
+        assert note.partition(" intervals tend to be too short")[0] in text
 
 
 def lines_of(summary, name):
@@ -72,6 +73,9 @@ def lines_of(summary, name):
         rest,
         flags=re.S,
     )
+    rest = re.sub(r"^\w+: intercept 1", "intercept", rest, flags=re.M)
+    rest = re.sub(r"^\w+: value at", "y at", rest, flags=re.M)
+    rest = re.sub(r"(thin side .*?than\s+20,).*?more\s+data", r"\1", rest, flags=re.S)
     lines = [line.split() for line in rest.splitlines()]
     for start, n_kept in CORRECTED_ROWS.get(name, {}).items():
         lines = [x[:n_kept] if " ".join(x).startswith(start) else x for x in lines]

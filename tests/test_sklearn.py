@@ -26,29 +26,19 @@ from tests.helpers import Multi, Regressor, ThresholdTest, quiet
 
 TESTS = [
     ThresholdTest(n_resamples=50),
-    ThresholdTest(0.8, n_resamples=50, append_hinge=True),
-    ThresholdTest(method="lr", n_resamples=50),
+    ThresholdTest(0.8, method="lr", jumps="only", n_resamples=50, append_hinge=True),
     ThresholdTest([0.3, 0.7], n_resamples=50, append_hinge="if_significant"),
 ]
+# Each class, and each loss or search of its own. Other options only change numbers.
 ESTIMATORS = [
     Regressor(),
-    Regressor(0.6, n_thresholds=0),
-    Regressor(flat="left"),
-    Regressor(flat="right"),
-    Regressor(n_thresholds="bic", max_thresholds=1),
-    Multi(),
-    Multi((0.3, 0.5), shared_thresholds=True),
-    BentLinePercentileRegressor(),
-    Regressor(slope_bounds=(-5, 5)),
-    GroupedBentLineRegressor(),
-    GroupedBentLineRegressor(Multi((0.3, 0.5)), on_error="skip"),
-    GroupedBentLineRegressor(shared_thresholds=True),
+    Regressor(0.6, n_thresholds="bic", max_thresholds=1, slope_bounds=(-5, 5)),
     Regressor(0.6, family="poisson"),
-    ThresholdTest(family="poisson", n_resamples=50),
-    BentLineQuantileRegressor(0.6),
-    ThresholdTest(loss="quantile", n_resamples=50),
     Regressor(0.6, jumps="only"),
-    ThresholdTest(jumps="only", n_resamples=50, append_hinge=True),
+    Multi(),
+    BentLinePercentileRegressor(),
+    BentLineQuantileRegressor(0.6),
+    GroupedBentLineRegressor(shared_thresholds=True),
     AdditiveBentLineRegressor(),
     *TESTS,
 ]

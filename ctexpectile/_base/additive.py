@@ -10,7 +10,7 @@ from ctexpectile._additive import AdditiveResult, Term, TrainingRows
 from ctexpectile._base.backfitting import Backfitting, Plan
 from ctexpectile._base.groups import copy_of
 from ctexpectile._base.regression import BentLineRegression, with_remarks
-from ctexpectile._inference.additive import column_result
+from ctexpectile._inference.additive import column_result, parameters
 from ctexpectile._input.bending import Bending
 from ctexpectile._input.features import learn_features
 from ctexpectile._input.training import Table
@@ -110,6 +110,21 @@ def checked_fit(model: AdditiveResult, keep_data: bool) -> AdditiveResult:
         if not keep_data:
             columns[index] = result
 
-    for_each_column(model, check)
-    model = replace(model, remarks=tuple(by_column(remarks)))
+    n_rows, n_parameters = (
+        column_result(model, 0).rows().n_observations,
+        parameters(model)[0].size,
+    )
+    if n_rows > n_parameters:
+        for_each_column(model, check)
+        model = replace(model, remarks=tuple(by_column(remarks)))
+    else:
+        with collected():  # All that could be said of a column follows from this.
+            for_each_column(model, check)
+        message = (
+            f"The model has {n_parameters} parameters for {n_rows:g} rows, so it can "
+            "fit any y, and its thresholds mean nothing. Name fewer columns in "
+            "threshold_features."
+        )
+        warn([message])
+        model = replace(model, remarks=(message,))
     return model if keep_data else replace(model, training=None, columns=columns)

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from ctexpectile._base.fitting import Training
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.families import check_response
-from ctexpectile._input.features import learn_features
+from ctexpectile._input.features import about_nested_x, learn_features
 from ctexpectile._input.parameters import (
     check_ar_order,
     check_below,
@@ -27,6 +27,7 @@ from ctexpectile._saving import FORMAT_VERSION, from_saved, to_saved
 from ctexpectile._solver.losses import SQUARED, Loss
 from ctexpectile._solver.sample import make_sample
 from ctexpectile._typing import Array
+from ctexpectile._warn import warn
 
 Fitted = TypeVar("Fitted")
 
@@ -205,6 +206,7 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
         region = read_range(
             sample, shape, features, self.threshold_range, self.trim, n_thresholds
         )
+        warn(filter(None, [about_nested_x(rows, features.position)]))
         dated = rows.time is not None and rows.time.axis.dates
         given = sample.x.size if table.weights is None else table.weights.sum()
         return Training(

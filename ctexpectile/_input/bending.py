@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctexpectile._input.categories import listed
+from ctexpectile._input.features import about_nested_x
 from ctexpectile._input.shapes import is_sequence
 from ctexpectile._input.table import find_column
 from ctexpectile._input.training import Table
@@ -56,13 +57,15 @@ def read_bending(given: Any, table: Table) -> list[Bending]:
         if j in chosen:
             raise ValueError(
                 f"threshold_features names the column {names[j]!r} twice. Name it "
-                f"once; for two bends, use {key!r}: {{'n_thresholds': 2}}}}."
+                f"once; for two bends, use { ({key: {'n_thresholds': 2}}) }."
             )
         if table.columns[j].levels is not None:
             raise ValueError(
                 f"The column {names[j]!r} is a category, so it cannot bend. Leave it "
                 "out of threshold_features, and it is a covariate."
             )
+        if message := about_nested_x(table, j):
+            raise ValueError(message)
         settings = given[entry] if isinstance(given, Mapping) else None
         chosen[j] = Bending(j, key, _read_settings(settings, names[j]))
     columns = sorted(chosen.values(), key=lambda each: each.position)
@@ -99,6 +102,10 @@ def _by_default(table: Table, names: list[str]) -> list[Bending]:
         for j, column in enumerate(table.columns)
         if column.levels is None and not column.axis.dates
     }
+    for j in list(counts):
+        if counts[j] >= _FEWEST_VALUES and (message := about_nested_x(table, j)):
+            warn([f"{message} Meanwhile it does not bend."])
+            del counts[j]
     columns = [
         Bending(j, names[j] if table.names else j, {})
         for j, count in counts.items()

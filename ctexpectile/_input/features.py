@@ -128,6 +128,23 @@ class Features:
         return columns
 
 
+def about_nested_x(table: Table, position: int) -> str:
+    """Return a message if a category has one value of this column for each level."""
+    x = table.columns[position]
+    for category in table.columns:
+        if category.levels is None or x.levels is not None:
+            continue
+        codes, values = category.values.astype(np.intp), np.empty(len(category.levels))
+        values[codes] = x.values
+        if (values[codes] == x.values).all():
+            return (
+                f"{x.label} is constant within each level of {category.label}, whose "
+                "effects can imitate any curve in it, so its slopes are not "
+                "identified. Drop the category from X, and pass it as clusters."
+            )
+    return ""
+
+
 def learn_features(table: Table, threshold_feature: Any) -> Features:
     """Return the features of the training rows."""
     columns = table.columns

@@ -26,7 +26,7 @@ from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
-# With fewer rows beyond an extreme curve, the default test's size passes 0.075 (study
+# With fewer rows beyond an extreme curve, the paper's test's size passes 0.075 (study
 # `thin_side` in benchmarks/results).
 FEWEST_THIN_ROWS = 20
 # With fewer, intervals are too wide and the test loses power (study `few_clusters`).
@@ -261,10 +261,13 @@ def about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
             "rough. Use shared_thresholds=True, milder percentiles, or more data."
         )
     elif thin:
+        effect = "they decide the curve, and intervals and p-values are rough"
+        if result.settings.cov_type == "hc0":
+            effect = "intervals tend to be too short and p-values too small"
         yield (
             f"Few rows lie on the thin side of the fit: {', '.join(thin)}. With fewer "
-            f"than {FEWEST_THIN_ROWS}, intervals tend to be too short and p-values too "
-            f"small. Use a tau nearer 0.5, or more data.{remedy}"
+            f"than {FEWEST_THIN_ROWS}, {effect}. Use a tau nearer 0.5, or more "
+            f"data.{remedy}"
         )
 
 

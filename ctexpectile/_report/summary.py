@@ -112,15 +112,22 @@ def proof(result: Result) -> str:
     return _PROVEN
 
 
-def table_of(title: str, rows: list[Row], share: str, digits: int | None) -> Table:
+def table_of(
+    title: str,
+    rows: list[Row],
+    share: str,
+    digits: int | None,
+    untested: str = UNTESTED,
+) -> Table:
+    """Return one model's table. ``untested`` marks a change that has no p-value."""
     header = ["estimate", "std. error", f"lower {share}", f"upper {share}", "p-value"]
-    untested = dict.fromkeys(("change", "jump"), UNTESTED)
+    marks = dict.fromkeys(("change", "jump"), untested)
     lines = [
         [
             row.label,
             *row.texts(digits),
             pvalue(row.pvalue),
-            row.note or (untested.get(row.kind, "") if np.isnan(row.pvalue) else ""),
+            row.note or (marks.get(row.kind, "") if np.isnan(row.pvalue) else ""),
         ]
         for row in rows
     ]

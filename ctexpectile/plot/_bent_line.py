@@ -295,9 +295,9 @@ class BentLineDisplay:
         elif self.panels and not self.by:
             canvas.title(axes[0], self.caption)
         keys = {key.get_label(): key for _, own in drawn for key in own}
-        for key in keys.values():  # Keys have no data, and so can move between panels.
-            if key.axes is not axes[corner]:
-                key.remove()
+        for key in (key for _, own in drawn for key in own) if self.panels else ():
+            key.remove()  # Keys have no data, and so can move between panels.
+            if keys[key.get_label()] is key:
                 axes[corner].add_artist(key)
         canvas.legend(
             axes[corner], drawn[corner][0], list(keys.values()), "label" in kwargs

@@ -1,6 +1,7 @@
 """What ``BentLineDisplay`` draws of one model."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,8 @@ class Drawn(NamedTuple):
     intervals: Array
 
 
-class Subject(NamedTuple):
+@dataclass(frozen=True)
+class Subject:
     """One fitted model, with the points to show beside it."""
 
     name: str  # of its group or its column
@@ -39,7 +41,8 @@ class Subject(NamedTuple):
     points: Points
     bands: Callable[..., Array]  # as `checked_bands`, without its first argument
     sets: Callable[[float], Sets]
-    reference: Array = np.empty(0)  # the covariates at which its curves are drawn
+    # The covariates at which its curves are drawn.
+    reference: Array = field(default_factory=lambda: np.empty(0))
     offset: float = 0.0  # a known part of those curves
     point_offsets: Array | float = 0.0  # and the same at each point
 
@@ -62,8 +65,8 @@ class Subject(NamedTuple):
         layout, (thresholds, *_) = self.result.layout, self.result.solution.thresholds
         if len(layout.searched) == layout.n_thresholds or not layout.shape.jumps:
             raise ValueError(
-                "counterfactual=True needs a jump at a known place. Fit with "
-                "jumps=True, and give the first x of the new regime as grid=[x]."
+                "counterfactual=True needs a jump at a known place. Fit one column "
+                "with jumps=True, and give the first x of the new regime as grid=[x]."
             )
         z = self.reference[:, None].repeat(positions.size, axis=1)
         _, slopes, _, jumps = layout.split(self.result.coef[0])

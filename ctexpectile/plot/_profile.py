@@ -131,7 +131,7 @@ class ProfileDisplay:
         which = "threshold"
         if result.layout.n_thresholds > 1:
             which += f" {index + 1}"
-        caption = canvas.level_name(result, chosen).capitalize()
+        caption = canvas.level_name(result, chosen)
         if result.settings.shared:
             caption = "All levels"
         if result.solution.binding.any():

@@ -1,6 +1,7 @@
 """The models in a picture, with their points: one, each group's, or each column's."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -113,7 +114,7 @@ def _at_references(subjects: list[Subject], at: At) -> tuple[list[Subject], str]
     )
     warn(about_terms_in_x(first, stated))
     pairs = zip(subjects, references, strict=True)
-    return [each._replace(reference=z) for each, z in pairs], caption
+    return [replace(each, reference=z) for each, z in pairs], caption
 
 
 def _sets(result: Result, confidence: float) -> Sets:
@@ -244,7 +245,7 @@ def _of_columns(
             )
         )
     if len(words) < len(positions) > 1:
-        words.append("the other columns' average")
+        words.append("with the other bending columns' effects averaged")
     parts = [*([caption.removeprefix("At ")] if caption else []), *words]
-    caption = f"At {', '.join(parts)}" if parts else ""
+    caption = f"At {', '.join(parts)}".replace("At with", "With") if parts else ""
     return Scene(subjects, caption, partial(for_each_column, model), "columns")

@@ -125,5 +125,5 @@ def test_draws_of_a_singular_covariance_have_its_law_despite_rounding(error):
     # Three copies of one normal, whose covariance rounding has left indefinite.
     covariance = 4 * np.ones((3, 3)) - error * np.eye(3)
     drawing = Drawing(4000, seed=0, n_jobs=None, progress=False)
-    (suprema,), _ = gaussian_suprema(covariance, 1, np.inf, drawing)
+    (suprema,), _ = gaussian_suprema(covariance, 1, 1, np.inf, drawing)
     assert stats.kstest(suprema, stats.halfnorm(scale=2).cdf).pvalue > 0.01

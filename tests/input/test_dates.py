@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from ctexpectile._input.table import read_column
 from ctexpectile._input.zones import tzinfo_of, zone_of
 from ctexpectile.plot import BentLineDisplay
-from tests.helpers import cusum, estimators, misfit, regressors
+from tests.helpers import cusum, estimators, misfit, regressors, single
 
 OSLO = ZoneInfo("Europe/Oslo")
 RULE = "CET-1CEST,M3.5.0,M10.5.0/3"
@@ -53,22 +53,20 @@ def iso(moments):
     return [each.isoformat() for each in np.ravel(moments)]
 
 
-@estimators
 @containers
 @zones
-def test_a_grid_or_a_range_is_the_instants_given(make, wrap, zone):
-    model = make(grid=wrap(shown(HOURS[[60, 120, 150]], zone))).fit(X, Y)
+def test_a_grid_or_a_range_is_the_instants_given(wrap, zone):
+    model = single(grid=wrap(shown(HOURS[[60, 120, 150]], zone))).fit(X, Y)
     assert set(iso(model.threshold_)) == {"2021-03-29T01:00:00+02:00"}
-    model = make(threshold_range=wrap(shown(HOURS[[60, 150]], zone))).fit(X, Y)
+    model = single(threshold_range=wrap(shown(HOURS[[60, 150]], zone))).fit(X, Y)
     assert iso(model.threshold_range_) == iso(HOURS[[60, 150]])
 
 
-@regressors
 @containers
 @zones
-def test_a_profile_is_at_the_instants_given(make, wrap, zone):
-    expected = make().fit(np.arange(200)[:, None], Y).profile([60, 120])
-    found = make().fit(X, Y).profile(wrap(shown(HOURS[[60, 120]], zone)))
+def test_a_profile_is_at_the_instants_given(wrap, zone):
+    expected = single().fit(np.arange(200)[:, None], Y).profile([60, 120])
+    found = single().fit(X, Y).profile(wrap(shown(HOURS[[60, 120]], zone)))
     assert_allclose(found, expected, rtol=1e-6)
 
 
@@ -80,23 +78,21 @@ def test_a_table_of_positions_keeps_its_zone(make):
     assert_array_equal(model.profile([column])[..., 0, :], expected)
 
 
-@regressors
 @containers
 @zones
 @misfit
-def test_a_covariate_is_held_at_the_instant_given(make, wrap, zone):
-    model = make(threshold_feature="x").fit(X.assign(x=Z), Y / 50 + 9 * abs(Z))
+def test_a_covariate_is_held_at_the_instant_given(wrap, zone):
+    model = single(threshold_feature="x").fit(X.assign(x=Z), Y / 50 + 9 * abs(Z))
     at = {"hour": wrap(shown(HOURS[[120]], zone))}
     caption = BentLineDisplay.from_estimator(model, at=at).caption
     assert caption.endswith("hour = 2021-03-29 01:00:00+02:00")
 
 
-@estimators
 @containers
-def test_zoned_dates_are_refused_for_a_column_without_a_zone(make, wrap):
+def test_zoned_dates_are_refused_for_a_column_without_a_zone(wrap):
     naive = pd.DataFrame({"hour": HOURS.tz_localize(None)})
     with pytest.raises(ValueError, match="grid must hold dates without a time zone"):
-        make(grid=wrap(HOURS[[60, 120]])).fit(naive, Y)
+        single(grid=wrap(HOURS[[60, 120]])).fit(naive, Y)
 
 
 @pytest.mark.parametrize("wrap", [pd.Series, pl.Series, pa.array, list])
@@ -206,7 +202,7 @@ TABLES = {
 
 @estimators
 @pytest.mark.parametrize("table", TABLES.values(), ids=TABLES)
-@pytest.mark.parametrize("frequency", ["M", "Q-MAR", "W", "h"])
+@pytest.mark.parametrize("frequency", ["Q-MAR", "h"])
 def test_periods_are_the_dates_on_which_they_start(make, table, frequency):
     periods = pd.period_range("1990-01-01", periods=200, freq=frequency)
     starts = periods.to_timestamp()

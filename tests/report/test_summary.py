@@ -168,5 +168,6 @@ def test_a_covariate_may_have_the_name_of_another_row(data):
     frame = model.summary().to_frame().loc[0.7]
     assert frame.estimate["intercept"] == model.intercept_[1]
     assert frame.estimate["residual SD (covariate)"] == model.coef_[1, 1]
-    assert [row[0] for row in model.summary().tables[0].rows].count("intercept") == 1
+    printed = {row[0] for row in model.summary().tables[0].rows}
+    assert {"x: intercept 1", "intercept (covariate)"} < printed
     assert len(model.summary().tables[0].rows) == len(frame)
