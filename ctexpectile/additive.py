@@ -7,13 +7,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from ctexpectile._additive import AdditiveResult
 from ctexpectile._base.additive import checked_fit, fit_additive, for_each_column
+from ctexpectile._base.checked import checked_bands, checked_intervals
 from ctexpectile._base.estimator import MetaEstimator
-from ctexpectile._base.regression import (
-    BentLineRegression,
-    CheckedRegressorMixin,
-    checked_bands,
-    checked_intervals,
-)
+from ctexpectile._base.regression import BentLineRegression, CheckedRegressorMixin
 from ctexpectile._inference.additive import (
     column_result,
     parameter_intervals,

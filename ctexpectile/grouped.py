@@ -9,12 +9,9 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from ctexpectile._base import groups
+from ctexpectile._base.checked import checked_average_slope
 from ctexpectile._base.estimator import MetaEstimator, result_of
-from ctexpectile._base.regression import (
-    BentLineRegression,
-    CheckedRegressorMixin,
-    checked_average_slope,
-)
+from ctexpectile._base.regression import BentLineRegression, CheckedRegressorMixin
 from ctexpectile._base.routing import (
     group_analysis,
     group_bands,

@@ -51,6 +51,8 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         equality, or the unconstrained fit of either level would break it.
     thresholds_, slope_changes_ : ndarray of shape (n_taus, n_thresholds)
         In ascending order of threshold. Thresholds are dates if x is.
+    jumps_ : ndarray of shape (n_taus, n_thresholds)
+        All 0, since these curves are continuous.
     threshold_ : ndarray of shape (n_taus,)
         Each curve's threshold, if it has exactly one.
     slopes_, segment_intercepts_ : ndarray of shape (n_taus, n_thresholds + 1)

@@ -8,8 +8,9 @@ import numpy as np
 
 from ctexpectile._additive import AdditiveResult, Term, TrainingRows
 from ctexpectile._base.backfitting import Backfitting, Plan
+from ctexpectile._base.checked import with_remarks
 from ctexpectile._base.groups import copy_of
-from ctexpectile._base.regression import BentLineRegression, with_remarks
+from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._inference.additive import column_result, parameters
 from ctexpectile._input.bending import Bending
 from ctexpectile._input.features import learn_features

@@ -9,7 +9,8 @@ from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.selection import select_by_bic
 from ctexpectile._input.features import Features
 from ctexpectile._input.parameters import is_integer
-from ctexpectile._input.search_range import apply_grid, check_room, read_range
+from ctexpectile._input.room import check_room
+from ctexpectile._input.search_range import apply_grid, read_range
 from ctexpectile._layout import Centring, Layout
 from ctexpectile._progress import bar
 from ctexpectile._result import Result, Settings

@@ -1,49 +1,39 @@
 """Fitting, prediction and inference, for one level or for many."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
+from ctexpectile._base.checked import (
+    checked_average_slope,
+    checked_bands,
+    checked_intervals,
+    with_remarks,
+)
 from ctexpectile._base.estimator import BentLineEstimator, result_of
 from ctexpectile._inference import bootstrap, derived
-from ctexpectile._inference.absorbed import absorbed_places
 from ctexpectile._inference.derived import AverageSlope
-from ctexpectile._inference.profile.bands import confidence_bands
 from ctexpectile._inference.profile.confidence_sets import (
-    all_sets,
     confidence_set,
     profile_losses,
 )
-from ctexpectile._inference.profile.envelope import (
-    ThresholdUncertainty,
-    threshold_uncertainty,
-)
-from ctexpectile._inference.profile.intervals import profile_intervals
 from ctexpectile._inference.shares import shares_below
 from ctexpectile._inference.wald import (
     reported_covariance,
     standard_errors,
-    wald_intervals,
 )
 from ctexpectile._input import parameters as check
 from ctexpectile._input.refusals import refuse_with_jumps
 from ctexpectile._input.table import read_outcomes
 from ctexpectile._input.training import Table
-from ctexpectile._matrix import Matrix
 from ctexpectile._progress import with_progress
 from ctexpectile._report import cautions, ratios
-from ctexpectile._report.constraints import about_constraints
 from ctexpectile._report.document import Summary
-from ctexpectile._report.families import about_infinite
 from ctexpectile._report.jumps import check_fixed_jumps
-from ctexpectile._report.percentiles import about_percentiles
-from ctexpectile._report.quantiles import about_quantile
 from ctexpectile._report.summary import summarise
-from ctexpectile._result import Result, Settings, remember, shared_threshold_fits
-from ctexpectile._saving.records import kept_without_rows
+from ctexpectile._result import Result, Settings, shared_threshold_fits
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
@@ -376,98 +366,3 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
             by_level=self._many_levels,
             exponentiate=ratios.is_wanted(exponentiate, result),
         )
-
-
-def with_remarks(found: Result, keep_data: bool) -> Result:
-    """Give a new fit's warnings, and return it with those, and perhaps without rows."""
-    remarks = (
-        *about_infinite(found),
-        *cautions.about_thresholds(found),
-        *about_constraints(found),
-        *about_percentiles(found),
-        *about_quantile(found),
-    )
-    result = found
-    if remarks or not keep_data:
-        result = replace(
-            found, remarks=remarks, sample=found.sample if keep_data else None
-        )
-    if not keep_data:
-        for answer in kept_without_rows(found):
-            remember(result, answer, answer(found))
-    cautions.warn_unless_converged(result)
-    warn([*remarks, *cautions.about_clusters(found.rows())])
-    if found.bic is not None:
-        warn(cautions.about_order(found))
-    return result
-
-
-def checked_intervals(result: Result, confidence: float, method: str) -> Array:
-    """Warn, and return profile or Wald intervals for every level's quantities."""
-    if method == "wald" or not result.layout.searched:
-        warn(cautions.about_inference(result))
-        return wald_intervals(result, confidence)
-    result.rows("method='profile'")
-    cautions.warn_about_sets(result, all_sets(result, confidence))
-    intervals = profile_intervals(result, confidence)
-    explained = [*result.layout.aliased, *absorbed_places(result)]
-    estimable = np.delete(intervals, explained, axis=1)
-    warn(cautions.about_unknown(estimable, "An interval is", result))
-    return intervals
-
-
-def checked_bands(
-    result: Result,
-    x: Array,
-    z: Matrix,
-    confidence: Any,
-    simultaneous: Any,
-    random_state: Any,
-    uncertainty: ThresholdUncertainty | None = None,
-    offset: Array | float | None = None,
-) -> Array:
-    """Check the arguments of ``predict_band``, warn, and return every level's band."""
-    result.rows("A confidence band")
-    confidence = check.check_share(confidence, "level")
-    together = check.check_flag(simultaneous, "simultaneous")
-    seed = check.check_seed(random_state) if together else None
-    warn([*cautions.about_inference(result), *cautions.about_few_rows(result)])
-    warn(cautions.about_imputed_scores(result))
-    bands = confidence_bands(
-        result, x, z, confidence, seed, uncertainty or threshold_uncertainty(result)
-    )
-    warn(cautions.about_unknown(bands, "The band is", result))
-    return result.settings.loss.inverse(
-        bands if offset is None else bands + np.reshape(offset, (-1, 1))
-    )
-
-
-def checked_average_slope(
-    result: Result,
-    start: Any,
-    stop: Any,
-    confidence: Any,
-    uncertainty: ThresholdUncertainty | None = None,
-) -> Array:
-    """Check the arguments of ``average_slope``, warn, and return each level's row."""
-    confidence = check.check_share(confidence, "level")
-    ends = [
-        result.features.axis.positions(x, n)
-        for x, n in ((start, "start"), (stop, "stop"))
-    ]
-    if ends[0].ndim or ends[1].ndim or not ends[0] < ends[1]:
-        raise ValueError(
-            "start and stop must be two values of x with start < stop, got "
-            f"{start!r} and {stop!r}."
-        )
-    warn(cautions.about_inference(result))
-    first, last = map(float, ends)
-    uncertainty = uncertainty or threshold_uncertainty(result)
-    found = np.array(
-        [
-            derived.average_slope(result, level, first, last, confidence, uncertainty)
-            for level in range(result.n_levels)
-        ]
-    )
-    warn(cautions.about_unknown(found[:, :3], "The interval is", result))
-    return found

@@ -4,8 +4,9 @@ from typing import Any, Protocol
 
 from sklearn.utils.validation import check_is_fitted
 
+from ctexpectile._base.checked import checked_bands
 from ctexpectile._base.estimator import result_of
-from ctexpectile._base.regression import BentLineRegression, checked_bands
+from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._inference.groups.sharing import SharedAnalysis
 from ctexpectile._inference.profile.envelope import ThresholdUncertainty
 from ctexpectile._input.categories import listed

@@ -283,8 +283,13 @@ def _derived(
         rows.append(
             Row("value", name, found[count + k], note=side, printed_name=printed)
         )
+    if has_jumps and set(result.layout.segments.bounds) == {FLAT}:
+        # A staircase's values are its intercepts.
+        rows = [x._replace(is_printed=x.kind != "value") for x in rows]
     if infinite_places(result):  # What follows from those is not finite either.
-        rows = [x._replace(is_printed=not np.isnan(x.numbers[1])) for x in rows]
+        rows = [
+            x._replace(is_printed=False) if np.isnan(x.numbers[1]) else x for x in rows
+        ]
     if result.settings.percentiles:
         return rows
     letter = "R" if loss.is_squared and result.settings.taus == (0.5,) else "D"

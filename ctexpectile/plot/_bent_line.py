@@ -14,6 +14,7 @@ from ctexpectile._progress import showing
 from ctexpectile._report.rounding import percent
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
+from ctexpectile.plot import _panels as grid
 from ctexpectile.plot._axis import Placing, placing
 from ctexpectile.plot._curves import Drawn, Sets, Subject, positions_for
 from ctexpectile.plot._marks import (
@@ -273,7 +274,14 @@ class BentLineDisplay:
     def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
         """Draw on the given axes, or on a new figure, as in ``from_estimator``."""
         panels = self.panels or [self]
-        axes = self._new_axes() if ax is None else np.ravel(ax)
+        is_new, of_groups = ax is None, bool(self.by)
+        if is_new:
+            ax = (
+                grid.new_axes(len(panels), of_groups)
+                if self.panels
+                else canvas.new_axes()
+            )
+        axes = np.ravel(ax)
         if axes.size != len(panels):
             remedy = "Pass as many, or leave ax out"
             if self.by:
@@ -287,48 +295,18 @@ class BentLineDisplay:
             x._draw(y, name or self.name, kwargs)
             for x, y in zip(panels, axes, strict=True)
         ]
-        # The legend goes with the last panel of the first row.
-        corner = 0
-        if ax is None and self.panels:
-            corner = axes[0].get_gridspec().ncols - 1
-            self._tidy(axes)
-        elif self.panels and not self.by:
-            canvas.title(axes[0], self.caption)
-        keys = {key.get_label(): key for _, own in drawn for key in own}
-        for key in (key for _, own in drawn for key in own) if self.panels else ():
-            key.remove()  # Keys have no data, and so can move between panels.
-            if keys[key.get_label()] is key:
-                axes[corner].add_artist(key)
-        canvas.legend(
-            axes[corner], drawn[corner][0], list(keys.values()), "label" in kwargs
-        )
+        corner, keys = 0, [key for _, own in drawn for key in own]
+        if self.panels:
+            if is_new:
+                corner = axes[0].get_gridspec().ncols - 1  # the first row's last panel
+                grid.label_once(axes, of_groups, self.caption)
+            elif not of_groups:
+                canvas.title(axes[0], self.caption)
+            keys = grid.gather_keys(keys, axes[corner])
+        canvas.legend(axes[corner], drawn[corner][0], keys, "label" in kwargs)
         self.lines_: list[Any] = [line for each in panels for line in each.lines_]
         self.ax_, self.axes_, self.figure_ = axes[0], axes, axes[0].figure
         return self
-
-    def _new_axes(self) -> Array:
-        if not self.panels:
-            return np.asarray(canvas.new_axes())
-        count = len(self.panels)
-        if self.by:
-            return canvas.new_panels(count, 6, (1.6, 1.6), sharex=True, sharey=True)
-        return canvas.new_panels(count, 3 if count <= 9 else 4, (3.2, 3.0), sharey=True)
-
-    def _tidy(self, axes: Array) -> None:
-        """Label a new figure's shared axes, and give its caption, only once."""
-        figure = axes[0].figure
-        for ax in axes:
-            if self.by or not ax.get_subplotspec().is_first_col():
-                ax.set_ylabel("")
-            if self.by:
-                ax.set_xlabel("")
-        if self.by:
-            canvas.as_typed(figure.supxlabel(self.x_name, fontsize="medium"))
-            canvas.as_typed(figure.supylabel(self.y_name, fontsize="medium"))
-        if self.caption:
-            canvas.as_typed(
-                figure.suptitle(self.caption, x=0.01, ha="left", fontsize="small")
-            )
 
     def _draw(
         self, ax: Any, name: str | None, kwargs: dict[str, Any]

@@ -9,8 +9,9 @@ import numpy as np
 
 from ctexpectile._additive import Rows
 from ctexpectile._base.additive import for_each_column
+from ctexpectile._base.checked import checked_bands
 from ctexpectile._base.groups import for_each_group
-from ctexpectile._base.regression import BentLineRegression, checked_bands
+from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._base.routing import (
     group_analysis,
     group_bands,
