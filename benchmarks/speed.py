@@ -9,7 +9,7 @@ import warnings
 from threadpoolctl import threadpool_limits
 
 from benchmarks.report import run_command
-from benchmarks.timing.accuracy import accuracy, several
+from benchmarks.timing.accuracy import accuracy, several, several_times
 from benchmarks.timing.columns import many_columns, two_columns
 from benchmarks.timing.groups import many_groups
 from benchmarks.timing.jumps import jump_peers, jumps
@@ -41,6 +41,7 @@ if __name__ == "__main__":
                 many_columns,
                 accuracy,
                 several,
+                several_times,
             ],
             bool,
         )

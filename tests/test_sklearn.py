@@ -32,7 +32,8 @@ TESTS = [
 # Each class, and each loss or search of its own. Other options only change numbers.
 ESTIMATORS = [
     Regressor(),
-    Regressor(0.6, n_thresholds="bic", max_thresholds=1, slope_bounds=(-5, 5)),
+    Regressor(n_thresholds="bic", max_thresholds=1),
+    Regressor(slope_bounds=(-5, 5)),
     Regressor(0.6, family="poisson"),
     Regressor(0.6, jumps="only"),
     Multi(),

@@ -14,6 +14,7 @@ from benchmarks.timing.measure import paper_task, typical_seconds
 from benchmarks.timing.peers import Task
 
 _TRIM = 0.05
+_COUNTS = (2, 3, 4)
 
 
 def _contestants() -> dict[str, peers.Peer]:
@@ -68,18 +69,24 @@ def _several_trial(rng: np.random.Generator, count: int) -> list[float]:
 
 
 def several(full: bool) -> str:
-    counts, rows = (2, 3, 4), []
-    runner, n = Runner(full), 20_000 if full else 2000
-    results = runner.run(_several_trial, [(count,) for count in counts], 200)
-    for count, losses in zip(counts, results, strict=True):
+    rows = []
+    results = Runner(full).run(_several_trial, [(count,) for count in _COUNTS], 200)
+    for count, losses in zip(_COUNTS, results, strict=True):
         own, theirs = losses[~np.isnan(losses[:, 1])].T
         no_worse = np.mean(own <= theirs * (1 + 1e-8))
         better = np.mean(own < theirs * (1 - 1e-6))
-        draw = partial(_zigzag_task, n, count, 4.0)
+        rows.append([count, f"{own.size} of {len(losses)}", no_worse, better])
+    return table(["K", "pwlf meets the rule", "ours no worse", "ours better"], rows)
+
+
+def several_times(full: bool) -> str:
+    n, rows = 20_000 if full else 2000, []
+    for count in _COUNTS:
         both = {peers.OURS: peers.ours, "pwlf": peers.with_pwlf}
-        fast, slow = typical_seconds(both, draw).values()
-        times = [f"{1000 * fast:.0f}", f"{1000 * slow:,.0f}", f"{slow / fast:.0f}"]
-        rows.append([count, f"{own.size} of {len(losses)}", no_worse, better, *times])
-    header = ["K", "pwlf meets the rule", "ours no worse", "ours better"]
-    header += [f"ms at n = {n:,}", "pwlf's ms", "times faster"]
-    return table(header, rows)
+        fast, slow = typical_seconds(
+            both, partial(_zigzag_task, n, count, 4.0)
+        ).values()
+        rows.append(
+            [count, f"{1000 * fast:.0f}", f"{1000 * slow:,.0f}", f"{slow / fast:.0f}"]
+        )
+    return table(["K", f"ms at n = {n:,}", "pwlf's ms", "times faster"], rows)

@@ -91,7 +91,9 @@ def test_a_floor_of_no_length_works_with_the_other_options(model):
 
 def test_neighbours_at_trim_0_are_not_blamed_on_trim():
     y = 1.0 * (DAYS[:, 0] > 30) + 0.01 * np.random.default_rng(0).normal(size=60)
-    with pytest.warns(ThresholdWarning, match=r"values of x allow.*n_thresholds\.$"):
+    with pytest.warns(
+        ThresholdWarning, match=r"values of x allow.*n_thresholds\. To fit a jump"
+    ):
         Regressor(n_thresholds=2, trim=0).fit(DAYS, y)
 
 
