@@ -2,11 +2,11 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ctexpectile.exceptions import ThresholdWarning
 
@@ -38,6 +38,20 @@ def warn(messages: Iterable[str], category: type[Warning] = ThresholdWarning) ->
         depth += 1
     for message in messages:
         warnings.warn(message, category, stacklevel=depth)
+
+
+def warn_merged(
+    caught: dict[Any, list[Caught]],
+    merge: Callable[[dict[Any, list[str]]], Iterable[str]],
+) -> None:
+    """Give the warnings of several groups or columns, merged within each category."""
+    categories = (each.category for own in caught.values() for each in own)
+    for category in dict.fromkeys(categories):
+        messages = {
+            label: [each.message for each in own if each.category is category]
+            for label, own in caught.items()
+        }
+        warn(merge(messages), category)
 
 
 @contextmanager

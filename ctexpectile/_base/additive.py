@@ -19,7 +19,7 @@ from ctexpectile._progress import each_of
 from ctexpectile._report.additive import by_column
 from ctexpectile._result import Result
 from ctexpectile._shape import NO_THRESHOLDS, Shape
-from ctexpectile._warn import collected, warn
+from ctexpectile._warn import collected, warn, warn_merged
 
 Answer = TypeVar("Answer")
 
@@ -92,12 +92,7 @@ def for_each_column(
             return work(index)
 
     answers = each_of(named, range(len(model.terms)), "columns")
-    for category in dict.fromkeys(x.category for own in caught.values() for x in own):
-        messages = {
-            name: [each.message for each in own if each.category is category]
-            for name, own in caught.items()
-        }
-        warn(by_column(messages), category)
+    warn_merged(caught, by_column)
     return answers
 
 

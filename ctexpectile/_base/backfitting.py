@@ -20,6 +20,7 @@ from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._result import Result
 from ctexpectile._shape import Shape
 from ctexpectile._solver.region import Region
+from ctexpectile._solver.sample import between
 from ctexpectile._typing import Array
 
 # A threshold is tried at so many places across its range, and so many values of x
@@ -226,7 +227,7 @@ def _elsewhere(model: AdditiveResult, index: int) -> Iterator[Term]:
     x, fit = problem.sample.x, None
     for k in term.estimated:
         low, high = term.region.ends(term.thresholds.size)[k]
-        values = np.unique(np.append(x[(low < x) & (x < high)], [low, high]))
+        values = np.unique(np.append(between(x, low, high), [low, high]))
         beside = values.searchsorted(term.thresholds[k]) + _BESIDE
         across = np.linspace(0, values.size - 1, _N_PLACES).round().astype(int)
         for place in np.unique(values.take([*beside, *across], mode="clip")):

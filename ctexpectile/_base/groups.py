@@ -18,7 +18,7 @@ from ctexpectile._progress import each_of
 from ctexpectile._report.groups import about_common_noise, about_short_groups, gathered
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
-from ctexpectile._warn import Caught, collected, warn
+from ctexpectile._warn import Caught, collected, warn, warn_merged
 
 Answer = TypeVar("Answer")
 
@@ -120,13 +120,7 @@ def copy_of(estimator: BentLineRegression) -> BentLineRegression:
 
 def warn_once_each(warnings: dict[Any, list[Caught]], n_groups: int) -> None:
     """Give each kind of the groups' warnings once."""
-    categories = (each.category for caught in warnings.values() for each in caught)
-    for category in dict.fromkeys(categories):
-        messages = {
-            label: [each.message for each in caught if each.category is category]
-            for label, caught in warnings.items()
-        }
-        warn(gathered(messages, n_groups), category)
+    warn_merged(warnings, lambda messages: gathered(messages, n_groups))
 
 
 def for_each_group(

@@ -6,8 +6,6 @@ others' to first order, as Wald's interval does. What belongs to no one column, 
 an effect or a point on the curve, takes the widest limits that any column gives it.
 """
 
-from typing import TypeVar
-
 import numpy as np
 
 from ctexpectile._additive import AdditiveResult
@@ -16,8 +14,6 @@ from ctexpectile._result import Result
 from ctexpectile._shape import Parts
 from ctexpectile._solver.levels.solution import Solution
 from ctexpectile._typing import Array
-
-Item = TypeVar("Item")
 
 # The columns' models are kept while their rows hold so many numbers in all. More would
 # save repeating their confidence sets, and take more memory.

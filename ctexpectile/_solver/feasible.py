@@ -36,9 +36,12 @@ class FeasibleSet:
         if self.region.by_rows and sample.weights is not None:
             yield sample.unweighted.cumulative_weight, share * sample.x.size
 
-    def _after_in(self, sample: Sample, thresholds: Array) -> Array:
+    def _last_row(self, sample: Sample, first: Array, fewest: Array | int) -> Array:
+        """Return the last row that a segment from the ``first`` must hold.
+
+        It needs its share of the weight, and ``fewest`` distinct x values: 1 or 2.
+        """
         x = sample.x
-        first = x.searchsorted(thresholds)
         by_share = reduce(
             np.minimum,
             (
@@ -46,13 +49,12 @@ class FeasibleSet:
                 for cumulative, quota in self._quotas(sample)
             ),
         )
-        by_values = x.searchsorted(x.take(first, mode="clip"), "right")
-        last = np.maximum(by_share, by_values)
-        return np.where(last < x.size, x.take(last, mode="clip"), np.inf)
+        second = x.searchsorted(x.take(first, mode="clip"), "right")
+        return np.asarray(np.maximum(by_share, np.where(fewest > 1, second, first)))
 
-    def _before_in(self, sample: Sample, thresholds: Array) -> Array:
+    def _first_row(self, sample: Sample, stop: Array, fewest: Array | int) -> Array:
+        """Return the first row that a segment must hold, if it ends before ``stop``."""
         x = sample.x
-        stop = x.searchsorted(thresholds, "right")
         by_share = reduce(
             np.maximum,
             (
@@ -60,8 +62,17 @@ class FeasibleSet:
                 for cumulative, quota in self._quotas(sample)
             ),
         )
-        by_values = x.searchsorted(x.take(stop - 1, mode="clip")) - 1
-        first = np.minimum(by_share, by_values)
+        second = x.searchsorted(x.take(stop - 1, mode="clip")) - 1
+        return np.asarray(np.minimum(by_share, np.where(fewest > 1, second, stop - 1)))
+
+    def _after_in(self, sample: Sample, thresholds: Array) -> Array:
+        x = sample.x
+        last = self._last_row(sample, x.searchsorted(thresholds), 2)
+        return np.where(last < x.size, x.take(last, mode="clip"), np.inf)
+
+    def _before_in(self, sample: Sample, thresholds: Array) -> Array:
+        x = sample.x
+        first = self._first_row(sample, x.searchsorted(thresholds, "right"), 2)
         return np.where(first >= 0, x.take(first, mode="clip"), -np.inf)
 
     def after(self, thresholds: Array) -> Array:
@@ -76,32 +87,14 @@ class FeasibleSet:
     def rows_after(self, rows: Array, fewest: Array) -> Array:
         """Return where the next segment may start, if one starts at these rows."""
         (sample,) = self.samples
-        x = sample.x
-        last = reduce(
-            np.minimum,
-            (
-                cumulative.searchsorted(cumulative[rows] + quota) - 1
-                for cumulative, quota in self._quotas(sample)
-            ),
-        )
-        second = x.searchsorted(x.take(rows, mode="clip"), "right")
-        last = np.maximum(last, np.where(fewest > 1, second, rows))
-        return x.searchsorted(x.take(last, mode="clip"), "right")
+        last = self._last_row(sample, rows, fewest)
+        return sample.x.searchsorted(sample.x.take(last, mode="clip"), "right")
 
     def _rows_before(self, rows: Array, fewest: Array) -> Array:
         """Return the latest start of a segment that ends before these rows."""
         (sample,) = self.samples
-        x = sample.x
-        first = reduce(
-            np.maximum,
-            (
-                cumulative.searchsorted(cumulative[rows] - quota, "right") - 1
-                for cumulative, quota in self._quotas(sample)
-            ),
-        )
-        second = x.searchsorted(x.take(rows - 1, mode="clip")) - 1
-        first = np.minimum(first, np.where(fewest > 1, second, rows - 1))
-        return x.searchsorted(x.take(first, mode="clip"))
+        first = self._first_row(sample, rows, fewest)
+        return sample.x.searchsorted(sample.x.take(first, mode="clip"))
 
     def _next(self, thresholds: Array, count: int, k: int | slice) -> Array:
         """Return the least that may follow threshold k of so many, or infinity."""
