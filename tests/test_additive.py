@@ -220,6 +220,29 @@ def test_the_panels_are_the_partial_dependence():
         ResidualDisplay.from_estimator(model)
 
 
+AVERAGED = "the other bending columns' effects averaged"
+
+
+@pytest.mark.parametrize(
+    ("columns", "at", "caption"),
+    [
+        (BOTH, {}, f"With {AVERAGED}"),
+        (BOTH, {"a": 2, "b": 9}, "At a = 2, b = 9"),
+        ([*BOTH, "withers"], {"withers": 1}, f"At withers = 1, with {AVERAGED}"),
+        (
+            [*BOTH, "withers"],
+            {"b": 9, "withers": 1},
+            f"At withers = 1, b = 9, with {AVERAGED}",
+        ),
+    ],
+)
+def test_the_caption_keeps_the_columns_names(columns, at, caption):
+    X, y = sample()
+    X = X.rename(columns={"z": "withers"})[columns]
+    model = Additive(threshold_features=BOTH).fit(X, y)
+    assert BentLineDisplay.from_estimator(model, at=at, band=None).caption == caption
+
+
 @pytest.mark.parametrize("keep_data", [True, False])
 def test_a_saved_model_says_the_same(keep_data):
     X, y = sample()

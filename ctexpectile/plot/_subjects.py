@@ -245,8 +245,9 @@ def _of_columns(
                 0.0 if own.offset is None else own.offset,
             )
         )
+    for each in words:
+        caption += f", {each}" if caption else f"At {each}"
     if len(words) < len(positions) > 1:
-        words.append("with the other bending columns' effects averaged")
-    parts = [*([caption.removeprefix("At ")] if caption else []), *words]
-    caption = f"At {', '.join(parts)}".replace("At with", "With") if parts else ""
+        caption += ", with" if caption else "With"
+        caption += " the other bending columns' effects averaged"
     return Scene(subjects, caption, partial(for_each_column, model), "columns")
