@@ -59,12 +59,11 @@ class Segments(NamedTuple):
     """What is known of each segment's slope, from left to right."""
 
     bounds: tuple[Bound, ...]
-    free: list[
-        int
-    ]  # the segments whose slope is estimated; if they have one, the first
+    free: list[int]  # the segments whose slope is estimated; if shared, the first
     known: Array  # the fixed slopes, and 0 for the others
     has_offset: bool
     is_bounded: bool  # whether an estimated slope has a finite bound
+    is_shared: bool  # whether they all have the same estimated slope
 
 
 class Hinge(NamedTuple):
@@ -91,10 +90,13 @@ def _segments(
     if flat in ("right", "both"):
         bounds[-1] = FLAT
     free = [k for k, (low, high) in enumerate(bounds) if low < high]
-    free = free[:1] if has_one_slope else free
+    is_shared = has_one_slope and bool(free)
+    free = free[:1] if is_shared else free
     known = np.array([0.0 if low < high else low for low, high in bounds])
     is_bounded = any(bounds[k] != OPEN for k in free)
-    return Segments(tuple(bounds), free, known, bool(known.any()), is_bounded)
+    return Segments(
+        tuple(bounds), free, known, bool(known.any()), is_bounded, is_shared
+    )
 
 
 @dataclass(frozen=True)
@@ -354,8 +356,7 @@ class Shape:
         slopes = free = coef[..., first_slope:first_jump]
         if len(segments.free) <= n_thresholds:
             slopes = np.tile(segments.known, (*coef.shape[:-1], 1))
-            is_shared = self.jumps == "only" and segments.free
-            slopes[..., slice(None) if is_shared else segments.free] = free
+            slopes[..., slice(None) if segments.is_shared else segments.free] = free
         height = coef[..., 0] if first_slope else np.zeros(coef.shape[:-1])
         jumps = coef[..., first_jump:first_effect]
         return Parts(height, slopes, coef[..., first_effect:], jumps)

@@ -104,7 +104,7 @@ class Training:
         )
         region = self.off_grid(grid, None)
         free = self._plain(settings)
-        if self.shape.jumps == "only" and self.shape.segments(1).free:
+        if self.shape.segments(1).is_shared:
             room = min(room, distinct(self.sample.x).size - 2)
         counts = list(filter(self.shape.allows, range(room + 1)))
         with bar(len(counts), "numbers of thresholds") as advance:

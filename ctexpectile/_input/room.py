@@ -3,9 +3,7 @@
 import numpy as np
 
 from ctexpectile._input.dates import Axis
-from ctexpectile._input.parameters import (
-    MOST_THRESHOLDS,
-)
+from ctexpectile._input.parameters import MOST_THRESHOLDS
 from ctexpectile._shape import Shape
 from ctexpectile._solver.feasible import capacity
 from ctexpectile._solver.region import Region
@@ -16,7 +14,7 @@ def check_values_for_jumps(sample: Sample, shape: Shape, count: int) -> None:
     """Refuse more segments between jumps than the values of x can identify."""
     if not (shape.jumps and count):
         return
-    has_one_slope = shape.jumps == "only" and bool(shape.segments(1).free)
+    has_one_slope = shape.segments(1).is_shared
     needed = shape.fewest_values(min(count, MOST_THRESHOLDS)).sum() + has_one_slope
     found = distinct(sample.x).size
     if found >= needed:

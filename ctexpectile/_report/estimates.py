@@ -52,6 +52,7 @@ class Row(NamedTuple):
     axis: Axis | None = None  # if it is a place on x
     is_printed: bool = True
     printed_name: str = ""  # if that is not `name`, which `to_frame()` keeps
+    is_searched_jump: bool = False  # if it is the place of one
 
     @property
     def label(self) -> str:
@@ -78,9 +79,8 @@ class Row(NamedTuple):
         if self.note.startswith(_NO_INTERVAL):
             return [texts[0], "", "", ""]
         if self.axis is not None:
-            if np.isnan(self.numbers[1]) and self.note.startswith("between"):
-                # A jump's place has no standard error, nor an interval without the
-                # rows.
+            if self.is_searched_jump and np.isnan(self.numbers[1]):
+                # It has no standard error, nor an interval without the rows.
                 texts = [text.replace("NaN", "") for text in texts]
             for k in filter(texts.__getitem__, (0, 2, 3)):
                 texts[k] = rounding.position(
@@ -218,7 +218,9 @@ def _parameters(
     remarks = dict.fromkeys(layout.estimated, "")
     remarks |= {k: between_values(result, k) for k in layout.searched_jumps}
     rows = [
-        row("threshold", place, remarks.get(k, "fixed"))._replace(axis=axis)
+        row("threshold", place, remarks.get(k, "fixed"))._replace(
+            axis=axis, is_searched_jump=k in layout.searched_jumps
+        )
         for k, place in enumerate(places.thresholds)
     ]
     thresholds = [each.texts(digits)[0] for each in rows]

@@ -22,7 +22,7 @@ def rows_on_curve(result: Result) -> str:
     """Return a clause for the rows that a quantile passes through."""
     if result.settings.kind != "quantile" or result.sample is None:
         return ""
-    is_on = abs(level_residuals(result)[0]) <= result.sample.least_residual
+    is_on = result.sample.is_on_curve(level_residuals(result)[0])
     return f", and on it: {np.average(is_on, weights=result.sample.weights):.1%}"
 
 
@@ -42,7 +42,7 @@ def about_quantile(result: Result) -> Iterator[str]:
             "shape, and intervals and p-values are rough. Use a quantile nearer 0.5, "
             "or more data."
         )
-    on_curve = abs(fit.residuals[0]) <= sample.least_residual
+    on_curve = sample.is_on_curve(fit.residuals[0])
     n_tied = weigh(on_curve, sample.repeats).sum() - layout.n_coordinates
     is_atom = n_tied >= max(_TIED_SHARE * 2 * bandwidth(tau, n) * n, _FEWEST_TIES)
     values, counts = np.unique(sample.y, return_counts=True)

@@ -97,7 +97,7 @@ def density(
     least = max(sample.rounding, 1e-100)
     sizes = np.maximum(abs(residuals), least)
     counts = weigh(np.ones(sizes.size), sample.repeats)
-    is_off = abs(residuals) > sample.least_residual
+    is_off = ~sample.is_on_curve(residuals)
     if np.count_nonzero(is_off) < 3:
         return Density(np.full(sizes.size, 1 / sizes.max()), 1.0, 0.0)
     scales = (sample.row_weights / counts) ** -0.5

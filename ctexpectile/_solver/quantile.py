@@ -35,7 +35,7 @@ class QuantileProblem(ConvexProblem):
     def _scores(self, fit: Fit) -> Array:
         """Return the scores. On the curve, they are what balances the other rows'."""
         sample, (tau,), (residuals,) = self.sample, self.taus, fit.residuals
-        on_curve = np.flatnonzero(abs(residuals) <= sample.least_residual)
+        on_curve = np.flatnonzero(sample.is_on_curve(residuals))
         scores = tau - 1.0 * (residuals < 0)
         if not on_curve.size:
             return scores

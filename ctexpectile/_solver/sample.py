@@ -104,9 +104,13 @@ class Sample:
         return float(self.total_weight * self.rounding**self.loss.degree)
 
     @cached_property
-    def least_residual(self) -> float:
+    def _least_residual(self) -> float:
         """The size below which a residual is that of a row on the curve."""
         return 4 * self.rounding + _SOLVER_ERROR * float(abs(self.y).mean())
+
+    def is_on_curve(self, residuals: Array) -> Array:
+        """Say which rows the curve passes through, but for the solver's error."""
+        return abs(residuals) <= self._least_residual
 
     def is_rounding(self, loss: float) -> bool:
         """Say whether so small a loss could come from the rounding of y or of x."""

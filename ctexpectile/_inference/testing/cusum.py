@@ -40,9 +40,8 @@ def process(scores: NullScores) -> Array:
     parts = -sums * _informative(scores) / np.sqrt(scores.sample.n_observations)
     if scores.n_parts > 1:
         return np.sqrt(by_candidate(parts**2, scores.n_parts))
-    if isinstance(
-        scores.hinges, Steps
-    ):  # Steps to the right are 1 less those to the left.
+    if isinstance(scores.hinges, Steps):
+        # Steps to the right are 1 less those to the left.
         return np.where(scores.hinges.points_left, parts, -parts)
     return parts
 

@@ -111,8 +111,8 @@ def _exactly(profile: LevelSum, count: int) -> Optimum[Fit] | None:
         return None
     choices = _choices(profile, count)
     rows = [own for _, own in choices]
-    bounds, free = shape.segments(count)[:2]
-    is_shared = shape.jumps == "only" and bool(free)
+    segments = shape.segments(count)
+    bounds, is_shared = segments.bounds, segments.is_shared
     most = MOST_GAPS_IF_REPEATED if is_shared else MOST_GAPS
     if np.unique(np.concatenate(rows)).size > most:
         return None
