@@ -16,7 +16,7 @@ import numpy as np
 
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.features import Features
-from ctexpectile._layout import Centring
+from ctexpectile._layout import Centring, name_of
 from ctexpectile._matrix import Matrix, dense_part, stacked, with_dummies_of
 from ctexpectile._result import Result, Settings
 from ctexpectile._shape import OPEN, Shape
@@ -164,13 +164,13 @@ class AdditiveResult:
             segments, firsts = term.segments(x), loadings.argmax(axis=1)
             variables.append(loadings @ segments)
             effects.append(term.slopes[firsts])
-            names += [f"{self.name(k)}: slope {first + 1}" for first in firsts]
+            names += [name_of(self.name(k), "slope", first) for first in firsts]
             known = term.slopes * ~loadings.any(axis=0)
             if known.any():
                 offset += known @ segments
             for bend in term.estimated if with_steps else []:
                 steps.append(np.heaviside(x - term.thresholds[bend], 0.5)[None])
-                step_names.append(f"{self.name(k)}: threshold {bend + 1}")
+                step_names.append(name_of(self.name(k), "threshold", bend))
         covariates = self.features.covariate_names
         return Others(
             stacked([*variables, rows.linear, *steps]),

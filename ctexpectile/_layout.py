@@ -15,6 +15,11 @@ from ctexpectile._shape import NO_THRESHOLDS, Parts, Segments, Shape
 from ctexpectile._typing import Array
 
 
+def name_of(column: str, kind: str, index: int) -> str:
+    """Name a quantity of a column's curve, such as "age: slope 2" for index 1."""
+    return f"{column}: {kind} {index + 1}"
+
+
 @dataclass(frozen=True)
 class Centring:
     """What is taken from y and the covariates before the solver sees them."""
@@ -122,8 +127,8 @@ class Layout:
             ("jump", places.jumps),
             ("threshold", places.thresholds),
         ):
-            for number, place in enumerate(positions, 1):
-                names[place] = f"{x_name}: {kind} {number}"
+            for index, place in enumerate(positions):
+                names[place] = name_of(x_name, kind, index)
         return [names[place] for place in range(places.size)]
 
     def design(

@@ -145,6 +145,7 @@ class Result:
     remarks: tuple[str, ...] = ()  # what `fit` warned of
     bic: Array | None = None
     given_weight: float = np.nan  # the sum of the weights, in the user's units
+    is_term: bool = False  # whether this is one column's model in an additive fit
     known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -192,18 +193,20 @@ class Result:
         """The names of ``reported``."""
         return self.layout.names(self.features.x_name, self.features.covariate_names)
 
-    def rows(self, purpose: str = "This") -> Sample:
+    def rows(
+        self, purpose: str = "This", instead: str = "use conf_int(method='wald')"
+    ) -> Sample:
         """Return the training rows, or say that ``purpose`` needs them."""
         if self.sample is None:
             raise ValueError(
                 f"{purpose} needs the training rows, which keep_data=False did not "
-                "store. Refit with keep_data=True, or use conf_int(method='wald')."
+                f"store. Refit with keep_data=True, or {instead}."
             )
         return self.sample
 
-    def training_points(self, purpose: str) -> Points:
+    def training_points(self) -> Points:
         """Return the training rows in the user's units. Aliased covariates are 0."""
-        sample = self.rows(purpose)
+        sample = self.rows("A plot without X and y", instead="pass them")
         centring = self.layout.centring
         z = with_zeros(
             shifted(sample.z, centring.z), centring.kept, centring.n_covariates

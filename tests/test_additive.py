@@ -347,6 +347,14 @@ def test_too_many_columns_draw_one_warning():
 
 
 @quiet
+def test_a_column_may_have_the_name_of_a_remedy():
+    X, y = sample(400)
+    X = X.rename(columns={"a": "ThresholdTest"})
+    summary = Additive().fit(X, y + 3 * np.sin(2 * X["ThresholdTest"])).summary()
+    assert any("a transform of ThresholdTest or y" in note for note in summary.notes)
+
+
+@quiet
 def test_the_advice_suits_several_columns():
     X, y = sample(400)
     summary = Additive().fit(X, y + 3 * np.sin(2 * X["a"])).summary()

@@ -62,6 +62,7 @@ def lines_of(summary, name):
         r", (on \S+ degrees of freedom|with normal quantiles)", "", summary
     )
     head, _, rest = summary.partition("\n\n")
+    head = head.replace("A threshold's standard error is in days.", "")
     if name.startswith("grouped"):
         head = re.sub(r"Standard errors: .*", "", head)
     rest = re.sub(

@@ -18,7 +18,7 @@ from ctexpectile._shape import Shape
 from ctexpectile._solver.feasible import capacity
 from ctexpectile._solver.levels.calibration import normal_levels, reachable
 from ctexpectile._solver.region import Region
-from ctexpectile._solver.sample import Sample, distinct
+from ctexpectile._solver.sample import Sample
 
 _WEIGHTS = {"poisson": "exposures as weights", "binomial": "trials as weights"}
 
@@ -104,8 +104,6 @@ class Training:
         )
         region = self.off_grid(grid, None)
         free = self._plain(settings)
-        if self.shape.segments(1).is_shared:
-            room = min(room, distinct(self.sample.x).size - 2)
         counts = list(filter(self.shape.allows, range(room + 1)))
         with bar(len(counts), "numbers of thresholds") as advance:
 

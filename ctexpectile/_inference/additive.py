@@ -9,7 +9,7 @@ an effect or a point on the curve, takes the widest limits that any column gives
 import numpy as np
 
 from ctexpectile._additive import AdditiveResult
-from ctexpectile._layout import Layout, Places
+from ctexpectile._layout import Layout, Places, name_of
 from ctexpectile._result import Result
 from ctexpectile._shape import Parts
 from ctexpectile._solver.levels.solution import Solution
@@ -63,6 +63,7 @@ def column_result(model: AdditiveResult, index: int) -> Result:
         model.description,
         bic=term.bic,
         given_weight=model.given_weight,
+        is_term=True,
     )
     if len(model.terms) * sample.x.size * coef.size <= _MOST_NUMBERS_KEPT:
         model.columns[index] = result
@@ -85,16 +86,11 @@ def parameters(model: AdditiveResult) -> tuple[Array, list[str]]:
     slopes: dict[str, float] = {}
     thresholds = {}
     for k, term in enumerate(model.terms):
-        numbers = range(1, term.thresholds.size + 1)
-        labels = ["slope 1", *(f"slope change {number}" for number in numbers)]
-        slopes |= {
-            f"{model.name(k)}: {label}": value
-            for label, value in zip(
-                labels, np.diff(term.slopes, prepend=0.0), strict=True
-            )
-        }
-        for number, value in enumerate(term.thresholds, 1):
-            thresholds[f"{model.name(k)}: threshold {number}"] = value
+        column = model.name(k)
+        slopes[name_of(column, "slope", 0)] = term.slopes[0]
+        for index, change in enumerate(np.diff(term.slopes)):
+            slopes[name_of(column, "slope change", index)] = change
+            thresholds[name_of(column, "threshold", index)] = term.thresholds[index]
     values = np.r_[
         model.intercept, [*slopes.values()], model.effects, [*thresholds.values()]
     ]

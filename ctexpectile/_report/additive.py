@@ -22,17 +22,6 @@ from ctexpectile._report.ratios import ratio_table, with_ratios
 from ctexpectile._report.rounding import number, percent, stretch
 from ctexpectile._report.shapes import describe
 
-# The advice for one column that does not hold for several, and what stands in its
-# place.
-_OTHER_ADVICE = {
-    "Look at ResidualDisplay": "Look at BentLineDisplay",
-    "ProfileDisplay shows both, and threshold_range": "threshold_range",
-    " If the level shifts, use jumps=True.": "",
-    " To fit a jump, use BentLineExpectileRegressor with jumps=True.": "",
-    "ThresholdTest": 'n_thresholds="bic"',
-    "or there may be no bend.": "or there may be no bend. A column without one has far "
-    "shorter intervals if it is left out of threshold_features.",
-}
 _WHETHER = (
     "A slope change at an estimated threshold has no p-value. To ask which columns "
     "bend, "
@@ -56,8 +45,6 @@ def by_column(messages: Mapping[str, Iterable[str]]) -> Iterator[str]:
     columns: dict[str, list[str]] = {}
     for name, own in messages.items():
         for message in dict.fromkeys(own):
-            for advice, instead in _OTHER_ADVICE.items():
-                message = message.replace(advice, instead)
             columns.setdefault(message, []).append(name)
     for message, names in columns.items():
         if len(names) == len(messages) and "threshold" not in message:

@@ -12,6 +12,7 @@ from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.profile.confidence_sets import ConfidenceSet
 from ctexpectile._inference.sandwich import score_variances
 from ctexpectile._inference.working import infinite_places
+from ctexpectile._report.families import about_near_separation
 from ctexpectile._report.jumps import about_jumps
 from ctexpectile._report.series import about_autocorrelation, about_series
 from ctexpectile._report.shapes import (
@@ -46,11 +47,7 @@ UNFINISHED_SET = (
     "The search for the confidence set stopped at its cap. What it left undecided "
     "is included, so the interval may be too long. Raise max_iter."
 )
-UNBOUNDED_SET = (
-    "A threshold's confidence set reaches both ends of its range, so the data do not "
-    "identify where the {noun} is. Check that there is one with ThresholdTest."
-)
-
+_FIT_A_JUMP = " To fit a jump, use BentLineExpectileRegressor with jumps=True."
 UNKNOWN_VARIANCE = (
     "{what} NaN where the data cannot estimate the variance. That happens where a "
     "single cluster or row decides the value, or where a covariate can imitate the "
@@ -64,6 +61,11 @@ def _prefix(result: Result, level: int) -> str:
     if result.n_levels == 1 or result.settings.shared:
         return "The"
     return f"At {result.settings.label(level)}, the"
+
+
+def _check(result: Result) -> str:
+    """Name what asks if there is a bend. The test keeps other columns straight."""
+    return 'n_thresholds="bic"' if result.is_term else "ThresholdTest"
 
 
 def about_thresholds(result: Result) -> Iterator[str]:
@@ -129,16 +131,16 @@ def _about_bends(result: Result) -> Iterator[str]:
                     f"{prefix} threshold {show(threshold)} is at the edge of its "
                     "range, as near the end of x as a bend can be placed, so the data "
                     "do not identify a bend. There may be none, or an outlier at that "
-                    "end. Check with ThresholdTest, or keep the threshold away from "
-                    "the ends with threshold_range."
+                    f"end. Check with {_check(result)}, or keep the threshold away "
+                    "from the ends with threshold_range."
                 )
             elif threshold in (low, high):
                 yield (
                     f"{prefix} threshold {show(threshold)} is at the edge of its "
                     f"range, {show(low)} to {show(high)}, so the data do "
                     "not identify a bend inside it. Check for a bend with "
-                    "ThresholdTest, or widen the range (threshold_range, trim or grid) "
-                    "if x has more values."
+                    f"{_check(result)}, or widen the range (threshold_range, trim or "
+                    "grid) if x has more values."
                 )
             else:
                 untrimmed = FeasibleSet(
@@ -150,8 +152,8 @@ def _about_bends(result: Result) -> Iterator[str]:
                 yield (
                     f"{prefix} threshold {show(threshold)} is at the edge of its "
                     f"range: as close to its neighbour as {limit}. That suggests a "
-                    f"jump or too many thresholds. Lower n_thresholds{or_trim}. To fit "
-                    "a jump, use BentLineExpectileRegressor with jumps=True."
+                    f"jump or too many thresholds. Lower n_thresholds{or_trim}."
+                    + ("" if result.is_term else _FIT_A_JUMP)
                 )
         if not (at_edge or unbent) and not _is_identified(
             result, thresholds, changes[level]
@@ -206,7 +208,8 @@ def about_clusters(sample: Sample) -> Iterator[str]:
 def about_inference(result: Result) -> tuple[str, ...]:
     """Return why intervals and p-values may miss their nominal coverage or size."""
     about_rows = (*about_clusters(result.rows()), *about_order(result))
-    return (*about_rows, *about_thin_sides(result), *about_shape(result))
+    about_tails = (*about_thin_sides(result), *about_near_separation(result))
+    return (*about_rows, *about_tails, *about_shape(result))
 
 
 def about_order(result: Result) -> Iterator[str]:
@@ -255,10 +258,13 @@ def about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
             if extreme and count < FEWEST_THIN_ROWS and not problem.is_perfect(fit):
                 thin.append(f"{count:g} at {result.settings.label(level)}")
     if thin and result.settings.percentiles:
+        remedies = "shared_thresholds=True, milder percentiles, or more data"
+        if result.settings.shared:
+            remedies = "milder percentiles, or more data"
         yield (
             f"Few rows lie beyond a curve: {', '.join(thin)}. With fewer than "
             f"{FEWEST_THIN_ROWS}, its shape is barely known, and its intervals are "
-            "rough. Use shared_thresholds=True, milder percentiles, or more data."
+            f"rough. Use {remedies}."
         )
     elif thin:
         effect = "they decide the curve, and intervals and p-values are rough"
@@ -312,13 +318,13 @@ def about_bootstrap(replicates: Replicates, confidence: float) -> Iterator[str]:
         )
 
 
-def _about_unfinished_proof(excess: float) -> str:
+def _about_unfinished_proof(result: Result, excess: float) -> str:
     known = f"Another fit's loss could be up to {excess:.2g} of it lower. "
     return (
         "The proof stopped at its cap on work, so these thresholds are the best that a "
         f"local search found. {known if excess < 1 else ''}That mostly happens where "
-        "the data have fewer bends than the model. Check that with ThresholdTest, or "
-        "raise max_iter."
+        f"the data have fewer bends than the model. Check that with {_check(result)}, "
+        "or raise max_iter."
     )
 
 
@@ -326,7 +332,7 @@ def warn_unless_converged(result: Result) -> None:
     excess = np.fmax.reduce(result.solution.excess_bounds)
     if result.solution.converged:
         if result.settings.falls_short(excess):
-            warn([_about_unfinished_proof(excess)], ConvergenceWarning)
+            warn([_about_unfinished_proof(result, excess)], ConvergenceWarning)
         return
     message = (
         f"The solver stopped at its cap, max_iter={result.settings.max_iter}, before "
@@ -343,10 +349,17 @@ def warn_about_sets(result: Result, sets: list[ConfidenceSet]) -> None:
     if not all(found.finished for found in sets):
         warn([UNFINISHED_SET], ConvergenceWarning)
     if any(found.open_ends.all() and not found.is_one_gap for found in sets):
-        warn([UNBOUNDED_SET.format(noun=result.layout.shape.noun)])
+        message = (
+            "A threshold's confidence set reaches both ends of its range, so the data "
+            f"do not identify where the {result.layout.shape.noun} is. Check that "
+            f"there is one with {_check(result)}."
+        )
+        warn([message])
 
 
-def about_set(found: ConfidenceSet, name: str, show: Show) -> Iterator[str]:
+def about_set(
+    result: Result, found: ConfidenceSet, name: str, show: Show
+) -> Iterator[str]:
     """Yield what a threshold's interval hides about its confidence set."""
     if not found.finished:
         yield UNFINISHED_SET
@@ -355,7 +368,6 @@ def about_set(found: ConfidenceSet, name: str, show: Show) -> Iterator[str]:
             f"A single cluster decides the bend at {name}, so nothing shows how much "
             "it could vary, and no position is ruled out."
         )
-    noun = "bend" if found.law is None else "jump"
     if len(found.pieces) > 1:
         pieces = "; ".join(f"{show(low)} to {show(high)}" for low, high in found.pieces)
         listing = f" ({pieces})" if len(found.pieces) <= _MOST_PIECES_LISTED else ""
@@ -367,7 +379,14 @@ def about_set(found: ConfidenceSet, name: str, show: Show) -> Iterator[str]:
         which = {(True, False): "the lower end", (False, True): "the upper end"}.get(
             tuple(found.open_ends.tolist()), "both ends"
         )
-        yield (
+        message = (
             f"The confidence set for {name} reaches {which} of the range, so the "
-            f"threshold may lie beyond the end of the range, or there may be no {noun}."
+            "threshold may lie beyond the end of the range, or there may be no "
+            f"{result.layout.shape.noun}."
         )
+        if result.is_term:
+            message += (
+                " A column without one has far shorter intervals if it is left out of "
+                "threshold_features."
+            )
+        yield message

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ctexpectile._inference.goodness import dispersion
+from ctexpectile._inference.separation import is_nearly_separated
 from ctexpectile._inference.working import infinite_places
 from ctexpectile._input.categories import listed
 from ctexpectile._report.rounding import number
@@ -30,6 +31,18 @@ def deviance_facts(result: Result) -> Iterator[str]:
     if not np.isnan(found := dispersion(result)):
         deviance = 2 * result.mean_losses[0] * result.given_weight
         yield f"Deviance: {number(deviance)}. Pearson's dispersion: {number(found, 3)}."
+
+
+def about_near_separation(result: Result) -> Iterator[str]:
+    """Yield a message if intervals admit curves that single rows rule out."""
+    if is_nearly_separated(result):
+        ends = "0 or 1" if result.settings.loss.family == "binomial" else "0"
+        yield (
+            f"Some rows are fitted almost exactly at {ends}. The intervals and bands "
+            "that rest on them are far too wide, and their p-values too large (the "
+            "Hauck-Donner effect). Do not read them as a lack of evidence. For a "
+            "bend, ask ThresholdTest."
+        )
 
 
 def about_infinite(result: Result) -> Iterator[str]:

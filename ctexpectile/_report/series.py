@@ -37,6 +37,8 @@ _CLEAR_WEIGHT = 0.8
 # holds so many of it. Less of either would name the swings of any smooth noise.
 _LEAST_CYCLE_ROOT = 0.9
 _FEWEST_CYCLES = 4
+# How near a whole multiple a harmonic's frequency lies. More would admit chance roots.
+_HARMONIC_TOLERANCE = 0.05
 
 
 def _levels(result: Result) -> list[SeriesScores]:
@@ -63,8 +65,28 @@ def error_model(result: Result) -> tuple[str, ...]:
             words += (
                 f" Intervals are about {factor} times as wide as for independent rows."
             )
+        if _effective_size(scores, result) < 1:
+            words += (
+                " The errors may drift so slowly that the curve's height is barely "
+                "known, so its band is wider than the rows' scatter."
+            )
         sentences.append(words)
     return tuple(sentences)
+
+
+def _effective_size(scores: SeriesScores, result: Result) -> float:
+    """Return how many independent rows would give the mean as precisely.
+
+    That is the scores' mean square, over the modelled variance of their mean.
+    """
+    rows = result.rows()
+    assert rows.time is not None
+    assert scores.observed is not None
+    series = Serial(rows, rows.time)
+    mean = np.empty(series.n_terms)
+    mean[series.order] = 1 / (scores.sizes * series.n_terms)
+    variance = np.sum(series.terms(mean[None], scores) ** 2)
+    return float(np.sum((mean * scores.observed) ** 2) * series.n_terms / variance)
 
 
 def _in_words(posterior: Posterior, order: int | None) -> str:
@@ -86,8 +108,8 @@ def _in_words(posterior: Posterior, order: int | None) -> str:
         beneath = "" if model.fitted is None else ", over slower noise"
         if period := _period(fitted):
             return (
-                f"a cycle of about {period:.0f} steps{beneath}. Covariates for that "
-                "season would model it better"
+                f"a cycle of about {period:.0f} steps{beneath}. If that season is "
+                "steady, covariates would model it better"
             )
         return (
             f"autocorrelated, most like an {_in_figures(fitted.coefficients)}{beneath}"
@@ -114,7 +136,10 @@ def _kind(model: Model) -> str:
 
 
 def _period(autoregression: Autoregression) -> float | None:
-    """Return the period of the strongest sharp cycle, from the polynomial's roots."""
+    """Return the period of the strongest sharp cycle, from the polynomial's roots.
+
+    If that is a harmonic of a longer one, as half a year is of a year, return that.
+    """
     phi = autoregression.coefficients
     roots = np.roots(np.append(1.0, -phi))
     angles = np.angle(roots[abs(roots) > _LEAST_CYCLE_ROOT])
@@ -123,7 +148,9 @@ def _period(autoregression: Autoregression) -> float | None:
         return None
     # The spectrum is greatest where the polynomial is least.
     sizes = abs(np.polyval(np.append(1.0, -phi), np.exp(1j * angles)))
-    return float(2 * np.pi / angles[sizes.argmin()])
+    multiples = angles[sizes.argmin()] / angles
+    divides = np.isclose(multiples, multiples.round(), rtol=_HARMONIC_TOLERANCE)
+    return float(2 * np.pi / angles[divides].min())
 
 
 def _in_figures(phi: Array) -> str:
@@ -222,12 +249,13 @@ def about_autocorrelation(found: Autocorrelation | None, fit: Result) -> Iterato
         remedy = "pass stretches of time to fit as clusters"
     is_continuous = fit.settings.kind == "expectile" and not fit.layout.shape.jumps
     of_jumps = ""
-    if found.along_x and is_continuous and fit.n_levels == 1:
+    if found.along_x and is_continuous and fit.n_levels == 1 and not fit.is_term:
         of_jumps = " If the level shifts, use jumps=True."
     if found.along_x and not _is_a_time(fit):
+        picture = "BentLineDisplay" if fit.is_term else "ResidualDisplay"
         yield (
             "The curve's shape seems to misfit, as the residuals are correlated "
-            f"{sign}. Look at ResidualDisplay, and try more thresholds or a transform "
+            f"{sign}. Look at {picture}, and try more thresholds or a transform "
             f"of {x_name} or y.{of_jumps} If the rows are a series, {remedy}."
         )
         return

@@ -231,7 +231,7 @@ def write_result(result: Result) -> Record:
     return record
 
 
-def read_result(record: Record) -> Result:
+def read_result(record: Record, *, is_term: bool = False) -> Result:
     region = _read(Region, record["region"])
     solution = _read(Solution, record["solution"])
     n_thresholds = solution.thresholds.shape[1]
@@ -254,6 +254,7 @@ def read_result(record: Record) -> Result:
         remarks=record["remarks"],
         bic=record["bic"],
         given_weight=record["given_weight"],
+        is_term=is_term,
     )
     if result.sample is None:
         remember(result, sandwich, _read(Sandwich, record["sandwich"]))
@@ -344,7 +345,9 @@ def read_additive(record: Record) -> AdditiveResult:
         "features": _read_features(record["features"]),
         "terms": tuple(_read(Term, term) for term in terms),
         "training": training,
-        "columns": {k: read_result(each) for k, each in record["columns"].items()},
+        "columns": {
+            k: read_result(each, is_term=True) for k, each in record["columns"].items()
+        },
     }
     model: AdditiveResult = _read(AdditiveResult, record | parts)
     return model

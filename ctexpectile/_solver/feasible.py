@@ -7,7 +7,7 @@ import numpy as np
 
 from ctexpectile._shape import Shape
 from ctexpectile._solver.region import Region
-from ctexpectile._solver.sample import SHARE_SLACK, Sample, just_above, midway
+from ctexpectile._solver.sample import SHARE_SLACK, Sample, distinct, just_above, midway
 from ctexpectile._typing import Array
 
 
@@ -188,6 +188,8 @@ class FeasibleSet:
 
 def capacity(region: Region, shape: Shape, sample: Sample, most: int) -> int:
     """Return how many thresholds, up to ``most``, fit once the range is extended."""
+    if shape.segments(1).is_shared:  # Each segment needs a value, and their slope one.
+        most = min(most, distinct(sample.x).size - 2)
     if region.fixed:
         assert region.candidates is not None
         return min(most, region.candidates.size)

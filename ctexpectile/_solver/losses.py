@@ -18,7 +18,7 @@ the weighted least squares that they imply: see ``Problem.linearised``.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, log_expit, logit
 
 from ctexpectile._typing import Array
 
@@ -121,7 +121,14 @@ class BinomialLoss(Loss):
         return y if y.mean() < 0.5 else 1 - y
 
     def adjusted(self, y: Array, eta: Array, shift: Array) -> Array:
-        return y + self.inverse(eta + shift) - self.inverse(eta)
+        """Shrink y toward the end that mu moves to, by the same factor as mu.
+
+        So it has the new mu as its mean, and stays between 0 and 1.
+        """
+        is_lower = shift <= 0
+        sign = np.where(is_lower, 1.0, -1.0)
+        factor = np.exp(log_expit(sign * (eta + shift)) - log_expit(sign * eta))
+        return np.where(is_lower, y * factor, 1 - (1 - y) * factor)
 
 
 class CheckLoss(Loss):
