@@ -1,18 +1,18 @@
-"""Pictures and tables as they would go into a paper."""
+"""Pictures as they would go into a paper."""
 
-import csv
-import io
 import pickle
-import re
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_rgb
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 from ctexpectile import BentLineQuantileRegressor, GroupedBentLineRegressor, plot
 from ctexpectile.plot import BentLineDisplay
+from ctexpectile.plot._inverse import monotone_inverse
 from tests.helpers import Multi, Regressor, ThresholdTest, quiet
 
 pytestmark = quiet
@@ -180,45 +180,127 @@ def test_many_groups_get_small_panels_or_a_call_that_works():
     )
 
 
-def test_latex_has_the_printed_numbers_and_escapes_names():
-    name = r"[a]_b % c & $d$ #{\e}~^"
-    summary = Regressor().fit(X.rename(columns={"year": name}), Y).summary()
-    source = summary.to_latex()
-    lines = source.splitlines()
-    assert lines[:2] == [r"\begin{tabular}{lrrrrrl}", r"\toprule"]
-    assert lines[4].startswith(
-        r"{}[a]\_b \% c \& \$d\$ \#\{\textbackslash{}e\}\textasciitilde{}"
-        r"\textasciicircum{}: threshold 1 & "
-    )
-    assert not re.search(r"(?<!\\)[_%$#]|ThresholdTest|[^ -~\n]", source)
-    for line, row in zip(lines[4:-2], summary.tables[0].rows, strict=True):
-        cells = re.split(r" (?<!\\)& ", re.sub(r"\\[()]", "", line))
-        assert cells[1:5] == row[1:5]
+@pytest.mark.parametrize(
+    ("inverse", "end"),
+    [(np.square, 0), (np.sqrt, 0), (np.reciprocal, np.inf)],
+)
+def test_a_band_stops_where_the_transform_does(inverse, end):
+    model = Regressor().fit(X, np.maximum(Y - 0.3, 0.01))
+    plain = BentLineDisplay.from_estimator(model).bands[0]
+    display = BentLineDisplay.from_estimator(model, inverse_func=inverse)
+    (band,), (curve,) = display.bands, display.curves
+    is_past = plain[:, 0] < 0
+    assert 0 < is_past.mean() < 1
+    assert ((band[:, 0] <= curve) & (curve <= band[:, 1])).all()
+    assert_allclose(band[~is_past], np.sort(inverse(plain[~is_past])))
+    reached = band[is_past, 0] if end == 0 else 1 / band[is_past, 1]
+    assert_allclose(reached, 0, atol=0.04)
 
 
-def test_every_summary_converts():
-    summaries = [
-        Multi((0.3, 0.7)).fit(X, Y).summary(exponentiate=True),
-        ThresholdTest(n_resamples=50).fit(X, Y).summary(),
-        grouped(2).summary(),
-        grouped(2).compare(1, 2),
-    ]
-    for summary in summaries:
-        assert summary.to_latex().count(r"\bottomrule") == len(summary.tables)
-        expected = summary.to_frame().reset_index().select_dtypes("number")
-        found = pd.read_csv(io.StringIO(summary.to_csv()))
-        assert_allclose(found[expected.columns], expected)
+def test_adjusted_proportions_stay_proportions_with_the_curve_as_their_mean():
+    rng = np.random.default_rng(0)
+    x, z = np.repeat(np.arange(8.0), 500), rng.normal(size=4000)
+    y = rng.binomial(5, expit(abs(x - 3) - 3 + 1.5 * z)) / 5
+    model = Regressor(family="binomial").fit(np.column_stack([x, z]), y)
+    display = BentLineDisplay.from_estimator(model, at={1: -1}, band=None)
+    assert 0 <= display.y.min() < display.y.max() <= 1
+    means = display.y.reshape(8, 500).mean(axis=1)
+    assert_allclose(means, expit(abs(np.arange(8) - 3) - 4.5), rtol=0.2)
 
 
-def test_a_name_in_a_csv_is_no_formula():
-    rows = X.assign(**{"=1+1": np.sin(np.arange(21))})
-    table = list(csv.reader(io.StringIO(Regressor().fit(rows, Y).summary().to_csv())))
-    assert "'=1+1" in [row[0] for row in table]
-    assert min(float(row[1]) for row in table[1:]) < 0
+@pytest.mark.parametrize("by_pandas", [True, False])
+def test_the_curve_lies_on_bars_that_are_numbered_from_zero(by_pandas):
+    def bars(labels):
+        ax = plt.subplots()[1]
+        if by_pandas:
+            return pd.Series(Y, labels).plot.bar(ax=ax)
+        ax.bar([f"{each} " for each in labels], Y)
+        return ax
+
+    for x in (X["year"], X["year"] - 1989, X["year"] - 1990):
+        model = Regressor().fit(x.to_frame(), Y)
+        (line,) = BentLineDisplay.from_estimator(model, ax=bars(x)).lines_
+        assert_allclose(line.get_xdata()[[0, -1]], [0, 20])
+    uneven = (X - 1990) ** 2
+    model = Regressor().fit(uneven, Y)
+    with pytest.raises(ValueError, match=r"ax\.bar\(x, heights\)"):
+        BentLineDisplay.from_estimator(model, ax=bars(uneven["year"]))
+    ax = plt.subplots()[1]
+    ax.bar(uneven["year"], Y)
+    assert BentLineDisplay.from_estimator(model, ax=ax).lines_[0].get_xdata()[-1] == 400
 
 
-def test_printed_rows_have_one_pattern_and_the_frame_keeps_its_labels():
-    summary = Regressor().fit(X, Y).summary()
-    names = [row[0] for row in summary.tables[0].rows[:-2]]
-    assert all(re.fullmatch(r"year: [a-z ]+ \d", name) for name in names)
-    assert {"intercept", "y at threshold 1"} < set(summary.to_frame().index)
+def test_points_take_their_curves_colours_only_if_they_differ():
+    model = Regressor().fit(X.assign(z=np.sin(np.arange(21))), Y)
+    for values, n_colours in (((0, 0), 1), ((0, 1), 2)):
+        ax = plt.subplots()[1]
+        for z in values:
+            BentLineDisplay.from_estimator(model, at={"z": z}, ax=ax, band=None)
+        assert len({tuple(x.get_facecolor()[0]) for x in ax.collections}) == n_colours
+
+
+def test_a_logarithmic_axis_leaves_out_a_dose_of_zero():
+    doses = np.append(0, np.geomspace(0.01, 100, 20))[:, None]
+    ax = plt.subplots()[1]
+    ax.set_xscale("log")
+    (line,) = BentLineDisplay.from_estimator(Regressor().fit(doses, Y), ax=ax).lines_
+    first, *rest = line.get_xdata()
+    assert np.isnan(first)
+    assert rest[0] == 0.01
+    assert np.diff(np.log10(rest)).max() < 0.15
+
+
+def test_a_legend_keeps_the_look_that_it_was_given():
+    ax = plt.subplots()[1]
+    ax.plot([2000], [1], label="mine")
+    ax.legend(loc="lower left", bbox_to_anchor=(1, 0), title="Key", frameon=False)
+    legend = draw(BentLineDisplay, ax).ax_.get_legend()
+    assert (legend.get_title().get_text(), legend.get_frame_on()) == ("Key", False)
+    assert legend.get_window_extent().x0 > ax.bbox.x1
+
+
+def test_a_journals_size_is_kept_with_a_small_legend():
+    with plt.rc_context({"figure.figsize": (3.3, 2.5)}):
+        ax = draw(BentLineDisplay, None).ax_
+    ax.figure.canvas.draw()
+    assert tuple(ax.figure.get_size_inches()) == (3.3, 2.5)
+    assert ax.bbox.width > 0.8 * ax.figure.bbox.width
+    assert ax.get_legend().get_window_extent().height < ax.bbox.height / 4
+
+
+def test_lines_stand_out_from_a_dark_background():
+    with plt.style.context("dark_background"):
+        ax = BentLineDisplay.from_estimator(Multi((0.3, 0.7)).fit(X, Y)).ax_
+    assert min(np.mean(to_rgb(line.get_color())) for line in ax.lines) > 0.35
+
+
+def test_groups_of_one_colour_have_their_own_dashes():
+    lines = BentLineDisplay.from_estimator(grouped(3), color="k", band=None).lines_
+    assert len({line.get_linestyle() for line in lines}) == 3
+
+
+def test_panels_have_room_for_long_names_and_unlike_sizes():
+    names = [f"Republic of {letter * 14}" for letter in "ABCDEFGHIJK"]
+    rows = pd.concat([X.assign(country=name) for name in names])
+    model = GroupedBentLineRegressor(by="country")
+    model.fit(rows, np.outer(2.0 ** np.arange(11), Y).ravel())
+    axes = BentLineDisplay.from_estimator(model, band=None).axes_
+    assert axes[0].get_title("left") == "Republic of\n" + "A" * 14
+    assert axes[0].get_ylim()[1] < 4
+
+
+def test_the_remedy_for_a_picture_without_rows_works():
+    model = Regressor(keep_data=False).fit(X, Y)
+    with pytest.raises(ValueError, match=r"without X and y .* or pass them"):
+        BentLineDisplay.from_estimator(model)
+    assert_allclose(BentLineDisplay.from_estimator(model, X, Y).y, Y)
+
+
+def test_rounding_in_an_inverse_is_no_turning_point():
+    def in_twelve_digits(y):
+        return np.exp(y) * (1 + 1e-12 * np.sin(1e14 * y))
+
+    # A flat segment's values differ only by rounding.
+    values = np.append(1 + np.arange(50) * 1e-14, [-3, 3])
+    found = monotone_inverse(in_twelve_digits, values, 0.0)(values)
+    assert_allclose(found, np.exp(values))

@@ -3,14 +3,14 @@
 import csv
 import io
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from math import ceil
 from textwrap import fill
 from typing import Any
 
 from ctexpectile._optional import require
-from ctexpectile._report.latex import escaped, figures
+from ctexpectile._report.latex import PAGE_WIDTH, tabular, type_size
 
 # Columns at which prose is wrapped: Black's line length, which fits most consoles.
 _WIDTH = 88
@@ -29,10 +29,35 @@ class Table:
     title: str
     header: list[str]
     rows: list[list[str]]
+    has_column_per_model: bool = False  # and so may be cut into parts
+
+    @property
+    def _cells(self) -> list[list[str]]:
+        """The header and the rows, without their remarks."""
+        return [[self.title, *self.header], *(row[:-1] for row in self.rows)]
+
+    @property
+    def _widths(self) -> list[int]:
+        return [max(map(len, column)) for column in zip(*self._cells, strict=True)]
+
+    def parts(self, width: int) -> Iterator["Table"]:
+        """Yield the table, in as many parts as a page of so many characters needs."""
+        if not self.has_column_per_model:
+            yield self
+            return
+        of_names, *of_models = self._widths
+        count = len(self.header)
+        n_across = max((width - of_names) // (2 + max(of_models)), 1)
+        n_across = ceil(count / ceil(count / n_across))
+        for first in range(0, count, n_across):
+            own = slice(first, first + n_across)
+            rows = [[name, *cells[own], ""] for name, *cells, _ in self.rows]
+            filled = [row for row in rows if any(row[1:])]
+            yield replace(self, header=self.header[own], rows=filled)
 
     def text(self) -> str:
         lines = [[self.title, *self.header, ""], *self.rows]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        widths = self._widths
         return "\n".join(
             "  ".join(
                 [name.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), remark]
@@ -52,19 +77,17 @@ class Table:
         body = "".join(f"<tr>{line('td', row)}</tr>" for row in self.rows)
         return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
-    def latex(self) -> str:
+    @property
+    def width(self) -> int:
+        return sum(self._widths) + 2 * len(self.header)
+
+    def latex(self, size: str) -> str:
         remarks = [row[-1].replace(UNTESTED, "") for row in self.rows]
-        lines = [
-            list(map(escaped, [self.title, *self.header, ""])),
-            *(
-                [escaped(name), *map(figures, [*cells, remark])]
-                for (name, *cells, _), remark in zip(self.rows, remarks, strict=True)
-            ),
-        ]
-        columns = f"l{'r' * len(self.header)}{'l' * any(remarks)}"
-        head, *body = (" & ".join(line[: len(columns)]) + r" \\" for line in lines)
-        parts = [r"\toprule", head, r"\midrule", *body, r"\bottomrule"]
-        return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *parts, r"\end{tabular}"])
+        return tabular(self._cells, remarks, size)
+
+
+def _in_parts(tables: list[Table], width: int) -> list[Table]:
+    return [part for table in tables for part in table.parts(width)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,6 +100,7 @@ class Summary:
     notes: list[str]
     records: list[dict[str, Any]]
     index: list[str]
+    unabridged: list[Table] | None = None  # if `tables` leaves some groups out
 
     def __repr__(self) -> str:
         facts = [fill(fact, _WIDTH) for fact in self.facts]
@@ -85,14 +109,14 @@ class Summary:
         ]
         parts = [
             [self.title, *facts],
-            *([table.text()] for table in self.tables),
+            *([table.text()] for table in _in_parts(self.tables, _TABLE_WIDTH)),
             notes,
         ]
         return "\n\n".join("\n".join(part) for part in parts if part)
 
     def _repr_html_(self) -> str:
         facts = "<br>".join(map(escape, self.facts))
-        tables = "".join(table.html() for table in self.tables)
+        tables = "".join(table.html() for table in _in_parts(self.tables, _TABLE_WIDTH))
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         # The classes stop MathJax from reading dollar signs as mathematics.
         return (
@@ -109,9 +133,13 @@ class Summary:
     def to_latex(self) -> str:
         """Return the printed tables, rounded, as ``tabular`` environments for booktabs.
 
-        Names are escaped. The facts above the tables and the notes below are left out.
+        Names are escaped, every group is included, and a row's remark becomes a note
+        below its table. Wide tables are set in smaller type, or cut into parts. The
+        facts above the tables and the notes below are left out.
         """
-        return "\n\n".join(table.latex() for table in self.tables) + "\n"
+        tables = _in_parts(self.unabridged or self.tables, PAGE_WIDTH)
+        size = type_size(max(table.width for table in tables))
+        return "\n\n\\bigskip\n".join(table.latex(size) for table in tables) + "\n"
 
     def to_csv(self) -> str:
         """Return the rows of ``to_frame()`` as CSV text.
@@ -132,16 +160,11 @@ class Summary:
         return text.getvalue()
 
 
-def side_by_side(title: str, columns: dict[str, dict[str, str]]) -> Iterator[Table]:
-    """Yield a table with a column for each model, in as many parts as a page needs."""
-    names = list(dict.fromkeys(name for cells in columns.values() for name in cells))
-    widest = max(len(text) for cells in columns.values() for text in cells.values())
-    n_across = max((_TABLE_WIDTH - max(map(len, names))) // (2 + widest), 1)
-    n_across = ceil(len(columns) / ceil(len(columns) / n_across))
-    for first in range(0, len(columns), n_across):
-        heads = list(columns)[first : first + n_across]
-        rows = [
-            [name, *(columns[head].get(name, "") for head in heads), ""]
-            for name in names
-        ]
-        yield Table(title, heads, [row for row in rows if any(row[1:])])
+def side_by_side(title: str, columns: dict[str, dict[str, str]]) -> Table:
+    """Return a table with a column for each model, from its cells by rows' names."""
+    names = dict.fromkeys(name for cells in columns.values() for name in cells)
+    rows = [
+        [name, *(cells.get(name, "") for cells in columns.values()), ""]
+        for name in names
+    ]
+    return Table(title, list(columns), rows, has_column_per_model=True)

@@ -170,35 +170,42 @@ def summarise_groups(
         for label, (levels, _) in parts.items()
         for record in records_of(first, levels, by_level)
     ]
-    tables: list[Table] = []
-    for level in range(len(values)):
-        columns = {
-            group_name(label): column_of(parts[label][0][level], digits)
-            for label in printed
-        }
-        tables += side_by_side(first.settings.title(level), columns)
-    if exponentiate:
+
+    def tables_of(shown: list[Any]) -> list[Table]:
+        tables = [
+            side_by_side(
+                first.settings.title(level),
+                {group_name(x): column_of(parts[x][0][level], digits) for x in shown},
+            )
+            for level in range(len(values))
+        ]
+        if not exponentiate:
+            return tables
         labelled = {
             group_name(label) + f", {first.settings.title(k)}" * by_level: rows
-            for label in printed
+            for label in shown
             for k, rows in enumerate(parts[label][0])
         }
-        tables += ratio_table(first, labelled, percent(confidence), digits)
+        return tables + ratio_table(first, labelled, percent(confidence), digits)
+
+    if exponentiate:
         records = with_ratios(records, [x for own, _ in parts.values() for x in own])
     remarks = [*grouping.remarks, *gathered(notes, len(results))]
     if analysis is not None:
         remarks += about_sharing(analysis, confidence)
     if len(printed) < len(results):
         remarks.append(
-            f"These are the first {len(printed)} groups. to_frame() has all."
+            f"These are the first {len(printed)} groups. to_frame() and to_latex() "
+            "have all."
         )
     return Summary(
         f"{summary.heading(first)}, by {grouping.by}",
         list(_facts(grouping, results, analysis, confidence)),
-        tables,
+        tables_of(printed),
         remarks,
         records,
         ["group", index, "parameter"] if by_level else ["group", "parameter"],
+        tables_of(labels) if len(printed) < len(labels) else None,
     )
 
 

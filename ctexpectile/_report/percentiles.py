@@ -145,7 +145,12 @@ def band_table(result: Result) -> Table:
         for (low, high), shares in zip(ends, found.T, strict=True)
     ]
     header = [settings.title(level) for level in range(result.n_levels)]
-    return Table(f"share below, by {result.features.x_name}", header, rows)
+    return Table(
+        f"share below, by {result.features.x_name}",
+        header,
+        rows,
+        has_column_per_model=True,
+    )
 
 
 def about_moves(result: Result) -> Iterator[str]:

@@ -51,11 +51,14 @@ def _cells(row: Row, digits: int | None) -> list[str]:
     """Return the ratio and the percent change, each with its interval."""
     if row.numbers[3] - row.numbers[2] > np.log(_WIDEST_FACTOR):
         digits = digits or 2
-    cells = []
-    for estimate, low, high in _ratios(row).tolist():
+    cells, is_known = [], row.numbers[2] == row.numbers[3]
+    for values in _ratios(row).tolist():
+        if digits:  # Unlike a year, a large ratio has no claim to all its digits.
+            values = [float(f"{each:.{digits}g}") for each in values]
+        estimate, low, high = values
         unit = uncertainty(estimate, np.nan, low, high)
         texts = [rounded(each, unit, digits) for each in (estimate, low, high)]
-        cells.append(texts[0] if low == high else "{} ({} to {})".format(*texts))
+        cells.append(texts[0] if is_known else "{} ({} to {})".format(*texts))
     return cells
 
 

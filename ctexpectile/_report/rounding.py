@@ -39,7 +39,8 @@ def rounded(value: float, unit: float, digits: int | None = None) -> str:
     if digits and 1e-4 <= size < 1e9:  # A year keeps all its digits.
         return f"{value:.{max(decimals, 0)}f}"
     value = round(value, decimals) + 0.0
-    if -6 < decimals < 7:
+    # An exponent shortens only a value with many zeros, and not 1.00000079.
+    if -6 < decimals < 7 or 0.01 <= abs(value) < 1e6:
         return f"{value:.{max(decimals, 0)}f}"
     return (
         "0"

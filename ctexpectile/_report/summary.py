@@ -62,7 +62,7 @@ def summarise(
             settings.title(level): column_of(rows, digits)
             for level, rows in enumerate(levels)
         }
-        tables = list(side_by_side(f"estimate ({share} interval)", columns))
+        tables = [side_by_side(f"estimate ({share} interval)", columns)]
     records = records_of(result, levels, by_level)
     if exponentiate:
         labelled = {settings.title(k): rows for k, rows in enumerate(levels)}
@@ -192,6 +192,8 @@ def _method(result: Result) -> Iterator[str]:
     )
     yield from context(result)
     yield from units(result)
+    if axis.dates and result.layout.n_steps and result.n_levels == 1:
+        yield "A threshold's standard error is in days."
     if settings.shared and result.n_levels > 1:
         yield "All levels share their thresholds."
 
@@ -279,14 +281,15 @@ def _notes_on_sets(result: Result, confidence: float) -> Iterator[str]:
                 name += f" at {result.settings.label(levels[0])}"
             found = confidence_set(result, levels[0], index, confidence)
             show = partial(position, axis, unit=np.ptp(found.hull) / 8)
-            yield from cautions.about_set(found, name, show)
+            yield from cautions.about_set(result, found, name, show)
             if len(found.pieces) > 1 or found.open_ends.all() or found.law:
                 continue
             if (
                 rival := rival_minimum(result, levels[0], index, confidence)
             ) is not None:
+                picture = "" if result.is_term else "ProfileDisplay shows both, and "
                 yield (
                     f"The loss has a rival minimum for {name}, near {show(rival)}, "
                     "which fits nearly as well. A few rows may decide between the two. "
-                    "ProfileDisplay shows both, and threshold_range can pick one."
+                    f"{picture}threshold_range can pick one."
                 )

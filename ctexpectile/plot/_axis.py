@@ -27,6 +27,8 @@ def placing(
             "pandas has drawn periods on these axes, but this model's x holds numbers. "
             "Fit with dates as x, or draw on other axes."
         )
+    if x is not None and x.size and (on_bars := _on_bars(axis, dates, x)):
+        return on_bars
     if not dates:
         if x is not None and x.size and (x == x.round()).all():
             _whole_ticks(axis)
@@ -38,6 +40,40 @@ def placing(
     # matplotlib's epoch is a setting.
     epoch = library("dates").date2num(to_instants(np.array(0.0)))
     return lambda positions: np.asarray(positions) + epoch
+
+
+def _on_bars(axis: Any, dates: bool, x: Array) -> Placing | None:
+    """Return the map to bars that stand at 0, 1, 2 and so on, under labels of x.
+
+    pandas draws its bars so, and matplotlib does for text.
+    """
+    siblings = axis.axes.get_shared_x_axes().get_siblings(axis.axes)
+    kinds = (library("ticker").FixedLocator, library("category").StrCategoryLocator)
+    bars = library("container").BarContainer
+    if not (
+        axis.axis_name == "x"
+        and isinstance(axis.get_major_locator(), kinds)
+        and any(isinstance(each, bars) for ax in siblings for each in ax.containers)
+    ):
+        return None
+    ticks = np.asarray(axis.get_majorticklocs())
+    if ticks.size < 2 or (ticks != np.arange(ticks.size)).any():
+        return None
+    try:
+        labels = np.array(axis.get_major_formatter().format_ticks(ticks), dtype=float)
+    except ValueError:
+        labels = np.full(ticks.size, np.nan)
+    first, step = labels[0], labels[1] - labels[0]
+    are_of_x = not dates and np.isin(x, labels).all()
+    if are_of_x and np.allclose(np.diff(labels), step):
+        return lambda positions: (np.asarray(positions) - first) / step
+    if are_of_x or dates or x.min() < -1 or x.max() > ticks.size:
+        raise ValueError(
+            "The bars on these axes stand at 0, 1, 2 and so on, whatever their labels "
+            "say, so a curve in x cannot lie on them. Draw them at their own x, with "
+            "ax.bar(x, heights)."
+        )
+    return None
 
 
 def _whole_ticks(axis: Any) -> None:

@@ -17,6 +17,7 @@ from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot import _panels as grid
 from ctexpectile.plot._axis import Placing, placing
 from ctexpectile.plot._curves import Drawn, Sets, Subject, positions_for
+from ctexpectile.plot._inverse import monotone_inverse
 from ctexpectile.plot._marks import (
     draw_band,
     draw_points,
@@ -24,6 +25,7 @@ from ctexpectile.plot._marks import (
     far_outliers,
     make_room,
     same_limits,
+    tell_points_apart,
 )
 from ctexpectile.plot._subjects import scene_of
 
@@ -137,11 +139,12 @@ class BentLineDisplay:
         inverse_func : callable, default=None
             Takes the points, curves and bands back to y's original scale, such as
             ``np.exp`` for a model of its logarithm. A mean of logarithms becomes a
-            geometric mean.
+            geometric mean. What lies past a turning point or a pole, as a negative
+            square root does, is drawn at that point.
         groups : list, default=None
             The groups of a grouped model to draw, at most 48; by default all.
         name : str, default=None
-            What the legend calls the model.
+            What the legend calls the model, as typed.
         ax : matplotlib axes or array of axes, default=None
             An array has one for each column or group.
         **kwargs
@@ -176,7 +179,7 @@ class BentLineDisplay:
 
         with showing(getattr(estimator, "progress", False) is True):
             parts = scene.for_each(drawn)
-        displays = []
+        displays, titles = [], grid.titles(scene.by, [each.name for each in subjects])
         for k, (members, places) in enumerate(zip(together, positions, strict=True)):
             own = parts[k : k + len(members)]
             display = cls._of(members, own, places, confidence, band)
@@ -187,7 +190,7 @@ class BentLineDisplay:
                 sizes = [part.x.size for part, _ in own]
                 display.point_groups = np.arange(len(sizes)).repeat(sizes)
             elif scene.kind == "groups":
-                display.caption = f"{scene.by} = {members[0].name}"
+                display.caption = titles[k]
             if carries_on:
                 display.counterfactuals = np.vstack(
                     [x.carried_on(places) for x in members]
@@ -252,17 +255,9 @@ class BentLineDisplay:
 
     def _transform(self, function: Callable[[Array], Array]) -> None:
         """Take all that is on y's scale back to its original one."""
-
-        def back(values: Array) -> Array:
-            with np.errstate(all="ignore"):  # A band may leave the function's domain.
-                found = np.asarray(function(values.ravel().copy()), dtype=float)
-            if found.size != values.size:
-                raise ValueError(
-                    "inverse_func must return one number for each that it is given, as "
-                    "np.exp does."
-                )
-            return found.reshape(values.shape)
-
+        drawn = [self.y, self.curves, self.bands, self.counterfactuals]
+        values = np.concatenate([each.ravel() for each in drawn if each is not None])
+        back = monotone_inverse(function, values, float(np.nanmedian(self.curves)))
         self.y, self.curves = back(self.y), back(self.curves)
         if self.bands is not None:
             self.bands = np.sort(back(self.bands), axis=-1)
@@ -277,7 +272,7 @@ class BentLineDisplay:
         is_new, of_groups = ax is None, bool(self.by)
         if is_new:
             ax = (
-                grid.new_axes(len(panels), of_groups)
+                grid.new_axes([np.append(x.y, x.curves) for x in panels], of_groups)
                 if self.panels
                 else canvas.new_axes()
             )
@@ -313,9 +308,12 @@ class BentLineDisplay:
     ) -> tuple[list[Any], list[Any]]:
         """Draw one panel, and return the curves and the keys for its legend."""
         place = placing(ax.xaxis, self.dates, self.zone, self.x)
-        positions = place(self.positions)
+        positions, ink = place(self.positions), canvas.ink(ax)
+        if ax.get_xscale() == "log":  # It would draw a line to 0 as a plateau.
+            positions = np.where(positions > 0, positions, np.nan)
         self.lines_ = []
-        for k, style in enumerate(self._styles(ax, name)):
+        is_one_colour = bool({"c", "color"} & kwargs.keys())
+        for k, style in enumerate(self._styles(ax, name, is_one_colour)):
             style = canvas.line_style(style, kwargs)
             self.lines_ += ax.plot(*self._broken(k, positions, self.curves[k]), **style)
         colours = [line.get_color() for line in self.lines_]
@@ -328,6 +326,8 @@ class BentLineDisplay:
             keys = draw_points(
                 ax, place(self.x), self.y, self.weights, of_points, self.points_label
             )
+        if len(colours) == 1:
+            tell_points_apart(ax, colours[0])
         beyond = np.empty(0)  # what the axes hold only if it is near the data
         if self.bands is not None:
             beyond = self.bands.ravel()
@@ -342,7 +342,7 @@ class BentLineDisplay:
                         *self._broken(k, positions, line), color=colours[k], **style
                     )
             keys += ax.plot(
-                [], [], color="0.3", label="earlier trend,\ncarried on", **style
+                [], [], color=ink, label="earlier trend,\ncarried on", **style
             )
         share = (
             self._draw_thresholds(ax, place, colours) if self.thresholds.size else 0.0
@@ -350,15 +350,15 @@ class BentLineDisplay:
         # A quantile ignores gross outliers, and so can its picture.
         is_far = far_outliers(self.y, self.curves) & (self.kind == "quantile")
         shown = np.append(self.y[~is_far], self.curves)
-        fits = make_room(ax, positions[0], shown, beyond, share)
+        fits = make_room(ax, positions[-1], shown, beyond, share)
         if self.bands is not None and np.isfinite(self.bands).all(axis=-1).any():
             label = self.band_label + ("" if fits else ", cut off\nwhere it flares")
             keys.append(
-                ax.fill_between([], [], color="0.3", alpha=0.25, lw=0, label=label)
+                ax.fill_between([], [], color=ink, alpha=0.25, lw=0, label=label)
             )
         if self.thresholds.size:
             mark = "o" if self.interval_label.endswith("threshold") else "o-"
-            keys += ax.plot([], [], mark, color="0.3", ms=4, label=self.interval_label)
+            keys += ax.plot([], [], mark, color=ink, ms=4, label=self.interval_label)
         canvas.label(ax.xaxis, self.x_name)
         canvas.label(ax.yaxis, self.y_name)
         hidden = f"Outliers beyond the axes: {is_far.sum()}" if is_far.any() else ""
@@ -373,7 +373,9 @@ class BentLineDisplay:
         with_holes = np.insert(values, rows, np.nan, axis=0)
         return np.insert(positions, rows, positions[rows]), with_holes
 
-    def _styles(self, ax: Any, name: str | None) -> list[dict[str, Any]]:
+    def _styles(
+        self, ax: Any, name: str | None, is_one_colour: bool
+    ) -> list[dict[str, Any]]:
         """Return each curve's keywords: its group's, or else its level's."""
         count = self.taus.size
         if self.group_names is None:
@@ -385,7 +387,7 @@ class BentLineDisplay:
             styles = canvas.level_styles(ax, count)
         else:
             owners = np.arange(count) * len(self.group_names) // count
-            by_group = canvas.group_styles(ax, len(self.group_names))
+            by_group = canvas.group_styles(ax, len(self.group_names), is_one_colour)
             prefix = f"{self.by} = " if self.by else ""
             labels = [prefix + self.group_names[k] for k in owners]
             styles = [by_group[k] for k in owners]
@@ -412,5 +414,7 @@ class BentLineDisplay:
         marks = np.dstack([self.thresholds, self.intervals])
         shared = bool((marks == marks[0]).all())
         if shared and len(sets) > 1:
-            return draw_strip(ax, place, sets[:1], self.thresholds[:1], ["0.3"])
+            return draw_strip(
+                ax, place, sets[:1], self.thresholds[:1], [canvas.ink(ax)]
+            )
         return draw_strip(ax, place, sets, self.thresholds, colours)

@@ -4,6 +4,7 @@ A display sets no limits and claims no colour, so that several can share one axe
 """
 
 from functools import partial
+from itertools import cycle, islice
 from textwrap import shorten
 from typing import Any
 
@@ -22,6 +23,9 @@ _OURS = "ctexpectile"
 _LINE_STYLES = ("-", "--", "-.", ":")
 # Characters in a title. More say more, but overrun a figure of the default width.
 _TITLE_WIDTH = 72
+# A figure narrower than this, in inches, is for one column of a journal. It has no room
+# beside the axes, and its legend is set small.
+_NARROW = 5.0
 
 
 def library(name: str = "pyplot") -> Any:
@@ -35,8 +39,9 @@ def fitted_result(
     if not isinstance(estimator, kind):
         raise TypeError(
             f"This display needs {description}, got {type(estimator).__name__}. From a "
-            "pipeline, pass that step; from a search, pass its best_estimator_; from a "
-            "grouped model, pass one of its estimators_."
+            "pipeline, pass that step, without X or with X as the earlier steps "
+            "transform it; from a search, pass its best_estimator_; from a grouped "
+            "model, pass one of its estimators_."
         )
     return result_of(estimator)
 
@@ -75,7 +80,10 @@ def chosen_level(result: Result, tau: Any, percentile: Any) -> int:
 
 def new_axes(n_rows: int = 1, n_columns: int = 1, **options: Any) -> Any:
     """Return a flat array of a new figure's axes."""
-    options = {"figsize": (7, 4.4), "layout": "constrained", **options}
+    size = library().rcParams["figure.figsize"]
+    if list(size) == list(library().rcParamsDefault["figure.figsize"]):
+        size = (7, 4.4)  # with room for the legend
+    options = {"figsize": size, "layout": "constrained", **options}
     axes = library().subplots(n_rows, n_columns, squeeze=False, **options)[1].ravel()
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
@@ -109,6 +117,16 @@ def line_style(defaults: dict[str, Any], given: dict[str, Any]) -> dict[str, Any
     return dict(normalise(defaults, line) | normalise(given, line))
 
 
+def ink(ax: Any) -> tuple[float, ...]:
+    """Return a neutral colour that stands out from the axes' own."""
+    return (0.8, 0.8, 0.8) if _is_dark(ax) else (0.3, 0.3, 0.3)
+
+
+def _is_dark(ax: Any) -> bool:
+    *colour, opacity = ax.get_facecolor()
+    return bool(opacity and np.mean(colour) < 0.4)
+
+
 def level_styles(ax: Any, n_levels: int) -> list[dict[str, Any]]:
     """Return each level's keywords. One level takes the axes' next colour.
 
@@ -117,12 +135,18 @@ def level_styles(ax: Any, n_levels: int) -> list[dict[str, Any]]:
     """
     if n_levels == 1:
         return [{}]
-    colours = library().get_cmap("viridis")(np.linspace(0.0, 0.8, n_levels))
+    span = (0.35, 1.0) if _is_dark(ax) else (0.0, 0.8)
+    colours = library().get_cmap("viridis")(np.linspace(*span, n_levels))
     return [{"color": tuple(each), "linestyle": unused_style(ax)} for each in colours]
 
 
-def group_styles(ax: Any, n_groups: int) -> list[dict[str, Any]]:
-    """As ``level_styles``, with up to ten colours that suggest no order."""
+def group_styles(ax: Any, n_groups: int, is_one_colour: bool) -> list[dict[str, Any]]:
+    """As ``level_styles``, with up to ten colours that suggest no order.
+
+    If the user has given all groups one colour, their dashes differ instead.
+    """
+    if is_one_colour:
+        return [{"linestyle": each} for each in islice(cycle(_LINE_STYLES), n_groups)]
     colours = library().get_cmap("tab10").colors[:n_groups]
     return [{"color": each, "linestyle": unused_style(ax)} for each in colours]
 
@@ -197,14 +221,35 @@ def _one_line(titles: list[str]) -> str:
     return shorten(text, _TITLE_WIDTH, placeholder=" ...")
 
 
+def _legend_style(ax: Any, is_small: bool) -> dict[str, Any]:
+    """Return where the legend stands, and how it looks. An earlier one's look is kept.
+
+    On a figure made here it stands beside the axes, where it can hide nothing. Anywhere
+    else, that could put it on another panel or off the page.
+    """
+    style: dict[str, Any] = {"loc": "best", "framealpha": 0.8, "fontsize": "small"}
+    if is_small:
+        style |= {"fontsize": "x-small", "labelspacing": 0.2, "handlelength": 1.2}
+    elif ax.get_gid() == _OURS:
+        style |= {"loc": "upper left", "bbox_to_anchor": (1.01, 1.0), "frameon": False}
+    if (earlier := ax.get_legend()) is not None:
+        style |= {
+            "loc": getattr(earlier, "_loc", style["loc"]),  # which has no getter
+            "bbox_to_anchor": earlier.get_bbox_to_anchor(),
+            "bbox_transform": library("transforms").IdentityTransform(),
+            "frameon": earlier.get_frame_on(),
+            "title": earlier.get_title().get_text() or None,
+        }
+    return style
+
+
 def legend(
     ax: Any, curves: list[Any], keys: list[Any] | None = None, is_theirs: bool = False
 ) -> None:
     """Add curves, and then keys to the other marks, to whatever the legend has.
 
-    On a figure made here it stands beside the axes, where it can hide nothing. Anywhere
-    else, that could put it on another panel or off the page. The curves' labels are
-    drawn as typed, unless the user gave them as matplotlib's ``label``: ``is_theirs``.
+    The curves' labels are drawn as typed, unless the user gave them as matplotlib's
+    ``label``: ``is_theirs``.
     """
     for rank, artist in enumerate(curves):
         artist.set_gid(_OURS)
@@ -220,19 +265,16 @@ def legend(
     labelled = ax.get_legend_handles_labels()[0]
     theirs = [each for each in labelled if not hasattr(each, "ctexpectile_place")]
     handles = [*lines, *theirs, *marks]
-    place: dict[str, Any] = {"loc": "best", "framealpha": 0.8}
-    if ax.get_gid() == _OURS:
-        place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.0), "frameon": False}
+    is_small = ax.figure.bbox.width / ax.figure.dpi < _NARROW
     drawn = ax.legend(
         handles=handles,
         labels=[" "] * len(handles),
-        fontsize="small",
         ncols=1 + len(handles) // 22,
-        **place,
+        **_legend_style(ax, is_small),
     )
     # Set afterwards, a label may hold dollar signs or start with an underscore.
     for text, handle in zip(drawn.get_texts(), handles, strict=True):
-        text.set_text(handle.get_label())
-        is_ours = hasattr(handle, "ctexpectile_place")
+        is_ours, words = hasattr(handle, "ctexpectile_place"), handle.get_label()
+        text.set_text(words.replace("\n", " ") if is_ours and is_small else words)
         if is_ours and not getattr(handle, "ctexpectile_has_their_label", False):
             as_typed(text)

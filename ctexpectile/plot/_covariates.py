@@ -31,14 +31,10 @@ class Covariates(NamedTuple):
     z: Matrix  # at the points that are drawn
 
 
-def reference_covariates(
-    models: list[Covariates], at: Mapping[int | str, Any], columns: list[int]
-) -> tuple[list[Array], str, set[int]]:
-    """Hold these columns at values that are common to all the models.
-
-    Return each model's covariates, a caption, and the columns that ``at`` names.
-    """
-    features = models[0].features
+def read_at(
+    features: Features, at: Mapping[int | str, Any], columns: list[int]
+) -> dict[int, Any]:
+    """Return the values that ``at`` states, by column. It may name only these."""
     names = features.names
     stated = {}
     for key, value in at.items():
@@ -49,6 +45,18 @@ def reference_covariates(
             stated[j] = plain(value)
         else:
             stated[j] = features.axes[j].positions(value, f"at[{key!r}]").item()
+    return stated
+
+
+def reference_covariates(
+    models: list[Covariates], stated: dict[int, Any], columns: list[int]
+) -> tuple[list[Array], str]:
+    """Hold these columns at values that are common to all the models.
+
+    Return each model's covariates, and a caption.
+    """
+    features = models[0].features
+    names = features.names
     usual = {j: _usual(models, j) for j in columns if j not in stated}
     values = stated | {j: value for j, value in usual.items() if value is not None}
     named = list(values if len(values) <= _MOST_NAMED_COVARIATES else stated)
@@ -63,7 +71,7 @@ def reference_covariates(
     if len(named) < len(values):
         parts.append(f"the {'others' if named else 'covariates'}' typical values")
     caption = f"At {', '.join(parts)}" if parts else ""
-    return [_coded(each.features, values) for each in models], caption, set(stated)
+    return [_coded(each.features, values) for each in models], caption
 
 
 def about_terms_in_x(result: Result, stated: set[int]) -> Iterator[str]:
@@ -71,7 +79,7 @@ def about_terms_in_x(result: Result, stated: set[int]) -> Iterator[str]:
     features = result.features
     if result.sample is None or not 0 < len(features.sources) <= _MOST_COVARIATES:
         return
-    points = result.training_points("")
+    points = result.training_points()
     rows = slice(None, None, points.x.size // _MOST_ROWS + 1)
     x, z = points.x[rows], np.asarray(points.z[:, rows])
     built = [

@@ -124,8 +124,12 @@ def positions_for(subjects: list[Subject]) -> Array:
     if subjects[0].result.layout.shape.jumps:
         # The curve has one value on a threshold, and another just before.
         knots.append(np.nextafter(thresholds, -np.inf))
-    if 0 < 20 * spans.min() < spans.max():  # These keep a logarithmic axis smooth.
-        knots.append(np.geomspace(spans.min(), spans.max(), _N_LOG_POSITIONS)[1:-1])
+    # These keep a logarithmic axis smooth, on which a dose of 0 is not shown.
+    x = np.concatenate([spans, *(each.points.x for each in subjects)])
+    least = x[x > 0].min(initial=np.inf)
+    if spans.min() >= 0 and 20 * least < spans.max():
+        knots.append(np.geomspace(least, spans.max(), _N_LOG_POSITIONS)[1:-1])
+        knots.append(np.array([least]))
     return np.unique(np.concatenate(knots))
 
 

@@ -12,6 +12,7 @@ from ctexpectile.plot._axis import Placing
 
 # More points are drawn as a density: dots would hide each other, and be slow to draw.
 _MOST_DOTS = 20_000
+_POINTS = "ctexpectile points"
 _STRIP = "ctexpectile strip"
 # One row of confidence sets, as a share of the axes' height. More is clearer, and
 # leaves less for the data.
@@ -25,7 +26,8 @@ _BAND_REACH = 2.0
 # y.
 _FAR = 4.0
 # A dot's least area, in square points. A smaller one cannot be seen in print.
-_LEAST_AREA = 5.0
+_LEAST_AREA = 9.0
+_DOMAINS = {"log": (0.0, np.inf), "logit": (0.0, 1.0)}  # of an axis' scale
 
 
 def draw_points(
@@ -39,7 +41,7 @@ def draw_points(
     """Draw the data, and return the keys that the legend needs for them."""
     if x.size > _MOST_DOTS:
         return _draw_density(ax, x, y, weights)
-    size = float(np.clip(250 / np.sqrt(max(x.size, 1)), 2, 14))
+    size = float(np.clip(250 / np.sqrt(max(x.size, 1)), 2, 18))
     style = (
         {"color": "0.6", "alpha": 0.7}
         if colours is None
@@ -47,11 +49,13 @@ def draw_points(
     )
     uneven = weights is not None and weights.size > 0 and np.ptp(weights) > 0
     areas: Array | float = size
-    if weights is not None:
-        areas = (size * weights / weights.mean()).clip(
-            min(_LEAST_AREA, size), 25 * size
-        )
-    ax.scatter(x, y, s=areas, lw=0, rasterized=True, **style)
+    if weights is not None and weights.size:
+        # All grow together until the lightest can be seen, up to twice the usual area.
+        least, relative = min(_LEAST_AREA, size), weights / weights.mean()
+        unit = np.clip(least / relative.min(), size, 2 * size)
+        areas = (unit * relative).clip(least, 25 * size)
+    # They lie above any band, and below the curves.
+    ax.scatter(x, y, s=areas, lw=0, rasterized=True, zorder=1.5, gid=_POINTS, **style)
     if not (uneven or label):
         return []
     return [
@@ -64,6 +68,20 @@ def draw_points(
             label=label or "rows, with areas\nby weight",
         )
     ]
+
+
+def tell_points_apart(ax: Any, colour: Any) -> None:
+    """Give each display's points its curve's colour, if they are not all the same.
+
+    ``colour`` is that of the latest display, which has one curve.
+    """
+    drawn = [each for each in ax.collections if each.get_gid() == _POINTS]
+    for latest in drawn[-1:]:
+        vars(latest).setdefault("ctexpectile_colour", colour)
+    if any(not np.array_equal(x.get_offsets(), drawn[0].get_offsets()) for x in drawn):
+        for each in drawn:
+            if hasattr(each, "ctexpectile_colour"):
+                each.set_color(each.ctexpectile_colour)
 
 
 def _draw_density(ax: Any, x: Array, y: Array, weights: Array | None) -> list[Any]:
@@ -126,11 +144,10 @@ def make_room(
     Say whether the bands fit.
     """
     scale = ax.yaxis.get_transform()
+    low, high = _DOMAINS.get(ax.get_yscale(), (-np.inf, np.inf))
 
     def extremes(values: Array) -> Array | None:
-        shown = values[
-            np.isfinite(values) & ((values > 0) | (ax.get_yscale() != "log"))
-        ]
+        shown = values[(low < values) & (values < high)]
         return (
             scale.transform(np.array([shown.min(), shown.max()]))
             if shown.size

@@ -1,15 +1,35 @@
 """A figure with a panel for each column or group, and one legend for them all."""
 
+from textwrap import fill
 from typing import Any
+
+import numpy as np
 
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
 
+# Characters that fit above a group's panel.
+_TITLE_WIDTH = 22
+# Groups share y unless the typical one would fill less of the axis than this. A larger
+# share shows each curve better, and makes fewer pictures comparable.
+_LEAST_FILLED = 0.2
 
-def new_axes(count: int, of_groups: bool) -> Array:
-    """Return small panels that share x for groups, or larger ones for columns."""
+
+def titles(by: str, names: list[str]) -> list[str]:
+    """Return the groups' titles, which name the column unless that leaves no room."""
+    full = [f"{by} = {name}" for name in names]
+    are_numbers = all(name.replace(".", "").isdigit() for name in names)
+    return full if are_numbers or max(map(len, full)) <= _TITLE_WIDTH else names
+
+
+def new_axes(values: list[Array], of_groups: bool) -> Array:
+    """Return small panels for groups, or larger ones for columns, given their y."""
+    count = len(values)
     if of_groups:
-        return canvas.new_panels(count, 6, (1.6, 1.6), sharex=True, sharey=True)
+        ends = np.array([[np.nanmin(each), np.nanmax(each)] for each in values])
+        alike = bool(np.median(np.ptp(ends, axis=1)) >= _LEAST_FILLED * np.ptp(ends))
+        size = (1.6 if alike else 2.0, 1.6)
+        return canvas.new_panels(count, 6, size, sharex=True, sharey=alike)
     return canvas.new_panels(count, 3 if count <= 9 else 4, (3.2, 3.0), sharey=True)
 
 
@@ -21,6 +41,8 @@ def label_once(axes: Array, of_groups: bool, caption: str) -> None:
             ax.set_ylabel("")
         if of_groups:
             ax.set_xlabel("")
+            title = fill(ax.get_title("left"), _TITLE_WIDTH)
+            canvas.as_typed(ax.set_title(title, loc="left", fontsize="small"))
     if of_groups:
         canvas.as_typed(figure.supxlabel(x_name, fontsize="medium"))
         canvas.as_typed(figure.supylabel(y_name, fontsize="medium"))

@@ -114,10 +114,10 @@ class ThresholdTestDisplay:
         ax.axhline(0, color="0.8", lw=0.8, zorder=0)
         if np.isfinite(self.critical_value):
             label = f"{percent(self.significance)} critical\nvalue"
-            colour = self.lines_[0].get_color() if alone else "0.3"
+            colour = self.lines_[0].get_color() if alone else canvas.ink(ax)
             for sign in (-1, 1) if signed and not self.is_length else (1,):
                 ax.axhline(sign * self.critical_value, color=colour, ls="--", lw=1)
-            keys += ax.plot([], [], color="0.3", ls="--", lw=1, label=label)
+            keys += ax.plot([], [], color=canvas.ink(ax), ls="--", lw=1, label=label)
         canvas.label(ax.xaxis, f"candidate threshold in {self.x_name}")
         kind = "CUSUM process" if signed else "F statistic"
         canvas.label(ax.yaxis, kind if alone else f"scaled {kind}")

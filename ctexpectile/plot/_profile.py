@@ -132,6 +132,8 @@ class ProfileDisplay:
         if result.layout.n_thresholds > 1:
             which += f" {index + 1}"
         caption = canvas.level_name(result, chosen)
+        if result.n_levels == 1 and caption == "mean":  # As a title, it says nothing.
+            caption = ""
         if result.settings.shared:
             caption = "All levels"
         if result.solution.binding.any():

@@ -139,7 +139,7 @@ class ResidualDisplay:
         ax = axes[0]
         place = placing(ax.xaxis, self.dates, self.zone, self.x)
         keys = draw_points(ax, place(self.x), self.residuals, self.weights)
-        ax.axhline(0, color="0.3", lw=0.8)
+        ax.axhline(0, color=canvas.ink(ax), lw=0.8)
         label = canvas.named(name or self.name, self.label, alone=True)
         style = canvas.line_style({"lw": 1.8, "label": label}, kwargs)
         (self.line_,) = ax.plot(place(self.positions), self.local, **style)
@@ -184,7 +184,7 @@ class ResidualDisplay:
         assert self.autocorrelations is not None
         lags = 1 + np.arange(self.autocorrelations.size)
         ax.vlines(lags, 0, self.autocorrelations, color=colour, lw=1.6)
-        ax.axhline(0, color="0.3", lw=0.8)
+        ax.axhline(0, color=canvas.ink(ax), lw=0.8)
         limit = 2 / np.sqrt(self.x.size)
         ax.axhspan(-limit, limit, color="0.5", alpha=0.15, lw=0)
         ax.xaxis.get_major_locator().set_params(integer=True)

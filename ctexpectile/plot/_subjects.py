@@ -24,7 +24,7 @@ from ctexpectile._inference.additive import column_result, linear_effects
 from ctexpectile._inference.groups.sharing import SharedAnalysis
 from ctexpectile._inference.profile.confidence_sets import all_sets
 from ctexpectile._inference.wald import wald_intervals
-from ctexpectile._input.table import find_column, read_outcomes
+from ctexpectile._input.table import read_outcomes
 from ctexpectile._matrix import with_zeros
 from ctexpectile._report.cautions import about_inference, warn_about_sets
 from ctexpectile._report.groups import group_name
@@ -37,6 +37,7 @@ from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot._covariates import (
     Covariates,
     about_terms_in_x,
+    read_at,
     reference_covariates,
 )
 from ctexpectile.plot._curves import Sets, Subject
@@ -72,7 +73,7 @@ def points_of(
     """Return the rows that were given and have weight, or else the training rows."""
     _check_rows(X, y, sample_weight)
     if X is None:
-        return result.training_points("A plot without X and y")
+        return result.training_points()
     x, z = result.features.read(estimator, X)
     return _with_weight(Points(x, z, *read_outcomes(X, y, sample_weight, x.size)))
 
@@ -110,10 +111,9 @@ def _at_references(subjects: list[Subject], at: At) -> tuple[list[Subject], str]
         Covariates(x.result.features, x.result.covariate_means(), x.points.z)
         for x in subjects
     ]
-    references, caption, stated = reference_covariates(
-        models, at, first.features.others
-    )
-    warn(about_terms_in_x(first, stated))
+    stated = read_at(first.features, at, first.features.others)
+    references, caption = reference_covariates(models, stated, first.features.others)
+    warn(about_terms_in_x(first, set(stated)))
     pairs = zip(subjects, references, strict=True)
     return [replace(each, reference=z) for each, z in pairs], caption
 
@@ -162,7 +162,7 @@ def _of_groups(
         estimator = model.estimators_[label]
         result = group_analysis(model, label)[0]
         if X is None:
-            points = result.training_points("A plot without X and y")
+            points = result.training_points()
         elif label in parts:
             rows, columns = parts[label]
             x, z = result.features.read(estimator, columns)
@@ -191,7 +191,7 @@ def _of_columns(
     model = additive_result(estimator)
     features, names = model.features, model.features.names
     if X is None:
-        column_result(model, 0).rows("A plot without X and y")
+        column_result(model, 0).rows("A plot without X and y", instead="pass them")
         assert model.training is not None
         rows, response, weights = (
             model.training.X,
@@ -205,22 +205,17 @@ def _of_columns(
         )
         rows = model.rows_of(x, z)
     positions = [term.position for term in model.terms]
-    held, of_linear, words = rows.bending.copy(), {}, []
-    for key, value in at.items():
-        j = find_column(key, names, len(names), "a key of at")
-        if j in positions:
-            held[positions.index(j)] = place = (
-                features.axes[j].positions(value, f"at[{key!r}]").item()
-            )
-            words.append(f"{names[j]} = {features.axes[j].show(place)}")
-        else:
-            of_linear[key] = value
+    stated = read_at(features, at, list(range(len(names))))
+    held, words = rows.bending.copy(), []
+    for j in [j for j in stated if j in positions]:
+        held[positions.index(j)] = place = stated.pop(j)
+        words.append(f"{names[j]} = {features.axes[j].show(place)}")
     linear = [j for j in features.others if j not in positions]
     z = with_zeros(
         rows.linear, np.array(model.linear, dtype=int), len(features.sources)
     )
     known = Covariates(features, model.means, z)
-    (reference,), caption, _ = reference_covariates([known], of_linear, linear)
+    (reference,), caption = reference_covariates([known], stated, linear)
     shares = weigh(np.ones(response.size), weights)
     shares = shares / shares.sum()
     subjects = []
