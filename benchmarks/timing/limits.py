@@ -4,6 +4,7 @@ import resource
 import warnings
 from collections.abc import Callable
 from multiprocessing import get_context
+from pathlib import Path
 from time import perf_counter
 
 import numpy as np
@@ -81,6 +82,12 @@ _WORKS: dict[str, tuple[Callable[[int], object], int, bool]] = {
 }
 
 
+def _peak_megabytes() -> float:
+    """Return this process's peak, on Linux. ``ru_maxrss`` starts at its parent's."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+
+
 def _measured(name: str, full: bool) -> list[str]:
     resource.setrlimit(resource.RLIMIT_AS, (_CAP, _CAP))
     warnings.simplefilter("ignore")
@@ -89,7 +96,7 @@ def _measured(name: str, full: bool) -> list[str]:
     began = perf_counter()
     work(size)
     seconds = perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak = _peak_megabytes()
     refusal = ""
     if is_limit:
         began = perf_counter()
