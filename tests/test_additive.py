@@ -364,6 +364,17 @@ def test_the_advice_suits_several_columns():
 
 
 @quiet
+def test_the_advice_on_near_separation_suits_several_columns():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0, 10, (150, 2))
+    y = 1.0 * ((X[:, 0] < 6) & (rng.random(150) < 0.5))
+    bounded = Regressor(family="binomial", slope_bounds=(-10, 10))
+    notes = Additive(bounded).fit(X, y).summary().notes
+    (note,) = (each for each in notes if "Hauck-Donner" in each)
+    assert note.endswith('with n_thresholds="bic".')
+
+
+@quiet
 def test_a_test_that_follows_the_other_columns_hinge_finds_no_false_bend():
     rng = np.random.default_rng(0)
     a = rng.normal(size=300)

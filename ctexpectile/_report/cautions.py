@@ -208,8 +208,8 @@ def about_clusters(sample: Sample) -> Iterator[str]:
 def about_inference(result: Result) -> tuple[str, ...]:
     """Return why intervals and p-values may miss their nominal coverage or size."""
     about_rows = (*about_clusters(result.rows()), *about_order(result))
-    about_tails = (*about_thin_sides(result), *about_near_separation(result))
-    return (*about_rows, *about_tails, *about_shape(result))
+    separation = about_near_separation(result, _check(result))
+    return (*about_rows, *about_thin_sides(result), *separation, *about_shape(result))
 
 
 def about_order(result: Result) -> Iterator[str]:

@@ -33,15 +33,15 @@ def deviance_facts(result: Result) -> Iterator[str]:
         yield f"Deviance: {number(deviance)}. Pearson's dispersion: {number(found, 3)}."
 
 
-def about_near_separation(result: Result) -> Iterator[str]:
+def about_near_separation(result: Result, check: str) -> Iterator[str]:
     """Yield a message if intervals admit curves that single rows rule out."""
     if is_nearly_separated(result):
         ends = "0 or 1" if result.settings.loss.family == "binomial" else "0"
         yield (
             f"Some rows are fitted almost exactly at {ends}. The intervals and bands "
             "that rest on them are far too wide, and their p-values too large (the "
-            "Hauck-Donner effect). Do not read them as a lack of evidence. For a "
-            "bend, ask ThresholdTest."
+            "Hauck-Donner effect). Do not read them as a lack of evidence. Check for "
+            f"a bend with {check}."
         )
 
 
