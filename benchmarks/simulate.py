@@ -65,6 +65,7 @@ STUDIES = [
     intervals.clusters,
     intervals.cluster_bootstrap,
     limits.thin_side,
+    limits.many_covariates,
     limits.few_clusters,
     proofs.pair_enumeration,
     proofs.pair_proofs,

@@ -3,12 +3,19 @@
 from itertools import pairwise, product
 
 import numpy as np
+from scipy import stats
 
 from benchmarks.report import table
-from benchmarks.studies.designs import TRUTH, Design, covers
+from benchmarks.studies import percentiles
+from benchmarks.studies.designs import TRUTH, Design, covers, expectile_of
 from benchmarks.studies.intervals import CLUSTER_COLUMNS, cluster_trial
 from benchmarks.studies.runner import Runner
-from ctexpectile import BentLineExpectileRegressor, ThresholdTest
+from ctexpectile import (
+    BentLineExpectileRegressor,
+    BentLinePercentileRegressor,
+    BentLineQuantileRegressor,
+    ThresholdTest,
+)
 
 
 def _thin_trial(rng: np.random.Generator, *design: object) -> list[float]:
@@ -20,7 +27,7 @@ def _thin_trial(rng: np.random.Generator, *design: object) -> list[float]:
     line = BentLineExpectileRegressor(cell.tau, n_thresholds=0).fit(X, y)
     tests = [
         ThresholdTest(cell.tau, cov_type=kind, random_state=rng)
-        for kind in ("hc0", "hc3")
+        for kind in ("hc0", "hc3", "auto")
     ]
     return [
         *outcome,
@@ -51,7 +58,46 @@ def thin_side(runner: Runner) -> str:
                 ]
             )
     header = ["rows on the thin side", "designs", "t", "lowest other parameter"]
-    return table([*header, "test size, hc0", "test size, hc3"], rows)
+    tests = ["test size, hc0", "test size, hc3", "test size, default"]
+    return table([*header, *tests], rows)
+
+
+def _covariates_trial(
+    rng: np.random.Generator, kind: str, n: int, n_covariates: int
+) -> list[float]:
+    """Return the rows above the curve, then the hits of its threshold and its band."""
+    design = percentiles.Design("normal", "growing", n, n_covariates)
+    X, y = design.draw(rng, n)
+    model, share = {
+        "expectile": (
+            BentLineExpectileRegressor(0.95),
+            stats.norm.cdf(expectile_of("norm", 0.95)),
+        ),
+        "percentile": (BentLinePercentileRegressor([90]), 0.9),
+        "quantile": (BentLineQuantileRegressor(0.9), 0.9),
+    }[kind]
+    model.fit(X, y)
+    rows = np.zeros((5, 1 + n_covariates))
+    rows[:, 0] = [0.2, 2.5, 5, 7.5, 9.8]
+    band = model.predict_band(rows).reshape(-1, 2)
+    return [
+        np.sum(y > model.predict(X)),
+        covers(model.conf_int().reshape(-1, 2)[-1], 5),
+        *covers(band, design.quantiles(rows, np.array(share))),
+    ]
+
+
+def many_covariates(runner: Runner) -> str:
+    sizes = [(200, 0), (800, 10), (200, 5), (800, 20), (200, 10), (200, 20)]
+    kinds = ("expectile", "percentile", "quantile")
+    cells = [(kind, *size) for kind in kinds for size in sizes]
+    means = runner.run(_covariates_trial, cells, 400).mean(axis=1)
+    rows = [
+        [*cell, f"{found[0] / (cell[2] + 4):.1f}", found[1], found[2:].min()]
+        for cell, found in zip(cells, means, strict=True)
+    ]
+    header = ["curve", "n", "covariates", "rows above it for each parameter"]
+    return table([*header, "t", "band, lowest"], rows)
 
 
 def few_clusters(runner: Runner) -> str:

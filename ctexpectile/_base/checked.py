@@ -85,7 +85,7 @@ def checked_bands(
     confidence = check.check_share(confidence, "level")
     together = check.check_flag(simultaneous, "simultaneous")
     seed = check.check_seed(random_state) if together else None
-    warn([*cautions.about_inference(result), *cautions.about_few_rows(result)])
+    warn([*cautions.about_inference(result), *cautions.about_bands(result)])
     warn(cautions.about_imputed_scores(result))
     bands = confidence_bands(
         result, x, z, confidence, seed, uncertainty or threshold_uncertainty(result)

@@ -30,6 +30,9 @@ from ctexpectile._warn import warn
 # With fewer rows beyond an extreme curve, the paper's test's size passes 0.075 (study
 # `thin_side` in benchmarks/results).
 FEWEST_THIN_ROWS = 20
+# With fewer of them for each parameter, the curve is biased, and its band can cover
+# under 0.9 (study `many_covariates`).
+THIN_ROWS_PER_PARAMETER = 4
 # With fewer, intervals are too wide and the test loses power (study `few_clusters`).
 FEWEST_CLUSTERS = 15
 # Bands away from the mean cover about as often as they say from here on, by that page.
@@ -219,23 +222,49 @@ def about_order(result: Result) -> Iterator[str]:
     yield from about_autocorrelation(found, result)
 
 
-def about_few_rows(result: Result) -> Iterator[str]:
-    """Yield a message if bands may be too narrow, and no other says so."""
-    n_rows = result.rows().n_observations
-    central = result.settings.kind == "quantile" or all(
-        abs(tau - 0.5) < 0.1 for tau in result.settings.taus
-    )
-    if (
+def about_bands(result: Result) -> Iterator[str]:
+    """Yield a message if bands may cover too seldom, and no other says so."""
+    settings, n_rows = result.settings, result.rows().n_observations
+    if settings.kind == "quantile" or any(about_thin_sides(result)):
+        return
+    n_parameters = result.layout.n_coordinates
+    fewest = THIN_ROWS_PER_PARAMETER * n_parameters
+    if thin := _thin_sides(result, _EXTREME_TAIL_IF_MODELLED, fewest):
+        milder = "milder percentiles" if settings.percentiles else "a tau nearer 0.5"
+        yield (
+            f"For {n_parameters} parameters, few rows lie beyond a curve: {thin}. With "
+            f"fewer than {THIN_ROWS_PER_PARAMETER} for each parameter, its height is "
+            "biased, and its band misses more often than it should. Use fewer "
+            f"covariates, {milder}, or more data."
+        )
+    elif (
         n_rows < FEWEST_ROWS
         and result.layout.searched
-        and not (central or result.is_perfect or result.settings.percentiles)
-        and not any(about_thin_sides(result))
+        and any(abs(tau - 0.5) >= 0.1 for tau in settings.taus)
+        and not (result.is_perfect or settings.percentiles)
     ):
         yield (
             f"There are only {n_rows:g} rows. With fewer than {FEWEST_ROWS} and a tau "
             "away from 0.5, bands tend to be too narrow near the ends of x. Use "
             "tau=0.5, or more data."
         )
+
+
+def _thin_sides(result: Result, tail: float, fewest: int) -> str:
+    """List the levels within ``tail`` of 0 or 1 that have too few rows beyond them."""
+    if all(min(tau, 1 - tau) >= tail for tau in result.settings.taus):
+        return ""
+    thin = []
+    for levels, problem, fit in shared_threshold_fits(result):
+        for level, tau, residuals in zip(
+            levels, problem.taus, fit.residuals, strict=True
+        ):
+            beyond = residuals > 0 if tau > 0.5 else residuals < 0
+            count = weigh(beyond, problem.sample.repeats).sum()
+            extreme = min(tau, 1 - tau) < tail
+            if extreme and count < fewest and not problem.is_perfect(fit):
+                thin.append(f"{count:g} at {result.settings.label(level)}")
+    return ", ".join(thin)
 
 
 def about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
@@ -245,24 +274,13 @@ def about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
     is_modelled = result.settings.cov_type in ("auto", "classical")
     is_modelled &= sample.is_independent and not result.settings.percentiles
     tail = _EXTREME_TAIL_IF_MODELLED if is_modelled else _EXTREME_TAIL
-    if all(min(tau, 1 - tau) >= tail for tau in result.settings.taus):
-        return
-    thin = []
-    for levels, problem, fit in shared_threshold_fits(result):
-        for level, tau, residuals in zip(
-            levels, problem.taus, fit.residuals, strict=True
-        ):
-            beyond = residuals > 0 if tau > 0.5 else residuals < 0
-            count = weigh(beyond, sample.repeats).sum()
-            extreme = min(tau, 1 - tau) < tail
-            if extreme and count < FEWEST_THIN_ROWS and not problem.is_perfect(fit):
-                thin.append(f"{count:g} at {result.settings.label(level)}")
+    thin = _thin_sides(result, tail, FEWEST_THIN_ROWS)
     if thin and result.settings.percentiles:
         remedies = "shared_thresholds=True, milder percentiles, or more data"
         if result.settings.shared:
             remedies = "milder percentiles, or more data"
         yield (
-            f"Few rows lie beyond a curve: {', '.join(thin)}. With fewer than "
+            f"Few rows lie beyond a curve: {thin}. With fewer than "
             f"{FEWEST_THIN_ROWS}, its shape is barely known, and its intervals are "
             f"rough. Use {remedies}."
         )
@@ -271,7 +289,7 @@ def about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
         if result.settings.cov_type == "hc0":
             effect = "intervals tend to be too short and p-values too small"
         yield (
-            f"Few rows lie on the thin side of the fit: {', '.join(thin)}. With fewer "
+            f"Few rows lie on the thin side of the fit: {thin}. With fewer "
             f"than {FEWEST_THIN_ROWS}, {effect}. Use a tau nearer 0.5, or more "
             f"data.{remedy}"
         )

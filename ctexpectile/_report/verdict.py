@@ -80,8 +80,12 @@ def about_test(trial: Trial, on_one_row: Sequence[str]) -> Iterator[str]:
         )
     yield from about_clusters(sample)
     remedy = ""
-    if evidence.method == "cusum" and null.settings.cov_type == "hc0":
-        remedy = ' For this test, cov_type="auto" holds the size far better.'
+    is_cautious = evidence.method == "lr" or null.settings.cov_type == "hc3"
+    if sample.is_independent and not is_cautious:
+        remedy = (
+            " Far out in a tail, this test can reject several times too often. "
+            'cov_type="hc3" holds its size, at a cost in power.'
+        )
     yield from about_thin_sides(null, remedy)
     yield from about_quantile(null)
     yield from on_one_row
