@@ -204,9 +204,12 @@ class Result:
             )
         return self.sample
 
+    def rows_to_plot(self) -> Sample:
+        return self.rows("A plot without X and y", instead="pass them")
+
     def training_points(self) -> Points:
         """Return the training rows in the user's units. Aliased covariates are 0."""
-        sample = self.rows("A plot without X and y", instead="pass them")
+        sample = self.rows_to_plot()
         centring = self.layout.centring
         z = with_zeros(
             shifted(sample.z, centring.z), centring.kept, centring.n_covariates

@@ -77,8 +77,7 @@ def _covariates_trial(
         "quantile": (BentLineQuantileRegressor(0.9), 0.9),
     }[kind]
     model.fit(X, y)
-    rows = np.zeros((5, 1 + n_covariates))
-    rows[:, 0] = [0.2, 2.5, 5, 7.5, 9.8]
+    rows = design.band_rows()
     band = model.predict_band(rows).reshape(-1, 2)
     return [
         np.sum(y > model.predict(X)),

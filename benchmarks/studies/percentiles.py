@@ -29,6 +29,11 @@ class Design(NamedTuple):
         z = rng.normal(size=(n, self.n_covariates))
         return np.column_stack([rng.uniform(0, 10, n), z])
 
+    def band_rows(self) -> np.ndarray:
+        """Return the five values of x at which bands are judged, at covariates of 0."""
+        z = np.zeros((5, self.n_covariates))
+        return np.column_stack([[0.2, 2.5, 5, 7.5, 9.8], z])
+
     def quantiles(self, X: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Return y's quantiles at these rows, which run along the last axis."""
         x = X[:, 0]
@@ -59,8 +64,7 @@ def _calibration_trial(rng: np.random.Generator, *cell: object) -> np.ndarray:
     model = BentLinePercentileRegressor().fit(*design.draw(rng, design.n))
     X, y = design.draw(rng, 2000)
     shares = (y[:, None] < model.predict_percentiles(X)).mean(axis=0)
-    rows = np.zeros((5, 1 + design.n_covariates))
-    rows[:, 0] = [0.2, 2.5, 5, 7.5, 9.8]
+    rows = design.band_rows()
     bands, intervals = model.predict_band(rows), model.conf_int()[:, -1]
     hits = covers(bands, design.quantiles(rows, _SHARES[:, None]))
     return np.column_stack(

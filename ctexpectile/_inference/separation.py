@@ -28,9 +28,9 @@ def is_nearly_separated(result: Result) -> bool:
         return False
     _, problem, fit = shared_threshold_fits(result)[0]
     assert isinstance(problem, ConvexProblem)
-    sample, estimate = problem.sample, sandwich(result)
+    sample = problem.sample
     rows = np.flatnonzero(np.isin(sample.y, loss.support))
-    if not rows.size or estimate.dof <= 0:
+    if not rows.size or (estimate := sandwich(result)).dof <= 0:
         return False
     rows = np.sort(rows[abs(fit.residuals[0][rows]).argsort()[:_MOST_ROWS]])
     y, layout = sample.y[rows], result.layout

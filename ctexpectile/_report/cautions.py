@@ -222,8 +222,13 @@ def about_order(result: Result) -> Iterator[str]:
     yield from about_autocorrelation(found, result)
 
 
-def about_bands(result: Result) -> Iterator[str]:
-    """Yield a message if bands may cover too seldom, and no other says so."""
+@once
+def about_bands(result: Result) -> tuple[str, ...]:
+    """Return a message if bands may cover too seldom, and no other says so."""
+    return tuple(_about_bands(result))
+
+
+def _about_bands(result: Result) -> Iterator[str]:
     settings, n_rows = result.settings, result.rows().n_observations
     if settings.kind == "quantile" or any(about_thin_sides(result)):
         return

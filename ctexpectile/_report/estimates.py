@@ -19,6 +19,7 @@ from ctexpectile._inference.sandwich import sandwich
 from ctexpectile._inference.wald import standard_errors, wald_intervals
 from ctexpectile._inference.working import as_infinite, infinite_places
 from ctexpectile._input.dates import Axis
+from ctexpectile._layout import name_of
 from ctexpectile._report import rounding
 from ctexpectile._report.families import on_link_scale
 from ctexpectile._report.jumps import between_values
@@ -235,7 +236,7 @@ def _parameters(
             rows[-1] = rows[-1]._replace(is_printed=False)
     rows += [row("change", x)._replace(is_printed=varies) for x in places.changes]
     rows += [row("jump", place) for place in places.jumps]
-    first = f"{result.features.x_name}: intercept 1"
+    first = name_of(result.features.x_name, "intercept", 0)
     rows.append(row("intercept", places.intercept)._replace(printed_name=first))
     notes = dict.fromkeys(layout.aliased, "aliased")
     return rows + [
@@ -274,13 +275,13 @@ def _derived(
     y_name = on_link_scale(loss, features.y_name)
     side = _JUST_BEFORE if has_jumps else ""
     rows = [
-        Row("intercept", f"{features.x_name}: intercept {k + 2}", found[k])
+        Row("intercept", name_of(features.x_name, "intercept", k + 1), found[k])
         for k in range(count)
     ]
     for k in range(count):
         name = f"{y_name} at threshold {k + 1}"
-        printed = (
-            f"{features.x_name}: {on_link_scale(loss, 'value')} at threshold {k + 1}"
+        printed = name_of(
+            features.x_name, f"{on_link_scale(loss, 'value')} at threshold", k
         )
         rows.append(
             Row("value", name, found[count + k], note=side, printed_name=printed)

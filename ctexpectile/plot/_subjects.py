@@ -191,7 +191,7 @@ def _of_columns(
     model = additive_result(estimator)
     features, names = model.features, model.features.names
     if X is None:
-        column_result(model, 0).rows("A plot without X and y", instead="pass them")
+        column_result(model, 0).rows_to_plot()
         assert model.training is not None
         rows, response, weights = (
             model.training.X,
