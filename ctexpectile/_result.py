@@ -49,6 +49,14 @@ class Settings:
         return "hc3" if self.cov_type == "hc0" else self.cov_type
 
     @property
+    def papers_ties(self) -> bool:
+        """Whether standard errors count a row that lies on a threshold on its left.
+
+        The paper does. The default counts it half on each side.
+        """
+        return self.cov_type in ("hc0", "hc3", "classical")
+
+    @property
     def shares(self) -> Array:
         """The percentiles, as shares."""
         return np.array(self.percentiles or ()) / 100
@@ -79,9 +87,13 @@ class Settings:
         return self.label(level).replace("=", " = ")
 
     def for_rows(self, sample: Sample) -> "Settings":
-        """Return a regressor's settings. Clusters have no variance function."""
+        """Return a regressor's settings for these rows.
+
+        Clusters have no model of the noise, so ``"auto"`` becomes ``"clustered"``. That
+        is ``"hc3"`` in all but ``papers_ties``.
+        """
         is_clustered = self.cov_type == "auto" and sample.clusters is not None
-        return replace(self, cov_type="hc3") if is_clustered else self
+        return replace(self, cov_type="clustered") if is_clustered else self
 
     def falls_short(self, excess_bounds: Array | float) -> bool:
         """Say whether a bound on the excess loss is too large for a proven fit."""

@@ -9,7 +9,11 @@ from ctexpectile._input import parameters as check
 from ctexpectile._input.families import read_loss
 from ctexpectile._input.refusals import refuse_with_jumps
 from ctexpectile._progress import with_progress
-from ctexpectile._report.cautions import about_clusters, about_thin_sides
+from ctexpectile._report.cautions import (
+    about_clusters,
+    about_extreme_levels,
+    about_thin_sides,
+)
 from ctexpectile._report.hypotheses import ContinuityResult
 from ctexpectile._report.jumps import INFINITE_BEND, continuity_hypotheses
 from ctexpectile._result import Settings
@@ -93,7 +97,8 @@ class BentLineExpectileRegressor(BentLineRegression):
     cov_type : {"auto", "classical", "hc0", "hc3"}, default="auto"
         How the noise is measured, for every interval, band and p-value, and for
         ``"bic"``. ``"auto"`` is a moderated sandwich, in which each row borrows from a
-        smooth model of the noise; with ``clusters`` it is ``"hc3"``.
+        smooth model of the noise. In a tail it also moves bands outward, to correct the
+        curve's bias. With ``clusters`` it is ``"hc3"``.
         ``"classical"`` presumes noise that is even, or inversely proportional to
         ``sample_weight``. At the mean it gives the usual t and F intervals, or with a
         ``family`` the quasi-likelihood ones. It takes no ``clusters``.
@@ -286,7 +291,13 @@ class BentLineExpectileRegressor(BentLineRegression):
         seed, n_jobs = check.check_seed(random_state), check.check_jobs(self.n_jobs)
         statistic, pvalue, is_infinite = continuity(result, count, seed, n_jobs)
         warn([INFINITE_BEND] if is_infinite else [])
-        warn([*about_clusters(result.rows()), *about_thin_sides(result)])
+        warn(
+            [
+                *about_clusters(result.rows()),
+                *about_extreme_levels(result),
+                *about_thin_sides(result),
+            ]
+        )
         return ContinuityResult(
             statistic, pvalue, count, *continuity_hypotheses(result)
         )

@@ -89,10 +89,10 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         The number of draws from the null distribution.
     cov_type : {"auto", "classical", "hc0", "hc3"}, default="auto"
         The noise in the draws. ``"auto"`` corrects for leverage and borrows from a
-        smooth model of the noise, which keeps the size with many covariates or a skewed
-        x. ``"hc0"`` is the paper's, to which ``"lr"`` adds a correction for leverage.
-        ``"hc3"`` is the most cautious. ``"classical"`` presumes even noise, and takes
-        no ``clusters``.
+        smooth model of the noise, which keeps the size in a far tail, with many
+        covariates and with a skewed x. ``"hc0"`` is the paper's, to which ``"lr"`` adds
+        a correction for leverage. ``"hc3"`` is the most cautious. ``"classical"``
+        presumes even noise, and takes no ``clusters``.
     append_hinge : bool or "if_significant", default=False
         Whether ``transform`` appends ``(x - t)+`` for each threshold of the model
         with one more bend. With ``jumps`` it appends ``x >= t`` too, or in its place if

@@ -259,12 +259,25 @@ def awkward_shape(seed, x, n_thresholds=1):
 def ingredients(model, X, y, weights=1.0, split_ties=False):
     """Return the Jacobian, the residuals, their weights and the Hessian."""
     x, t = X[:, :1], model.thresholds_
-    halved = split_ties & (x == t) & ((x == t).sum(axis=0) > 1)
+    halved = split_ties & (x == t)
     steps = -model.slope_changes_ * ((x > t) + halved / 2)
     jacobian = np.hstack([x**0, x, np.maximum(x - t, 0), X[:, 1:], steps])
     r = y - model.predict(X)
     w = np.where(r > 0, model.tau, 1 - model.tau) * weights
     return jacobian, r, w, jacobian.T * w @ jacobian
+
+
+def leverages(design, weights):
+    inverse = np.linalg.inv(design.T * weights @ design)
+    return weights * np.sum(design @ inverse * design, axis=1)
+
+
+def moderated_weights(design, omega, m=1.0):
+    """Return the rows' weights in the moderated sandwich's bread."""
+    h, g = leverages(design, m * omega), leverages(design, m)
+    own = omega * (1 - h) / (1 - g)
+    d = omega.mean() / omega.max() * (1 - g) / g
+    return m * (d * own + 4 * np.average(own, weights=1 - g)) / (d + 4)
 
 
 def influence(model, X, y, weights=1.0, split_ties=False):
@@ -459,7 +472,7 @@ def best_two_column_loss(X, y, trim):
     """
     options = []
     for x in X.T:
-        ends = np.quantile(x, [trim, 1 - trim], method="inverted_cdf")
+        ends = [s * np.quantile(s * x, trim, method="inverted_cdf") for s in (1, -1)]
         knots = np.unique(x[(ends[0] <= x) & (x <= ends[1])])
         knots = knots[(np.unique(x)[1] <= knots) & (knots <= np.unique(x)[-2])]
         hinges = np.maximum(x - knots[:, None], 0)

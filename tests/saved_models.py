@@ -14,7 +14,9 @@ import numpy as np
 import pandas as pd
 from sklearn import clone
 
+from ctexpectile import AdditiveBentLineRegressor as Additive
 from ctexpectile import BentLinePercentileRegressor as Percentile
+from ctexpectile import BentLineQuantileRegressor as Quantile
 from ctexpectile import GroupedBentLineRegressor as Grouped
 from ctexpectile.exceptions import ThresholdWarning
 from tests.helpers import DATA, Multi, Regressor, ThresholdTest
@@ -84,7 +86,7 @@ SERIES = {"time": np.delete(np.arange(105), [7, 30, 31, 60, 90])}
 SITES = X.assign(site=["north", "south"] * 50)
 VALLEY = {"n_thresholds": 2, "slope_bounds": [(None, 0), (0, 0), (0, None)]}
 ONE_ROW_SITE = X.assign(site=["north", "south"] * 49 + ["north", "east"])
-CASES = FORMAT_1 | {
+FORMAT_2 = FORMAT_1 | {
     "series": Case(Regressor(0.7), metadata=SERIES),
     "categories": Case(Regressor(0.7), SITES),
     "valley": Case(Regressor(**VALLEY), y=0.1 * TABLE.y + 3 * abs(X.x - 1).clip(1)),
@@ -95,6 +97,19 @@ CASES = FORMAT_1 | {
     "test_lr": Case(ThresholdTest(method="lr", **DRAWS), SITES, metadata=SERIES),
     "grouped": Case(Grouped(Regressor(0.7), by="site", on_error="skip"), ONE_ROW_SITE),
     "grouped_shared": Case(Grouped(by="site", shared_thresholds=True), SITES),
+}
+
+EVENTS = np.exp(0.2 * (Y - Y.mean()) + 2).round()
+TWO_COLUMNS = {"threshold_features": ["x", "z1"]}
+CASES = FORMAT_2 | {
+    "poisson": Case(Regressor(0.7, family="poisson"), y=EVENTS),
+    "quantile": Case(Quantile(0.7)),
+    "jump": Case(Regressor(0.7, jumps=True), y=Y + 4 * (X.x > 1)),
+    "additive": Case(Additive(Regressor(0.7), **TWO_COLUMNS)),
+    "additive_without_data": Case(
+        Additive(Regressor(0.7, keep_data=False), **TWO_COLUMNS)
+    ),
+    "classical": Case(Regressor(0.7, cov_type="classical")),
 }
 
 
@@ -117,6 +132,15 @@ def answers(model, X):
             "equality": model.test_equal_thresholds().pvalue,
             "equal_slopes": model.test_equal_slopes().pvalue,
         }
+    elif isinstance(model, Additive):
+        method = "profile" if model.estimator.keep_data else "wald"
+        results = {
+            "params": model.params_,
+            "loss": model.loss_,
+            "predict": model.predict(X[:5]),
+            "conf_int": model.conf_int(method=method),
+            "table": model.summary().to_frame().std_error,
+        }
     else:
         table = model.summary().to_frame()
         names = table.index.get_level_values("parameter")
@@ -137,7 +161,7 @@ def answers(model, X):
             "band": model.predict_band(X[:5], simultaneous=True),
             "pointwise": model.predict_band(X[:5]),
         }
-        if not isinstance(model, Percentile):
+        if not (isinstance(model, Percentile) or getattr(model, "jumps", False)):
             results["bootstrap"] = model.conf_int(
                 method="bootstrap", n_resamples=39, random_state=0
             )

@@ -83,7 +83,7 @@ def test_the_sandwich_and_each_confidence_set_are_computed_once(data, monkeypatc
     assert_array_equal(model.conf_int(), expected)
     # A band also needs each level's set at the higher confidence of its bend.
     sets = [("set_around", 0.95), ("set_around", calls[-1][1])]
-    assert calls == [("analyse", "auto"), sets[0], sets[0], sets[1], sets[1]]
+    assert calls == [("analyse", []), sets[0], sets[0], sets[1], sets[1]]
 
 
 @pytest.mark.parametrize("flat", [None, "left", "right", "both"])

@@ -5,7 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from sklearn import clone
 
+from ctexpectile import BentLineQuantileRegressor as Quantile
 from ctexpectile.datasets import make_bent_line
 from tests import reference
 from tests.helpers import (
@@ -90,6 +92,54 @@ def test_negating_x_mirrors_the_fit(seed, flats):
         for sign, flat in zip((1, -1), flats, strict=True)
     ]
     assert_allclose(*losses, rtol=1e-8)
+
+
+MIRRORED = {
+    "default": (Regressor(), {}),
+    "tail": (Regressor(0.85), {}),
+    "hc3": (Regressor(cov_type="hc3"), {}),
+    "classical": (Regressor(0.3, cov_type="classical"), {}),
+    "strict trim": (Regressor(trim=0.1), {}),
+    "quantile": (Quantile(0.7), {}),
+    "clusters": (Regressor(), {"clusters": np.arange(20) % 10}),
+    "series": (Regressor(), {"time": np.arange(20)}),
+}
+
+
+@pytest.mark.parametrize("name", MIRRORED)
+def test_negating_x_mirrors_the_range_the_errors_and_the_set(name):
+    estimator, metadata = MIRRORED[name]
+    n_on_a_row = 0
+    for rng in map(np.random.default_rng, range(8)):
+        x = rng.uniform(0, 10, (20, 1))  # 5% and 10% of the rows are whole numbers.
+        y = 0.6 * abs(x[:, 0] - 4) + rng.normal(size=20)
+        model, mirror = (clone(estimator).fit(s * x, y, **metadata) for s in (1, -1))
+        n_on_a_row += model.threshold_ in x
+        assert_allclose(
+            np.negative(mirror.threshold_range_[::-1]), model.threshold_range_
+        )
+        if estimator.cov_type == "auto":  # The others keep the paper's rule for ties.
+            errors = model.standard_errors()[2:]
+            assert_allclose(mirror.standard_errors()[2:], errors, 1e-6)
+        pieces = -mirror.threshold_confidence_set()[::-1, ::-1]
+        assert_allclose(pieces, model.threshold_confidence_set(), 1e-4)
+    assert n_on_a_row
+
+
+def test_the_range_is_made_symmetric_by_widening_it():
+    x = np.arange(100.0)
+    model = Regressor(trim=0.05).fit(x[:, None], abs(x - 50))
+    assert model.threshold_range_ == (4, 95)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("quantile", [0.5, 0.85])
+def test_a_quantiles_intervals_are_the_same_in_unix_time(quantile, seed):
+    rng = np.random.default_rng(seed)
+    seconds = rng.integers(600, size=(60, 1))
+    y = 0.05 * abs(seconds[:, 0] - 250) + rng.normal(size=60)
+    near, far = (Quantile(quantile).fit(seconds + t, y) for t in (0, 1.7e9))
+    assert_allclose(np.diff(far.conf_int()[1:]), np.diff(near.conf_int()[1:]), 1e-4)
 
 
 @pytest.mark.parametrize("flat", [None, "left"])

@@ -12,7 +12,7 @@ from sklearn import clone
 from ctexpectile import GroupedBentLineRegressor as Grouped
 from ctexpectile.datasets import make_bent_line
 from tests.helpers import DATA, ThresholdTest, estimators, quiet, regressors
-from tests.saved_models import CASES, FORMAT_1, answers
+from tests.saved_models import CASES, FORMAT_1, FORMAT_2, answers
 
 models = pytest.mark.parametrize("name", CASES)
 # The files keep the scikit-learn and NumPy versions with which they were made.
@@ -31,6 +31,8 @@ CORRECTED = {
     "test_flat": {"summary"},
 }
 
+ESTIMATES = ("params", "coef", "slopes", "loss", "predict")
+
 # The rows of a format 2 summary whose later words were corrected, and how many stand.
 CORRECTED_ROWS = {
     "fixed": {"x: slope change": 8},  # It has a p-value.
@@ -40,6 +42,14 @@ CORRECTED_ROWS = {
 # A point within a threshold's interval, where the jump in the degrees of freedom had
 # made a tooth in the lowest level's band.
 TOOTH = {"multi_binding": (0, 2), "multi_binding_covariates": (0, 1)}
+# A threshold lies on one row, which profile intervals now count half on each side.
+ON_A_ROW = {"multi", "zoned_dates", "aliased", "clusters", "multi_separate"}
+ON_A_ROW |= {"categories", "percentiles", "grouped", "grouped_shared"}
+
+
+def assert_ends_are_close(found, released):
+    widths = np.nan_to_num(np.diff(released), nan=1.0).clip(1e-9)
+    assert_allclose(found / widths, released / widths, rtol=0, atol=0.05)
 
 
 def saved(name, version=1):
@@ -94,7 +104,12 @@ def assert_golden(model, name):
         wald = model.conf_int(method="wald")
         # The release's search left two thresholds about 1e-6 from their exact best.
         assert_allclose(wald[..., :-count, :], intervals[..., :-count, :], 1e-5, 1e-6)
-        if "set" not in corrected:
+        if name in ON_A_ROW:
+            corrected.add("set")
+            assert_ends_are_close(
+                model.conf_int()[..., -count:, :], intervals[..., -count:, :]
+            )
+        elif "set" not in corrected:
             hulls = model.conf_int()[..., -count:, :]
             assert_allclose(hulls, intervals[..., -count:, :], 1e-5)
     if summary is not None and "summary" not in corrected:
@@ -126,18 +141,21 @@ def test_format_1_opens_whole(name):
 def test_an_unfitted_format_1_estimator_fits_as_it_did(name):
     model = saved("unfitted")[name]
     assert repr(model) == repr(as_released(name))
+    if name in ("grid", "test_further", "test_joint"):
+        # Their candidates follow the default range, which has been made symmetric.
+        model.set_params(threshold_range=saved(name)[0].threshold_range_)
     assert_golden(CASES[name].fit(model), name)
 
 
 def assert_only_inference_differs(found, released):
-    for method in ("params", "coef", "slopes", "loss", "predict"):
+    for method in ESTIMATES:
         assert_allclose(found[method], released[method], 1e-9, err_msg=method)
     for method in ("wald", "conf_int", "band"):
         ratios = np.diff(found[method]) / np.diff(released[method])
         assert 0.5 < np.median(ratios) < 1.5
 
 
-@models
+@pytest.mark.parametrize("name", FORMAT_2)
 @quiet
 def test_format_2_opens_whole(name):
     model, expected = saved(name, 2)
@@ -147,7 +165,10 @@ def test_format_2_opens_whole(name):
         return
     # The test's title is the one text that has changed since this format was saved.
     summary = expected.pop("summary").replace("Loss-drop test", "Sup-F test")
-    assert lines_of(str(model.summary()), name) == lines_of(summary, name)
+    now, released = (lines_of(text, name) for text in (str(model.summary()), summary))
+    if name in ON_A_ROW:
+        now, released = (re.sub(r"\d+", "0", str(lines)) for lines in (now, released))
+    assert now == released
     for method, value in answers(model, CASES[name].X).items():
         if method in ("band", "pointwise"):  # Notches and teeth have been smoothed.
             widths = np.diff(expected[method])
@@ -155,11 +176,38 @@ def test_format_2_opens_whole(name):
             if name in TOOTH:
                 is_close[TOOTH[name]] = (np.diff(value) < widths)[TOOTH[name]]
             assert is_close.all()
+        elif name in ON_A_ROW and method in ("conf_int", "set"):
+            assert_ends_are_close(value, expected[method])
+        elif name in ON_A_ROW and isinstance(model, Grouped) and method != "predict":
+            assert_allclose(value, expected[method], 0.1, 0.02, err_msg=method)
         elif method == "table" and isinstance(model, Grouped):  # But for the p-values.
             found, released = (np.array(x)[:, :-1] for x in (value, expected[method]))
             assert_allclose(found, released, 1e-5, 1e-6)
         else:
             assert_allclose(value, expected[method], 1e-5, 1e-6, err_msg=method)
+
+
+@models
+@quiet
+def test_format_3_opens_whole(name):
+    model, expected = saved(name, 3)
+    case = CASES[name]
+    assert repr(model) == repr(saved("unfitted", 3)[name]) == repr(case.estimator)
+    found, summary = answers(model, case.X), expected.pop("summary")
+    assert found.keys() == expected.keys()
+    assert str(model.summary()).splitlines()[0] == summary.splitlines()[0]
+    # A test, and a model without its rows, hold their answers. Other models work their
+    # intervals out anew, and the default sandwich has changed since this format.
+    is_stored = isinstance(model, ThresholdTest) or not getattr(
+        getattr(model, "estimator", model), "keep_data", True
+    )
+    for method, value in expected.items():
+        if is_stored or method in ESTIMATES:
+            assert_allclose(found[method], value, 1e-9, 1e-12, err_msg=method)
+        elif method in ("wald", "conf_int", "band"):
+            with np.errstate(invalid="ignore"):
+                ratios = np.diff(found[method]) / np.diff(value)
+            assert 0.5 < np.nanmedian(ratios) < 1.5
 
 
 @quiet
@@ -203,19 +251,19 @@ def test_a_pickle_names_no_private_module(make, data):
 @estimators
 def test_a_newer_format_is_refused(make, data):
     model = make().fit(*data)
-    assert model.format_version_ == 3
-    model.format_version_ = 4
-    with pytest.raises(ValueError, match=r"saved in format 4.*Upgrade"):
+    assert model.format_version_ == 4
+    model.format_version_ = 5
+    with pytest.raises(ValueError, match=r"saved in format 5.*Upgrade"):
         pickle.loads(pickle.dumps(model))
 
 
 @estimators
 def test_an_unfitted_estimator_carries_its_format_and_stays_unfitted(make):
     state = make().__getstate__()
-    assert state["format_version_"] == 3
+    assert state["format_version_"] == 4
     assert vars(pickle.loads(pickle.dumps(make()))) == vars(make())
-    with pytest.raises(ValueError, match="saved in format 4"):
-        make().__setstate__(state | {"format_version_": 4})
+    with pytest.raises(ValueError, match="saved in format 5"):
+        make().__setstate__(state | {"format_version_": 5})
 
 
 @pytest.mark.parametrize("name", ["regressor", "multi", "test"])

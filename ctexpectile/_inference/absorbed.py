@@ -7,7 +7,7 @@ less the curve's mean over the cluster's rows: of the curve's shape.
 
 import numpy as np
 
-from ctexpectile._inference.dependence.interface import LEVERAGE_TOLERANCE
+from ctexpectile._inference.dependence.moderation import LEVERAGE_TOLERANCE
 from ctexpectile._inference.sandwich import sandwich
 from ctexpectile._matrix import stacked, sum_by
 from ctexpectile._result import Result, once

@@ -16,6 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ctexpectile._inference.level_sandwich import Recipe, jacobian
 from ctexpectile._inference.profile.confidence_sets import set_around
 from ctexpectile._inference.sandwich import analyse
 from ctexpectile._inference.working import diverging, working_fit
@@ -81,7 +82,9 @@ def search_past_trim(
     estimated = region.estimated(n_thresholds)
     shared = SharedThresholdFit(range(len(problem.taus)), independent, fit)
     analysed = working_fit(_thinned(shared))
-    estimate, variances = analyse([analysed], _with_steps(problem, estimated), "hc3")
+    estimate, variances = analyse(
+        [analysed], Recipe(_with_steps(problem, estimated), "hc3")
+    )
     strict = region.strict()
     outer = {
         k: set_around(
@@ -126,10 +129,11 @@ def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> 
         return gain >= _LEAST_GAIN * outer.loss / problem.sample.n_observations
     problem, outer = problem.linearised(outer)
     sample = problem.sample
-    x, no_covariates = sample.x, sample.z[:0]
+    x = sample.x
     counts = weigh(np.ones(x.size), sample.repeats)
-    steps = thresholds[_with_steps(problem, region.estimated(thresholds.size))]
-    curve = problem.shape.design(x, no_covariates, thresholds, 0.0, steps)
+    estimated = _with_steps(problem, region.estimated(thresholds.size))
+    in_x_alone = replace(problem, sample=replace(sample, z=sample.z[:0]))
+    curve = jacobian(in_x_alone, thresholds, estimated)
     leverage = Span(curve, sample.weights).leverages() / counts
     losses = np.multiply(problem.weights(outer.residuals), np.square(outer.residuals))
     losses = np.dot(problem.level_weights, losses)

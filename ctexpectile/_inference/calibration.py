@@ -29,7 +29,6 @@ import numpy as np
 from ctexpectile._inference.dependence import Dependence
 from ctexpectile._inference.dependence.interface import Scores
 from ctexpectile._solver.levels.calibration import (
-    deleted_residuals,
     effective_rows,
     quantiles_for_new_rows,
 )
@@ -63,15 +62,18 @@ class Calibrated(NamedTuple):
 def calibrated(
     sample: Sample,
     span: Span,
+    distances: Array,
     residuals: Array,
     target: Target,
     dependence: Dependence,
 ) -> Calibrated:
-    """Return the parts of delta, given the Jacobian's span under the weights w."""
+    """Return the parts of delta, given the Jacobian's span under the bread's weights.
+
+    ``distances`` are the rows' leave-one-out residuals.
+    """
     share = target.share
     n = effective_rows(sample)
     weights = sample.row_weights
-    distances = deleted_residuals(span, residuals, sample)
     rates = weights * abs(residuals)
     if target.move is not None:
         distances = distances - target.move

@@ -128,6 +128,7 @@ def lines_and_bends(
             values = Quantities(at_thresholds, function=layout.values_at_thresholds)
             of_values = found.margins(level, values, confidences)
         margins = np.vstack([found.margins(level, lines, confidences), of_values])
+    margins = sandwich(result).moved_outward(margins, rows, level)
     return np.column_stack([estimates, errors, estimates[:, None] + margins])
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import chdtrc
 
+from ctexpectile._inference.level_sandwich import Recipe, jacobian
 from ctexpectile._inference.sandwich import analyse, stack_blocks, step_contrasts
 from ctexpectile._result import Result, separate_fits
 from ctexpectile._solver.levels.solution import fit_levels
@@ -29,14 +30,13 @@ def equal_thresholds(result: Result, n_jobs: int | None) -> tuple[float, float, 
     unshared = separate_fits(problem, shared)
     if all(alone.is_perfect(fit) for _, alone, fit in unshared):
         return 0.0, 1.0, 0.0
-    cov_type = result.settings.small_sample_cov_type
-    estimate = analyse(unshared, layout.estimated, cov_type, split_ties=False)[0]
-    thresholds = shared.thresholds[0]
-    jacobian = problem.design(thresholds, thresholds[layout.estimated])
-    scores = [
-        jacobian @ (alone.weights(fit.residuals)[0] * fit.residuals[0])
-        for _, alone, fit in unshared
-    ]
+    papers_ties = result.settings.papers_ties
+    recipe = Recipe(
+        layout.estimated, result.settings.small_sample_cov_type, papers_ties
+    )
+    estimate, variances = analyse(unshared, recipe)
+    derivatives = jacobian(problem, shared.thresholds[0], layout.estimated, papers_ties)
+    scores = [derivatives @ each.raw_scores for each in variances]
     steps = stack_blocks([layout.step_rows] * result.n_levels)
     covariance = estimate.of(steps)
     if np.isnan(covariance).any():

@@ -20,9 +20,11 @@ import numpy as np
 
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.dependence.serial import Serial
+from ctexpectile._inference.level_sandwich import Recipe
 from ctexpectile._inference.sandwich import analyse, level_fits
 from ctexpectile._inference.working import working
 from ctexpectile._result import Result, level_residuals, shared_threshold_fits
+from ctexpectile._solver.linalg import weigh
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
@@ -67,13 +69,29 @@ def select_by_bic(results: Iterable[Result], most: int) -> Result:
 
 
 def _penalty(result: Result) -> float:
-    thresholds, region = result.solution.thresholds, result.region
-    outer = (thresholds < region.low) | (thresholds > region.high)
-    charged = (1 + _OUTER_SURCHARGE * outer).sum() / result.n_levels
+    region = result.region
+    charged = (1 + _OUTER_SURCHARGE * _is_outer(result)).sum() / result.n_levels
     n = max(result.rows().n_observations, _FEWEST_ROWS_CHARGED)
     shape = result.layout.shape
     n_coef, of_place = (1 + shape.can_bend, _JUMP_CHARGE) if shape.jumps else (1, 1)
     return float((n_coef + (0 if region.fixed else of_place)) * charged * np.log(n))
+
+
+def _is_outer(result: Result) -> Array:
+    """Say which thresholds lie among the few rows that are trimmed from an end of x.
+
+    A long run of zeros that the curve predicts must not make all other rows outer ones.
+    So under a link, rows also count by what they tell of the noise.
+    """
+    thresholds, region = result.solution.thresholds, result.region
+    is_outer = (thresholds < region.low) | (thresholds > region.high)
+    if not is_outer.any() or (rows := working(result).rows()).noise_information is None:
+        return np.asarray(is_outer)
+    counts = weigh(rows.noise_information, rows.repeats)
+    left, right = (
+        (side * (rows.x - thresholds[..., None]) > 0) @ counts for side in (-1, 1)
+    )
+    return np.asarray(is_outer & (np.minimum(left, right) < region.trim * counts.sum()))
 
 
 def likelihood_ratios(smaller: Result, larger: Result) -> Array:
@@ -85,18 +103,14 @@ def likelihood_ratios(smaller: Result, larger: Result) -> Array:
     dependence = dependence_of(sample)
     if isinstance(dependence, Serial):
         return _serial_evidence(smaller, larger, dependence)
-    estimate, score_variances = analyse(
-        shared_threshold_fits(larger),
-        layout.estimated,
-        larger.settings.small_sample_cov_type,
-    )
+    recipe = Recipe(layout.estimated, larger.settings.small_sample_cov_type)
+    estimate, score_variances = analyse(shared_threshold_fits(larger), recipe)
     before = sample.y - _curves(smaller, sample)
     after = level_residuals(larger)
-    weights = larger.problem().weights(after)
     ratios = np.zeros(larger.n_levels)
     for level, score_variance in enumerate(score_variances):
         change = before[level] - after[level]
-        size = weights[level] @ change**2
+        size = score_variance.curvatures @ change**2
         bends = larger.derivatives(level)[layout.places.changes + layout.places.jumps]
         # A bend that one cluster makes alone may be that cluster's noise.
         if size > 0 and not score_variance.is_unknown(bends).any():

@@ -31,10 +31,29 @@ def _dof(result: Result) -> Array:
     return dof
 
 
+def around_estimates(result: Result, margins: Array) -> Array:
+    """Return intervals from their ends less the estimates, for every level.
+
+    A tail's intercept is a height of the curve, so its interval moves as a band does.
+    """
+    layout, margins = result.layout, margins.copy()
+    intercept = [layout.places.intercept]
+    for level, thresholds in enumerate(result.solution.thresholds):
+        rows = layout.coefficient_rows(thresholds)[intercept]
+        own = margins[level, intercept]
+        margins[level, intercept] = sandwich(result).moved_outward(own, rows, level)
+    return np.asarray(result.reported()[..., None] + margins)
+
+
+def wald_margins(result: Result, confidence: float) -> Array:
+    """Return the ends of Wald's intervals, less the estimates."""
+    margins = student_quantile(confidence, _dof(result)) * standard_errors(result)
+    return np.asarray(margins[..., None] * [-1.0, 1.0])
+
+
 def wald_intervals(result: Result, confidence: float) -> Array:
     """Return the estimate plus and minus a multiple of its error, within any bounds."""
-    margins = student_quantile(confidence, _dof(result)) * standard_errors(result)
-    intervals = result.reported()[..., None] + margins[..., None] * [-1.0, 1.0]
+    intervals = around_estimates(result, wald_margins(result, confidence))
     intervals[:, infinite_places(result)] = -np.inf, np.inf
     return result.layout.clip(intervals)
 

@@ -128,13 +128,17 @@ def _whole_range(
 
 def _trimmed(sample: Sample, shape: Shape, share: float) -> list[float]:
     """Return the thresholds that leave this share of the weight at each end of x."""
-    ends = sample.quantiles(np.array([share, 1 - share]))
-    if not shape.jumps:
-        return list(ends.tolist())
-    x, cumulative = sample.x, sample.cumulative_weight
+    x = sample.x
+    (low,) = sample.quantiles(np.array([share]))
+    # The upper end is the mirror image of the lower, which its quantile need not be.
     most = (1 - share + SHARE_SLACK) * sample.total_weight
-    last = x.take(cumulative.searchsorted(most, "right") - 1, mode="clip")
-    rows = [x.searchsorted(ends[0], "right"), x.searchsorted(last)]
+    last = int(most)
+    if sample.weights is not None:
+        last = int(sample.cumulative_weight.searchsorted(most, "right")) - 1
+    high = x.take(last, mode="clip")
+    if not shape.jumps:
+        return [float(low), float(high)]
+    rows = [x.searchsorted(low, "right"), x.searchsorted(high)]
     return list(midway(x, np.array(rows)).tolist())
 
 

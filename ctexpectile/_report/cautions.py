@@ -27,20 +27,22 @@ from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
-# With fewer rows beyond an extreme curve, the paper's test's size passes 0.075 (study
-# `thin_side` in benchmarks/results).
+# The moderated sandwich can cover under 0.88 if the number of rows, times tau's
+# distance from 0 or 1, is below this (study `tail_intervals`).
+LEAST_TAIL_ROWS = 1.5
+# The other sandwiches need so many rows beyond an extreme curve (study `thin_side`).
 FEWEST_THIN_ROWS = 20
-# With fewer of them for each parameter, the curve is biased, and its band can cover
-# under 0.9 (study `many_covariates`).
+# Their bands need so many of those for each parameter (study `many_covariates`).
 THIN_ROWS_PER_PARAMETER = 4
 # With fewer, intervals are too wide and the test loses power (study `few_clusters`).
 FEWEST_CLUSTERS = 15
-# Bands away from the mean cover about as often as they say from here on, by that page.
-FEWEST_ROWS = 25
 # Only levels nearer 0 or 1 than this have their thin side counted. A larger value would
 # warn of nearly every small sample. A model of the noise is less misled by a thin side.
 _EXTREME_TAIL = 0.25
 _EXTREME_TAIL_IF_MODELLED = 0.19
+# Weights are advised if they would divide a variance by so much, and so halve a width.
+# A smaller factor would advise them where estimating them costs most of the gain.
+_WORTH_WEIGHTING = 4.0
 # A segment shorter than this share of x's range has no length, but for rounding.
 _NO_LENGTH = 1e-9
 # A jump's set may have dozens of pieces, which no reader wants listed.
@@ -212,7 +214,8 @@ def about_inference(result: Result) -> tuple[str, ...]:
     """Return why intervals and p-values may miss their nominal coverage or size."""
     about_rows = (*about_clusters(result.rows()), *about_order(result))
     separation = about_near_separation(result, _check(result))
-    return (*about_rows, *about_thin_sides(result), *separation, *about_shape(result))
+    about_tails = (*about_extreme_levels(result), *about_thin_sides(result))
+    return (*about_rows, *about_tails, *separation, *about_shape(result))
 
 
 def about_order(result: Result) -> Iterator[str]:
@@ -222,37 +225,53 @@ def about_order(result: Result) -> Iterator[str]:
     yield from about_autocorrelation(found, result)
 
 
+def _is_moderated_expectile(result: Result) -> bool:
+    """Say whether the curves are expectiles, with the moderated sandwich."""
+    sample, settings = result.rows(), result.settings
+    if settings.kind != "expectile" or sample.clusters is not None:
+        return False
+    if sample.time is not None:
+        return settings.cov_type != "classical"
+    return settings.cov_type == "auto"
+
+
+def about_extreme_levels(result: Result) -> Iterator[str]:
+    """Yield a message if the rows are too few even for the moderated sandwich."""
+    if not _is_moderated_expectile(result):
+        return
+    n_rows, taus = result.rows().n_observations, np.array(result.settings.taus)
+    tails = np.minimum(taus, 1 - taus).round(12)
+    is_extreme = (tails < _EXTREME_TAIL_IF_MODELLED) & ~result.perfect_levels
+    levels = np.flatnonzero(is_extreme & (n_rows * tails < LEAST_TAIL_ROWS))
+    if levels.size:
+        needed = np.ceil(LEAST_TAIL_ROWS / tails[levels].min() - 1e-9)
+        yield (
+            f"There are only {n_rows:g} rows, which is too few for "
+            f"{', '.join(map(result.settings.label, levels))}. Such a curve rests on "
+            "the most extreme few values. If the noise has a long tail, the true curve "
+            "lies further out than the intervals allow. Use a tau nearer 0.5, or at "
+            f"least {needed:,.0f} rows."
+        )
+
+
 @once
 def about_bands(result: Result) -> tuple[str, ...]:
-    """Return a message if bands may cover too seldom, and no other says so."""
-    return tuple(_about_bands(result))
-
-
-def _about_bands(result: Result) -> Iterator[str]:
-    settings, n_rows = result.settings, result.rows().n_observations
-    if settings.kind == "quantile" or any(about_thin_sides(result)):
-        return
+    """Return a message if many covariates bias a tail, and nothing corrects for it."""
+    settings = result.settings
+    if settings.kind == "quantile" or _is_moderated_expectile(result):
+        return ()
     n_parameters = result.layout.n_coordinates
     fewest = THIN_ROWS_PER_PARAMETER * n_parameters
-    if thin := _thin_sides(result, _EXTREME_TAIL_IF_MODELLED, fewest):
-        milder = "milder percentiles" if settings.percentiles else "a tau nearer 0.5"
-        yield (
-            f"For {n_parameters} parameters, few rows lie beyond a curve: {thin}. With "
-            f"fewer than {THIN_ROWS_PER_PARAMETER} for each parameter, its height is "
-            "biased, and its band misses more often than it should. Use fewer "
-            f"covariates, {milder}, or more data."
-        )
-    elif (
-        n_rows < FEWEST_ROWS
-        and result.layout.searched
-        and any(abs(tau - 0.5) >= 0.1 for tau in settings.taus)
-        and not (result.is_perfect or settings.percentiles)
-    ):
-        yield (
-            f"There are only {n_rows:g} rows. With fewer than {FEWEST_ROWS} and a tau "
-            "away from 0.5, bands tend to be too narrow near the ends of x. Use "
-            "tau=0.5, or more data."
-        )
+    thin = _thin_sides(result, _EXTREME_TAIL_IF_MODELLED, fewest)
+    if not thin or any(about_thin_sides(result)):
+        return ()
+    milder = "milder percentiles" if settings.percentiles else "a tau nearer 0.5"
+    return (
+        f"For {n_parameters} parameters, few rows lie beyond a curve: {thin}. With "
+        f"fewer than {THIN_ROWS_PER_PARAMETER} for each parameter, its height is "
+        "biased, and its band misses more often than it should. Use fewer "
+        f"covariates, {milder}, or more data.",
+    )
 
 
 def _thin_sides(result: Result, tail: float, fewest: int) -> str:
@@ -272,12 +291,14 @@ def _thin_sides(result: Result, tail: float, fewest: int) -> str:
     return ", ".join(thin)
 
 
-def about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
-    sample = result.rows()
-    if result.settings.kind == "quantile":  # `about_quantile` counts its rows.
+def about_thin_sides(result: Result) -> Iterator[str]:
+    """Yield a message if few rows lie beyond a curve, and its inference needs more."""
+    sample, settings = result.rows(), result.settings
+    # `about_quantile` and `about_extreme_levels` count the rows of those two.
+    if settings.kind == "quantile" or _is_moderated_expectile(result):
         return
-    is_modelled = result.settings.cov_type in ("auto", "classical")
-    is_modelled &= sample.is_independent and not result.settings.percentiles
+    is_modelled = settings.cov_type == "classical" and sample.is_independent
+    is_modelled &= not settings.percentiles
     tail = _EXTREME_TAIL_IF_MODELLED if is_modelled else _EXTREME_TAIL
     thin = _thin_sides(result, tail, FEWEST_THIN_ROWS)
     if thin and result.settings.percentiles:
@@ -293,11 +314,36 @@ def about_thin_sides(result: Result, remedy: str = "") -> Iterator[str]:
         effect = "they decide the curve, and intervals and p-values are rough"
         if result.settings.cov_type == "hc0":
             effect = "intervals tend to be too short and p-values too small"
+        remedies = "a tau nearer 0.5, or more data"
+        if sample.clusters is None:
+            remedies = f'cov_type="auto", {remedies}'
         yield (
             f"Few rows lie on the thin side of the fit: {thin}. With fewer "
-            f"than {FEWEST_THIN_ROWS}, {effect}. Use a tau nearer 0.5, or more "
-            f"data.{remedy}"
+            f"than {FEWEST_THIN_ROWS}, {effect}. Use {remedies}."
         )
+
+
+def about_uneven_noise(result: Result) -> Iterator[str]:
+    """Yield a message if an unweighted fit would be much sharper with weights.
+
+    For noise of variance v, precision weights divide the variance of a mean by
+    mean(v) mean(1 / v).
+    """
+    sample, settings = result.rows(), result.settings
+    if sample.weights is not None or not settings.loss.is_squared or result.is_perfect:
+        return
+    scores = score_variances(result)[result.central_level].scores
+    if scores.unevenness < _WORTH_WEIGHTING:
+        return
+    name, n_rows = result.features.x_name, sample.x.size
+    n_neighbours = min(round(2 * np.sqrt(n_rows)), n_rows)
+    yield (
+        f"The noise is far greater at some values of {name} than at others. The "
+        "intervals allow for that, but weights would sharpen the fit. To make them, "
+        f"fit the absolute residuals against {name} with scikit-learn's "
+        f"KNeighborsRegressor({n_neighbours}). Then refit with sample_weight=1 / p**2, "
+        "where p holds that model's predictions."
+    )
 
 
 def about_imputed_scores(result: Result) -> Iterator[str]:

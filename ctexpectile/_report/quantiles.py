@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ctexpectile._result import Result, level_residuals, shared_threshold_fits
+from ctexpectile._result import Result, shared_threshold_fits
 from ctexpectile._solver.density import bandwidth
 from ctexpectile._solver.linalg import weigh
 from ctexpectile._solver.quantile import QuantileProblem
@@ -22,7 +22,8 @@ def rows_on_curve(result: Result) -> str:
     """Return a clause for the rows that a quantile passes through."""
     if result.settings.kind != "quantile" or result.sample is None:
         return ""
-    is_on = result.sample.is_on_curve(level_residuals(result)[0])
+    ((_, problem, fit),) = shared_threshold_fits(result)
+    is_on = problem.is_on_curve(fit)
     return f", and on it: {np.average(is_on, weights=result.sample.weights):.1%}"
 
 
@@ -42,7 +43,7 @@ def about_quantile(result: Result) -> Iterator[str]:
             "shape, and intervals and p-values are rough. Use a quantile nearer 0.5, "
             "or more data."
         )
-    on_curve = sample.is_on_curve(fit.residuals[0])
+    on_curve = problem.is_on_curve(fit)
     n_tied = weigh(on_curve, sample.repeats).sum() - layout.n_coordinates
     is_atom = n_tied >= max(_TIED_SHARE * 2 * bandwidth(tau, n) * n, _FEWEST_TIES)
     values, counts = np.unique(sample.y, return_counts=True)

@@ -150,7 +150,11 @@ def kind_of_errors(*results: Result) -> str:
 
 def errors_in_words(result: Result, dof: list[float]) -> str:
     cov_type = result.settings.cov_type
-    names = {"auto": "moderated sandwich", "classical": "classical"}
+    names = {
+        "auto": "moderated sandwich",
+        "classical": "classical",
+        "clustered": "hc3 sandwich",
+    }
     kind = names.get(cov_type, f"{cov_type} sandwich")
     if result.settings.kind == "quantile" and cov_type == "auto":
         kind = "sandwich with a fitted density"
@@ -246,6 +250,7 @@ def notes(result: Result, confidence: float) -> Iterator[str]:
     if result.sample is not None:
         yield from cautions.about_imputed_scores(result)
         yield from _notes_on_sets(result, confidence)
+        yield from cautions.about_uneven_noise(result)
     if result.bic is not None and np.isnan(result.bic[-1]) and not result.region.fixed:
         yield (
             "BIC tried no more thresholds than are shown: there is no room for more, "

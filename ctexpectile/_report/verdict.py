@@ -79,14 +79,7 @@ def about_test(trial: Trial, on_one_row: Sequence[str]) -> Iterator[str]:
             "covariates can imitate every bend. The p-value is 1."
         )
     yield from about_clusters(sample)
-    remedy = ""
-    is_cautious = evidence.method == "lr" or null.settings.cov_type == "hc3"
-    if sample.is_independent and not is_cautious:
-        remedy = (
-            " Far out in a tail, this test can reject several times too often. "
-            'cov_type="hc3" holds its size, at a cost in power.'
-        )
-    yield from about_thin_sides(null, remedy)
+    yield from about_thin_sides(null)
     yield from about_quantile(null)
     yield from on_one_row
     if trial.misses_strong_bend and not on_one_row:

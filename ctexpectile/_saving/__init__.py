@@ -16,7 +16,7 @@ from ctexpectile._result import Evidence, Grouping, Result
 from ctexpectile._saving import records
 from ctexpectile._saving.migrations import MIGRATIONS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 __all__ = ["FORMAT_VERSION", "from_saved", "to_saved"]
 

@@ -93,5 +93,28 @@ def _from_format_2(saved: Saved) -> None:
     saved["result"] = record
 
 
+def _from_format_3(saved: Saved) -> None:
+    """Give shifts of 0 to each sandwich that is stored in place of the rows."""
+
+    def with_shifts(record: Saved) -> Saved:
+        if "sandwich" not in record:
+            return record
+        sandwich = record["sandwich"]
+        n_levels = len(sandwich["step_dof"])
+        shifts = np.zeros((n_levels, sandwich["sizes"].size // n_levels, 2))
+        return record | {"sandwich": sandwich | {"shifts": shifts}}
+
+    if "result" in saved:
+        saved["result"] = with_shifts(saved["result"])
+    if "additive" in saved:
+        columns = saved["additive"]["columns"]
+        shifted = {k: with_shifts(record) for k, record in columns.items()}
+        saved["additive"] = saved["additive"] | {"columns": shifted}
+
+
 # Each changes a saved estimator, in place, from the format of its key to the next.
-MIGRATIONS: dict[int, Callable[[Saved], None]] = {1: _from_format_1, 2: _from_format_2}
+MIGRATIONS: dict[int, Callable[[Saved], None]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+    3: _from_format_3,
+}

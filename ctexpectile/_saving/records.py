@@ -135,6 +135,7 @@ _KEYS: dict[type, dict[str, str]] = {
         "step_dof": "step_dof",
         "slow_dof": "slow_dof",
         "pooled_scales": "pooled_scales",
+        "shifts": "shifts",
     },
 }
 

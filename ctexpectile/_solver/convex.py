@@ -172,7 +172,27 @@ class ConvexProblem(Problem):
         residuals, _, variances = sample.loss.at(sample.y, eta)
         variances = np.maximum(variances, _LEAST_VARIANCE * variances.mean())
         y = eta - sample.link_offset + residuals / variances
-        return self._least_squares(y, variances, self.taus[0])
+        working = self._least_squares(y, variances, self.taus[0])
+        information = self._noise_information(residuals, variances)
+        return replace(
+            working, sample=replace(working.sample, noise_information=information)
+        )
+
+    def _noise_information(self, residuals: Array, variances: Array) -> Array | None:
+        """Return what each row tells of the dispersion phi, if some tell little.
+
+        A squared Pearson residual has the relative variance 2 + kappa, where a normal
+        row's has 2. The excess kurtosis kappa is the family's, times phi over the row's
+        weight. So a count whose mean is near 0 tells next to nothing: it is nearly
+        always 0, whatever phi is.
+        """
+        sample = self.sample
+        kurtosis = sample.loss.excess_kurtosis(variances)
+        if kurtosis is None:
+            return None
+        given, each = sample.row_weights, sample.observation_weights
+        dispersion = given @ (each * residuals**2) / (given @ variances)
+        return np.asarray(2 / (2 + kurtosis.clip(0.0) * dispersion / each))
 
     def _least_squares(self, y: Array, curvatures: Array, tau: float) -> Problem:
         sample = self.sample

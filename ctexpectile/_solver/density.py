@@ -1,12 +1,14 @@
 """The density of y at a quantile curve, which is the check loss's curvature.
 
-It is a location-scale estimate. Each row's scale comes from a ridge regression of
-log |r| on x, its square, the covariates and the log weight. The *sparsity*, or one over
-the density, of the scaled residuals is a difference quotient of their quantiles, over
-about tau - h to tau + h, with Hall and Sheather's bandwidth h. It is taken on the logit
-of tau, in which quantiles are nearly straight; on tau itself, it would make a tail's
-density a third too low. The rows that the curve passes through are left out of both,
-since their residuals of 0 were made by the fit.
+It is a location-scale estimate. Each row's scale comes from the model of ``noise.py``.
+Its predictors here include the covariates, and a step at each threshold, since the
+noise often changes where the curve does.
+
+The *sparsity*, or one over the density, of the scaled residuals is a difference
+quotient of their quantiles, over about tau - h to tau + h, with Hall and Sheather's
+bandwidth h. It is taken on the logit of tau, in which quantiles are nearly straight; on
+tau itself, it would make a tail's density a third too low. The rows that the curve
+passes through are left out of both, since their residuals of 0 were made by the fit.
 """
 
 from typing import NamedTuple
@@ -14,23 +16,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from ctexpectile._matrix import SplitMatrix, dense_part, stacked
-from ctexpectile._solver.linalg import weigh, weighted_gram
-from ctexpectile._solver.sample import Sample, noise_trend
+from ctexpectile._matrix import stacked
+from ctexpectile._solver.linalg import weigh
+from ctexpectile._solver.noise import noise_pattern
+from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._typing import Array
-
-# Prior SDs of the log scale's coefficients: for x of SD 1, for its square, for a
-# covariate's whole range, and for the log weight. Wider ones follow uneven noise on
-# fewer rows, and make the density noisier. log |r| itself has an SD of about 1.
-_TREND_SD = 0.4
-_CURVATURE_SD = 0.15
-_COVARIATE_SD = 0.25
-_WEIGHT_SD = 0.25
-# Each round adds a coefficient's square to its prior variance, as a heavy-tailed prior
-# would. So a clear difference in the noise is hardly shrunk.
-_N_ROUNDS = 3
-# This share of a typical |r| is added to each, which keeps their logarithms from -inf.
-_LEAST_RESIDUAL = 0.05
 
 
 class Density(NamedTuple):
@@ -44,27 +34,6 @@ def bandwidth(tau: float, n: float) -> float:
     z = ndtri(tau)
     squared_density = np.exp(-z * z) / (2 * np.pi)
     return float((1.5 * 1.96**2 * squared_density / (2 * z * z + 1) / n) ** (1 / 3))
-
-
-def _scales(sample: Sample, sizes: Array, counts: Array) -> Array:
-    """Return each row's fitted |r|, given how many observations it counts for."""
-    x = noise_trend(sample.x, counts)
-    of_rows, priors = [np.ones(x.size), x, x * x], [np.inf, _TREND_SD, _CURVATURE_SD]
-    if sample.weights is not None and sample.repeats is None:
-        of_rows.append(np.log(sample.weights))
-        priors.append(_WEIGHT_SD)
-    ranges = np.ptp(dense_part(sample.z), axis=1)
-    if isinstance(sample.z, SplitMatrix):
-        ranges = sample.z.joined(ranges, np.ones(sample.z.count))
-    variables = stacked([np.array(of_rows), sample.z])
-    variances = np.append(np.square(priors), (_COVARIATE_SD / ranges.clip(1e-100)) ** 2)
-    gram = weighted_gram(variables, counts)
-    typical = np.exp(counts @ np.log(sizes) / counts.sum())
-    totals = variables @ (counts * np.log(sizes + _LEAST_RESIDUAL * typical))
-    coef = np.zeros(variances.size)
-    for _ in range(_N_ROUNDS):
-        coef = np.linalg.solve(gram + np.diag(1 / (variances + coef**2)), totals)
-    return np.asarray(np.exp(coef @ variables))
 
 
 def _half_window(
@@ -90,19 +59,25 @@ def _half_window(
     return np.array([np.interp(rank, ranks, sizes.repeat(2)), logits, rank])
 
 
-def density(
-    sample: Sample, residuals: Array, tau: float, n_coordinates: int, is_even: bool
-) -> Density:
-    """Estimate it. With ``is_even``, the noise's variance follows only the weights."""
+def density(problem: Problem, fit: Fit, is_even: bool) -> Density:
+    """Estimate y's density at a fitted quantile curve, at each row.
+
+    With ``is_even``, the noise's variance is taken to follow only the weights.
+    """
+    sample, (tau,), (residuals,) = problem.sample, problem.taus, fit.residuals
+    n_coordinates = fit.coef.size + fit.thresholds.size
     least = max(sample.rounding, 1e-100)
     sizes = np.maximum(abs(residuals), least)
     counts = weigh(np.ones(sizes.size), sample.repeats)
-    is_off = ~sample.is_on_curve(residuals)
+    is_off = ~problem.is_on_curve(fit)
     if np.count_nonzero(is_off) < 3:
         return Density(np.full(sizes.size, 1 / sizes.max()), 1.0, 0.0)
-    scales = (sample.row_weights / counts) ** -0.5
+    scales = sample.observation_weights**-0.5
     if not is_even:
-        scales = _scales(sample, sizes, counts * is_off)
+        steps = np.heaviside(sample.x - fit.thresholds[:, None], 0.5)
+        covariates = stacked([steps, sample.z])
+        pattern = noise_pattern(sample, sizes**2, counts * is_off, covariates)
+        scales = np.sqrt(pattern.variances)
     # Ties may put more rows on the curve than the fit does, and those count.
     n_tied = max(counts[~is_off].sum() - n_coordinates, 0.0)
     n, scaled = counts.sum(), sizes / scales

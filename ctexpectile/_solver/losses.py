@@ -58,6 +58,10 @@ class Loss:
         """Return each row's loss were mu wrong by all of y, which sets its rounding."""
         return y * y
 
+    def excess_kurtosis(self, variances: Array) -> Array | None:
+        """Return y's excess kurtosis at a dispersion of 1, if it depends on V(mu)."""
+        return None
+
     def adjusted(self, y: Array, eta: Array, shift: Array) -> Array:
         """Return y as it would be with eta shifted, for a plot of partial residuals."""
         return y + shift
@@ -91,6 +95,9 @@ class PoissonLoss(Loss):
     def size(self, y: Array) -> Array:
         return y
 
+    def excess_kurtosis(self, variances: Array) -> Array:
+        return 1 / variances
+
     def adjusted(self, y: Array, eta: Array, shift: Array) -> Array:
         return y * self.inverse(shift)
 
@@ -119,6 +126,9 @@ class BinomialLoss(Loss):
 
     def size(self, y: Array) -> Array:
         return y if y.mean() < 0.5 else 1 - y
+
+    def excess_kurtosis(self, variances: Array) -> Array:
+        return 1 / variances - 6
 
     def adjusted(self, y: Array, eta: Array, shift: Array) -> Array:
         """Shrink y toward the end that mu moves to, by the same factor as mu.

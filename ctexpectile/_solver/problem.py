@@ -21,6 +21,8 @@ TIE = 1e-12
 # A bend this close to a gap's end, as a share of its width, is taken to be at that end.
 # Rounding then cannot move a threshold off the value of x on which it lies.
 GAP_END = 1e-9
+# A solver's residuals can be wrong by this share of y's spread.
+_SOLVER_ERROR = 1e-10
 # A large sample starts from the fit to so many rows. More would leave fewer signs to
 # correct on all the rows, and would cost more themselves.
 _PILOT_ROWS = 8192
@@ -68,6 +70,19 @@ class Problem:
 
     def is_perfect(self, fit: Fit) -> bool:
         return bool(fit.losses.max() <= self.sample.loss_floor)
+
+    def is_on_curve(self, fit: Fit, level: int = 0) -> Array:
+        """Say which rows one level's curve passes through, but for rounding.
+
+        The rounding is that of y, of the solver, and of x and the thresholds. The last
+        is what counts when x is far from 0, as Unix time is.
+        """
+        sample = self.sample
+        slopes = self.shape.split(fit.coef[level], fit.thresholds.size).slopes
+        of_x = np.spacing(abs(sample.x[[0, -1]]).max()) * abs(slopes).max()
+        of_solver = _SOLVER_ERROR * abs(sample.y).mean()
+        tolerance = 4 * (sample.rounding + of_x) + of_solver
+        return np.asarray(abs(fit.residuals[level]) <= tolerance)
 
     def design(self, thresholds: Array, steps: Array = NO_THRESHOLDS) -> Matrix:
         sample = self.sample

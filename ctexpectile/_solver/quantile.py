@@ -29,13 +29,12 @@ class QuantileProblem(ConvexProblem):
         return fit_simplex(programme, start, enough)
 
     def density(self, fit: Fit) -> Density:
-        size = fit.coef.size + fit.thresholds.size
-        return density(self.sample, fit.residuals[0], self.taus[0], size, self.is_even)
+        return density(self, fit, self.is_even)
 
     def _scores(self, fit: Fit) -> Array:
         """Return the scores. On the curve, they are what balances the other rows'."""
         sample, (tau,), (residuals,) = self.sample, self.taus, fit.residuals
-        on_curve = np.flatnonzero(sample.is_on_curve(residuals))
+        on_curve = np.flatnonzero(self.is_on_curve(fit))
         scores = tau - 1.0 * (residuals < 0)
         if not on_curve.size:
             return scores

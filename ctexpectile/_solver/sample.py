@@ -20,8 +20,6 @@ _EPS = float(np.finfo(float).eps)
 SHARE_SLACK = 1e-11
 # A loss below this share of y's own size may be rounding alone.
 _ROUNDED_LOSS = 1e-14
-# A solver's residuals can be wrong by this share of y's spread.
-_SOLVER_ERROR = 1e-10
 # A covariate is aliased if those before it leave less than this share of its norm. A
 # smaller share would keep columns whose effects have next to no correct digits.
 _ALIAS_TOLERANCE = 1e-7
@@ -31,10 +29,6 @@ _ROWS_FOR_RANK = 4096
 # The given order of so many rows is kept, to check for autocorrelation. More would see
 # a weaker one, and enlarge every saved model.
 _MOST_ROWS_IN_ORDER = 2000
-# The noise's trend is in asinh(x / this), for x in SDs from its mean: about a line
-# within so many, and a logarithm beyond. A line throughout would give a far-out x
-# absurd noise, and a trend that stopped would give it too little.
-_LINEAR_SDS = 2.0
 
 
 class KnownNoise(NamedTuple):
@@ -67,6 +61,8 @@ class Sample:
     loss: Loss = SQUARED
     counts: Array | None = None  # of repeated rows, if the weights hold more than those
     known: KnownNoise | None = None
+    # What each row tells of the noise's size, as a share of what a normal row would.
+    noise_information: Array | None = None
     # A known part of the curve, as in a GLM. Without a link it has been taken from y.
     offset: Array | None = None
 
@@ -83,6 +79,12 @@ class Sample:
     def row_weights(self) -> Array:
         """The weights as an array, even if all are 1."""
         return np.ones(self.x.size) if self.weights is None else self.weights
+
+    @property
+    def observation_weights(self) -> Array:
+        """The weight of one observation in each row, which its repeats all have."""
+        weights = self.row_weights
+        return weights if self.repeats is None else weights / self.repeats
 
     @cached_property
     def cumulative_weight(self) -> Array:
@@ -102,15 +104,6 @@ class Sample:
         if self.loss.link_name:
             return _ROUNDED_LOSS * self.size
         return float(self.total_weight * self.rounding**self.loss.degree)
-
-    @cached_property
-    def _least_residual(self) -> float:
-        """The size below which a residual is that of a row on the curve."""
-        return 4 * self.rounding + _SOLVER_ERROR * float(abs(self.y).mean())
-
-    def is_on_curve(self, residuals: Array) -> Array:
-        """Say which rows the curve passes through, but for the solver's error."""
-        return abs(residuals) <= self._least_residual
 
     def is_rounding(self, loss: float) -> bool:
         """Say whether so small a loss could come from the rounding of y or of x."""
@@ -214,28 +207,21 @@ class Sample:
         return replace(self._select(rows), clusters=clusters)
 
     def _select(self, rows: slice | Array) -> "Sample":
+        def at_rows(values: Array | None) -> Array | None:
+            return None if values is None else values[rows]
+
         return Sample(
             self.x[rows],
             self.z[:, rows],
             self.y[rows],
-            None if self.weights is None else self.weights[rows],
+            at_rows(self.weights),
             self.rounding,
             frequency=self.frequency,
             loss=self.loss,
-            counts=None if self.counts is None else self.counts[rows],
-            offset=None if self.offset is None else self.offset[rows],
+            counts=at_rows(self.counts),
+            noise_information=at_rows(self.noise_information),
+            offset=at_rows(self.offset),
         )
-
-
-def noise_trend(x: Array, counts: Array | None) -> Array:
-    """Return the standardised function of x on which the noise's log scale depends."""
-    return _standardised(np.arcsinh(_standardised(x, counts) / _LINEAR_SDS), counts)
-
-
-def _standardised(values: Array, counts: Array | None) -> Array:
-    centred = values - np.average(values, weights=counts)
-    deviation = np.sqrt(np.average(centred**2, weights=counts))
-    return np.asarray(centred / max(deviation, 1e-100))
 
 
 def distinct(ascending: Array) -> Array:

@@ -76,11 +76,14 @@ def test_in_a_fan_they_cover_where_walds_do_not():
 
 
 @quiet
-def test_the_band_at_zero_is_the_intercepts_interval():
+@pytest.mark.parametrize(("kind", "slack"), [("hc3", 2e-3), ("auto", 1e-2)])
+def test_the_band_at_zero_is_the_intercepts_interval(kind, slack):
+    # A band tries the thresholds of a wider set. With moderated weights, the fits there
+    # follow the true loss less closely, and a few more of them are admitted.
     X, y = make_bent_line(threshold=2.5, random_state=0)
     X[:, 0] += 2
-    model = Regressor(0.7).fit(X, y)
-    assert_allclose(model.predict_band([[0, 0]])[0], model.conf_int()[0], atol=2e-3)
+    model = Regressor(0.7, cov_type=kind).fit(X, y)
+    assert_allclose(model.predict_band([[0, 0]])[0], model.conf_int()[0], atol=slack)
 
 
 def subjects():

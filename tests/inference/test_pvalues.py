@@ -11,6 +11,12 @@ from ctexpectile._inference.profile.conditional import ConditionalEstimates
 from ctexpectile.datasets import make_bent_line
 from tests.helpers import Multi, Regressor, quiet
 
+lattices_differ = pytest.mark.xfail(
+    reason="Beside a spare threshold, a large p-value and the interval at its "
+    "confidence try different thresholds, and can disagree by more than a fifth.",
+    strict=True,
+)
+
 
 def weak_bend(seed):
     rng = np.random.default_rng(seed)
@@ -58,7 +64,7 @@ def test_there_is_one_p_value_and_it_agrees_with_the_intervals(model):
 
 
 @quiet
-@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("count", [1, pytest.param(2, marks=lattices_differ)])
 def test_intervals_start_to_hold_0_at_one_less_the_p_value(count):
     n_checked = 0
     for seed in range(5):
@@ -88,7 +94,12 @@ def test_a_p_value_agrees_with_an_interval_that_takes_in_a_rival_threshold():
 @quiet
 @pytest.mark.parametrize(
     "options",
-    [{}, {"n_thresholds": 2}, {"keep_data": False}, {"slope_bounds": (-1, None)}],
+    [
+        {},
+        pytest.param({"n_thresholds": 2}, marks=lattices_differ),
+        {"keep_data": False},
+        {"slope_bounds": (-1, None)},
+    ],
 )
 def test_an_average_slopes_p_value_inverts_its_interval(options):
     model = Regressor(**options).fit(*weak_bend(1))

@@ -49,9 +49,11 @@ def test_hc0_is_the_papers_sandwich_whatever_its_bandwidth(data, bandwidth):
     assert_allclose(model.covariance(), parts @ parts.T, rtol=1e-7)
 
 
-def test_clustered_hc3_leaves_out_one_cluster_at_a_time(data):
-    model = Regressor(0.7).fit(*data, WEIGHTS, CLUSTERS)
-    jacobian, r, w, hessian = ingredients(model, *data, WEIGHTS)
+@pytest.mark.parametrize("kind", ["auto", "hc3"])
+def test_clustered_hc3_leaves_out_one_cluster_at_a_time(data, kind):
+    model = Regressor(0.7, cov_type=kind).fit(*data, WEIGHTS, CLUSTERS)
+    assert model.threshold_ in data[0]
+    jacobian, r, w, hessian = ingredients(model, *data, WEIGHTS, kind == "auto")
     expected = np.zeros((5, 5))
     for own in np.unique(CLUSTERS)[:, None] == CLUSTERS:
         weighted = jacobian.T * w * own

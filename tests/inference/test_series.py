@@ -17,6 +17,7 @@ from ctexpectile._base.estimator import result_of
 from ctexpectile._inference.dependence import serial
 from ctexpectile._inference.sandwich import score_variances
 from ctexpectile.exceptions import ThresholdWarning
+from tests import reference
 from tests.helpers import (
     Multi,
     Regressor,
@@ -67,7 +68,8 @@ def test_the_covariance_is_the_sandwich_of_the_modelled_noise(tau):
     X = np.column_stack([X, noise((0.3,), 240, 1)])
     model = Regressor(tau).fit(X, y, time=time)
     jacobian, w = jacobian_of(model, X), np.where(y > model.predict(X), tau, 1 - tau)
-    influence = np.linalg.solve(jacobian.T * w @ jacobian, jacobian.T)
+    a = reference.moderated_weights(jacobian, w)
+    influence = np.linalg.solve(jacobian.T * a @ jacobian, jacobian.T)
     expected = influence @ covariance_of(model) @ influence.T
     assert_allclose(model.covariance(), expected, rtol=1e-5, atol=1e-9)
 
@@ -115,7 +117,11 @@ def test_mirroring_x_mirrors_the_intervals(tau, backward):
         X, y, time = series((0.5,), 60, seed)
         plain = Regressor(tau).fit(X, y, time=time)
         mirror = Regressor(tau).fit(-X, y, time=-time if backward else time)
-        assert_allclose(-mirror.conf_int()[-1, ::-1], plain.conf_int()[-1], rtol=1e-3)
+        # Satterthwaite's degrees of freedom come from the innovations, which differ a
+        # little if time runs backward.
+        expected = plain.conf_int()[-1]
+        slack = np.ptp(expected) * (1e-2 if backward else 1e-5)
+        assert_allclose(-mirror.conf_int()[-1, ::-1], expected, atol=slack)
 
 
 def test_the_seat_belt_law_saved_drivers():

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ctexpectile._report.cautions import FEWEST_CLUSTERS, FEWEST_ROWS
+from ctexpectile._report.cautions import FEWEST_CLUSTERS
 from ctexpectile._report.rounding import rounded
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.exceptions import ThresholdWarning
@@ -134,44 +134,49 @@ def test_few_clusters_warn(make, data):
 
 
 @pytest.mark.parametrize("tau", [0.01, 0.99])
-def test_a_thin_side_warns_in_the_test_and_the_intervals(tau):
+def test_a_thin_side_warns_under_a_plain_sandwich_and_the_remedy_works(tau):
     X, y = make_bent_line(200, noise=0.2, random_state=0)
-    model = Regressor(tau).fit(X, y)
+    model = Regressor(tau, cov_type="hc3").fit(X, y)
     count = np.sum((y > model.predict(X)) == (tau > 0.5))
     for work in (model.conf_int, model.threshold_confidence_set):
         with pytest.warns(ThresholdWarning, match=f"thin side of the fit: {count} at"):
             work()
-    for cov_type in ("auto", "hc0"):
-        with pytest.warns(ThresholdWarning, match=r'thin side.*"hc3" holds its size'):
+    for cov_type in ("classical", "hc0"):
+        with pytest.warns(ThresholdWarning, match=r'thin side.*Use cov_type="auto"'):
             ThresholdTest(tau, cov_type=cov_type).fit(X, y)
-    with pytest.warns(ThresholdWarning, match=r"thin side.*more data\.$"):
-        ThresholdTest(tau, cov_type="hc3").fit(X, y)
+    with pytest.warns(ThresholdWarning, match=r"thin side.*Use a tau nearer"):
+        ThresholdTest(tau).fit(X, y, clusters=np.arange(200) % 40)
     assert "thin side" in str(model.summary())
+    ThresholdTest(tau, random_state=0).fit(X, y)
+    Regressor(tau).fit(X, y).predict_band(X[:3])
     X, y = make_bent_line(5000, random_state=0)
-    assert "thin side" not in str(Regressor(tau).fit(X, y).summary())
+    assert "thin side" not in str(model.fit(X, y).summary())
+
+
+@pytest.mark.parametrize("tau", [0.01, 0.99])
+def test_a_level_that_is_too_extreme_for_its_rows_says_how_many_it_needs(tau):
+    X, y = make_bent_line(150, noise=0.2, random_state=0)
+    model = Regressor(tau).fit(X[1:], y[1:])
+    for work in (model.conf_int, lambda: model.predict_band(X[:3])):
+        with pytest.warns(ThresholdWarning, match=f"149 rows.*tau={tau}.*least 150 r"):
+            work()
+    model.fit(X, y).conf_int()
 
 
 @pytest.mark.parametrize("tau", [0.05, 0.95])
-def test_a_band_warns_where_many_covariates_pull_a_tail_in(tau):
+def test_an_uncorrected_band_warns_where_many_covariates_pull_a_tail_in(tau):
     rng = np.random.default_rng(0)
     X, y = make_bent_line(300, random_state=0)
     wide = np.column_stack([X, rng.normal(size=(300, 20))])
-    model = Regressor(tau).fit(wide, y)
+    Regressor(tau).fit(wide, y).predict_band(wide[:3])
+    model = Regressor(tau, cov_type="hc3").fit(wide, y)
     count = np.sum((y > model.predict(wide)) == (tau > 0.5))
     with pytest.warns(ThresholdWarning, match=f"For 25 parameters.*: {count} at"):
         model.predict_band(wide[:3])
     # Neither the tail nor the covariates alone draw it, nor does the threshold.
     model.threshold_confidence_set()
-    Regressor(tau).fit(X, y).predict_band(X[:3])
-    Regressor(0.7).fit(wide, y).predict_band(wide[:3])
-
-
-def test_a_band_away_from_the_mean_warns_on_few_rows():
-    X, y = make_bent_line(FEWEST_ROWS, noise=0.2, random_state=0)
-    Regressor(0.7).fit(X, y).predict_band(X[:3])
-    Regressor(0.5).fit(X[1:], y[1:]).predict_band(X[:3])
-    with pytest.warns(ThresholdWarning, match=f"only {FEWEST_ROWS - 1} rows"):
-        Regressor(0.7).fit(X[1:], y[1:]).predict_band(X[:3])
+    model.fit(X, y).predict_band(X[:3])
+    model.set_params(tau=0.7).fit(wide, y).predict_band(wide[:3])
 
 
 @pytest.mark.parametrize(

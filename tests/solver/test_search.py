@@ -97,14 +97,15 @@ def test_a_grid_gives_its_best_candidate(seed):
 def test_the_default_range_is_the_trimmed_weighted_quantiles(data):
     X, y = data
     counts = np.random.default_rng(0).integers(4, size=y.size)
-    expected = np.quantile(X[:, 0].repeat(counts), [0.1, 0.9], method="inverted_cdf")
+    x = X[:, 0].repeat(counts)
+    expected = [s * np.quantile(s * x, 0.1, method="inverted_cdf") for s in (1, -1)]
     assert Regressor(trim=0.1).fit(X, y, counts).threshold_range_ == tuple(expected)
 
 
 def test_a_given_end_overrides_the_trim_and_is_clipped_to_the_data(data):
     x = np.sort(data[0][:, 0])
     model = Regressor(threshold_range=(-99, None)).fit(*data)
-    assert model.threshold_range_ == (x[1], x[284])
+    assert model.threshold_range_ == (x[1], x[-15])
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ from itertools import pairwise
 import numpy as np
 
 from ctexpectile._inference.dependence.interface import (
-    LEVERAGE_TOLERANCE,
     Drawn,
     HingeProcess,
     LevelFit,
@@ -19,6 +18,7 @@ from ctexpectile._inference.dependence.interface import (
     mean_variance,
     sum_of_products,
 )
+from ctexpectile._inference.dependence.moderation import LEVERAGE_TOLERANCE
 from ctexpectile._matrix import Matrix, combined_by, sum_by
 from ctexpectile._solver.hinges import Hinges
 from ctexpectile._solver.linalg import Span, weigh, weighted_gram

@@ -7,7 +7,6 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ctexpectile._inference.dependence.interface import (
-    LEVERAGE_TOLERANCE,
     Drawn,
     HingeProcess,
     LevelFit,
@@ -17,10 +16,13 @@ from ctexpectile._inference.dependence.interface import (
     bernoulli_weights,
     draw_counts,
 )
-from ctexpectile._inference.dependence.variance_function import (
+from ctexpectile._inference.dependence.moderation import (
     POOLED_DOF,
-    classical_variances,
-    moderated_variances,
+    PRIOR_DOF,
+    WeightedFit,
+    classical_rows,
+    moderated_rows,
+    unexplained_shares,
 )
 from ctexpectile._matrix import Covariates, Matrix, cross_products
 from ctexpectile._solver.hinges import Hinges
@@ -55,16 +57,10 @@ class Independent:
         scores = weigh(residuals, span.weights)
         if self.repeats is not None:
             scores /= np.sqrt(self.repeats)
-        remaining = self._remaining(span)
-        alone = (remaining < LEVERAGE_TOLERANCE).nonzero()[0]
-        if cov_type in ("auto", "classical") and (known := self.sample.known):
-            none = np.empty((0, len(span.basis)))
-            return Scores(
-                known.deviations, none, np.inf, observed=scores, prior_dof=POOLED_DOF
-            )
-        if cov_type in ("auto", "classical"):
-            remaining[alone] = 0.0
-            return self._modelled(span, scores, remaining, cov_type == "classical")
+        if cov_type in ("classical", *PRIOR_DOF):
+            return self._modelled(span, residuals, scores, cov_type)
+        remaining = unexplained_shares(self.sample, span)
+        alone = np.flatnonzero(remaining == 0)
         remaining[alone] = np.inf
         if cov_type == "hc3":
             scores /= remaining
@@ -75,36 +71,42 @@ class Independent:
         return Scores(scores, np.asarray(span.basis[:, alone]).T, np.inf)
 
     def _modelled(
-        self, span: Span, scores: Array, remaining: Array, is_pooled: bool
+        self, span: Span, residuals: Array, observed: Array, cov_type: str
     ) -> Scores:
-        """Return the scores' standard deviations, by ``variance_function.py``."""
-        assert span.weights is not None
-        repeats = 1.0 if self.repeats is None else self.repeats
-        model = classical_variances if is_pooled else moderated_variances
-        variances, dof, prior_dof = model(
-            self.sample, span.weights, scores**2 / repeats, remaining
-        )
+        """Return the scores' standard deviations under a model of the noise."""
+        no_directions = np.empty((0, len(span.basis)))
+        if (known := self.sample.known) is not None:
+            return Scores(
+                known.deviations,
+                no_directions,
+                np.inf,
+                observed=observed,
+                prior_dof=POOLED_DOF,
+            )
+        fit = WeightedFit(self.sample, span, residuals)
+        if cov_type == "classical":
+            rows = classical_rows(fit, fit.scores)
+        else:
+            rows = moderated_rows(
+                fit, fit.scores, fit.mean_residuals, PRIOR_DOF[cov_type]
+            )
         return Scores(
-            np.sqrt(variances * repeats),
-            np.empty((0, len(span.basis))),
-            dof,
-            observed=scores,
-            prior_dof=prior_dof,
+            np.sqrt(weigh(rows.variances, self.repeats)),
+            no_directions,
+            rows.dof,
+            observed=observed,
+            prior_dof=rows.prior_dof,
+            unevenness=rows.unevenness,
+            curvatures=rows.curvatures,
+            shifts=rows.shifts,
         )
-
-    def _remaining(self, span: Span) -> Array:
-        """Return 1 less the leverage of one unit in each row."""
-        leverage = span.leverages()
-        if self.repeats is not None:
-            leverage /= self.repeats
-        return np.subtract(1.0, leverage, out=leverage)
 
     def imputed_scores(self, span: Span, scores: Scores) -> Scores:
         """Give a row of leverage 1 the other rows' mean squared score per weight."""
         if not len(scores.leverage_one):
             return scores
         assert span.weights is not None
-        alone = self._remaining(span) < LEVERAGE_TOLERANCE
+        alone = unexplained_shares(self.sample, span) == 0
         others = np.sum(scores.values[~alone] ** 2)
         scale = others / max(span.weights[~alone].sum(), np.finfo(float).tiny)
         imputed = np.where(alone, np.sqrt(scale * span.weights), scores.values)

@@ -18,10 +18,6 @@ from ctexpectile._solver.hinges import Hinges
 from ctexpectile._solver.linalg import Span
 from ctexpectile._typing import Array
 
-# A leverage within this of 1 counts as 1: the residual then says nothing of the noise.
-# A smaller value would let hc3 divide rounding errors by 1 - leverage.
-LEVERAGE_TOLERANCE = 1e-9
-
 Smooth = Callable[[], Matrix]  # returns the Jacobian with no jump in it
 
 
@@ -39,6 +35,12 @@ class Scores:
     observed: Array | None = field(default=None, kw_only=True)
     # What such a model adds to the degrees of freedom of a quantity's own rows.
     prior_dof: float = field(default=0.0, kw_only=True)
+    # The mean of y's variance times that of its inverse, if a pattern was fitted to it.
+    unevenness: float = field(default=1.0, kw_only=True)
+    # Under the moderated sandwich, the rows' weights in the bread, if they are not w.
+    curvatures: Array | None = field(default=None, kw_only=True)
+    # (n, 2): how far the two edges of a tail's band move, to correct its inward bias.
+    shifts: Array | None = field(default=None, kw_only=True)
 
     def signed(self) -> Self:
         """Return values with the scores' own signs, as a wild bootstrap needs them."""
@@ -81,10 +83,11 @@ def _cosines(vectors: Any) -> Array:
 
 
 class LevelFit(NamedTuple):
-    """One level's curve at the rows, its weights w and its scores."""
+    """One level's fit, as the draws of a test or of the bootstrap need it."""
 
-    fitted: Array
-    weights: Array
+    fitted: Array  # the curve at the rows
+    curvatures: Array  # the rows' weights in the bread
+    raw_scores: Array  # w r
     scores: Scores
 
 
@@ -149,7 +152,7 @@ class Dependence(Protocol):
         ``"hc3"`` uses the residuals that the fit would leave without the row's unit.
         ``"hc4"`` makes half that correction, which is right for homoscedastic noise,
         and more for a row of unusual leverage, whose own noise the fit hides.
-        ``"auto"`` and ``"classical"`` are in ``variance_function.py``. A model of the
+        ``"auto"`` and ``"classical"`` are in ``moderation.py``. A model of the
         dependence is fitted beside ``smooth()``, if given, in place of the Jacobian.
         """
 

@@ -31,7 +31,6 @@ from ctexpectile._inference.dependence.averaging import (
 from ctexpectile._inference.dependence.equivalent import equivalent
 from ctexpectile._inference.dependence.independent import Independent
 from ctexpectile._inference.dependence.interface import (
-    LEVERAGE_TOLERANCE,
     Drawn,
     HingeProcess,
     LevelFit,
@@ -43,12 +42,13 @@ from ctexpectile._inference.dependence.interface import (
     mean_variance,
     sum_of_products,
 )
-from ctexpectile._inference.dependence.noise import Noise
-from ctexpectile._inference.dependence.variance_function import (
-    RowVariances,
-    classical_variances,
-    moderated_variances,
+from ctexpectile._inference.dependence.moderation import (
+    RowModel,
+    WeightedFit,
+    classical_rows,
+    moderated_rows,
 )
+from ctexpectile._inference.dependence.noise import Noise
 from ctexpectile._matrix import Matrix
 from ctexpectile._solver.hinges import Hinges
 from ctexpectile._solver.linalg import Span, weigh
@@ -140,12 +140,11 @@ class Serial:
         found = posterior(values, regressors, self.steps, self.sample.ar_order)
         ranks = rankdata(self.sample.x)[self.order]
         model = equivalent(found, (ranks - 0.5) / ranks.size)
-        # Neighbours in x are seldom neighbours in time, unless x follows time. Only
-        # then need the correlation go, which mixes each row's noise with its
-        # neighbours'.
-        follows_time = np.mean(np.diff(ranks) ** 2) < _LEAST_ROUGHNESS * ranks.var()
-        own = deleted_residuals(found.pilot, values) if follows_time else values
-        relative, dof, prior_dof = self._relative_variances(span, own, sizes, cov_type)
+        fit = WeightedFit(self.sample, span, residuals)
+        rows = self._row_model(fit, found.pilot, ranks, sizes, cov_type)
+        relative = rows.variances[self.order] / sizes**2
+        relative /= np.average(relative, weights=fit.one_less_g[self.order])
+        relative = relative.clip(1e-12)
         window = _WINDOW * abs(model.autoregression.partials).max()
         smoothed = _local_means(relative, ranks, window)
         smoothed *= _local_means(relative / smoothed, np.arange(ranks.size), window)
@@ -158,13 +157,16 @@ class Serial:
         return SeriesScores(
             self._by_x(np.sqrt(noise.variances)),
             np.empty((0, len(span.basis))),
-            combined_dof(model.dof, dof),
+            combined_dof(model.dof, rows.dof),
             noise,
             sizes,
             found,
             model.bend_margin / if_independent,
             observed=scores,
-            prior_dof=prior_dof,
+            prior_dof=rows.prior_dof,
+            unevenness=rows.unevenness,
+            curvatures=rows.curvatures,
+            shifts=rows.shifts,
         )
 
     def _unmodelled(self, span: Span, residuals: Array, sizes: Array) -> SeriesScores:
@@ -183,6 +185,7 @@ class Serial:
             sizes,
             observed=plain.observed,
             prior_dof=plain.prior_dof,
+            curvatures=plain.curvatures,
         )
 
     def _by_x(self, in_time_order: Array) -> Array:
@@ -191,22 +194,34 @@ class Serial:
         values[..., self.order] = in_time_order
         return values
 
-    def _relative_variances(
-        self, span: Span, residuals: Array, sizes: Array, cov_type: str
-    ) -> RowVariances:
-        """Return each row's variance over their mean, in time order.
+    def _row_model(
+        self,
+        fit: WeightedFit,
+        pilot: Autoregression,
+        ranks: Array,
+        sizes: Array,
+        cov_type: str,
+    ) -> RowModel:
+        """Return the model of the noise that independent rows would get.
 
-        They are those that independent rows would get, given these residuals.
+        Correlation mixes each row's noise with that of its neighbours in time. If x
+        follows time, those are its neighbours in x too, and would pass for a pattern.
+        So each row is then first predicted from the others, by the ``pilot`` model.
+        ``ranks`` are those of x, and are in time order, as ``sizes`` are.
         """
-        assert span.weights is not None
-        remaining = 1 - span.leverages()
-        remaining[remaining < LEVERAGE_TOLERANCE] = 0.0
-        model = classical_variances if cov_type == "classical" else moderated_variances
-        squares = self._by_x((residuals * sizes) ** 2)
-        found = model(self.sample, span.weights, squares, remaining)
-        relative = found.variances[self.order] / sizes**2
-        relative /= np.average(relative, weights=remaining[self.order])
-        return found._replace(variances=relative.clip(1e-12))
+        follows_time = np.mean(np.diff(ranks) ** 2) < _LEAST_ROUGHNESS * ranks.var()
+
+        def own_part(scores: Array) -> Array:
+            if not follows_time:
+                return scores
+            deleted = deleted_residuals(pilot, scores[self.order] / sizes)
+            return self._by_x(deleted * sizes)
+
+        if cov_type == "classical":
+            return classical_rows(fit, own_part(fit.scores))
+        weights = self.sample.row_weights
+        mean_residuals = own_part(weights * fit.mean_residuals) / weights
+        return moderated_rows(fit, own_part(fit.scores), mean_residuals)
 
     def _regressors(self, variables: Matrix, sizes: Array) -> Matrix:
         """Return the span, in time order, of what a fit takes out of the scores.
@@ -224,16 +239,15 @@ class Serial:
         ``other`` is the smaller one's curve. Each design weighs the models of the noise
         for itself, since one with too few bends takes them for correlation. Both are
         fitted by generalised least squares to the same working response, the scores
-        plus the larger's curve times the mean of w, less their own curves. The ratio is
-        lowered if the noise is greater where those differ.
+        plus the larger's curve times the mean curvature, less their own curves. The
+        ratio is lowered if the noise is greater where those differ.
         """
-        fitted, weights, scores = fit
+        fitted, curvatures, of_larger, scores = fit
         assert isinstance(scores, SeriesScores)
         if scores.posterior is None:
             return 0.0
         change, given = fitted - other, self.sample.row_weights
-        of_larger = weights * (self.sample.y - fitted)
-        of_smaller = of_larger + given * change * (weights.sum() / given.sum())
+        of_smaller = of_larger + given * change * (curvatures.sum() / given.sum())
         smaller, larger = (
             (values[self.order] / scores.sizes, self._regressors(design, scores.sizes))
             for values, design in zip((of_smaller, of_larger), designs, strict=True)
@@ -314,8 +328,8 @@ class Serial:
         """Draw each level's scores s from its model, as a parametric bootstrap.
 
         A draw is normal, and divided by a chi for the model's own uncertainty. Its
-        sample is y = fit + s / w, with the IRLS weights w frozen. Least squares on that
-        has the fit's own Hessian, which a refit of the expectile would not have: the
+        sample is y = fit + s / a, weighted by the rows' curvatures a. Least squares on
+        that has the fit's own bread, which a refit of the expectile would not have: the
         drawn errors are symmetric.
         """
         scores = [level.scores for level in levels]
@@ -328,10 +342,10 @@ class Serial:
             if dof < np.inf:
                 own *= np.sqrt(dof / generator.chisquare(dof))
         samples = []
-        for level, (fitted, weights, each) in enumerate(levels):
+        for level, (fitted, curvatures, _, each) in enumerate(levels):
             assert isinstance(each, SeriesScores)
             drawn = self._by_x(each.noise.colour(normals[:, level]))
-            samples.append(Drawn(fitted + drawn / weights, weights[None]))
+            samples.append(Drawn(fitted + drawn / curvatures, curvatures[None]))
         return samples
 
     def wild_scores(

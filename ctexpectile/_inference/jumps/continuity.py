@@ -118,14 +118,14 @@ def continuity(
     )
     if of_bends is None or of_jumps is None:
         return Continuity(0.0, 1.0, is_infinite)
-    ((curve, weights, scores),) = level_fits(null)
+    ((curve, curvatures, raw_scores, scores),) = level_fits(null)
     if dependence_of(sample).is_modelled:  # It would take a jump for autocorrelation.
         scores = level_fits(free)[0].scores
-    mean_weights = sample.row_weights * (weights.sum() / sample.total_weight)
+    mean_weights = sample.row_weights * (curvatures.sum() / sample.total_weight)
     models = _Models(
         sample, bends, (of_bends, of_jumps), count, result.settings.max_iter
     )
-    statistic = models.statistic(curve + weights * (sample.y - curve) / mean_weights)
+    statistic = models.statistic(curve + raw_scores / mean_weights)
     chance = 0.5
     if result.settings.taus != (0.5,):
         below = np.average(sample.y < curve, weights=sample.repeats)

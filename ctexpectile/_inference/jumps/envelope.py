@@ -112,7 +112,7 @@ def _within_sets(result: Result, confidence: float) -> JumpEnvelope:
     x, dependence = problem.sample.x, dependence_of(linear.sample)
 
     def with_errors(thresholds: Array, coef: Array) -> tuple[Array, int]:
-        span = Span(linear.design(thresholds), variance.weights)
+        span = Span(linear.design(thresholds), variance.curvatures)
         meat = weighted_gram(dependence.terms(span.basis, variance.scores), None)
         values, vectors = np.linalg.eigh(meat)
         root = np.zeros((coef.size + 1, coef.size))

@@ -22,8 +22,9 @@ from scipy.optimize import brentq
 
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.dependence.interface import combined_dof
-from ctexpectile._inference.dependence.variance_function import POOLED_DOF
-from ctexpectile._inference.sandwich import Sandwich, ScoreVariance, satterthwaite
+from ctexpectile._inference.dependence.moderation import POOLED_DOF
+from ctexpectile._inference.level_sandwich import ScoreVariance
+from ctexpectile._inference.sandwich import Sandwich, satterthwaite
 from ctexpectile._result import SharedThresholdFit
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._typing import Array
@@ -63,7 +64,7 @@ def place_law(
 ) -> PlaceLaw:
     """Return the law for one jump of a fit under the squared loss."""
     _, problem, fit = shared
-    sample, scores, w = problem.sample, variance.scores, variance.weights
+    sample, scores, w = problem.sample, variance.scores, variance.curvatures
     x, dependence = sample.x, dependence_of(sample)
     span = Span(problem.design(fit.thresholds), w)
     posts = np.concatenate([[0], x.searchsorted(fit.thresholds), [x.size]])

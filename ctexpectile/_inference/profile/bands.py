@@ -167,7 +167,7 @@ class _Band:
                 level, points._replace(dof=dof), np.maximum(confidences, least)
             )
         curve = result.layout.curve(x, z, thresholds, result.coef[level])
-        return curve[:, None] + margins
+        return curve[:, None] + sandwich(result).moved_outward(margins, rows, level)
 
     @cached_property
     def _nears_bounds(self) -> bool:

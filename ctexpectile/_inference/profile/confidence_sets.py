@@ -23,11 +23,11 @@ import numpy as np
 
 from ctexpectile._inference.jumps.law import PlaceLaw, place_law
 from ctexpectile._inference.jumps.sets import jump_set
+from ctexpectile._inference.level_sandwich import ScoreVariance
 from ctexpectile._inference.profile.moves import MoveTable
 from ctexpectile._inference.profile.sublevel_set import sublevel_set
 from ctexpectile._inference.sandwich import (
     Sandwich,
-    ScoreVariance,
     sandwich_with_split_ties,
 )
 from ctexpectile._inference.working import diverging, working

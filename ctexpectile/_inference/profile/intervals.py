@@ -9,7 +9,7 @@ from ctexpectile._inference.profile.envelope import (
     threshold_uncertainty,
 )
 from ctexpectile._inference.profile.quantities import Quantities, parameters
-from ctexpectile._inference.wald import wald_intervals, wald_pvalues
+from ctexpectile._inference.wald import around_estimates, wald_margins, wald_pvalues
 from ctexpectile._inference.working import infinite_places
 from ctexpectile._progress import each_of
 from ctexpectile._result import Result
@@ -30,8 +30,7 @@ def profile_intervals(
     """Return the hull of each threshold's set, and the envelope for all else."""
     uncertainty = uncertainty or threshold_uncertainty(result)
     layout = result.layout
-    estimates = result.reported()
-    intervals = wald_intervals(result, confidence)
+    margins = wald_margins(result, confidence)
     envelopes = each_of(
         lambda level: uncertainty.envelope(level, confidence, confidence),
         range(result.n_levels),
@@ -42,8 +41,9 @@ def profile_intervals(
         if envelope is not None:
             quantities = parameters(layout, thresholds)
             confidences = np.full(layout.places.size, confidence)
-            margins = envelope.margins(level, quantities, confidences)
-            intervals[level] = estimates[level, :, None] + margins
+            margins[level] = envelope.margins(level, quantities, confidences)
+    intervals = around_estimates(result, margins)
+    for level in range(result.n_levels):
         for index, place in enumerate(layout.places.thresholds):
             intervals[level, place] = uncertainty.hull(level, index, confidence)
     intervals[:, layout.aliased] = np.nan

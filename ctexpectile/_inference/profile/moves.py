@@ -27,7 +27,8 @@ import numpy as np
 
 from ctexpectile._inference.dependence import dependence_of
 from ctexpectile._inference.dependence.interface import correlations
-from ctexpectile._inference.sandwich import ScoreVariance, stack_blocks
+from ctexpectile._inference.level_sandwich import ScoreVariance
+from ctexpectile._inference.sandwich import stack_blocks
 from ctexpectile._matrix import Matrix, stacked
 from ctexpectile._result import SharedThresholdFit
 from ctexpectile._solver.linalg import Span, weighted_gram
@@ -270,7 +271,8 @@ class MoveTable:
         problem, fit = self._problem, self._fit
         x = problem.sample.x
         design = problem.design(fit.thresholds)
-        weights = [each.weights for each in score_variances]
+        weights = [each.curvatures for each in score_variances]
+        raw_scores = [each.raw_scores for each in score_variances]
         static = design[self.static]
         spans = [Span(static, each) for each in weights]
         roots = [span.factor.transform for span in spans]
@@ -302,7 +304,7 @@ class MoveTable:
                 source = np.concatenate([np.arange(len(root)), len(root) + positions])
                 w = weights[level][rows]
                 grams[level] += weighted_gram(variables, w)[np.ix_(source, source)]
-                totals[level] += (variables @ (w * fit.residuals[level][rows]))[source]
+                totals[level] += (variables @ raw_scores[level][rows])[source]
                 terms.append(terms_of(level, variables))
                 sources.append(offset + source)
                 offset += len(variables)

@@ -1,14 +1,13 @@
 """The null model's scores against each candidate's hinge: both tests start here."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ctexpectile._inference.dependence import Dependence, dependence_of
 from ctexpectile._inference.dependence.interface import HingeProcess, Scores
+from ctexpectile._inference.level_sandwich import jacobian
 from ctexpectile._inference.testing.steps import Steps
 from ctexpectile._matrix import stacked
 from ctexpectile._result import Result, SharedThresholdFit, shared_threshold_fits
@@ -114,34 +113,28 @@ def null_scores(
     *,
     of_scores: bool,
 ) -> NullScores:
-    """Project under the weights w, or with ``of_scores``, regress w r without them.
+    """Return each level's sums of w r h against the candidates' hinges h.
 
-    Either way a row adds w r h to the sum against a hinge h. The draws use the null
-    fit's scores, unless each level's are ``given``.
+    The null model is projected out of the hinges under the bread's weights, or with
+    ``of_scores`` under the sample weights alone. The draws use the null fit's scores,
+    unless each level's are ``given``.
     """
     sample = null.rows()
     dependence = dependence_of(sample)
     known = sample.known if sample.clusters is None else None
     shape, x = null.layout.shape, sample.x
+    if known is not None:
+        given = [Scores(known.deviations, np.empty((0, 0)), np.inf)]
     fits = [
-        _null_fit(each, null.layout.estimated, of_scores)
-        for each in shared_threshold_fits(null)
+        _null_fit(null, each, cov_type, given and given[k], of_scores)
+        for k, each in enumerate(shared_threshold_fits(null))
     ]
     hinges: Hinges
     if shape.jumps:
         hinges = Steps(shape, x, candidates, fits[0].span)
     else:
         hinges = hinges_across(shape, x, candidates.clip(x[0], x[-1]))
-
-    def scorer(level: int) -> Callable[[Span, Array], Scores]:
-        if known is not None:
-            none = np.empty((0, 0))
-            return lambda span, residuals: Scores(known.deviations, none, np.inf)
-        if given is None:
-            return partial(dependence.scores, cov_type=cov_type)
-        return lambda span, residuals: given[level]
-
-    levels = [_level(fit, hinges, scorer(level)) for level, fit in enumerate(fits)]
+    levels = [_level(fit, hinges) for fit in fits]
     return NullScores(sample, dependence, hinges, levels, known.tau if known else 0.5)
 
 
@@ -149,27 +142,35 @@ class _NullFit(NamedTuple):
     problem: Problem
     fit: Fit
     span: Span  # of its Jacobian
-    residuals: Array  # which the span's weights turn into the scores
+    raw_scores: Array  # w r
+    scores: Scores  # from which the draws are made
 
 
 def _null_fit(
-    shared_fit: SharedThresholdFit, estimated: list[int], of_scores: bool
+    null: Result,
+    shared_fit: SharedThresholdFit,
+    cov_type: str,
+    scores: Scores | None,
+    of_scores: bool,
 ) -> _NullFit:
     _, problem, fit = shared_fit
-    (residuals,) = fit.residuals
-    (weights,) = problem.weights(fit.residuals)
+    sample, dependence = problem.sample, dependence_of(problem.sample)
+    (weights,), (residuals,) = problem.weights(fit.residuals), fit.residuals
+    raw_scores = weights * residuals
+    derivatives = jacobian(
+        problem, fit.thresholds, null.layout.estimated, null.settings.papers_ties
+    )
     if of_scores:
-        scaled = weights * residuals
-        weights = problem.sample.row_weights
-        residuals = scaled / weights
-    span = Span(problem.design(fit.thresholds, fit.thresholds[estimated]), weights)
-    return _NullFit(problem, fit, span, residuals)
+        weights, residuals = sample.row_weights, raw_scores / sample.row_weights
+    span = Span(derivatives, weights)
+    scores = scores or dependence.scores(span, residuals, cov_type)
+    if scores.curvatures is not None and not of_scores:
+        span = Span(derivatives, scores.curvatures)
+    return _NullFit(problem, fit, span, raw_scores, scores.signed())
 
 
-def _level(
-    null: _NullFit, hinges: Hinges, scores_of: Callable[[Span, Array], Scores]
-) -> NullLevel:
-    problem, fit, span, residuals = null
+def _level(null: _NullFit, hinges: Hinges) -> NullLevel:
+    problem, fit, span, scores, corrected = null
     weights = span.weights
     assert weights is not None
     projected = ProjectedHinges(hinges, span)
@@ -193,10 +194,8 @@ def _level(
     shares = norms / np.where(whole > 0, whole, np.inf)
     if problem.is_perfect(fit):
         shares[:] = 0.0
-    corrected = scores_of(span, residuals).signed()
-    scores = weights * residuals
     along = basis @ scores
     sums = hinges.sums(scores)[0] - along @ loadings
-    loss = float(scores @ residuals - np.sum(along[: len(span.basis)] ** 2))
+    loss = float(scores @ (scores / weights) - np.sum(along[: len(span.basis)] ** 2))
     terms = HingeProcess(basis, loadings, corrected)
     return NullLevel(span, terms, sums, norms, shares, loss)

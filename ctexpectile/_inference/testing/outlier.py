@@ -8,7 +8,8 @@ of those is judged by Bonferroni's bound, as in the usual test for an outlier.
 import numpy as np
 from scipy.special import stdtr
 
-from ctexpectile._inference.dependence.interface import LEVERAGE_TOLERANCE
+from ctexpectile._inference.dependence.moderation import LEVERAGE_TOLERANCE
+from ctexpectile._inference.level_sandwich import jacobian
 from ctexpectile._inference.working import working, working_rows
 from ctexpectile._result import Result, fit_of_level
 from ctexpectile._solver.linalg import Span
@@ -27,10 +28,12 @@ def outlying_row(null: Result, share_removed: float) -> int | None:
     """
     kept = working_rows(*fit_of_level(null, null.central_level)[1:])
     _, problem, fit = fit_of_level(working(null), null.central_level)
-    sample, steps = problem.sample, fit.thresholds[null.layout.estimated]
+    sample = problem.sample
     if null.perfect_levels.any():
         return None
-    span = Span(problem.design(fit.thresholds, steps), sample.row_weights)
+    span = Span(
+        jacobian(problem, fit.thresholds, null.layout.estimated), sample.row_weights
+    )
     losses = sample.row_weights * span.project_out(fit.residuals[0]) ** 2
     remaining = 1 - span.leverages()
     drops = losses / np.where(remaining > LEVERAGE_TOLERANCE, remaining, np.inf)

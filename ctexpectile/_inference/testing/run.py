@@ -31,13 +31,16 @@ class Outcome(NamedTuple):
 def _cov_type_of_draws(null: Result, method: str) -> str:
     """Return the kind of scores that the draws use.
 
-    Sup-F cannot do without a correction for leverage. Clusters have no variance
-    function, so ``"auto"`` gives them that correction too.
+    Sup-F cannot do without a correction for leverage, and moderates the scores less
+    than CUSUM does. Clusters have no model of the noise, so ``"auto"`` corrects them
+    for leverage under both tests.
     """
     cov_type = null.settings.cov_type
     if cov_type == "auto" and null.rows().clusters is not None:
         return "hc4"
-    return "hc4" if method == "lr" and cov_type == "hc0" else cov_type
+    if method == "lr":
+        return {"hc0": "hc4", "auto": "sign flips"}.get(cov_type, cov_type)
+    return cov_type
 
 
 def run_test(

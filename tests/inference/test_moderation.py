@@ -61,32 +61,62 @@ def test_ten_rows_get_about_the_exact_interval():
     assert_allclose(model.conf_int()[-1], [5.17, 7.50], atol=0.15)  # from R's lm.br
 
 
+def steady_pattern(x, m, squares, counts):
+    """Return the method page's sigma^2 without cosines, by a general minimiser."""
+    order = x.argsort()
+    ranks = (counts[order].cumsum() - counts[order] / 2) / counts.sum()
+    distances = x - np.interp(0.5, ranks, x[order])
+    trend = np.arcsinh(distances / (2 * np.average(abs(distances), weights=counts)))
+    trend /= np.sqrt(np.cov(trend, aweights=counts, ddof=0))
+    predictors = np.array([x**0, trend, np.log(m)])
+
+    def minus_log_posterior(g, priors):
+        scales = np.sqrt(np.exp(g @ predictors) / m)
+        of_rows = counts @ stats.t.logpdf(np.sqrt(squares), 15, scale=scales)
+        return -of_rows - stats.norm.logpdf(g[1:], scale=priors).sum()
+
+    g = np.zeros(3)
+    for _ in range(3):
+        priors = np.hypot([0.4, 0.5], g[1:])
+        g = minimize(minus_log_posterior, g, (priors,), jac="3-point", tol=1e-10).x
+    return np.exp(g @ predictors) / m
+
+
 @pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("tau", [0.5, 0.8])
-def test_the_moderated_sandwich_is_the_method_pages(tau, weighted):
+@pytest.mark.parametrize("tau", [0.5, 0.8, 0.03])
+def test_the_moderated_sandwich_and_its_shifts_are_the_method_pages(tau, weighted):
     rng = np.random.default_rng(1)
     x = rng.uniform(0, 10, 30)
-    y = abs(x - 4) + (0.2 + 0.1 * x) * rng.normal(size=30)
-    weights = rng.lognormal(size=30) if weighted else np.ones(30)
-    model = Regressor(tau, grid=[4], cov_type="auto").fit(x[:, None], y, weights)
+    y = abs(x - 4) + (0.4 + 0.05 * x) * rng.normal(size=30)
+    m = rng.lognormal(size=30) if weighted else np.ones(30)
+    model = Regressor(tau, grid=[4], cov_type="auto").fit(x[:, None], y, m)
     design, r = design_at(x, 4), y - model.predict(x[:, None])
     omega = np.where(r > 0, tau, 1 - tau)
-    w = omega * weights
-    bread = np.linalg.inv(design.T * w @ design)
-    h = w * np.sum(design @ bread * design, axis=1)
-    u = (w * r) ** 2 / (1 - h)
-    trend = stats.zscore(np.arcsinh(stats.zscore(x) / 2))
-    predictors = np.array([x**0, trend, np.log(weights)])
-    counts = (1 - h) * omega / np.average(omega, weights=1 - h)
+    h, g = (reference.leverages(design, w) for w in (m * omega, m))
 
-    def posterior(g):
-        v = w * np.exp(g @ predictors)
-        return counts @ (u / v + np.log(v)) + (g[1] / 0.4) ** 2 + (g[2] / 0.5) ** 2
+    def fitted(values, weights):
+        return np.linalg.solve(design.T * weights @ design, design.T * weights @ values)
 
-    v = w * np.exp(minimize(posterior, np.zeros(3), tol=1e-10).x @ predictors)
-    d = (1 - h) / h
+    u = (m * omega * r) ** 2 / (1 - g)
+    about_mean = y - design @ fitted(y, m)
+    pattern = steady_pattern(x, m, about_mean**2 / (1 - g), 1 - g)
+    v = m**2 * pattern
+    v *= np.average(u / v, weights=1 - g)
+    d = omega.mean() / omega.max() * (1 - g) / g
+    a = reference.moderated_weights(design, omega, m)
+    bread = np.linalg.inv(design.T * a @ design)
     meat = design.T * (d * u + 4 * v) / (d + 4) @ design
     assert_allclose(model.covariance()[:3, :3], bread @ meat @ bread, rtol=1e-5)
+
+    sigma, kappa = np.sqrt(pattern), (1 - g) / (1 - h)
+    steps = [np.average((kappa**p - 1) * r / sigma, weights=omega) for p in (0.5, 1)]
+    shifts = np.sort([fitted(sigma * step, a)[0] for step in steps])
+    margins = model.conf_int()[:2] - model.params_[:2, None]
+    quantile = margins[1, 1] / model.standard_errors()[1]
+    unshifted = quantile * model.standard_errors()[0] * np.array([-1, 1])
+    assert_allclose(margins[0] - unshifted, shifts, rtol=1e-4, atol=1e-12)
+    assert_allclose(margins[1, 0], -margins[1, 1])
+    assert_allclose(model.predict_band([[0.0]])[0], model.conf_int()[0])
 
 
 def test_three_rows_that_happen_to_line_up_give_no_false_precision():

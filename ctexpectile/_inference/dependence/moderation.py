@@ -1,0 +1,210 @@
+"""The moderated sandwich, in which each row borrows from all the others.
+
+The plain sandwich takes a row's squared score s^2 as its variance, and its IRLS weight
+w as its curvature. Both are very noisy where a few rows decide a quantity: in a short
+segment, or in a far tail, where the few rows beyond the curve have nearly all the
+weight. So, as in a moderated t statistic, both are shrunk toward a smooth model.
+
+Let w = m omega, for the sample weight m and the expectile weight omega. Let h be the
+row's leverage under the weights w, and g its leverage under m alone.
+
+1. The row's own evidence is u = s^2 / (1 - g) for its variance, and
+   omega (1 - h) / (1 - g) for its expectile weight.
+2. The model for the latter is its mean. The model for u is v = k m^2 sigma^2, where
+   sigma^2 is the pattern of ``_solver/noise.py`` and k makes u / v average 1. The
+   pattern is fitted to the residuals about the mean, since every row shows it there.
+3. About d = rho (1 - g) / g rows share this one's say in the fit, where
+   rho = mean(omega) / max(omega) is 1 at the mean, and small in a tail. The row's own
+   evidence gets the share d / (d + 4), and the model the rest.
+
+That gives the row's variance V in the meat, and its curvature a in the bread. At the
+mean a is w. On many rows d is large, and this is the HC2 sandwich whatever the noise.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ctexpectile._solver.linalg import Span, weigh
+from ctexpectile._solver.noise import noise_pattern
+from ctexpectile._solver.sample import Sample
+from ctexpectile._typing import Array
+
+# A leverage within this of 1 counts as 1: the residual then says nothing of the noise.
+# A smaller value would let hc3 divide rounding errors by 1 - leverage.
+LEVERAGE_TOLERANCE = 1e-9
+# The model's weight, in rows. More shortens the intervals on few rows, and is slower to
+# follow noise that the model does not describe. A test that flips the scores' signs is
+# exact given their own sizes, and needs the model only where the fit hides those.
+PRIOR_DOF = {"auto": 4.0, "sign flips": 1.0}
+# Stands for infinitely many degrees of freedom, where those would give 0 / 0.
+POOLED_DOF = 1e12
+# The model's own error takes no quantity below so many degrees of freedom. That error
+# is about lognormal, and Student's t on fewer would overstate its tail.
+_FEWEST_DOF = 3.0
+
+
+class RowModel(NamedTuple):
+    """What a model of the noise says of each row."""
+
+    variances: Array  # V, for one observation's score
+    dof: float  # of the model, beyond its n - p: see `_dof`
+    prior_dof: float  # what the model adds to those of a quantity's own rows
+    unevenness: float = 1.0  # mean(sigma^2) mean(1 / sigma^2), which is 1 at the least
+    curvatures: Array | None = None  # a, if it is not w
+    shifts: Array | None = None  # (n, 2): of a tail's band; see `_outward_shifts`
+
+
+def unexplained_shares(sample: Sample, span: Span) -> Array:
+    """Return 1 less the leverage of one observation in each row, or 0 if it is tiny."""
+    leverages = span.leverages()
+    if sample.repeats is not None:
+        leverages /= sample.repeats
+    remaining = np.subtract(1.0, leverages, out=leverages)
+    remaining[remaining < LEVERAGE_TOLERANCE] = 0.0
+    return remaining
+
+
+@dataclass(frozen=True)
+class WeightedFit:
+    """A fit's residuals, with the span of its Jacobian under the IRLS weights w."""
+
+    sample: Sample
+    span: Span
+    residuals: Array
+
+    @cached_property
+    def omega(self) -> Array:
+        """Each row's expectile weight."""
+        return np.asarray(self.span.weights / self.sample.row_weights)
+
+    @cached_property
+    def is_mean(self) -> bool:
+        return bool(np.ptp(self.omega) <= 1e-12 * self.omega[0])
+
+    @cached_property
+    def mean_span(self) -> Span:
+        """The same span, under the sample weights alone."""
+        if self.is_mean:
+            return self.span
+        return Span(self.span.basis, self.sample.row_weights)
+
+    @cached_property
+    def one_less_h(self) -> Array:
+        return unexplained_shares(self.sample, self.span)
+
+    @cached_property
+    def one_less_g(self) -> Array:
+        if self.is_mean:
+            return self.one_less_h
+        return unexplained_shares(self.sample, self.mean_span)
+
+    @property
+    def mean_residuals(self) -> Array:
+        """The residuals about the mean curve with the same thresholds."""
+        if self.is_mean:
+            return self.residuals
+        return self.mean_span.project_out(self.residuals)
+
+    @property
+    def scores(self) -> Array:
+        """The score of one observation in each row."""
+        return self.omega * self.sample.observation_weights * self.residuals
+
+
+def _divided(values: Array, remaining: Array) -> Array:
+    """Divide by 1 less a leverage. The result is 0 at a row of leverage 1."""
+    return values / np.where(remaining > 0, remaining, np.inf)
+
+
+def classical_rows(fit: WeightedFit, scores: Array) -> RowModel:
+    """Return V = k w. At the mean, k is the residual mean square on n - p."""
+    counts = weigh(fit.one_less_h, fit.sample.repeats)
+    unit = fit.omega * fit.sample.observation_weights
+    ratios = _divided(scores**2, fit.one_less_h) / unit
+    information = counts * fit.omega
+    k = information @ ratios / max(information.sum(), 1e-300)
+    dof = _dof(fit.omega, counts, 0.0)
+    return RowModel(k * unit, dof, POOLED_DOF)
+
+
+def moderated_rows(
+    fit: WeightedFit,
+    scores: Array,
+    mean_residuals: Array,
+    prior_dof: float = PRIOR_DOF["auto"],
+) -> RowModel:
+    """Return the moderated variances and curvatures, by the module's three steps.
+
+    ``scores`` and ``mean_residuals`` are the fit's own, or for a series what is left of
+    those once their autocorrelation is taken out.
+    """
+    sample, one_less_g = fit.sample, fit.one_less_g
+    u = _divided(scores**2, one_less_g)
+    if not u.any():
+        return RowModel(u, np.inf, prior_dof)
+    rows_left = weigh(one_less_g, sample.repeats)
+    counts = weigh(rows_left, sample.noise_information)
+    pattern = noise_pattern(sample, _divided(mean_residuals**2, one_less_g), counts)
+    v = sample.observation_weights**2 * pattern.variances
+    v *= np.average(u / v, weights=counts)
+    rho = np.average(fit.omega, weights=sample.repeats) / fit.omega.max()
+    information = rho * weigh(one_less_g, sample.noise_information)
+    own_share = information / (information + prior_dof * (1 - one_less_g) + 1e-300)
+    variances = own_share * u + (1 - own_share) * v
+    dof = _dof(
+        weigh(fit.omega, sample.noise_information), rows_left, pattern.trend_variance
+    )
+    unevenness = float(pattern.variances.mean() * np.mean(1 / pattern.variances))
+    if fit.is_mean:
+        return RowModel(variances, dof, prior_dof, unevenness)
+    curvatures = _curvatures(fit, own_share, counts)
+    shifts = _outward_shifts(fit, np.sqrt(pattern.variances))
+    return RowModel(variances, dof, prior_dof, unevenness, curvatures, shifts)
+
+
+def _curvatures(fit: WeightedFit, own_share: Array, counts: Array) -> Array:
+    """Return a: the sample weight, times the expectile weight shrunk to its mean."""
+    own_omega = _divided(fit.omega * fit.one_less_h, fit.one_less_g)
+    mean_omega = np.average(own_omega, weights=counts)
+    omega = own_share * own_omega + (1 - own_share) * mean_omega
+    return weigh(omega, fit.sample.weights)
+
+
+def _outward_shifts(fit: WeightedFit, deviations: Array) -> Array:
+    """Return how far the inner and the outer edge of a tail's band move, at each row.
+
+    The rows beyond the curve have most of the weight, so the fit shrinks their
+    residuals most, and settles too far in. Let k = (1 - g) / (1 - h) be a row's further
+    shrinkage, beyond that at the mean. Then r sqrt(k) is as large as the row's error,
+    and its expectile is the curve's bias. That moves the inner edge.
+
+    A sample that happens to lack large values has both a low curve and a small standard
+    error, so it is the outer edge that misses. That edge moves by the expectile of r k,
+    the leave-one-out residuals.
+
+    Each expectile is taken in units of the noise's SD, by one Newton step from r's own.
+    """
+    sample = fit.sample
+    k = np.where(fit.one_less_h > 0, _divided(fit.one_less_g, fit.one_less_h), 1.0)
+    weights = weigh(weigh(fit.omega, sample.repeats), sample.noise_information)
+    scores = weights * fit.residuals / deviations
+    steps = [scores @ (k**power - 1) / weights.sum() for power in (0.5, 1.0)]
+    return np.outer(deviations, steps)
+
+
+def _dof(shares: Array, counts: Array, trend_variance: float) -> float:
+    """Return m such that log v has the variance 2 / (n - p) + 2 / m one SD out in x.
+
+    One part of the second term is the error of the pattern's trend. The other arises
+    where the rows' ``shares`` in v are uneven, as they are in a tail, and comes from
+    Kish's effective sample size. ``counts`` add up to n - p.
+    """
+    if not counts.any():
+        return np.inf
+    mean = np.average(shares, weights=counts)
+    of_shares = np.average((shares / mean - 1) ** 2, weights=counts) / counts.sum()
+    inverse = min(of_shares + trend_variance / 2, 1 / _FEWEST_DOF - 1 / counts.sum())
+    return float(1 / inverse) if inverse > 1 / POOLED_DOF else np.inf
