@@ -21,6 +21,7 @@ from benchmarks.studies import (
     series,
     several,
     shapes,
+    tails,
     users,
 )
 from benchmarks.studies.runner import Runner
@@ -33,6 +34,10 @@ STUDIES = [
     moderated.moderated_intervals,
     moderated.moderated_tests,
     moderated.false_warnings,
+    tails.tail_intervals,
+    tails.tail_tests,
+    tails.pattern_intervals,
+    tails.pattern_tests,
     families.family_enumeration,
     families.family_coverage,
     families.family_tests,

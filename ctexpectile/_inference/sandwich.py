@@ -5,9 +5,9 @@ With J a row's derivative of the curve in all parameters, and s = w r its score,
     Var(theta) = inv(H) Sigma inv(H),    H = sum of w J J',    Sigma = sum of s^2 J J'.
 
 The paper's factors of 2 and of 1 / n cancel. inv(H) is the bread and Sigma the meat.
-By default, both w and s^2 are moderated (see ``dependence/moderation.py``).
 That Sigma is for independent rows. A ``Dependence`` supplies its terms, and so makes it
-cluster-robust or autocorrelation-consistent.
+cluster-robust or autocorrelation-consistent. By default, both w and s^2 are moderated:
+see ``dependence/moderation.py``.
 
 J is taken in the coordinates of ``_shape.py``, where a threshold t enters through the
 coefficient of a step 1{x > t}. Moving t by d adds a step of -(slope change) d, so these

@@ -242,8 +242,8 @@ def about_extreme_levels(result: Result) -> Iterator[str]:
     n_rows, taus = result.rows().n_observations, np.array(result.settings.taus)
     tails = np.minimum(taus, 1 - taus).round(12)
     is_extreme = (tails < _EXTREME_TAIL_IF_MODELLED) & ~result.perfect_levels
-    levels = np.flatnonzero(is_extreme & (n_rows * tails < LEAST_TAIL_ROWS))
-    if levels.size:
+    levels = np.flatnonzero(is_extreme & (n_rows * tails < LEAST_TAIL_ROWS)).tolist()
+    if levels:
         needed = np.ceil(LEAST_TAIL_ROWS / tails[levels].min() - 1e-9)
         yield (
             f"There are only {n_rows:g} rows, which is too few for "
@@ -332,6 +332,8 @@ def about_uneven_noise(result: Result) -> Iterator[str]:
     sample, settings = result.rows(), result.settings
     if sample.weights is not None or not settings.loss.is_squared or result.is_perfect:
         return
+    if settings.percentiles:  # Weights would change whose percentiles they are.
+        return
     scores = score_variances(result)[result.central_level].scores
     if scores.unevenness < _WORTH_WEIGHTING:
         return
@@ -341,8 +343,8 @@ def about_uneven_noise(result: Result) -> Iterator[str]:
         f"The noise is far greater at some values of {name} than at others. The "
         "intervals allow for that, but weights would sharpen the fit. To make them, "
         f"fit the absolute residuals against {name} with scikit-learn's "
-        f"KNeighborsRegressor({n_neighbours}). Then refit with sample_weight=1 / p**2, "
-        "where p holds that model's predictions."
+        f"KNeighborsRegressor({n_neighbours}). Call its predictions p, and refit with "
+        "sample_weight=1 / (p**2 + p.mean()**2 / 100)."
     )
 
 

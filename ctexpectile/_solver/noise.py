@@ -20,6 +20,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from ctexpectile._matrix import Matrix, SplitMatrix, dense_part, stacked
 from ctexpectile._solver.linalg import weighted_gram
@@ -53,8 +54,8 @@ _COSINE_SDS = (0.5, 1.5, 4.0)
 # The cosines must raise the log marginal likelihood by more than this. A lower bar
 # finds a pattern on fewer rows, and finds more of them in even noise.
 _LEAST_EVIDENCE = 2.0
-# A squared residual counts as at least this share of their geometric mean. Residuals of
-# 0 would otherwise draw log v toward minus infinity.
+# A squared residual counts as at least this share of the one that a tenth of the rows
+# exceed. On an exact plateau, log v would otherwise follow the rounding errors.
 _LEAST_SQUARE = 1e-6
 # The model is fitted to about so many rows at most, which fix it to a few percent.
 _MOST_ROWS = 20_000
@@ -80,10 +81,8 @@ def noise_pattern(
     """
     weights = sample.observation_weights
     squares = squares * weights
-    is_seen = (counts > 0) & (squares > 0)
-    if not is_seen.any():
+    if not (counts * squares).any():
         return NoisePattern(1 / weights, 0.0)
-    typical = np.exp(np.average(np.log(squares[is_seen]), weights=counts[is_seen]))
     is_robust = covariates is not None
     covariates = sample.z[:0] if covariates is None else covariates
     shares = _rank_shares(sample.x, counts)
@@ -93,21 +92,29 @@ def noise_pattern(
     steady = _ScaleRegression(
         predictors[:, ::step],
         prior_sds,
-        np.maximum(squares[::step] / typical, _LEAST_SQUARE),
+        _relative_logs(squares[::step], counts[::step]),
         counts[::step],
         _ROBUST_STUDENT_DOF if is_robust else _STUDENT_DOF,
     )
-    # A normal residual's mean square is about e times the geometric mean.
-    mode = steady.mode(np.eye(len(predictors))[0])
+    mode = steady.mode(np.zeros(len(predictors)))
     for _ in range(_N_WIDENINGS):
         steady = replace(steady, prior_sds=np.hypot(prior_sds, mode.coef))
         mode = steady.mode(mode.coef)
     coef = _with_cosines(steady, mode, shares[::step]).coef
     logs = coef[: len(predictors)] @ predictors
-    for order, of_cosine in zip(_ORDERS, coef[len(predictors) :], strict=False):
+    for order, of_cosine in enumerate(coef[len(predictors) :], 1):
         logs += of_cosine * _cosine(order, shares)
     trend_variance = np.linalg.inv(mode.hessian)[1, 1] / step
     return NoisePattern(np.exp(logs.clip(-200, 200)) / weights, trend_variance)
+
+
+def _relative_logs(squares: Array, counts: Array) -> Array:
+    """Return the squares' logarithms, scaled so that even noise has a log v near 0."""
+    order = squares.argsort()
+    totals = (counts * (squares > 0))[order].cumsum()
+    upper = squares[order[totals.searchsorted(0.9 * totals[-1])]]
+    # The upper tenth of a chi-square on one degree of freedom starts near e.
+    return np.asarray(1 + np.log(np.maximum(squares / (upper or 1.0), _LEAST_SQUARE)))
 
 
 def _predictors(
@@ -147,7 +154,7 @@ def _rank_shares(x: Array, counts: Array) -> Array:
     return np.asarray(shares.repeat(np.diff(starts, append=x.size)))
 
 
-def _cosine(order: Array, shares: Array) -> Array:
+def _cosine(order: Array | int, shares: Array) -> Array:
     return np.asarray(np.sqrt(2) * np.cos(order * np.pi * shares))
 
 
@@ -165,7 +172,7 @@ class _ScaleRegression:
 
     predictors: Matrix  # the first is a constant, which has a flat prior
     prior_sds: Array
-    squares: Array
+    log_squares: Array
     counts: Array
     student_dof: float
 
@@ -178,10 +185,10 @@ class _ScaleRegression:
             sum of c (log v + (nu + 1) log(1 + u / (nu v)))  +  sum of (coef / d)^2.
         """
         logs, nu = coef @ self.predictors, self.student_dof
-        ratios = self.squares * np.exp(np.minimum(-logs, 300.0)) / nu
-        of_rows = self.counts @ (logs + (nu + 1) * np.log1p(ratios))
+        log_ratios = self.log_squares - logs - np.log(nu)
+        of_rows = self.counts @ (logs + (nu + 1) * np.logaddexp(0.0, log_ratios))
         of_prior = np.square(coef / self.prior_sds).sum()
-        return (of_rows + of_prior) / 2, ratios / (1 + ratios)
+        return (of_rows + of_prior) / 2, expit(log_ratios)
 
     def mode(self, coef: Array) -> _Mode:
         """Find the mode by Newton's method with step halving, from this start."""

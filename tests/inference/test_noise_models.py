@@ -101,7 +101,7 @@ def test_a_fitted_autoregression_maximises_the_restricted_likelihood(phi):
 def test_the_weights_are_priors_times_restricted_likelihoods(phi, monkeypatch):
     monkeypatch.setattr(averaging, "_unevenness", lambda *arguments: 1.0)
     y, design, steps = regression((phi,))
-    found = averaging.posterior(y, design, steps, None)
+    found = averaging.posterior(y, design, steps, None, np.arange(y.size))
     logs, variances = np.transpose(
         [restricted(matrix_of(model), y, design, 3) for model in found.models]
     )
@@ -126,7 +126,7 @@ def test_three_models_integrate_over_a_fitted_coefficient():
 def test_the_likelihood_ratio_weighs_the_models_for_each_regression():
     y, design, steps = regression((0.5,))
     y += 8 * design[2]
-    like = averaging.posterior(y, design, steps, None)
+    like = averaging.posterior(y, design, steps, None, np.arange(y.size))
     models = [
         x for each in averaging._candidates(steps, None, like.fitted) for x in each
     ]
@@ -141,7 +141,7 @@ def test_the_likelihood_ratio_weighs_the_models_for_each_regression():
 @pytest.mark.parametrize("phi", [0.0, 0.5, 0.8])
 def test_the_equivalent_models_intervals_cover_as_the_mixture_says(phi):
     y, design, steps = regression((phi,), 120)
-    found = averaging.posterior(y, design, steps, None)
+    found = averaging.posterior(y, design, steps, None, np.arange(y.size))
     model = equivalent(found, (steps + 0.5) / 120)
     dense = model.coloured * correlations(model.autoregression.coefficients, steps)
     dense += model.white * np.eye(120)

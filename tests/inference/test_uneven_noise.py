@@ -60,6 +60,35 @@ def test_zeros_that_the_curve_predicts_change_almost_nothing(kind, n_zeros):
     assert fit(n_zeros, n_thresholds="bic", max_thresholds=2).n_thresholds_ == 1
 
 
+@quiet
+@pytest.mark.parametrize("n_zeros", [25, 100])
+def test_zeros_change_little_in_a_series_too(n_zeros):
+    rise = [4, 4, 6, 5, 9, 10, 16, 16, 15, 29, 27, 36, 65, 64, 94, 128]
+    fall = [66, 39, 38, 20, 14, 7, 3, 2, 3, 2, 1, 0, 0, 1]
+    errors = []
+    for count in (3, n_zeros):
+        y = np.r_[rise, fall, np.zeros(count)]
+        days = np.arange(y.size)
+        model = Regressor(family="poisson").fit(days[:, None], y, time=days)
+        errors.append(model.standard_errors())
+    assert_allclose(*errors, rtol=0.3)
+
+
+@quiet
+@pytest.mark.parametrize("tau", [0.5, 0.9])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_plateau_without_noise_gets_a_narrow_band_from_either_side(seed, tau):
+    x = X[::3, None]
+    noise = np.random.default_rng(seed).normal(size=x.size) * (x[:, 0] > 5)
+    y = np.maximum(x[:, 0] - 5 + noise, 0)
+    bands = [
+        Regressor(tau, grid=[5 * s]).fit(s * x, y).predict_band(s * x) for s in (1, -1)
+    ]
+    assert_allclose(*bands, atol=1e-6)
+    widths = np.ptp(bands[0], axis=1)
+    assert widths[15] < 0.15 * widths[-1]
+
+
 @pytest.mark.parametrize("quiet_sd", [0.1, 0.01])
 def test_a_medians_slope_beside_a_quiet_plateau_has_the_right_error(quiet_sd):
     # The plateau's height is all but known, so this is a median line on its own rows.
@@ -113,7 +142,7 @@ def test_the_advice_on_weights_works_when_followed_to_the_letter(data):
         assert "KNeighborsRegressor(35)" in notes
         sizes = abs(y - plain.predict(x))
         p = KNeighborsRegressor(35).fit(x, sizes).predict(x)
-        weighted = Regressor().fit(x, y, sample_weight=1 / p**2)
+        weighted = Regressor().fit(x, y, sample_weight=1 / (p**2 + p.mean() ** 2 / 100))
         assert advice not in " ".join(str(weighted.summary()).split())
         gains.append(np.ptp(plain.conf_int()[-1]) / np.ptp(weighted.conf_int()[-1]))
     assert min(gains) > 2

@@ -224,14 +224,15 @@ def _variables(values: Array, regressors: Matrix) -> tuple[Array, float]:
 
 
 def posterior(
-    values: Array, regressors: Matrix, steps: Array, order: int | None
+    values: Array, regressors: Matrix, steps: Array, order: int | None, usable: Array
 ) -> Posterior:
     """Weigh the models for the errors of a regression, in time order.
 
-    Where the noise changes in size, the data say less than a normal likelihood claims.
-    So its logarithm is divided by the ``_unevenness``.
+    Only the ``usable`` rows are looked at. Where the noise changes in size, the data
+    say less than a normal likelihood claims. So its logarithm is divided by the
+    ``_unevenness``.
     """
-    rows = _excerpt(*regressors.shape)
+    rows = usable[_excerpt(len(regressors), usable.size)]
     variables, norm = _variables(values[rows], regressors[:, rows])
     skips = order != 0 and skips_holes(variables, steps[rows], rows)
     if skips:

@@ -11,7 +11,7 @@ so the entries of F' a are the terms.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -63,6 +63,9 @@ _WINDOW = 20
 # x follows time if von Neumann's ratio of its ranks is below this, as at a correlation
 # of 0.9 between neighbours. A higher limit would also take in the weather.
 _LEAST_ROUGHNESS = 0.2
+# The errors are modelled on the rows that tell at least this share of what the best row
+# tells of the noise. For counts, those are the rows with a mean above about 0.03.
+_LEAST_INFORMATION = 0.05
 # On a short series, a likelihood ratio is about 1 + 15 / n times too large. This
 # Bartlett correction was set by simulation.
 _BARTLETT_ROWS = 15
@@ -137,13 +140,15 @@ class Serial:
         exact = self.sample.is_rounding(span.weights @ residuals**2)
         if exact or values.size <= len(regressors) + 1:
             return self._unmodelled(span, residuals, sizes)
-        found = posterior(values, regressors, self.steps, self.sample.ar_order)
+        usable = self._telling_rows(len(regressors))
+        found = posterior(values, regressors, self.steps, self.sample.ar_order, usable)
         ranks = rankdata(self.sample.x)[self.order]
         model = equivalent(found, (ranks - 0.5) / ranks.size)
         fit = WeightedFit(self.sample, span, residuals)
         rows = self._row_model(fit, found.pilot, ranks, sizes, cov_type)
         relative = rows.variances[self.order] / sizes**2
-        relative /= np.average(relative, weights=fit.one_less_g[self.order])
+        counts = fit.one_less_h if cov_type == "classical" else fit.one_less_g
+        relative /= np.average(relative[usable], weights=counts[self.order][usable])
         relative = relative.clip(1e-12)
         window = _WINDOW * abs(model.autoregression.partials).max()
         smoothed = _local_means(relative, ranks, window)
@@ -153,7 +158,8 @@ class Serial:
             np.sqrt(model.coloured * smoothed) * sizes,
             model.white * relative * sizes**2,
         )
-        if_independent = np.sqrt(values @ values / (values.size - len(regressors)))
+        squares = values[usable] @ values[usable]
+        if_independent = np.sqrt(squares / (usable.size - len(regressors)))
         return SeriesScores(
             self._by_x(np.sqrt(noise.variances)),
             np.empty((0, len(span.basis))),
@@ -168,6 +174,17 @@ class Serial:
             curvatures=rows.curvatures,
             shifts=rows.shifts,
         )
+
+    def _telling_rows(self, n_regressors: int) -> Array:
+        """Return the positions in time of the rows that tell anything of the noise.
+
+        A run of zeros that the curve predicts would pass for a long, quiet series.
+        """
+        if (information := self.sample.noise_information) is None:
+            return np.arange(self.n_terms)
+        least = _LEAST_INFORMATION * information.max()
+        rows = np.flatnonzero(information[self.order] > least)
+        return rows if rows.size > 2 * n_regressors + 1 else np.arange(self.n_terms)
 
     def _unmodelled(self, span: Span, residuals: Array, sizes: Array) -> SeriesScores:
         """Return independent scores, for rows that are noise-free or too few."""
@@ -221,7 +238,14 @@ class Serial:
             return classical_rows(fit, own_part(fit.scores))
         weights = self.sample.row_weights
         mean_residuals = own_part(weights * fit.mean_residuals) / weights
-        return moderated_rows(fit, own_part(fit.scores), mean_residuals)
+        scores = own_part(fit.scores)
+        rows = moderated_rows(fit, scores, mean_residuals)
+        if (information := self.sample.noise_information) is None:
+            return rows
+        # The series' variance is an average over the rows, to which a predicted zero
+        # adds next to nothing. So such a row must not be given a part of it.
+        variances = information * rows.variances + (1 - information) * scores**2
+        return rows._replace(variances=variances)
 
     def _regressors(self, variables: Matrix, sizes: Array) -> Matrix:
         """Return the span, in time order, of what a fit takes out of the scores.
@@ -267,10 +291,12 @@ class Serial:
         weights = self.sample.weights
         if weights is None or not scores.any():
             return np.ones_like(scores)
-        return min(
-            (weights, np.sqrt(weights)),
-            key=lambda d: np.log(np.mean((scores / d) ** 2)) + 2 * np.log(d).mean(),
-        )
+
+        def log_variance(sizes: Array) -> float:
+            mean = partial(np.average, weights=self.sample.noise_information)
+            return float(np.log(mean((scores / sizes) ** 2)) + 2 * mean(np.log(sizes)))
+
+        return min((weights, np.sqrt(weights)), key=log_variance)
 
     def terms(self, variables: Matrix, scores: Scores) -> Array:
         return _Filter(scores).terms(variables[:, self.order], slice(0, self.n_terms))

@@ -126,7 +126,7 @@ def null_scores(
     if known is not None:
         given = [Scores(known.deviations, np.empty((0, 0)), np.inf)]
     fits = [
-        _null_fit(null, each, cov_type, given and given[k], of_scores)
+        _null_fit(null, each, cov_type, given[k] if given else None, of_scores)
         for k, each in enumerate(shared_threshold_fits(null))
     ]
     hinges: Hinges
