@@ -247,6 +247,12 @@ def test_with_clusters_auto_is_hc3_and_classical_is_refused(data):
         Regressor(cov_type=kind).fit(*data, clusters=clusters)
         for kind in ("auto", "hc3")
     )
+    assert_allclose(auto.conf_int(), plain.conf_int())
+    # Their standard errors differ only in how they count a row on the threshold.
+    auto, plain = (
+        each.set_params(grid=[1.4, 1.5, 1.6]).fit(*data, clusters=clusters)
+        for each in (auto, plain)
+    )
     assert str(auto.summary()) == str(plain.summary())
     assert "hc3 sandwich, on 29 degrees of freedom" in str(auto.summary())
     for estimator in (Regressor, ThresholdTest):
