@@ -16,10 +16,10 @@ import numpy as np
 
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.features import Features
-from ctexpectile._layout import Centring, name_of
-from ctexpectile._matrix import Matrix, dense_part, stacked, with_dummies_of
+from ctexpectile._model.layout import Centring, name_of
+from ctexpectile._model.matrix import Matrix, dense_part, stacked, with_dummies_of
+from ctexpectile._model.shape import OPEN, Shape
 from ctexpectile._result import Result, Settings
-from ctexpectile._shape import OPEN, Shape
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, make_sample
 from ctexpectile._typing import Array

@@ -8,9 +8,9 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 import numpy as np
 
 from ctexpectile._input.features import Features
-from ctexpectile._layout import Layout
-from ctexpectile._matrix import Matrix, shifted, with_zeros
-from ctexpectile._shape import Shape
+from ctexpectile._model.layout import Layout
+from ctexpectile._model.matrix import Matrix, shifted, with_zeros
+from ctexpectile._model.shape import Shape
 from ctexpectile._solver.convex import ConvexProblem
 from ctexpectile._solver.levels.solution import Solution, fit_levels, keep_in_order
 from ctexpectile._solver.losses import SQUARED, Loss
@@ -196,7 +196,7 @@ class Result:
         return np.array([self.sample.is_rounding(x) for x in self.solution.losses])
 
     @property
-    def searched(self) -> Region:
+    def search_range(self) -> Region:
         """The search range, extended at each end that a threshold has passed."""
         return self.region.extended_past(self.solution.thresholds)
 
@@ -253,7 +253,7 @@ class Result:
         return np.array([self.layout.curve(x, z, each, coef) for each, coef in levels])
 
     def reported(self) -> Array:
-        """Return each level's quantities, in the order of ``layout.places``."""
+        """Return each level's quantities, in the order of ``layout.indices``."""
         return self.layout.reported(self.solution.thresholds, self.coef)
 
     def derivatives(self, level: int) -> Array:

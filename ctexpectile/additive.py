@@ -20,7 +20,7 @@ from ctexpectile._input import parameters as check
 from ctexpectile._input.bending import read_bending
 from ctexpectile._input.refusals import refuse_with_columns
 from ctexpectile._input.training import Metadata, read_table
-from ctexpectile._layout import Places
+from ctexpectile._model.layout import Indices
 from ctexpectile._progress import showing
 from ctexpectile._report import ratios
 from ctexpectile._report.additive import summarise_additive
@@ -188,9 +188,9 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
         if method == "profile":
             column_result(model, 0).rows("method='profile'")
 
-        def intervals(index: int) -> tuple[Places, Array]:
+        def intervals(index: int) -> tuple[Indices, Array]:
             result = column_result(model, index)
-            return result.layout.places, checked_intervals(result, confidence, method)[
+            return result.layout.indices, checked_intervals(result, confidence, method)[
                 0
             ]
 

@@ -19,8 +19,8 @@ from ctexpectile._base.routing import (
     shared_analysis,
     split_by_group,
 )
-from ctexpectile._inference.derived import AverageSlope
 from ctexpectile._inference.groups import comparisons
+from ctexpectile._inference.intervals.derived import AverageSlope
 from ctexpectile._input import parameters as check
 from ctexpectile._input.alignment import warn_if_misaligned
 from ctexpectile._input.features import ReadColumns

@@ -7,7 +7,7 @@ import numpy as np
 from ctexpectile._base.docstrings import with_parameters_of
 from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression
-from ctexpectile._inference.equality import equal_thresholds
+from ctexpectile._inference.testing.equality import equal_thresholds
 from ctexpectile._input.parameters import check_flag, check_jobs, check_levels
 from ctexpectile._report.cautions import about_inference
 from ctexpectile._report.hypotheses import EqualThresholdsResult

@@ -4,7 +4,7 @@ from typing import Any
 
 from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression
-from ctexpectile._inference.jumps.continuity import continuity
+from ctexpectile._inference.testing.continuity import continuity
 from ctexpectile._input import parameters as check
 from ctexpectile._input.families import read_loss
 from ctexpectile._input.refusals import refuse_with_jumps

@@ -12,8 +12,8 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from ctexpectile._base.docstrings import with_parameters_of
 from ctexpectile._base.estimator import BentLineEstimator, result_of
 from ctexpectile._base.fitting import Training
-from ctexpectile._inference import autocorrelation
-from ctexpectile._inference.dependence import dependence_of
+from ctexpectile._inference.covariance.dependence import dependence_of
+from ctexpectile._inference.series import autocorrelation
 from ctexpectile._inference.testing.gaussian import Drawing
 from ctexpectile._inference.testing.outlier import outlying_row
 from ctexpectile._inference.testing.run import run_test
@@ -24,6 +24,7 @@ from ctexpectile._input.refusals import refuse_with, refuse_with_jumps
 from ctexpectile._input.search_range import read_grid
 from ctexpectile._input.table import as_matrix
 from ctexpectile._input.training import Table
+from ctexpectile._model.shape import NO_THRESHOLDS, Shape
 from ctexpectile._report import cautions
 from ctexpectile._report.document import Summary
 from ctexpectile._report.jumps import check_fixed_jumps
@@ -36,7 +37,6 @@ from ctexpectile._report.verdict import (
     summarise_test,
 )
 from ctexpectile._result import Evidence, Result, Settings
-from ctexpectile._shape import NO_THRESHOLDS, Shape
 from ctexpectile._solver.losses import Loss
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn

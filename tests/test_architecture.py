@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ctexpectile._inference import sandwich
-from ctexpectile._inference.profile import confidence_sets
-from ctexpectile._layout import Centring, Layout
-from ctexpectile._shape import Shape
+from ctexpectile._inference.covariance import sandwich
+from ctexpectile._inference.sets import confidence_sets
+from ctexpectile._model.layout import Centring, Layout
+from ctexpectile._model.shape import Shape
 from ctexpectile.plot import BentLineDisplay, ProfileDisplay
 from tests.helpers import ROOT, Multi
 
@@ -54,6 +54,12 @@ def test_plots_read_no_private_member_of_anything_but_themselves():
         assert [name for name in used if f"def {name}(" not in text] == []
 
 
+def test_no_caller_asks_for_the_kind_of_a_profile_loss():
+    kinds = "SingleFit|ConvexFit|LevelSum|GroupSum|JumpFit|OneSample|BendProfile"
+    for path in PACKAGE.rglob("*.py"):
+        assert not re.search(rf"isinstance\(.*({kinds})", path.read_text("utf-8")), path
+
+
 @pytest.mark.parametrize("title", ["method", "architecture"])
 def test_the_functions_that_a_page_names_exist(title):
     page = (ROOT / "docs" / f"{title}.md").read_text("utf-8")
@@ -81,9 +87,7 @@ def test_the_sandwich_and_each_confidence_set_are_computed_once(data, monkeypatc
     model.threshold_confidence_set()[0][:] = 0
     model.conf_int()[:] = 0
     assert_array_equal(model.conf_int(), expected)
-    # A band also needs each level's set at the higher confidence of its bend.
-    sets = [("set_around", 0.95), ("set_around", calls[-1][1])]
-    assert calls == [("analyse", []), sets[0], sets[0], sets[1], sets[1]]
+    assert calls == [("analyse", []), ("set_around", 0.95), ("set_around", 0.95)]
 
 
 @pytest.mark.parametrize("flat", [None, "left", "right", "both"])
@@ -94,7 +98,7 @@ def test_the_layouts_parameters_give_the_papers_curve(flat, count):
     layout = Layout(Shape(flat), count, list(range(count)), centring, 0.3)
     x, z = rng.normal(size=50), rng.normal(size=(3, 50))
     thresholds, coef = np.sort(rng.normal(size=count)), rng.normal(size=layout.n_coef)
-    theta = layout.reported(thresholds, coef)[: layout.places.n_params]
+    theta = layout.reported(thresholds, coef)[: layout.indices.n_params]
     design = np.vstack([x**0, x, np.maximum(x - thresholds[:, None], 0), z])
     expected = theta[: len(design)] @ design
     assert_allclose(coef @ layout.design(x, z, thresholds) + 5, expected)

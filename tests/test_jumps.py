@@ -16,7 +16,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 from ctexpectile import GroupedBentLineRegressor, ThresholdTest
-from ctexpectile._inference.jumps.law import PlaceLaw
+from ctexpectile._inference.sets.jump_law import JumpLaw
 from ctexpectile._solver.jumps.cells import cell_bounds
 from ctexpectile.exceptions import ThresholdWarning
 from ctexpectile.plot import BentLineDisplay, ProfileDisplay, ThresholdTestDisplay
@@ -199,9 +199,9 @@ def test_the_seat_belt_law():
 
 
 def test_hansens_cutoff():
-    law = PlaceLaw(np.ones(2), np.full(2, 1e12))
+    law = JumpLaw(np.ones(2), np.full(2, 1e12))
     assert_allclose(list(map(law.allowance, [0.9, 0.95])), [5.94, 7.35], atol=0.005)
-    few = PlaceLaw(np.ones(2), np.full(2, 8.0))
+    few = JumpLaw(np.ones(2), np.full(2, 8.0))
     assert few.allowance(0.95) == pytest.approx(2 * stats.f.ppf(0.95**0.5, 2, 8))
 
 

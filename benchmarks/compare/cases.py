@@ -1,4 +1,4 @@
-"""Seeded combinations of data and options that any release can run.
+"""Seeded combinations of data and options that version 0.2 and later can run.
 
 `agreement.py` starts this file once for each release, so it imports no other benchmark.
 It answers each seed on its input with that case's results, as a line of JSON.
@@ -14,7 +14,8 @@ import numpy as np
 import ctexpectile as ct
 
 _KINDS = ("one", "one", "one", "levels", "shared", "percentiles", "groups", "groups")
-_KINDS += ("test", "one")
+_KINDS += ("test", "one", "jumps", "jumps", "poisson", "binomial", "quantile")
+_ONE_CURVE = ("one", "jumps", "poisson", "binomial", "quantile")
 
 
 class Case(NamedTuple):
@@ -36,6 +37,8 @@ def draw_case(seed: int) -> Case:
     n = pick(20, 40, 100, 100, 300, 300, 1500, 6000, 20_000)
     n = max(n, 100) if kind in ("groups", "percentiles") else n
     count = pick(1, 1, 1, 2, 2, 3)
+    if kind in ("poisson", "binomial", "quantile"):  # Their searches are slower.
+        n, count = min(n, 300), min(count, 2)
     x = pick(rng.uniform(0, 10, n), rng.uniform(0, 10, n).round(1), 10 * rng.random(n))
     bends = np.linspace(0, 10, count + 2)[1:-1] + rng.uniform(-0.7, 0.7, count)
     changes = pick(0.7, 1.5, 3.0) * (-1.0) ** np.arange(count)
@@ -51,6 +54,18 @@ def draw_case(seed: int) -> Case:
         {"through": (0, 0)},
         {"flat": "left", "slope_bounds": (-1, 5)},
     )
+    if kind == "jumps":
+        y += 2.0 * (x[:, None] > bends).sum(axis=1)
+        options["jumps"] = pick(True, True, "only")
+        options.pop("through", None)
+    if kind == "poisson":
+        y = 1.0 * rng.poisson(np.exp(1 + 2 * y / abs(y).max()))
+    if kind == "binomial":
+        y = rng.binomial(20, 1 / (1 + np.exp(-2 * y / abs(y).max()))) / 20
+    if kind in ("poisson", "binomial"):
+        options["family"] = kind
+    if kind in ("poisson", "binomial", "quantile"):
+        options.pop("through", None)
     ranges = [(each - 1, each + 1) for each in bends]
     search = [{}] * 5 + [{"trim": 0.1}, {"trim": 0}, {"threshold_range": ranges}]
     if kind != "groups":
@@ -58,14 +73,14 @@ def draw_case(seed: int) -> Case:
     if kind == "one" and n <= 1500:
         search += [{"n_thresholds": "bic", "max_thresholds": 3}]
     options |= pick(*search)
-    options |= pick({"cov_type": "hc3"}, {"cov_type": "hc3"}, {"cov_type": "hc0"})
+    options |= pick({}, {}, {}, {"cov_type": "hc3"}, {"cov_type": "hc0"})
     metadata = pick(
         *[{}] * 3,
         {"sample_weight": rng.uniform(0.5, 2, n)},
         {"clusters": np.arange(n) % 24},
         {"time": np.arange(n)},
     )
-    if kind in ("one", "groups", "test"):
+    if kind in ("one", "jumps", "groups", "test"):
         options["tau"] = pick(0.5, 0.5, 0.8, 0.2, 0.95)
     if kind == "test":
         options |= {"method": pick("cusum", "lr"), "n_thresholds": count - 1}
@@ -77,7 +92,9 @@ def draw_case(seed: int) -> Case:
 
 
 def _regressor(case: Case) -> Any:
-    if case.kind == "one":
+    if case.kind == "quantile":
+        return ct.BentLineQuantileRegressor(0.7, **case.options)
+    if case.kind in _ONE_CURVE:
         return ct.BentLineExpectileRegressor(**case.options)
     if case.kind == "percentiles":
         return ct.BentLinePercentileRegressor((25, 75), **case.options)
@@ -116,7 +133,10 @@ def results_of(case: Case) -> dict[str, Any]:
         return results
     model = _regressor(case).fit(X, y, **case.metadata)
     results = _table(model, X) | {"losses": np.ravel(model.loss_)}
-    if case.kind != "percentiles" and y.size <= 100:
+    if case.kind in _ONE_CURVE:
+        slope = model.average_slope(1, 8)
+        results["average slope intervals"] = [[slope.low, slope.high]]
+    if case.kind in ("one", "levels", "shared") and y.size <= 100:
         drawn = model.conf_int(method="bootstrap", n_resamples=20, random_state=0)
         results["bootstrap intervals"] = drawn.reshape(-1, 2)
     return results

@@ -15,10 +15,10 @@ from ctexpectile._inference.additive import column_result, parameters
 from ctexpectile._input.bending import Bending
 from ctexpectile._input.features import learn_features
 from ctexpectile._input.training import Table
+from ctexpectile._model.shape import NO_THRESHOLDS, Shape
 from ctexpectile._progress import each_of
 from ctexpectile._report.additive import by_column
 from ctexpectile._result import Result
-from ctexpectile._shape import NO_THRESHOLDS, Shape
 from ctexpectile._warn import collected, warn, warn_merged
 
 Answer = TypeVar("Answer")

@@ -16,9 +16,9 @@ import numpy as np
 
 from ctexpectile._additive import AdditiveResult, Term
 from ctexpectile._base.fitting import Training
+from ctexpectile._model.shape import Shape
 from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._result import Result
-from ctexpectile._shape import Shape
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import between
 from ctexpectile._typing import Array
@@ -257,7 +257,7 @@ def _updated(
     model: AdditiveResult, index: int, found: Result, is_free: list[Array]
 ) -> AdditiveResult:
     """Return the model that one term's new fit describes."""
-    values, places, solution = found.reported()[0], found.layout.places, found.solution
+    values, places, solution = found.reported()[0], found.layout.indices, found.solution
     effects, terms = values[places.effects], []
     for k, term in enumerate(model.terms):
         if k == index:

@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from ctexpectile._inference import derived
-from ctexpectile._inference.absorbed import absorbed_places
-from ctexpectile._inference.profile.bands import confidence_bands
-from ctexpectile._inference.profile.confidence_sets import (
-    all_sets,
-)
-from ctexpectile._inference.profile.envelope import (
+from ctexpectile._inference.covariance.absorbed import absorbed_indices
+from ctexpectile._inference.intervals import derived
+from ctexpectile._inference.intervals.bands import confidence_bands
+from ctexpectile._inference.intervals.parameters import profile_intervals
+from ctexpectile._inference.intervals.uncertainty import (
     ThresholdUncertainty,
     threshold_uncertainty,
 )
-from ctexpectile._inference.profile.intervals import profile_intervals
-from ctexpectile._inference.wald import (
+from ctexpectile._inference.intervals.wald import (
     wald_intervals,
 )
+from ctexpectile._inference.sets.confidence_sets import (
+    all_sets,
+)
 from ctexpectile._input import parameters as check
-from ctexpectile._matrix import Matrix
+from ctexpectile._model.matrix import Matrix
 from ctexpectile._report import cautions
 from ctexpectile._report.constraints import about_constraints
 from ctexpectile._report.families import about_infinite
@@ -58,13 +58,13 @@ def with_remarks(found: Result, keep_data: bool) -> Result:
 
 def checked_intervals(result: Result, confidence: float, method: str) -> Array:
     """Warn, and return profile or Wald intervals for every level's quantities."""
-    if method == "wald" or not result.layout.searched:
+    if method == "wald" or not result.layout.free_thresholds:
         warn(cautions.about_inference(result))
         return wald_intervals(result, confidence)
     result.rows("method='profile'")
     cautions.warn_about_sets(result, all_sets(result, confidence))
     intervals = profile_intervals(result, confidence)
-    explained = [*result.layout.aliased, *absorbed_places(result)]
+    explained = [*result.layout.aliased, *absorbed_indices(result)]
     estimable = np.delete(intervals, explained, axis=1)
     warn(cautions.about_unknown(estimable, "An interval is", result))
     return intervals

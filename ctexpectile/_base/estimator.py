@@ -9,7 +9,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from ctexpectile._base.fitting import Training
 from ctexpectile._input.dates import Axis
-from ctexpectile._input.families import check_response
 from ctexpectile._input.features import about_nested_x, learn_features
 from ctexpectile._input.parameters import (
     check_ar_order,
@@ -180,7 +179,7 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
         check_point(shape, rows.y.values)
         loss = self._loss()
         counted = frequency and rows.weights is not None
-        check_response(loss, rows.y.values, rows.y_name, counted)
+        loss.check_response(rows.y.values, rows.y_name, counted)
         if shape.through is not None:
             refuse_with(loss, "through")
             refuse_with_jumps(shape.jumps, "through")

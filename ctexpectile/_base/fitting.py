@@ -5,22 +5,20 @@ from typing import Any
 
 from ctexpectile._base.percentiles import fit_percentiles
 from ctexpectile._inference.auto_range import search_past_trim
-from ctexpectile._inference.dependence import dependence_of
+from ctexpectile._inference.covariance.dependence import dependence_of
 from ctexpectile._inference.selection import select_by_bic
 from ctexpectile._input.features import Features
 from ctexpectile._input.parameters import is_integer
 from ctexpectile._input.room import check_room
 from ctexpectile._input.search_range import apply_grid, read_range
-from ctexpectile._layout import Centring, Layout
+from ctexpectile._model.layout import Centring, Layout
+from ctexpectile._model.shape import Shape
 from ctexpectile._progress import bar
 from ctexpectile._result import Result, Settings
-from ctexpectile._shape import Shape
 from ctexpectile._solver.feasible import capacity
 from ctexpectile._solver.levels.calibration import normal_levels, reachable
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
-
-_WEIGHTS = {"poisson": "exposures as weights", "binomial": "trials as weights"}
 
 
 @dataclass(frozen=True)
@@ -69,7 +67,7 @@ class Training:
         """As ``fit``. A number of grid points is spread over the extended range."""
         span = self.region
         if is_integer(grid) and span.limits is not None:
-            span = self.fit(self._plain(settings), span, n_thresholds).searched
+            span = self.fit(self._plain(settings), span, n_thresholds).search_range
         return self.fit(settings, self.on_grid(grid, n_thresholds, span), n_thresholds)
 
     def off_grid(self, grid: Any, n_thresholds: int | None) -> Region:
@@ -115,7 +113,7 @@ class Training:
             chosen = select_by_bic(map(fit_count, counts), most)
         if grid is None and free == settings:
             return chosen
-        span = self.region if grid is None else chosen.searched
+        span = self.region if grid is None else chosen.search_range
         count = chosen.layout.n_thresholds
         final = self.fit(settings, self.on_grid(grid, None, span), count)
         return replace(final, bic=chosen.bic)
@@ -135,7 +133,7 @@ class Training:
         if sample.repeats is not None:
             words += f" with frequency weights that total {sample.total_weight:,.10g}"
         elif sample.weights is not None:
-            words += f" with {_WEIGHTS.get(sample.loss.family, 'sampling weights')}"
+            words += f" with {sample.loss.weights_name}"
         words += dependence_of(sample).describe()
         if self.dated:
             words += " day" if words.endswith(" 1") else " days"

@@ -193,7 +193,7 @@ def share_thresholds(
     remarks = list(about_short_groups(dict(zip(separate, results, strict=True))))
     remarks += about_common_noise([each._result for each in at_shared.values()])
     show = results[0].features.axis.show
-    estimated = best.thresholds[results[0].layout.estimated]
+    estimated = best.thresholds[results[0].layout.estimated_bends]
     for threshold in estimated[np.isin(estimated, region.ends(best.thresholds.size))]:
         remarks.append(
             f"The shared threshold {show(threshold)} is at the edge of the range that "

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ctexpectile._inference.auto_range import search_past_trim
-from ctexpectile._layout import Layout
+from ctexpectile._model.layout import Layout
 from ctexpectile._result import Result, Settings
 from ctexpectile._solver.levels import calibration
 from ctexpectile._solver.levels.ordered import OrderedCurves
@@ -113,7 +113,7 @@ def _moves(
         )
         needed = share != reachable[level] or short > calibration.slack(sample, share)
         if needed and layout.shape.through is None and not alone.is_perfect(fit):
-            steps = fit.thresholds[layout.estimated]
+            steps = fit.thresholds[layout.estimated_bends]
             direction, size = calibration.move_to_share(alone, fit, steps, share)
             moves[level] = size * direction * (size * outward > 0)
     return moves if moves.any() else None

@@ -13,17 +13,18 @@ from ctexpectile._base.checked import (
     with_remarks,
 )
 from ctexpectile._base.estimator import BentLineEstimator, result_of
-from ctexpectile._inference import bootstrap, derived
-from ctexpectile._inference.derived import AverageSlope
-from ctexpectile._inference.profile.confidence_sets import (
+from ctexpectile._inference import bootstrap
+from ctexpectile._inference.intervals import derived
+from ctexpectile._inference.intervals.derived import AverageSlope
+from ctexpectile._inference.intervals.wald import (
+    reported_covariance,
+    standard_errors,
+)
+from ctexpectile._inference.sets.confidence_sets import (
     confidence_set,
     profile_losses,
 )
 from ctexpectile._inference.shares import shares_below
-from ctexpectile._inference.wald import (
-    reported_covariance,
-    standard_errors,
-)
 from ctexpectile._input import parameters as check
 from ctexpectile._input.refusals import refuse_with_jumps
 from ctexpectile._input.table import read_outcomes
@@ -90,10 +91,10 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
 
     def _set_attributes(self, result: Result) -> None:
         solution, features = result.solution, result.features
-        places = result.layout.places
+        places = result.layout.indices
         values = self._shaped(result.reported())
         self._set_thresholds(features.axis, self._shaped(solution.thresholds))
-        searched = result.searched
+        searched = result.search_range
         self._set_range(features.axis, searched.low, searched.high)
         self.slopes_ = values.take(places.slopes, axis=-1)
         self.slope_changes_ = values[..., places.changes]
@@ -134,7 +135,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
 
     def _of_params(self, reported: Array) -> Array:
         """Keep the part of each level's quantities that belongs to ``params_``."""
-        return self._shaped(reported[:, : self._result.layout.places.n_params])
+        return self._shaped(reported[:, : self._result.layout.indices.n_params])
 
     def _curves(self, X: Any) -> Array:
         result = result_of(self)
@@ -149,7 +150,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
             With many levels, the joint covariance of ``params_.ravel()``.
         """
         result = result_of(self)
-        places = result.layout.places
+        places = result.layout.indices
         positions = np.arange(result.n_levels * places.size).reshape(-1, places.size)
         kept = self._of_params(positions).ravel()
         return reported_covariance(result)[np.ix_(kept, kept)]

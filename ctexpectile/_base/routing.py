@@ -8,13 +8,13 @@ from ctexpectile._base.checked import checked_bands
 from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._inference.groups.sharing import SharedAnalysis
-from ctexpectile._inference.profile.envelope import ThresholdUncertainty
+from ctexpectile._inference.intervals.uncertainty import ThresholdUncertainty
 from ctexpectile._input.categories import listed
 from ctexpectile._input.features import ReadColumns
 from ctexpectile._input.groups import group_rows
 from ctexpectile._input.labels import plain
 from ctexpectile._input.table import new_columns, read_columns
-from ctexpectile._matrix import Matrix
+from ctexpectile._model.matrix import Matrix
 from ctexpectile._result import Grouping, Result
 from ctexpectile._typing import Array
 

@@ -1,1 +1,1 @@
-"""ErrorSource and tests, computed from a result. Everything here is numbers."""
+"""Standard errors, intervals and tests, computed as numbers from a fitted result."""

@@ -9,9 +9,9 @@ an effect or a point on the curve, takes the widest limits that any column gives
 import numpy as np
 
 from ctexpectile._additive import AdditiveResult
-from ctexpectile._layout import Layout, Places, name_of
+from ctexpectile._model.layout import Indices, Layout, name_of
+from ctexpectile._model.shape import Parts
 from ctexpectile._result import Result
-from ctexpectile._shape import Parts
 from ctexpectile._solver.levels.solution import Solution
 from ctexpectile._typing import Array
 
@@ -103,7 +103,7 @@ def parameters(model: AdditiveResult) -> tuple[Array, list[str]]:
 
 
 def parameter_intervals(
-    model: AdditiveResult, columns: list[tuple[Places, Array]]
+    model: AdditiveResult, columns: list[tuple[Indices, Array]]
 ) -> Array:
     """Return intervals for ``parameters``, from those of each term's own quantities."""
     slopes, thresholds, shared = [], [], []

@@ -16,17 +16,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctexpectile._inference.level_sandwich import Recipe, jacobian
-from ctexpectile._inference.profile.confidence_sets import set_around
-from ctexpectile._inference.sandwich import analyse
+from ctexpectile._inference.covariance.level_sandwich import Recipe, jacobian
+from ctexpectile._inference.covariance.sandwich import analyse
+from ctexpectile._inference.sets.confidence_sets import set_around
 from ctexpectile._inference.working import diverging, working_fit
 from ctexpectile._result import SharedThresholdFit
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._solver.profile_loss import Optimum
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import distinct
-from ctexpectile._solver.search.branch_and_bound import Optimum
 from ctexpectile._solver.search.optimise import optimise
 from ctexpectile._typing import Array
 

@@ -9,23 +9,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from ctexpectile._inference.dependence import dependence_of
-from ctexpectile._inference.dependence.interface import Drawn, LevelFit
-from ctexpectile._inference.profile.confidence_sets import all_sets
-from ctexpectile._inference.sandwich import level_fits
-from ctexpectile._inference.wald import standard_errors
-from ctexpectile._inference.working import infinite_places, working
-from ctexpectile._layout import Layout
+from ctexpectile._inference.covariance.dependence import dependence_of
+from ctexpectile._inference.covariance.interface import Drawn, LevelFit
+from ctexpectile._inference.covariance.sandwich import level_fits
+from ctexpectile._inference.intervals.wald import standard_errors
+from ctexpectile._inference.sets.confidence_sets import all_sets
+from ctexpectile._inference.working import infinite_indices, working
+from ctexpectile._model.layout import Layout
+from ctexpectile._model.shape import NO_THRESHOLDS, Parts
 from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._result import Result
-from ctexpectile._shape import NO_THRESHOLDS, Parts
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.linalg import involves, weighted_triangle, whitener
 from ctexpectile._solver.problem import Fit, Problem
-from ctexpectile._solver.profile_loss import GroupSum
+from ctexpectile._solver.profile_loss import Optimum
+from ctexpectile._solver.profiles.groups import GroupSum
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, independent_covariates
-from ctexpectile._solver.search.branch_and_bound import Optimum
 from ctexpectile._solver.search.coordinate_descent import coordinate_descent
 from ctexpectile._solver.search.optimise import Search, optimise
 from ctexpectile._solver.search.stacked import can_stack, search_stack
@@ -95,10 +95,10 @@ def percentile_intervals(
     intervals = np.moveaxis(ends, 0, -1)
     intervals[unknown] = np.nan
     intervals[:, layout.aliased] = np.nan
-    intervals[:, infinite_places(result)] = -np.inf, np.inf
+    intervals[:, infinite_indices(result)] = -np.inf, np.inf
     for level, index in np.argwhere(result.slope_changes == 0):
-        if index in layout.estimated:
-            intervals[level, layout.places.thresholds[index]] = np.nan
+        if index in layout.estimated_bends:
+            intervals[level, layout.indices.thresholds[index]] = np.nan
     return layout.clip(intervals)
 
 
@@ -270,14 +270,14 @@ def _not_estimable(layout: Layout, sample: Sample) -> list[int]:
     That is the effect of a level that was not drawn, and if that level is the baseline,
     the intercept and its category's other effects.
     """
-    line = replace(layout, n_thresholds=0, searched=[])
+    line = replace(layout, n_thresholds=0, free_thresholds=[])
     design = layout.shape.design(sample.x, sample.z, NO_THRESHOLDS, layout.origin)
     triangle = weighted_triangle(design, None).T
     sizes = np.linalg.norm(triangle, axis=1)
     sizes[sizes == 0] = 1.0
     free = whitener(triangle / sizes[:, None], None).null_space
     is_open = involves(line.coefficient_rows(NO_THRESHOLDS) / sizes, free)
-    places, of_line = layout.places, line.places
+    places, of_line = layout.indices, line.indices
     sources = {places.intercept: of_line.intercept}
     sources |= dict.fromkeys(places.slopes, of_line.slopes[0])
     sources |= dict(zip(places.effects, of_line.effects, strict=True))

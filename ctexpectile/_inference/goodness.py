@@ -12,11 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctexpectile._inference.dependence import dependence_of
-from ctexpectile._inference.sandwich import satterthwaite, student_quantile
+from ctexpectile._inference.covariance.dependence import dependence_of
+from ctexpectile._inference.covariance.sandwich import satterthwaite, student_quantile
 from ctexpectile._inference.working import working
+from ctexpectile._model.shape import NO_THRESHOLDS, Shape
 from ctexpectile._result import Result, once
-from ctexpectile._shape import NO_THRESHOLDS, Shape
 from ctexpectile._solver.linalg import Span
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
@@ -36,7 +36,7 @@ def goodness(result: Result) -> Array:
     sample = result.rows()
     found = np.full((result.n_levels, 2, 4), np.nan)
     n = sample.n_observations
-    residual_dof = n - result.layout.n_coef - len(result.layout.searched)
+    residual_dof = n - result.layout.n_coef - len(result.layout.free_thresholds)
     for level in range(result.n_levels):
         problem, fit = result.solution.alone(result.problem(), level)
         (residuals,) = fit.residuals

@@ -18,10 +18,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctexpectile._inference.dependence import dependence_of
-from ctexpectile._inference.dependence.serial import Serial
-from ctexpectile._inference.level_sandwich import Recipe
-from ctexpectile._inference.sandwich import analyse, level_fits
+from ctexpectile._inference.covariance.dependence import dependence_of
+from ctexpectile._inference.covariance.level_sandwich import Recipe
+from ctexpectile._inference.covariance.sandwich import analyse, level_fits
+from ctexpectile._inference.series.serial import Serial
 from ctexpectile._inference.working import working
 from ctexpectile._result import Result, level_residuals, shared_threshold_fits
 from ctexpectile._solver.linalg import weigh
@@ -103,7 +103,7 @@ def likelihood_ratios(smaller: Result, larger: Result) -> Array:
     dependence = dependence_of(sample)
     if isinstance(dependence, Serial):
         return _serial_evidence(smaller, larger, dependence)
-    recipe = Recipe(layout.estimated, larger.settings.small_sample_cov_type)
+    recipe = Recipe(layout.estimated_bends, larger.settings.small_sample_cov_type)
     estimate, score_variances = analyse(shared_threshold_fits(larger), recipe)
     before = sample.y - _curves(smaller, sample)
     after = level_residuals(larger)
@@ -111,7 +111,7 @@ def likelihood_ratios(smaller: Result, larger: Result) -> Array:
     for level, score_variance in enumerate(score_variances):
         change = before[level] - after[level]
         size = score_variance.curvatures @ change**2
-        bends = larger.derivatives(level)[layout.places.changes + layout.places.jumps]
+        bends = larger.derivatives(level)[layout.indices.changes + layout.indices.jumps]
         # A bend that one cluster makes alone may be that cluster's noise.
         if size > 0 and not score_variance.is_unknown(bends).any():
             variance = np.sum(

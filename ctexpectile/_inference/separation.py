@@ -8,8 +8,8 @@ the row itself rules out: the Hauck-Donner effect.
 
 import numpy as np
 
-from ctexpectile._inference.sandwich import sandwich
-from ctexpectile._inference.working import infinite_places
+from ctexpectile._inference.covariance.sandwich import sandwich
+from ctexpectile._inference.working import infinite_indices
 from ctexpectile._result import Result, shared_threshold_fits
 from ctexpectile._solver.convex import ConvexProblem
 
@@ -24,7 +24,7 @@ _MOST_ROWS = 100
 def is_nearly_separated(result: Result) -> bool:
     """Say whether one row rules out an end of the 95% Wald interval for its own eta."""
     loss = result.settings.loss
-    if not loss.link_name or infinite_places(result):
+    if not loss.link_name or infinite_indices(result):
         return False
     _, problem, fit = shared_threshold_fits(result)[0]
     assert isinstance(problem, ConvexProblem)
@@ -34,7 +34,7 @@ def is_nearly_separated(result: Result) -> bool:
         return False
     rows = np.sort(rows[abs(fit.residuals[0][rows]).argsort()[:_MOST_ROWS]])
     y, layout = sample.y[rows], result.layout
-    steps = fit.thresholds[layout.estimated]
+    steps = fit.thresholds[layout.estimated_bends]
     z = np.asarray(sample.z[:, rows])
     jacobian = layout.shape.design(
         sample.x[rows], z, fit.thresholds, layout.origin, steps

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betainc
 
-from ctexpectile._inference.dependence import dependence_of
+from ctexpectile._inference.covariance.dependence import dependence_of
 from ctexpectile._result import Result, once
 from ctexpectile._solver.levels.calibration import effective_rows
 from ctexpectile._solver.linalg import Span
@@ -62,7 +62,9 @@ def shares_for_new_clusters(result: Result) -> Array:
     below = []
     for level, moved in enumerate(residuals_of(result)):
         alone, fit = result.solution.alone(problem, level)
-        jacobian = alone.design(fit.thresholds, fit.thresholds[result.layout.estimated])
+        jacobian = alone.design(
+            fit.thresholds, fit.thresholds[result.layout.estimated_bends]
+        )
         span = Span(jacobian, alone.weights(fit.residuals)[0])
         (residuals,) = fit.residuals
         deleted = dependence.scores(span, residuals, "hc3").values / span.weights

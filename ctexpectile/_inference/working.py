@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctexpectile._matrix import squared_norms
+from ctexpectile._model.matrix import squared_norms
 from ctexpectile._result import Result, SharedThresholdFit, once, shared_threshold_fits
 from ctexpectile._solver.linalg import involves, unit_rows, whitener
 from ctexpectile._solver.losses import SQUARED
@@ -66,18 +66,18 @@ def diverging_directions(result: Result) -> Array:
     if not result.settings.loss.link_name:
         return np.empty((0, layout.n_coordinates))
     found = diverging(*shared_threshold_fits(result)[0][1:])
-    steps = layout.n_coef + np.array(layout.estimated, dtype=np.intp)
+    steps = layout.n_coef + np.array(layout.estimated_bends, dtype=np.intp)
     return np.hstack([found[:, : layout.n_coef], found[:, steps]])
 
 
 @once
-def infinite_places(result: Result) -> list[int]:
+def infinite_indices(result: Result) -> list[int]:
     """Return the places of the reported quantities that have no finite estimate."""
     directions, layout = diverging_directions(result), result.layout
     if not len(directions):
         return []
     thresholds = result.solution.thresholds[0]
-    design = result.problem().design(thresholds, thresholds[layout.estimated])
+    design = result.problem().design(thresholds, thresholds[layout.estimated_bends])
     sizes = np.sqrt(squared_norms(design, None)).clip(1e-100)
     rows = layout.coefficient_rows(thresholds) / sizes
     return np.flatnonzero(involves(rows, unit_rows(directions * sizes))).tolist()

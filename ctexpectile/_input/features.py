@@ -11,7 +11,7 @@ from ctexpectile._input.dates import Axis
 from ctexpectile._input.table import find_column, new_columns, read_columns
 from ctexpectile._input.text import about_text
 from ctexpectile._input.training import Table
-from ctexpectile._matrix import Matrix, SplitMatrix, with_dummies_of
+from ctexpectile._model.matrix import Matrix, SplitMatrix, with_dummies_of
 from ctexpectile._typing import Array
 
 # The largest category's dummies stay as codes if it has at least so many levels, and

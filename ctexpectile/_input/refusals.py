@@ -52,9 +52,9 @@ def refuse_with_columns(is_asked: bool, option: str) -> None:
 def refuse_with(loss: Loss, option: str) -> None:
     """Refuse an option unless the loss is the squared one."""
     if not loss.is_squared:
-        name = f"family={loss.family!r}" if loss.link_name else "the quantile loss"
         raise ValueError(
-            f"{option} cannot be combined with {name}: {_WITH_ANOTHER_LOSS[option]}."
+            f"{option} cannot be combined with {loss.option}: "
+            f"{_WITH_ANOTHER_LOSS[option]}."
         )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.parameters import MOST_THRESHOLDS
-from ctexpectile._shape import Shape
+from ctexpectile._model.shape import Shape
 from ctexpectile._solver.feasible import capacity
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, distinct

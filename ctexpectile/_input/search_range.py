@@ -19,7 +19,7 @@ from ctexpectile._input.parameters import (
 )
 from ctexpectile._input.room import check_values_for_jumps
 from ctexpectile._input.shapes import is_list_of_pairs
-from ctexpectile._shape import Shape
+from ctexpectile._model.shape import Shape
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import SHARE_SLACK, Sample, distinct, midway
 from ctexpectile._typing import Array

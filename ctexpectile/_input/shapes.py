@@ -9,7 +9,7 @@ from ctexpectile._input.columns import LARGEST
 from ctexpectile._input.containers import as_collection
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.parameters import check_option, is_real
-from ctexpectile._shape import FLAT, OPEN, Bound, Shape
+from ctexpectile._model.shape import FLAT, OPEN, Bound, Shape
 from ctexpectile._typing import Array
 
 # In ranges of y. At this distance the residuals keep about five digits.

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctexpectile._additive import AdditiveResult
 from ctexpectile._inference.additive import column_result, linear_effects, widest
-from ctexpectile._inference.sandwich import sandwich
+from ctexpectile._inference.covariance.sandwich import sandwich
 from ctexpectile._progress import each_of
 from ctexpectile._report import summary
 from ctexpectile._report.document import Summary, Table

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from ctexpectile._inference import autocorrelation
 from ctexpectile._inference.bootstrap import Replicates
-from ctexpectile._inference.dependence import dependence_of
-from ctexpectile._inference.profile.confidence_sets import ConfidenceSet
-from ctexpectile._inference.sandwich import score_variances
-from ctexpectile._inference.working import infinite_places
+from ctexpectile._inference.covariance.dependence import dependence_of
+from ctexpectile._inference.covariance.sandwich import score_variances
+from ctexpectile._inference.series import autocorrelation
+from ctexpectile._inference.sets.confidence_sets import ConfidenceSet
+from ctexpectile._inference.working import infinite_indices
 from ctexpectile._report.families import about_near_separation
 from ctexpectile._report.jumps import about_jumps
 from ctexpectile._report.series import about_autocorrelation, about_series
@@ -75,7 +75,9 @@ def _check(result: Result) -> str:
 
 def about_thresholds(result: Result) -> Iterator[str]:
     """Yield why an estimated threshold should not be taken at face value."""
-    if not result.layout.searched or (result.is_perfect and infinite_places(result)):
+    if not result.layout.free_thresholds or (
+        result.is_perfect and infinite_indices(result)
+    ):
         return
     yield from (about_jumps if result.layout.shape.jumps else _about_bends)(result)
     show, noun = result.features.axis.show, result.layout.shape.noun
@@ -125,7 +127,7 @@ def _about_bends(result: Result) -> Iterator[str]:
         ranges = feasible.conditional_ranges(thresholds).tolist()
         at_edge = [
             k
-            for k in result.layout.estimated
+            for k in result.layout.estimated_bends
             if k not in unbent and not ranges[k][0] < thresholds[k] < ranges[k][1]
         ]
         for index in at_edge:
@@ -182,7 +184,7 @@ def _vanished_segments(result: Result, thresholds: Array) -> list[int]:
 def _is_identified(result: Result, thresholds: Array, changes: Array) -> bool:
     sample = result.rows()
     knots = [sample.x[0], *thresholds.tolist(), sample.x[-1]]
-    estimated = result.layout.estimated
+    estimated = result.layout.estimated_bends
     for k in estimated:
         shorter = min(knots[k + 1] - knots[k], knots[k + 2] - knots[k + 1])
         if abs(changes[k]) * shorter <= 100 * sample.rounding:
@@ -363,7 +365,7 @@ def about_imputed_scores(result: Result) -> Iterator[str]:
 
 def about_unknown(intervals: Array, what: str, result: Result) -> Iterator[str]:
     """Yield why some of these intervals are NaN, if any is."""
-    if np.isnan(intervals).any() and infinite_places(result):
+    if np.isnan(intervals).any() and infinite_indices(result):
         yield f"{what} NaN where the curve has no finite estimate on the link's scale."
     elif np.isnan(intervals).any():
         yield UNKNOWN_VARIANCE.format(what=what)

@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctexpectile._inference.wald import standard_errors
+from ctexpectile._inference.intervals.wald import standard_errors
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 
@@ -36,7 +36,7 @@ def about_constraints(result: Result) -> Iterator[str]:
     if shifts.max() <= LARGE_SHIFT:
         return
     level, place = divmod(int(shifts.argmax()), shifts.shape[1])
-    if place in result.layout.places.thresholds:
+    if place in result.layout.indices.thresholds:
         show = result.features.axis.show
     else:
         show = "{:.4g}".format

@@ -4,29 +4,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctexpectile._inference.absorbed import absorbs_clusters
-from ctexpectile._inference.derived import Variances, lines_and_bends
+from ctexpectile._inference.covariance.absorbed import absorbs_clusters
+from ctexpectile._inference.covariance.sandwich import sandwich
 from ctexpectile._inference.goodness import goodness_numbers
-from ctexpectile._inference.profile.envelope import (
-    ThresholdUncertainty,
-    threshold_uncertainty,
-)
-from ctexpectile._inference.profile.intervals import (
+from ctexpectile._inference.intervals.derived import Variances, lines_and_bends
+from ctexpectile._inference.intervals.parameters import (
     parameter_pvalues,
     profile_intervals,
 )
-from ctexpectile._inference.sandwich import sandwich
-from ctexpectile._inference.wald import standard_errors, wald_intervals
-from ctexpectile._inference.working import as_infinite, infinite_places
+from ctexpectile._inference.intervals.uncertainty import (
+    ThresholdUncertainty,
+    threshold_uncertainty,
+)
+from ctexpectile._inference.intervals.wald import standard_errors, wald_intervals
+from ctexpectile._inference.working import as_infinite, infinite_indices
 from ctexpectile._input.dates import Axis
-from ctexpectile._layout import name_of
+from ctexpectile._model.layout import name_of
+from ctexpectile._model.shape import FLAT
 from ctexpectile._report import rounding
-from ctexpectile._report.families import on_link_scale
 from ctexpectile._report.jumps import between_values
 from ctexpectile._report.series import error_model
 from ctexpectile._report.shapes import slope_remark
 from ctexpectile._result import Result
-from ctexpectile._shape import FLAT
 from ctexpectile._typing import Array
 
 _COLUMNS = ("estimate", "std_error", "lower", "upper")
@@ -53,7 +52,7 @@ class Row(NamedTuple):
     axis: Axis | None = None  # if it is a place on x
     is_printed: bool = True
     printed_name: str = ""  # if that is not `name`, which `to_frame()` keeps
-    is_searched_jump: bool = False  # if it is the place of one
+    is_estimated_jump: bool = False  # if it is the place of one
 
     @property
     def label(self) -> str:
@@ -80,7 +79,7 @@ class Row(NamedTuple):
         if self.note.startswith(_NO_INTERVAL):
             return [texts[0], "", "", ""]
         if self.axis is not None:
-            if self.is_searched_jump and np.isnan(self.numbers[1]):
+            if self.is_estimated_jump and np.isnan(self.numbers[1]):
                 # It has no standard error, nor an interval without the rows.
                 texts = [text.replace("NaN", "") for text in texts]
             for k in filter(texts.__getitem__, (0, 2, 3)):
@@ -185,15 +184,15 @@ def _pvalues(result: Result, level: int, uncertainty: ThresholdUncertainty) -> A
     test of its slope change or jump; at a fixed threshold that test is valid. Nor is
     anything tested that the shape decides, or that has ended on a bound.
     """
-    layout, places = result.layout, result.layout.places
+    layout, places = result.layout, result.layout.indices
     pvalues = np.full(places.size, np.nan)
     if result.perfect_levels[level]:  # Rounding errors would be tested.
         return pvalues
     estimates = result.reported()[level]
     low, high = layout.clip(np.tile([-np.inf, np.inf], (places.size, 1))).T
     is_open = (low < estimates) & (estimates < high) & (low <= 0) & (high >= 0)
-    fixed = [x for k, x in enumerate(places.changes) if k not in layout.searched]
-    fixed += [x for k, x in enumerate(places.jumps) if k not in layout.searched]
+    fixed = [x for k, x in enumerate(places.changes) if k not in layout.free_thresholds]
+    fixed += [x for k, x in enumerate(places.jumps) if k not in layout.free_thresholds]
     effects = [x for x in places.effects if x not in layout.aliased]
     tested = [x for x in (*places.slopes, *fixed, *effects) if is_open[x]]
     pvalues[tested] = parameter_pvalues(result, level, tested, uncertainty)
@@ -206,9 +205,9 @@ def _parameters(
     layout = result.layout
     names = result.names
     axis = result.features.axis
-    places = layout.places
+    places = layout.indices
     pvalues = _pvalues(result, level, source.uncertainty)
-    infinite = infinite_places(result)
+    infinite = infinite_indices(result)
 
     def row(kind: str, place: int, note: str = "") -> Row:
         if place in infinite:
@@ -216,11 +215,11 @@ def _parameters(
             return Row(kind, names[place], numbers, note=f"{_NO_INTERVAL}: not finite")
         return Row(kind, names[place], found[place], pvalues[place], note)
 
-    remarks = dict.fromkeys(layout.estimated, "")
-    remarks |= {k: between_values(result, k) for k in layout.searched_jumps}
+    remarks = dict.fromkeys(layout.estimated_bends, "")
+    remarks |= {k: between_values(result, k) for k in layout.estimated_jumps}
     rows = [
         row("threshold", place, remarks.get(k, "fixed"))._replace(
-            axis=axis, is_searched_jump=k in layout.searched_jumps
+            axis=axis, is_estimated_jump=k in layout.estimated_jumps
         )
         for k, place in enumerate(places.thresholds)
     ]
@@ -266,13 +265,13 @@ def _derived(
     )
     has_jumps = bool(result.layout.shape.jumps)
     # On a flat segment, the value at a bend is that segment's intercept.
-    intercepts = [parameters[result.layout.places.intercept], *found[:count]]
+    intercepts = [parameters[result.layout.indices.intercept], *found[:count]]
     for segment, bounds in enumerate(result.layout.segments.bounds):
         if bounds == FLAT:
             first = segment if has_jumps else max(segment - 1, 0)
             found[count:][first : segment + 1] = intercepts[segment]
     loss = result.settings.loss
-    y_name = on_link_scale(loss, features.y_name)
+    y_name = loss.on_link_scale(features.y_name)
     side = _JUST_BEFORE if has_jumps else ""
     rows = [
         Row("intercept", name_of(features.x_name, "intercept", k + 1), found[k])
@@ -281,7 +280,7 @@ def _derived(
     for k in range(count):
         name = f"{y_name} at threshold {k + 1}"
         printed = name_of(
-            features.x_name, f"{on_link_scale(loss, 'value')} at threshold", k
+            features.x_name, f"{loss.on_link_scale('value')} at threshold", k
         )
         rows.append(
             Row("value", name, found[count + k], note=side, printed_name=printed)
@@ -289,7 +288,7 @@ def _derived(
     if has_jumps and set(result.layout.segments.bounds) == {FLAT}:
         # A staircase's values are its intercepts.
         rows = [x._replace(is_printed=x.kind != "value") for x in rows]
-    if infinite_places(result):  # What follows from those is not finite either.
+    if infinite_indices(result):  # What follows from those is not finite either.
         rows = [
             x._replace(is_printed=False) if np.isnan(x.numbers[1]) else x for x in rows
         ]

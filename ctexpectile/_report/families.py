@@ -6,16 +6,10 @@ import numpy as np
 
 from ctexpectile._inference.goodness import dispersion
 from ctexpectile._inference.separation import is_nearly_separated
-from ctexpectile._inference.working import infinite_places
+from ctexpectile._inference.working import infinite_indices
 from ctexpectile._input.categories import listed
 from ctexpectile._report.rounding import number
 from ctexpectile._result import Result
-from ctexpectile._solver.losses import Loss
-
-
-def on_link_scale(loss: Loss, name: str) -> str:
-    """Name y as the curve describes it."""
-    return f"{loss.link_name}({name})" if loss.link_name else name
 
 
 def family_facts(result: Result) -> Iterator[str]:
@@ -36,7 +30,7 @@ def deviance_facts(result: Result) -> Iterator[str]:
 def about_near_separation(result: Result, check: str) -> Iterator[str]:
     """Yield a message if intervals admit curves that single rows rule out."""
     if is_nearly_separated(result):
-        ends = "0 or 1" if result.settings.loss.family == "binomial" else "0"
+        ends = result.settings.loss.ends_name
         yield (
             f"Some rows are fitted almost exactly at {ends}. The intervals and bands "
             "that rest on them are far too wide, and their p-values too large (the "
@@ -47,19 +41,13 @@ def about_near_separation(result: Result, check: str) -> Iterator[str]:
 
 def about_infinite(result: Result) -> Iterator[str]:
     """Yield a message if the loss has no finite minimum."""
-    places = infinite_places(result)
+    places = infinite_indices(result)
     if not places:
         return
-    y_name, of = result.features.y_name, result.layout.places
+    y_name, of = result.features.y_name, result.layout.indices
     named = [k for k in places if k in (*of.slopes, *of.effects, *of.jumps)] or places
     is_slope = any(k in (*of.slopes, *of.jumps) for k in places)
-    cause = f"{y_name} is nothing but zeros in a "
-    cause += "segment" if is_slope else "category, or beyond some value of a covariate"
-    if result.settings.loss.family == "binomial":
-        cause = (
-            f"There is separation: in a {'segment' if is_slope else 'group of rows'}, "
-            f"{y_name} is all 0 or all 1, or the curve parts the two exactly"
-        )
+    cause = result.settings.loss.why_infinite(y_name, is_slope)
     remedy = "Merge or drop those rows' category, or drop that covariate."
     if is_slope and of.jumps:
         remedy = "Report those, from predict, in place of the jump's size."

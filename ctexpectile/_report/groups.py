@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 from ctexpectile._inference.groups.common_noise import common_correlation
 from ctexpectile._inference.groups.comparisons import differences
 from ctexpectile._inference.groups.sharing import SharedAnalysis
-from ctexpectile._inference.profile.envelope import threshold_uncertainty
+from ctexpectile._inference.intervals.uncertainty import threshold_uncertainty
 from ctexpectile._input.categories import listed
 from ctexpectile._progress import each_of
 from ctexpectile._report import cautions, summary
@@ -116,7 +116,7 @@ def about_common_noise(results: list[Result]) -> Iterator[str]:
 
 def about_sharing(analysis: SharedAnalysis, confidence: float) -> Iterator[str]:
     for index, hull in enumerate(analysis.hulls(confidence)):
-        estimated = index in analysis.results[0].layout.estimated
+        estimated = index in analysis.results[0].layout.estimated_bends
         if estimated and (hull == analysis.feasible_range(index)).any():
             yield (
                 f"The interval for shared threshold {index + 1} reaches an end of the "
@@ -241,7 +241,7 @@ def summarise_differences(
     labels: tuple[Any, Any], first: Result, second: Result, confidence: float
 ) -> Summary:
     """Return a table of the second group's thresholds and slopes less the first's."""
-    places = first.layout.places
+    places = first.layout.indices
     share = percent(confidence)
     names = [first.names[place] for place in (*places.thresholds, *places.slopes)]
     found = list(zip(names, differences(first, second, confidence), strict=True))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ctexpectile._input.categories import listed
-from ctexpectile._matrix import squared_norms
+from ctexpectile._model.matrix import squared_norms
 from ctexpectile._result import Result, once
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.linalg import Span, weigh
@@ -43,7 +43,7 @@ def continuity_hypotheses(result: Result) -> tuple[str, str]:
     features, count = result.features, result.layout.n_thresholds
     subject = f"the {result.settings.taus[0]:g} expectile of {features.y_name}"
     bends = "one bend" if count == 1 else f"{count} bends"
-    if not result.layout.searched:
+    if not result.layout.free_thresholds:
         places = ", ".join(map(features.axis.show, result.solution.thresholds[0]))
         bends += f", at {places}"
     where = "there" if count == 1 else "at one or more of those"
@@ -90,14 +90,16 @@ def check_fixed_jumps(result: Result) -> None:
     """Refuse a fixed jump whose step the covariates have already."""
     layout = result.layout
     for index in range(layout.shape.n_jumps(layout.n_thresholds)):
-        if index not in layout.searched and (message := _imitated(result, index)):
+        if index not in layout.free_thresholds and (
+            message := _imitated(result, index)
+        ):
             raise ValueError(message)
 
 
 def _about_known_steps(result: Result) -> Iterator[str]:
     """Yield a message for each covariate that is a step in x, within the range."""
     sample, features = result.rows(), result.features
-    region, kept = result.searched, result.layout.centring.kept
+    region, kept = result.search_range, result.layout.centring.kept
     for position, j in enumerate(kept.tolist()):
         values = np.asarray(sample.z[position : position + 1])[0]
         rows = np.flatnonzero(values[1:] != values[:-1])
@@ -126,14 +128,14 @@ def about_jumps(result: Result) -> Iterator[str]:
             "n_thresholds=0."
         )
         return
-    imitated = [m for k in layout.searched if (m := _imitated(result, k))]
+    imitated = [m for k in layout.free_thresholds if (m := _imitated(result, k))]
     yield from imitated or _about_known_steps(result)
-    region = result.searched
+    region = result.search_range
     feasible = FeasibleSet(region, layout.shape, result.rows())
     rows = x.searchsorted(thresholds)
     limits = x.searchsorted(feasible.conditional_ranges(thresholds))
     ends = x.searchsorted(region.ends(thresholds.size))
-    for k in layout.searched:
+    for k in layout.free_thresholds:
         if rows[k] not in limits[k] or result.is_perfect:
             continue
         where = between_values(result, k)

@@ -14,7 +14,6 @@ from ctexpectile._typing import Array
 _KINDS = ("jump", "slope", "effect")
 # In an interval wider than this factor, one unit of rounding would not suit both ends.
 _WIDEST_FACTOR = 5
-_NAMES = {"poisson": "rate ratio", "binomial": "odds ratio"}
 _COLUMNS = [
     f"{name}{end}"
     for name in ("ratio", "percent_change")
@@ -76,9 +75,11 @@ def ratio_table(
         for row in in_printed_order(rows)
         if row.kind in _KINDS and row.note != "aliased" and np.isfinite(row.numbers[0])
     ]
-    name = _NAMES.get(result.settings.loss.family, "ratio")
+    name = result.settings.loss.ratio_name
     header = [f"{name} ({share} interval)", f"percent change ({share} interval)"]
     title = (
-        "at a jump, or for each unit" if result.layout.places.jumps else "for each unit"
+        "at a jump, or for each unit"
+        if result.layout.indices.jumps
+        else "for each unit"
     )
     return [Table(title, header, lines)] if lines else []

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ctexpectile._inference.derived import average_slope
-from ctexpectile._inference.profile.envelope import ThresholdUncertainty
-from ctexpectile._inference.sandwich import sandwich
+from ctexpectile._inference.covariance.sandwich import sandwich
+from ctexpectile._inference.intervals.derived import average_slope
+from ctexpectile._inference.intervals.uncertainty import ThresholdUncertainty
 from ctexpectile._report.estimates import Row
 from ctexpectile._report.rounding import percent, rounded, uncertainty
 from ctexpectile._result import Result

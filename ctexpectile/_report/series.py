@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ctexpectile._inference.autocorrelation import Autocorrelation
-from ctexpectile._inference.dependence.autoregression import Autoregression, step_of
-from ctexpectile._inference.dependence.averaging import Model, Posterior
-from ctexpectile._inference.dependence.serial import Serial, SeriesScores
-from ctexpectile._inference.sandwich import score_variances
+from ctexpectile._inference.covariance.sandwich import score_variances
+from ctexpectile._inference.series.autocorrelation import Autocorrelation
+from ctexpectile._inference.series.autoregression import Autoregression, step_of
+from ctexpectile._inference.series.averaging import Model, Posterior
+from ctexpectile._inference.series.serial import Serial, SeriesScores
 from ctexpectile._result import Result, once
 from ctexpectile._typing import Array
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ctexpectile._inference.shape_check import SIGNIFICANCE, refutations
+from ctexpectile._inference.testing.shape_check import SIGNIFICANCE, refutations
 from ctexpectile._input.features import Features
+from ctexpectile._model.shape import OPEN, Bound, Shape
 from ctexpectile._result import Result
-from ctexpectile._shape import OPEN, Bound, Shape
 
 
 def _in_words(bound: Bound) -> str:
@@ -61,7 +61,7 @@ def thresholds_without_bend(result: Result, level: int) -> list[int]:
     slopes = layout.split(result.solution.coef[list(levels)]).slopes
     active = (slopes[..., None] == layout.segments.bounds).any(axis=-1)
     unbent = ((np.diff(slopes) == 0) & active[:, :-1] & active[:, 1:]).all(axis=0)
-    return [k for k in layout.estimated if unbent[k]]
+    return [k for k in layout.estimated_bends if unbent[k]]
 
 
 def about_missing_bend(result: Result, level: int, index: int, prefix: str) -> str:

@@ -5,14 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from ctexpectile._inference.absorbed import absorbed_places, absorbs_clusters
-from ctexpectile._inference.profile.confidence_sets import confidence_set
-from ctexpectile._inference.profile.envelope import threshold_uncertainty
-from ctexpectile._inference.profile.rivals import rival_minimum
-from ctexpectile._inference.sandwich import sandwich
+from ctexpectile._inference.covariance.absorbed import (
+    absorbed_indices,
+    absorbs_clusters,
+)
+from ctexpectile._inference.covariance.sandwich import sandwich
+from ctexpectile._inference.intervals.second_minimum import second_minimum
+from ctexpectile._inference.intervals.uncertainty import threshold_uncertainty
+from ctexpectile._inference.intervals.wald import standard_errors
+from ctexpectile._inference.sets.confidence_sets import confidence_set
 from ctexpectile._inference.shares import shares_below
-from ctexpectile._inference.wald import standard_errors
-from ctexpectile._inference.working import infinite_places
+from ctexpectile._inference.working import infinite_indices
 from ctexpectile._input.features import Features
 from ctexpectile._report import cautions
 from ctexpectile._report.document import UNTESTED, Summary, Table, side_by_side
@@ -168,13 +171,15 @@ def errors_in_words(result: Result, dof: list[float]) -> str:
 
 
 def _method(result: Result) -> Iterator[str]:
-    region = result.searched
+    region = result.search_range
     settings = result.settings
     axis = result.features.axis
     intervals = "Wald."
-    if result.layout.searched:
+    if result.layout.free_thresholds:
         ends = region.ends(result.layout.n_thresholds)
-        ends = ends[:1] if region.ranges is None else ends[result.layout.searched]
+        ends = (
+            ends[:1] if region.ranges is None else ends[result.layout.free_thresholds]
+        )
         span = " and ".join(stretch(axis, low, high) for low, high in ends)
         if region.candidates is not None:
             yield f"Search: {region.candidates.size} grid points {span}."
@@ -258,9 +263,9 @@ def notes(result: Result, confidence: float) -> Iterator[str]:
         )
     if aliased:
         yield ALIASED
-    explained = [*aliased, *absorbed_places(result), *infinite_places(result)]
+    explained = [*aliased, *absorbed_indices(result), *infinite_indices(result)]
     explained += [
-        result.layout.places.thresholds[k] for k in result.layout.searched_jumps
+        result.layout.indices.thresholds[k] for k in result.layout.estimated_jumps
     ]
     if np.isnan(np.delete(standard_errors(result), explained, axis=1)).any():
         yield (
@@ -280,7 +285,7 @@ def notes(result: Result, confidence: float) -> Iterator[str]:
 def _notes_on_sets(result: Result, confidence: float) -> Iterator[str]:
     axis = result.features.axis
     for levels, *_ in shared_threshold_fits(result):
-        for index in result.layout.searched:
+        for index in result.layout.free_thresholds:
             name = f"threshold {index + 1}"
             if len(levels) < result.n_levels:
                 name += f" at {result.settings.label(levels[0])}"
@@ -290,7 +295,7 @@ def _notes_on_sets(result: Result, confidence: float) -> Iterator[str]:
             if len(found.pieces) > 1 or found.open_ends.all() or found.law:
                 continue
             if (
-                rival := rival_minimum(result, levels[0], index, confidence)
+                rival := second_minimum(result, levels[0], index, confidence)
             ) is not None:
                 picture = "" if result.is_term else "ProfileDisplay shows both, and "
                 yield (

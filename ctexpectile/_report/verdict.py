@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ctexpectile._inference.dependence import dependence_of
+from ctexpectile._inference.covariance.dependence import dependence_of
 from ctexpectile._inference.testing.run import Outcome
+from ctexpectile._model.shape import FLAT
 from ctexpectile._report.cautions import about_clusters, about_thin_sides
 from ctexpectile._report.document import Summary, Table
 from ctexpectile._report.families import about_infinite
@@ -12,7 +13,6 @@ from ctexpectile._report.quantiles import about_quantile
 from ctexpectile._report.rounding import drawn_pvalue, number, stated, stretch
 from ctexpectile._report.shapes import describe
 from ctexpectile._result import Evidence, Result
-from ctexpectile._shape import FLAT
 
 _TITLES = {"cusum": "Weighted CUSUM test", "lr": "Sup-F test"}
 # Above this sup-F statistic, a CUSUM test that does not reject is warned of. On a few

@@ -5,21 +5,21 @@ from dataclasses import replace
 from typing import Any
 
 from ctexpectile._additive import AdditiveResult, Rows, Term, TrainingRows
-from ctexpectile._inference.absorbed import absorbs_clusters
+from ctexpectile._inference.covariance.absorbed import absorbs_clusters
+from ctexpectile._inference.covariance.sandwich import Sandwich, sandwich
 from ctexpectile._inference.goodness import dispersion, goodness
-from ctexpectile._inference.sandwich import Sandwich, sandwich
 from ctexpectile._inference.shares import Bands, shares_below, shares_by_band
-from ctexpectile._inference.working import infinite_places
+from ctexpectile._inference.working import infinite_indices
 from ctexpectile._input.categories import Category
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.features import Features
-from ctexpectile._layout import Centring, Layout
-from ctexpectile._matrix import Matrix, SplitMatrix
+from ctexpectile._model.layout import Centring, Layout
+from ctexpectile._model.matrix import Matrix, SplitMatrix
+from ctexpectile._model.shape import Shape
 from ctexpectile._report.cautions import about_inference
 from ctexpectile._report.jumps import gaps_at_jumps
 from ctexpectile._report.series import error_model
 from ctexpectile._result import Evidence, Grouping, Result, Settings, remember
-from ctexpectile._shape import Shape
 from ctexpectile._solver.levels.solution import Solution
 from ctexpectile._solver.losses import LOSSES, Loss
 from ctexpectile._solver.region import Region
@@ -192,7 +192,7 @@ def kept_without_rows(result: Result) -> list[Callable[[Result], Any]]:
         shares_below,
         goodness,
         absorbs_clusters,
-        infinite_places,
+        infinite_indices,
         dispersion,
         gaps_at_jumps,
     ]
@@ -222,7 +222,7 @@ def write_result(result: Result) -> Record:
         record["shares_below"] = shares_below(result)
         record["goodness"] = goodness(result)
         record["absorbs_clusters"] = absorbs_clusters(result)
-        record["infinite"] = infinite_places(result)
+        record["infinite"] = infinite_indices(result)
         record["dispersion"] = dispersion(result)
         record["gaps_at_jumps"] = gaps_at_jumps(result)
         if result.settings.percentiles:
@@ -243,7 +243,7 @@ def read_result(record: Record, *, is_term: bool = False) -> Result:
         layout=Layout(
             shape=_read(Shape, record["shape"]),
             n_thresholds=n_thresholds,
-            searched=region.estimated(n_thresholds),
+            free_thresholds=region.estimated(n_thresholds),
             centring=_read(Centring, record["centring"]),
             origin=record["origin"],
         ),
@@ -264,7 +264,7 @@ def read_result(record: Record, *, is_term: bool = False) -> Result:
         remember(result, shares_below, record["shares_below"])
         remember(result, goodness, record["goodness"])
         remember(result, absorbs_clusters, record["absorbs_clusters"])
-        remember(result, infinite_places, record["infinite"])
+        remember(result, infinite_indices, record["infinite"])
         remember(result, dispersion, record["dispersion"])
         remember(result, gaps_at_jumps, record["gaps_at_jumps"])
         if result.settings.percentiles:

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from ctexpectile._matrix import Matrix
+from ctexpectile._model.matrix import Matrix
 from ctexpectile._solver.linalg import (
     Whitener,
     cholesky_stack,

@@ -17,16 +17,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctexpectile._matrix import Matrix, SplitMatrix, stacked, sum_by
+from ctexpectile._model.matrix import Matrix, SplitMatrix, stacked, sum_by
 from ctexpectile._solver.linalg import row_blocks, weighted_triangle
 from ctexpectile._solver.problem import Problem
 from ctexpectile._solver.profile_loss import (
-    GroupSum,
+    BendProfile,
     Point,
     ProfileLoss,
-    SingleFit,
     WeightedRows,
 )
+from ctexpectile._solver.profiles.groups import GroupSum
+from ctexpectile._solver.profiles.one_sample import SingleFit
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
@@ -43,14 +44,16 @@ _N_GROWING_BINS = 10
 _TOLERANCE = 1e-3
 
 
-def binned(profile: ProfileLoss[Point], fit: Point) -> ProfileLoss:
+def binned(profile: ProfileLoss[Point], fit: Point) -> BendProfile | None:
     """Return the loss on binned rows, for refitting thresholds around one of them.
 
-    Return the loss itself if its rows are few, or it has only one threshold to fit.
+    Return ``None`` if the rows are few, if only one threshold is estimated, or if the
+    loss jumps from row to row.
     """
     n_rows = min(problem.sample.x.size for problem in profile.problems)
-    if n_rows <= _FEWEST_ROWS or len(profile.region.estimated(fit.thresholds.size)) < 2:
-        return profile
+    n_estimated = len(profile.region.estimated(fit.thresholds.size))
+    if n_rows <= _FEWEST_ROWS or n_estimated < 2 or not profile.is_continuous:
+        return None
     like = profile.problems[0]
     terms = profile.least_squares_terms(fit)
     samples = [_binned_rows(term, fit.thresholds) for term in terms]

@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._matrix import dense_part
-from ctexpectile._shape import Shape
+from ctexpectile._model.matrix import dense_part
+from ctexpectile._model.shape import Shape
 from ctexpectile._solver.irls import Constraints, Programme, Solved, fit_irls
 from ctexpectile._solver.linalg import weigh
 from ctexpectile._solver.losses import SQUARED
@@ -28,9 +28,9 @@ from ctexpectile._typing import Array
 
 # A first fit starts with mu this share of the way from y to its mean.
 _SHRINKAGE = 0.1
-# In the working least squares, V(mu) is at least this share of its mean. The working
-# residual, (y - mu) / V, would otherwise overflow.
-_LEAST_VARIANCE = 1e-14
+# In the working least squares, a row's information is at least this share of the mean.
+# The working residual, which is the score over the information, would else overflow.
+_LEAST_INFORMATION = 1e-14
 
 
 class Cell(NamedTuple):
@@ -153,7 +153,7 @@ class ConvexProblem(Problem):
 
     def row_losses(self, fit: Fit) -> list[Array]:
         sample, eta = self.sample, self.curve(fit.thresholds, fit.coef[0])
-        residuals, deviances, _ = sample.loss.at(sample.y, eta)
+        residuals, deviances, *_ = sample.loss.at(sample.y, eta)
         return [np.where(residuals > 0, self.taus[0], 1 - self.taus[0]) * deviances]
 
     def evaluate(self, thresholds: Array, coef: Array) -> Fit:
@@ -169,16 +169,16 @@ class ConvexProblem(Problem):
             eta = sample.loss.link(sample.y - self._first_residuals())
         else:
             eta = self.curve(fit.thresholds, fit.coef[0])
-        residuals, _, variances = sample.loss.at(sample.y, eta)
-        variances = np.maximum(variances, _LEAST_VARIANCE * variances.mean())
-        y = eta - sample.link_offset + residuals / variances
-        working = self._least_squares(y, variances, self.taus[0])
-        information = self._noise_information(residuals, variances)
+        rows = sample.loss.at(sample.y, eta)
+        weights = rows.information.clip(_LEAST_INFORMATION * rows.information.mean())
+        y = eta - sample.link_offset + rows.scores / weights
+        working = self._least_squares(y, weights, self.taus[0])
+        information = self._noise_information(rows.scores, weights)
         return replace(
             working, sample=replace(working.sample, noise_information=information)
         )
 
-    def _noise_information(self, residuals: Array, variances: Array) -> Array | None:
+    def _noise_information(self, scores: Array, information: Array) -> Array | None:
         """Return what each row tells of the dispersion phi, if some tell little.
 
         A squared Pearson residual has the relative variance 2 + kappa, where a normal
@@ -187,11 +187,11 @@ class ConvexProblem(Problem):
         always 0, whatever phi is.
         """
         sample = self.sample
-        kurtosis = sample.loss.excess_kurtosis(variances)
+        kurtosis = sample.loss.excess_kurtosis(information)
         if kurtosis is None:
             return None
         given, each = sample.row_weights, sample.observation_weights
-        dispersion = given @ (each * residuals**2) / (given @ variances)
+        dispersion = given @ (each * scores**2) / (given @ information)
         return np.asarray(2 / (2 + kurtosis.clip(0.0) * dispersion / each))
 
     def _least_squares(self, y: Array, curvatures: Array, tau: float) -> Problem:

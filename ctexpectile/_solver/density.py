@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from ctexpectile._matrix import stacked
+from ctexpectile._model.matrix import stacked
 from ctexpectile._solver.linalg import weigh
 from ctexpectile._solver.noise import noise_pattern
 from ctexpectile._solver.problem import Fit, Problem

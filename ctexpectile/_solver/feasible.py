@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from ctexpectile._shape import Shape
+from ctexpectile._model.shape import Shape
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import SHARE_SLACK, Sample, distinct, just_above, midway
 from ctexpectile._typing import Array

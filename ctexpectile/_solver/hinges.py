@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._matrix import Matrix, SplitMatrix
-from ctexpectile._shape import Direction, Shape
+from ctexpectile._model.matrix import Matrix, SplitMatrix
+from ctexpectile._model.shape import Direction, Shape
 from ctexpectile._solver.linalg import BLOCK_SIZE, Span, StackedSpan, weigh
 from ctexpectile._typing import Array
 

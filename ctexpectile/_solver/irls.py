@@ -1,8 +1,9 @@
 """Iteratively reweighted least squares for a deviance, within linear constraints.
 
 It minimises the sum of c d(y, mu), where each row has one weight c for lying above the
-curve and another for lying below. With the weights w = c V(mu) and the scores
-s = c (y - mu) of ``losses.py``, Newton's step maximises 2 g'b - b'H b, for
+curve and another for lying below. Let w be c times the row's curvature, and s be c
+times its score, as ``losses.py`` defines them. Newton's step maximises 2 g'b - b'H b,
+for
 
     H = sum of w J J',    g = sum of s J.
 
@@ -15,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from ctexpectile._matrix import Matrix
+from ctexpectile._model.matrix import Matrix
 from ctexpectile._solver.linalg import least_distance, weighted_gram
 from ctexpectile._solver.losses import Loss
 from ctexpectile._typing import Array
@@ -78,11 +79,11 @@ class _Point(NamedTuple):
 
 
 def _point(programme: Programme, eta: Array) -> _Point:
-    residuals, deviances, variances = programme.loss.at(programme.y, eta)
-    sides = np.where(residuals > 0, programme.above, programme.below)
-    loss = float(sides @ deviances)
-    variances = np.maximum(variances, abs(residuals) / _LONGEST_STEP)
-    return _Point(loss, residuals, sides * variances, sides * residuals)
+    rows = programme.loss.at(programme.y, eta)
+    sides = np.where(rows.residuals > 0, programme.above, programme.below)
+    loss = float(sides @ rows.deviances)
+    curvatures = np.maximum(rows.curvatures, abs(rows.scores) / _LONGEST_STEP)
+    return _Point(loss, rows.residuals, sides * curvatures, sides * rows.scores)
 
 
 def _at(programme: Programme, coef: Array) -> _Point:

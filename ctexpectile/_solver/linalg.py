@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.optimize import nnls
 
-from ctexpectile._matrix import (
+from ctexpectile._model.matrix import (
     Matrix,
     SplitMatrix,
     cross_products,

@@ -6,22 +6,32 @@ fitted value mu. A row's loss is
     |tau - 1{y <= mu}| d(y, mu),
 
 where d is the family's unit deviance. That is Efron's (1992) asymmetric maximum
-likelihood: its minimiser is y's tau-expectile, and at tau 0.5 it is the usual GLM. Each
-link is canonical, so d is convex in eta, with
+likelihood: its minimiser is y's tau-expectile, and at tau 0.5 it is the usual GLM. With
+the variance function V, and primes for derivatives in eta, a loss gives each row's
 
-    d' = -2 (y - mu),    d'' = 2 V(mu),
+    residual       y - mu,          whose sign is the row's side of the curve;
+    score          -d' / 2          = (y - mu) mu' / V(mu);
+    curvature      d'' / 2,         for Newton's steps and the bounds;
+    information    mu'^2 / V(mu),   the curvature's expected value, for inference.
 
-for the variance function V. The solver asks a loss for these three, and inference for
-the weighted least squares that they imply: see ``Problem.linearised``.
+Under a canonical link the score is the residual, and the last two are both V(mu). The
+proofs need d to be convex in eta, and those for jumps also need |d'''| <= d''.
+
+A loss also checks y, and has the words in which reports describe it. So a new family is
+one subclass of ``LinkLoss``.
 """
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from ctexpectile._typing import Array
 
+# A quantile's y may lie so many median distances from its median. A hundred times
+# further out, the fit starts to change.
+_FARTHEST_OUTLIER = 1e8
 # Past this, exp(eta) or its reciprocal would overflow, and d goes on along its tangent.
 _LARGEST_ETA = 300.0
 _ABOVE_MINUS_ONE = float(np.nextafter(-1.0, 0.0))
@@ -32,7 +42,18 @@ class RowLosses(NamedTuple):
 
     residuals: Array  # y - mu
     deviances: Array  # d
-    variances: Array  # V(mu)
+    scores: Array  # -d' / 2
+    curvatures: Array  # d'' / 2
+    information: Array  # the curvatures' expected values
+
+    @classmethod
+    def canonical(cls, residuals: Array, deviances: Array, variances: Array) -> Self:
+        """Return the losses under a canonical link, given each row's V(mu)."""
+        return cls(residuals, deviances, residuals, variances, variances)
+
+    @property
+    def pearson_residuals(self) -> Array:
+        return np.asarray(self.scores / np.sqrt(self.information))
 
 
 class Loss:
@@ -43,6 +64,30 @@ class Loss:
     link_name = ""
     support = (-np.inf, np.inf)  # of y
     degree = 2  # Without a link, d is |y - mu| to this power.
+    weights_name = "sampling weights"
+    ratio_name = "ratio"  # of exp(a coefficient)
+    residual_name = "residual"
+    ends_name = "0"  # the values of y at which a link is infinite
+
+    @property
+    def option(self) -> str:
+        """How a message names the choice of this loss."""
+        return f"family={self.family!r}"
+
+    def on_link_scale(self, name: str) -> str:
+        """Name y as the curve describes it."""
+        return name
+
+    def check_response(self, y: Array, name: str, counted: bool) -> None:
+        """Refuse a y that this loss cannot describe.
+
+        ``counted`` says whether the rows have frequency weights.
+        """
+
+    def why_infinite(self, name: str, in_segment: bool) -> str:
+        """Say why a link leaves a slope or a jump infinite, or else an effect."""
+        where = "category, or beyond some value of a covariate"
+        return f"{name} is nothing but zeros in a {'segment' if in_segment else where}"
 
     def link(self, mu: Array) -> Array:
         return mu
@@ -52,14 +97,14 @@ class Loss:
 
     def at(self, y: Array, eta: Array) -> RowLosses:
         residuals = y - eta
-        return RowLosses(residuals, residuals**2, np.ones_like(residuals))
+        return RowLosses.canonical(residuals, residuals**2, np.ones_like(residuals))
 
     def size(self, y: Array) -> Array:
         """Return each row's loss were mu wrong by all of y, which sets its rounding."""
         return y * y
 
-    def excess_kurtosis(self, variances: Array) -> Array | None:
-        """Return y's excess kurtosis at a dispersion of 1, if it depends on V(mu)."""
+    def excess_kurtosis(self, information: Array) -> Array | None:
+        """Return y's excess kurtosis at a dispersion of 1, if it varies by row."""
         return None
 
     def adjusted(self, y: Array, eta: Array, shift: Array) -> Array:
@@ -72,12 +117,58 @@ class Loss:
         return type(self) is Loss
 
 
-class PoissonLoss(Loss):
+class LinkLoss(Loss, ABC):
+    """A family of generalised linear models, whose link is not the identity."""
+
+    residual_name = "Pearson residual"
+
+    @abstractmethod
+    def check_range(self, least: float, greatest: float, name: str) -> None:
+        """Refuse a y whose values run outside the family's range."""
+
+    def on_link_scale(self, name: str) -> str:
+        return f"{self.link_name}({name})"
+
+    def check_response(self, y: Array, name: str, counted: bool) -> None:
+        (low, high), least, greatest = self.support, y.min(), y.max()
+        self.check_range(least, greatest, name)
+        if greatest == low or least == high:
+            raise ValueError(
+                f"{name} is {least:g} in every row, so its {self.link_name} is "
+                "infinite and has no slope to estimate. Check the coding of the "
+                "outcome, or add rows in which it differs."
+            )
+
+
+class _CountLoss(LinkLoss):
+    """A family whose weights are trials or exposures, of which y is a rate."""
+
+    def check_response(self, y: Array, name: str, counted: bool) -> None:
+        super().check_response(y, name, counted)
+        if counted and (y != y.round()).any():
+            raise ValueError(
+                f"weight_type='frequency' would take each value of {name} to have "
+                "been seen that many times, and the noise to be far too small. For "
+                "trials or exposures, use weight_type='sampling', the default."
+            )
+
+
+class PoissonLoss(_CountLoss):
     """d = 2 (y log(y / mu) - y + mu), with mu = exp(eta) and V = mu."""
 
     family = "poisson"
     link_name = "log"
     support = (0.0, np.inf)
+    weights_name = "exposures as weights"
+    ratio_name = "rate ratio"
+
+    def check_range(self, least: float, greatest: float, name: str) -> None:
+        if least < 0:
+            raise ValueError(
+                f"family='poisson' needs counts or rates, but {name} has negative "
+                f"values, down to {least:g}. Correct or drop those rows, or use "
+                "family='gaussian'."
+            )
 
     def link(self, mu: Array) -> Array:
         return np.log(mu)
@@ -90,24 +181,42 @@ class PoissonLoss(Loss):
         mu = np.exp(held)
         residuals = y - mu
         halves = _log_ratio(y, mu, residuals) + residuals * (held - eta - 1)
-        return RowLosses(residuals, 2 * halves, mu)
+        return RowLosses.canonical(residuals, 2 * halves, mu)
 
     def size(self, y: Array) -> Array:
         return y
 
-    def excess_kurtosis(self, variances: Array) -> Array:
-        return 1 / variances
+    def excess_kurtosis(self, information: Array) -> Array:
+        return 1 / information
 
     def adjusted(self, y: Array, eta: Array, shift: Array) -> Array:
         return y * self.inverse(shift)
 
 
-class BinomialLoss(Loss):
+class BinomialLoss(_CountLoss):
     """d = 2 (y log(y / mu) + (1 - y) log((1 - y) / (1 - mu))), with V = mu (1 - mu)."""
 
     family = "binomial"
     link_name = "logit"
     support = (0.0, 1.0)
+    weights_name = "trials as weights"
+    ratio_name = "odds ratio"
+    ends_name = "0 or 1"
+
+    def check_range(self, least: float, greatest: float, name: str) -> None:
+        if least < 0 or greatest > 1:
+            raise ValueError(
+                f"family='binomial' needs proportions from 0 to 1, but {name} runs "
+                f"from {least:g} to {greatest:g}. For k successes in n trials, pass "
+                "k / n with sample_weight=n. Divide percentages by 100, and code two "
+                "classes as 0 and 1."
+            )
+
+    def why_infinite(self, name: str, in_segment: bool) -> str:
+        return (
+            f"There is separation: in a {'segment' if in_segment else 'group of rows'}"
+            f", {name} is all 0 or all 1, or the curve parts the two exactly"
+        )
 
     def link(self, mu: Array) -> Array:
         return np.asarray(logit(mu))
@@ -122,13 +231,14 @@ class BinomialLoss(Loss):
         mu, failures = odds * rest, 1 - y
         residuals = y * rest - failures * mu
         halves = _log_ratio(y, mu, residuals) + _log_ratio(failures, rest, -residuals)
-        return RowLosses(residuals, 2 * (halves + residuals * (held - eta)), mu * rest)
+        deviances = 2 * (halves + residuals * (held - eta))
+        return RowLosses.canonical(residuals, deviances, mu * rest)
 
     def size(self, y: Array) -> Array:
         return y if y.mean() < 0.5 else 1 - y
 
-    def excess_kurtosis(self, variances: Array) -> Array:
-        return 1 / variances - 6
+    def excess_kurtosis(self, information: Array) -> Array:
+        return 1 / information - 6
 
     def adjusted(self, y: Array, eta: Array, shift: Array) -> Array:
         """Shrink y toward the end that mu moves to, by the same factor as mu.
@@ -147,9 +257,27 @@ class CheckLoss(Loss):
     family = kind = "quantile"
     degree = 1
 
+    @property
+    def option(self) -> str:
+        return "the quantile loss"
+
+    def check_response(self, y: Array, name: str, counted: bool) -> None:
+        """Refuse an outlier so far out that its rounding error swamps the rest."""
+        distances = abs(y - np.median(y))
+        off = distances[distances > 0]
+        if off.size and off.max() > _FARTHEST_OUTLIER * np.median(off):
+            raise ValueError(
+                f"{name} holds {y[distances.argmax()]:g}, so far from the other "
+                "values that they would lose their digits. If it is a code for a "
+                f"missing value, drop those rows. If not, clip {name}: a quantile "
+                "does not depend on how far out a value lies."
+            )
+
     def at(self, y: Array, eta: Array) -> RowLosses:
         residuals = y - eta
-        return RowLosses(residuals, abs(residuals), np.ones_like(residuals))
+        # The simplex method needs no derivatives, and `quantile.py` estimates the
+        # information. These serve a plot of the residuals.
+        return RowLosses.canonical(residuals, abs(residuals), np.ones_like(residuals))
 
     def size(self, y: Array) -> Array:
         return abs(y)

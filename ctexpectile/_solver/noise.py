@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from ctexpectile._matrix import Matrix, SplitMatrix, dense_part, stacked
+from ctexpectile._model.matrix import Matrix, SplitMatrix, dense_part, stacked
 from ctexpectile._solver.linalg import weighted_gram
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array

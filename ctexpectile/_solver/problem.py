@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctexpectile._matrix import Matrix
-from ctexpectile._shape import NO_THRESHOLDS, Parts, Shape
+from ctexpectile._model.matrix import Matrix
+from ctexpectile._model.shape import NO_THRESHOLDS, Parts, Shape
 from ctexpectile._solver.als import expectile_weights, fit_als
 from ctexpectile._solver.linalg import whitener
 from ctexpectile._solver.sample import Sample

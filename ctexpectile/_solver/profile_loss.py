@@ -1,30 +1,27 @@
 """The profile loss: the least loss at given thresholds, over all the coefficients.
 
-Every search and every confidence set is written against ``ProfileLoss``. It asks for
-the fit at given thresholds, for the feasible set, and for bounds where there are any.
+This module has the interface, and ``profiles/`` has the kinds that implement it. Each
+kind chooses its own search (``minimise``) and finds its own confidence set
+(``sublevel_set``), so no caller needs to know which kind it holds.
 
 =============  ========================================================================
-``SingleFit``  one sample at one level
+``SingleFit``  bends in one sample at one expectile level
 ``ConvexFit``  the same, under a loss that is not the squared one
-``LevelSum``   one sample at several levels that share their thresholds
-``GroupSum``   several samples that share their thresholds, with their own coefficients
+``LevelSum``   bends that several expectile levels of one sample share
+``GroupSum``   bends that several samples share, each with its own coefficients
+``JumpFit``    jumps in one sample at one expectile level
 =============  ========================================================================
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import chain, starmap
-from typing import Generic, NamedTuple, Protocol, Self, TypeVar
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from ctexpectile._shape import Shape
-from ctexpectile._solver.bounds.active_set import BoundedScan, scan_of
-from ctexpectile._solver.bounds.curves import ROUNDING, Curve, Kind, add_curves
-from ctexpectile._solver.bounds.scan import Scan
-from ctexpectile._solver.convex import ConvexProblem
+from ctexpectile._model.shape import NO_THRESHOLDS, Shape
+from ctexpectile._solver.bounds.curves import ROUNDING, Curve, Kind
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.linalg import weigh
 from ctexpectile._solver.newton import asymmetry
@@ -39,8 +36,57 @@ _Guide = TypeVar("_Guide", bound=ProfilePoint, contravariant=True)
 # A bound is a sum of several terms, each with its own rounding. Too small a multiple
 # would have a search split cells that no bound can close; too large, stop it early.
 _ROUNDINGS_IN_A_BOUND = 20
-# A group's scan takes up to a megabyte. Past so many groups, it is made anew each time.
-_MOST_SCANS_KEPT = 200
+
+# Takes a warm start, a threshold's index, the two ends of its range, and a loss. It
+# returns a fit in that range with a lower loss, or None if there is proven to be none.
+SearchBelow = Callable[[Fit, int, float, float, float], Fit | None]
+
+
+@dataclass(frozen=True)
+class Optimum(Generic[Point]):
+    """A search's best fit, with a proven bound on its relative excess loss."""
+
+    fit: Point
+    excess_bound: float = np.nan  # NaN where nothing is proven
+    finished: bool = True  # False if the cap on the work stopped the search
+    passed_over: Array | None = None  # far better thresholds, outside the range
+
+
+@dataclass(frozen=True)
+class SublevelSet:
+    """The positions of one threshold whose profile loss is at most the cutoff."""
+
+    pieces: Array  # (m, 2), disjoint and ascending
+    cutoff: float
+    feasible_range: tuple[float, float]
+    finished: bool = True  # if not, what was left undecided is included
+    # A jump's set is made of whole gaps in x. These are all the thresholds at each of
+    # its gaps, of shape (n_gaps, K), and a lower bound on the loss there.
+    gaps: Array = field(default_factory=lambda: np.empty((0, 0)))
+    gap_losses: Array = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def hull(self) -> Array:
+        return self.pieces[[0, -1], [0, 1]]
+
+    @property
+    def open_ends(self) -> Array:
+        """Whether the range, not the data, ends the set on the left and the right."""
+        return np.asarray(self.hull == self.feasible_range)
+
+    @property
+    def is_one_gap(self) -> bool:
+        """Whether this is a jump's set, and as small as one can be."""
+        return bool(self.gaps.size and (self.gaps == self.gaps[0]).all())
+
+    def contains(self, positions: Array) -> Array:
+        """Say which of some positions lie in the set."""
+        lows, highs = self.pieces.T[..., None]
+        return np.asarray(((lows <= positions) & (positions <= highs)).any(axis=0))
+
+    def cut_to(self, low: float, high: float) -> Self:
+        kept = (self.pieces[:, 1] >= low) & (self.pieces[:, 0] <= high)
+        return replace(self, pieces=self.pieces[kept].clip(low, high))
 
 
 class ProfileBounds(Protocol[_Guide]):
@@ -78,12 +124,13 @@ class WeightedRows(NamedTuple):
 class ProfileLoss(ABC, Generic[Point]):
     """A loss as a function of the thresholds alone.
 
-    ``tol`` is the relative excess loss at which a search may stop. A subclass need not
-    have ``bounds``. Without them, a confidence set is found by stepping.
+    ``tol`` is the relative excess loss at which a search may stop.
     """
 
     feasible: FeasibleSet
     tol: float
+    # Whether the loss is continuous in the thresholds, so that rows can be binned.
+    is_continuous: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -98,19 +145,49 @@ class ProfileLoss(ABC, Generic[Point]):
     def solve(self, thresholds: Array, start: Point | None = None) -> Point:
         """Return the fit at these thresholds, warm-started from a nearby one."""
 
+    def minimise(
+        self,
+        n_thresholds: int,
+        *,
+        start: Point | None = None,
+        n_jobs: int | None = None,
+        prove_pairs: bool = True,
+    ) -> Optimum[Point]:
+        """Return the best fit with this many thresholds, which must have room.
+
+        ``start`` is a warm start. Without ``prove_pairs``, the search for two or more
+        thresholds skips its exact steps for pairs of them.
+        """
+        if n_thresholds and not self.region.fixed:
+            return self._search(n_thresholds, start, n_jobs, prove_pairs)
+        given = self.region.candidates if n_thresholds else None
+        fit = self.solve(NO_THRESHOLDS if given is None else given, start)
+        return Optimum(fit, 0.0 if fit.converged else np.nan)
+
     @abstractmethod
-    def relax(
-        self, lows: Array, highs: Array, start: Point | None
-    ) -> Relaxation[Point]:
-        """Bound the loss with each threshold in a gap, or fixed at equal ends."""
+    def _search(
+        self, count: int, start: Point | None, n_jobs: int | None, prove_pairs: bool
+    ) -> Optimum[Point]:
+        """Do the work of ``minimise``, when some threshold is to be estimated."""
 
-    def bounds(self, others: Array, knots: Array) -> ProfileBounds[Point] | None:
-        """Return bounds for a threshold among the knots, with ``others`` fixed."""
-        return None
+    @abstractmethod
+    def sublevel_set(
+        self, fit: Point, index: int, allowance: float, on_bins: "BendProfile | None"
+    ) -> SublevelSet:
+        """Return where one threshold can lie, at a loss of ``allowance`` above a fit.
 
-    def with_pair_bounds(self, n_thresholds: int) -> "SingleFit | None":
-        """Return this loss, or a relaxation of it, if two thresholds can be proven."""
-        return None
+        The other estimated thresholds are refitted at each position, on the binned rows
+        of ``on_bins`` if that is given: see ``binning.py``.
+        """
+
+    @abstractmethod
+    def refitter(
+        self, fit: Point, index: int, on_bins: "BendProfile | None"
+    ) -> Callable[[float], Point | None]:
+        """Return a function that fixes one of several thresholds and refits the rest.
+
+        That function takes the position, and returns ``None`` if the rest lack room.
+        """
 
     @property
     def region(self) -> Region:
@@ -143,15 +220,6 @@ class ProfileLoss(ABC, Generic[Point]):
         """The greatest ratio of a row's two weights, which is 1 at the mean."""
         return max(asymmetry(problem.taus) for problem in self.problems)
 
-    @property
-    def resolution(self) -> float:
-        """The difference in loss that bounds cannot resolve, for their rounding."""
-        total = 0.0
-        for problem in self.problems:
-            y, weights = problem.sample.y, problem.sample.weights
-            total += sum(problem.level_weights) * float(weigh(y, weights) @ y)
-        return _ROUNDINGS_IN_A_BOUND * ROUNDING * total
-
     def within(self, region: Region) -> Self:
         """Return the same loss on another region."""
         return replace(
@@ -165,21 +233,6 @@ class ProfileLoss(ABC, Generic[Point]):
     def is_perfect(self, fit: Point) -> bool:
         """Say whether nothing is left of the loss but rounding."""
         return all(map(Problem.is_perfect, self.problems, self.parts(fit)))
-
-    def newton_step(self, fit: Point, free: Array) -> Array:
-        """Return the Gauss-Newton step of the free thresholds, and 0 for the rest."""
-        n_free = np.count_nonzero(free)
-        gradient, hessian = np.zeros(n_free), np.zeros((n_free, n_free))
-        for problem, part in zip(self.problems, self.parts(fit), strict=True):
-            # A part whose threshold was clipped does not follow it.
-            if (part.thresholds == fit.thresholds).all():
-                working, at = problem.linearised(part)
-                own_gradient, own_hessian = working.derivatives(at, free)
-                gradient += own_gradient
-                hessian += own_hessian
-        step = np.zeros(fit.thresholds.size)
-        step[free] = -np.linalg.lstsq(hessian, gradient, rcond=None)[0]
-        return step
 
     def least_squares_terms(self, fit: Point | None) -> list[WeightedRows]:
         """Return the loss with its IRLS weights frozen at a fit's, or at the mean's."""
@@ -205,8 +258,8 @@ class ProfileLoss(ABC, Generic[Point]):
 
 
 @dataclass(frozen=True)
-class LevelSum(ProfileLoss[Fit]):
-    """The weighted sum of one sample's profile losses at several levels."""
+class OneSample(ProfileLoss[Fit]):
+    """The profile loss of a single ``Problem``."""
 
     problem: Problem
 
@@ -224,166 +277,71 @@ class LevelSum(ProfileLoss[Fit]):
     def solve(self, thresholds: Array, start: Fit | None = None) -> Fit:
         return self.problem.solve(thresholds, start)
 
-    def relax(self, lows: Array, highs: Array, start: Fit | None) -> Relaxation[Fit]:
-        """Let each level bend at its own place in the gap."""
-        fit, _ = self.problem.solve_in_gaps(lows, highs, start)
-        return Relaxation(fit.loss, False, fit)
-
-    def bounds(self, others: Array, knots: Array) -> ProfileBounds[Fit] | None:
-        return scan_of(self.problem, others, knots)
-
 
 @dataclass(frozen=True)
-class SingleFit(LevelSum):
-    """One level, for which a gap can be solved exactly."""
+class BendProfile(ProfileLoss[Point]):
+    """What the searches in ``search/`` ask of a loss that is continuous in t.
+
+    A kind need not have ``bounds``. Without them, a confidence set is found by
+    stepping outward from the estimate.
+    """
+
+    is_continuous = True
+
+    @abstractmethod
+    def relax(
+        self, lows: Array, highs: Array, start: Point | None
+    ) -> Relaxation[Point]:
+        """Bound the loss with each threshold in a gap, or fixed at equal ends."""
+
+    @abstractmethod
+    def bounds(self, others: Array, knots: Array) -> ProfileBounds[Point] | None:
+        """Return bounds for a threshold among the knots, with ``others`` fixed."""
+
+    @abstractmethod
+    def minimise_one(
+        self,
+        others: Array,
+        low: float,
+        high: float,
+        *,
+        incumbent: Point | None = None,
+        start: Point | None = None,
+    ) -> Optimum[Point]:
+        """Minimise over one threshold in ``[low, high]``, with ``others`` fixed.
+
+        ``incumbent`` is a fit to beat, and ``start`` only a warm start.
+        """
+
+    def search_below(self, n_thresholds: int) -> SearchBelow | None:
+        """Return a search that can prove a range to be outside a set, if any."""
+        return None
 
     @property
     def resolution(self) -> float:
-        return 0.0  # What a bound cannot close is solved instead.
+        """The difference in loss that bounds cannot resolve, for their rounding."""
+        total = 0.0
+        for problem in self.problems:
+            y, weights = problem.sample.y, problem.sample.weights
+            total += sum(problem.level_weights) * float(weigh(y, weights) @ y)
+        return _ROUNDINGS_IN_A_BOUND * ROUNDING * total
 
-    def relax(self, lows: Array, highs: Array, start: Fit | None) -> Relaxation[Fit]:
-        fit, inside = self.problem.solve_in_gaps(lows, highs, start)
-        return Relaxation(fit.loss if inside else np.inf, inside, fit)
-
-    def with_pair_bounds(self, n_thresholds: int) -> "SingleFit | None":
-        """Drop the bounds on the slopes. Flat ends may remain, but no other shape."""
-        shape = self.shape.relaxed(n_thresholds)
-        if shape is None or self.region.candidates is not None:
-            return None
-        return self.with_shape(shape)
-
-
-@dataclass(frozen=True)
-class ConvexFit(LevelSum):
-    """One level of a loss that bounds one cell at a time: see ``bisection.py``."""
-
-    problem: ConvexProblem
-
-    def bounds(self, others: Array, knots: Array) -> None:
-        return None
-
-
-def profile_loss(problem: Problem, region: Region) -> LevelSum:
-    """Return the profile loss of one sample, at its one level or its several."""
-    feasible = FeasibleSet(region, problem.shape, problem.sample)
-    if isinstance(problem, ConvexProblem):
-        return ConvexFit(feasible, problem.tol, problem)
-    kind = SingleFit if len(problem.taus) == 1 else LevelSum
-    return kind(feasible, problem.tol, problem)
+    def newton_step(self, fit: Point, free: Array) -> Array:
+        """Return the Gauss-Newton step of the free thresholds, and 0 for the rest."""
+        n_free = np.count_nonzero(free)
+        gradient, hessian = np.zeros(n_free), np.zeros((n_free, n_free))
+        for problem, part in zip(self.problems, self.parts(fit), strict=True):
+            # A part whose threshold was clipped does not follow it.
+            if (part.thresholds == fit.thresholds).all():
+                working, at = problem.linearised(part)
+                own_gradient, own_hessian = working.derivatives(at, free)
+                gradient += own_gradient
+                hessian += own_hessian
+        step = np.zeros(fit.thresholds.size)
+        step[free] = -np.linalg.lstsq(hessian, gradient, rcond=None)[0]
+        return step
 
 
 @dataclass(frozen=True)
-class GroupFits(ProfilePoint):
-    """Each group's fit at the shared thresholds."""
-
-    parts: tuple[Fit, ...]
-
-    @classmethod
-    def of(cls, thresholds: Array, parts: list[Fit]) -> "GroupFits":
-        return cls(
-            thresholds=thresholds,
-            loss=sum(part.loss for part in parts),
-            losses=np.concatenate([part.losses for part in parts]),
-            converged=all(part.converged for part in parts),
-            parts=tuple(parts),
-        )
-
-
-@dataclass(frozen=True)
-class GroupSum(ProfileLoss[GroupFits]):
-    """The sum of several samples' profile losses, each with its level's weight.
-
-    With ``limits``, a row for each group, a group sees the threshold clipped to those.
-    Its loss is then constant beyond the range that its own x can identify.
-    """
-
-    groups: tuple[Problem, ...]
-    limits: Array | None = None
-
-    @property
-    def problems(self) -> tuple[Problem, ...]:
-        return self.groups
-
-    @cached_property
-    def x(self) -> Array:
-        """All rows' x, and any limits, at which the loss has a kink too."""
-        limits = np.empty(0) if self.limits is None else self.limits.ravel()
-        return np.sort(np.concatenate([limits, *(p.sample.x for p in self.groups)]))
-
-    def parts(self, fit: GroupFits) -> tuple[Fit, ...]:
-        return fit.parts
-
-    def with_shape(self, shape: Shape) -> Self:
-        groups = tuple(replace(group, shape=shape) for group in self.groups)
-        return replace(self, groups=groups).within(self.region)
-
-    def seen_by(self, group: int, thresholds: Array) -> Array:
-        if self.limits is None:
-            return thresholds
-        return thresholds.clip(*self.limits[group])
-
-    def solve(self, thresholds: Array, start: GroupFits | None = None) -> GroupFits:
-        parts = [
-            problem.solve(self.seen_by(group, thresholds), _part_of(start, group))
-            for group, problem in enumerate(self.groups)
-        ]
-        return GroupFits.of(thresholds, parts)
-
-    def relax(
-        self, lows: Array, highs: Array, start: GroupFits | None
-    ) -> Relaxation[GroupFits]:
-        """Let each group bend at its own place in the gap."""
-        parts = [
-            problem.solve_in_gaps(
-                self.seen_by(group, lows),
-                self.seen_by(group, highs),
-                _part_of(start, group),
-            )[0]
-            for group, problem in enumerate(self.groups)
-        ]
-        fit = GroupFits.of(lows, parts)
-        return Relaxation(fit.loss, False, fit)
-
-    def bounds(self, others: Array, knots: Array) -> ProfileBounds[GroupFits] | None:
-        return _SumOfBounds(self, others, knots) if self.is_squared else None
-
-
-def _part_of(fit: GroupFits | None, group: int) -> Fit | None:
-    return None if fit is None else fit.parts[group]
-
-
-class _SumOfBounds:
-    """The groups' bounds add up, as their losses do."""
-
-    def __init__(self, profile: GroupSum, others: Array, knots: Array) -> None:
-        self._profile = profile
-        self._others = others
-        self._knots = knots
-        self._kept = list(
-            map(self._scan, range(len(profile.groups))[:_MOST_SCANS_KEPT])
-        )
-        self.is_exact = profile.asymmetry == 1 and self._kept[0].is_exact
-
-    def _scan(self, group: int) -> Scan | BoundedScan:
-        knots = self._profile.seen_by(group, self._knots)
-        return scan_of(self._profile.groups[group], self._others, knots)
-
-    def set_knots(self, knots: Array) -> None:
-        self._knots = knots
-        for group, scan in enumerate(self._kept):
-            scan.set_knots(self._profile.seen_by(group, knots))
-
-    def curve(self, fit: GroupFits | None, kind: Kind) -> Curve:
-        def of_group(group: int, scan: Scan | BoundedScan) -> Curve:
-            curve = scan.curve(_part_of(fit, group), kind, with_chords=kind == "lower")
-            if curve.chords is not None:
-                # A group's chord across part of a cell says nothing of the whole.
-                widths = np.diff(self._profile.seen_by(group, self._knots))
-                curve.chords[
-                    :, (widths > 0) & (widths < np.diff(self._knots))
-                ] = -np.inf
-            return curve
-
-        rest = range(len(self._kept), len(self._profile.groups))
-        scans = chain(self._kept, map(self._scan, rest))
-        return add_curves(starmap(of_group, enumerate(scans)))
+class OneSampleBends(OneSample, BendProfile[Fit]):
+    """What the proof for two bends asks of a loss."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctexpectile._shape import Shape
+from ctexpectile._model.shape import Shape
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 

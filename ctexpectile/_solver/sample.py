@@ -7,9 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._layout import Centring
-from ctexpectile._matrix import Matrix, SplitMatrix, squared_norms, with_dummies_of
-from ctexpectile._shape import NO_THRESHOLDS, Shape
+from ctexpectile._model.layout import Centring
+from ctexpectile._model.matrix import (
+    Matrix,
+    SplitMatrix,
+    squared_norms,
+    with_dummies_of,
+)
+from ctexpectile._model.shape import NO_THRESHOLDS, Shape
 from ctexpectile._solver.linalg import weigh, weighted_triangle, whitener
 from ctexpectile._solver.losses import SQUARED, Loss
 from ctexpectile._typing import Array

@@ -18,7 +18,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ctexpectile._matrix import appended, dense_part, squared_norms
+from ctexpectile._model.matrix import appended, dense_part, squared_norms
 from ctexpectile._solver.irls import Programme, Solved
 from ctexpectile._solver.linalg import whitener
 from ctexpectile._typing import Array

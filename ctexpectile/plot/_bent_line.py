@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ctexpectile._inference.absorbed import absorbs_clusters
+from ctexpectile._inference.covariance.absorbed import absorbs_clusters
 from ctexpectile._input.containers import name_of
 from ctexpectile._input.parameters import check_flag, check_option, check_share
 from ctexpectile._progress import showing
@@ -221,7 +221,7 @@ class BentLineDisplay:
         interval_label = (
             f"threshold, {share}\n{'' if first.sample else 'Wald '}interval"
         )
-        if not first.layout.searched:
+        if not first.layout.free_thresholds:
             interval_label = "fixed threshold"
         elif np.isnan(intervals).all():
             interval_label = "threshold"

@@ -9,7 +9,7 @@ import numpy as np
 from ctexpectile._input.features import Features
 from ctexpectile._input.labels import plain
 from ctexpectile._input.table import find_column
-from ctexpectile._matrix import Matrix
+from ctexpectile._model.matrix import Matrix
 from ctexpectile._result import Result
 from ctexpectile._solver.linalg import Span
 from ctexpectile._typing import Array

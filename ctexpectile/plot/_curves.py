@@ -63,7 +63,7 @@ class Subject:
     def carried_on(self, positions: Array) -> Array:
         """Return the line before each fixed jump, over the segment after that jump."""
         layout, (thresholds, *_) = self.result.layout, self.result.solution.thresholds
-        if len(layout.searched) == layout.n_thresholds or not layout.shape.jumps:
+        if len(layout.free_thresholds) == layout.n_thresholds or not layout.shape.jumps:
             raise ValueError(
                 "counterfactual=True needs a jump at a known place. Fit one column "
                 "with jumps=True, and give the first x of the new regime as grid=[x]."
@@ -73,7 +73,7 @@ class Subject:
         last = thresholds.searchsorted(positions, "right") - 1
         effects = jumps[last] + np.diff(slopes)[last] * (positions - thresholds[last])
         line = self.result.curves(positions, z)[0] - effects
-        is_drawn = (last >= 0) & ~np.isin(last, layout.searched)
+        is_drawn = (last >= 0) & ~np.isin(last, layout.free_thresholds)
         is_drawn &= positions <= self.span[1]
         return np.where(is_drawn, self.result.settings.loss.inverse(line), np.nan)
 
@@ -89,7 +89,7 @@ class Subject:
         result, reference = self.result, self.reference
         x, covariates, y, weights = self.points
         low, high = self.span
-        effects = result.reported()[result.central_level, result.layout.places.effects]
+        effects = result.reported()[result.central_level, result.layout.indices.effects]
         inside = (low <= positions) & (positions <= high)
         z = reference[:, None].repeat(np.count_nonzero(inside), axis=1)
         curves = np.full((result.n_levels, positions.size), np.nan)

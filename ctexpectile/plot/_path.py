@@ -99,7 +99,7 @@ class ExpectilePathDisplay:
             estimates=estimator.params_.T[rows],
             intervals=intervals.transpose(1, 0, 2)[rows],
             level=level,
-            dates=np.isin(rows, layout.places.thresholds) & axis.dates,
+            dates=np.isin(rows, layout.indices.thresholds) & axis.dates,
             zone=axis.tzinfo,
             percentiles=getattr(estimator, "percentiles_", None),
             name=name,

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.signal import find_peaks
 
 from ctexpectile._base.regression import BentLineRegression
-from ctexpectile._inference.profile.confidence_sets import (
+from ctexpectile._inference.sets.confidence_sets import (
     ConfidenceSet,
     confidence_set,
     profile_losses,
@@ -111,7 +111,7 @@ class ProfileDisplay:
         index = check.check_index(index, result.layout.n_thresholds)
         found = confidence_set(result, chosen, index, confidence)
         warn_about_sets(result, [found])
-        if index not in result.layout.searched:
+        if index not in result.layout.free_thresholds:
             raise ValueError(
                 "grid fixed this threshold, or threshold_range did, so it has no "
                 "confidence set. Choose another with index=, or call profile() at the "

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ctexpectile._base.regression import BentLineRegression
-from ctexpectile._inference.dependence.autoregression import steps_of
+from ctexpectile._inference.series.autoregression import steps_of
 from ctexpectile._solver.als import expectile_weights, fit_als
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
@@ -94,8 +94,8 @@ class ResidualDisplay:
         level = canvas.chosen_level(result, tau, percentile)
         settings = result.settings
         x, z, response, weights = points_of(estimator, result, X, y, sample_weight)
-        residuals, _, variances = settings.loss.at(response, result.curves(x, z)[level])
-        residuals = residuals / np.sqrt(variances)
+        eta = result.curves(x, z)[level]
+        residuals = settings.loss.at(response, eta).pearson_residuals
         own = settings.taus[level]
         share = settings.shares[level : level + 1]
         if settings.kind == "quantile":
@@ -130,7 +130,7 @@ class ResidualDisplay:
             dates=features.axis.dates,
             zone=features.axis.tzinfo,
             name=name,
-            kind="Pearson residual" if settings.loss.link_name else "residual",
+            kind=settings.loss.residual_name,
         ).plot(ax, **kwargs)
 
     def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:

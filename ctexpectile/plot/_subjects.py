@@ -22,10 +22,10 @@ from ctexpectile._base.routing import (
 )
 from ctexpectile._inference.additive import column_result, linear_effects
 from ctexpectile._inference.groups.sharing import SharedAnalysis
-from ctexpectile._inference.profile.confidence_sets import all_sets
-from ctexpectile._inference.wald import wald_intervals
+from ctexpectile._inference.intervals.wald import wald_intervals
+from ctexpectile._inference.sets.confidence_sets import all_sets
 from ctexpectile._input.table import read_outcomes
-from ctexpectile._matrix import with_zeros
+from ctexpectile._model.matrix import with_zeros
 from ctexpectile._report.cautions import about_inference, warn_about_sets
 from ctexpectile._report.groups import group_name
 from ctexpectile._result import Points, Result
@@ -123,7 +123,7 @@ def _sets(result: Result, confidence: float) -> Sets:
     if result.sample is None:
         warn(about_inference(result))
         intervals = wald_intervals(result, confidence)[
-            :, result.layout.places.thresholds
+            :, result.layout.indices.thresholds
         ]
         return [list(each[:, None]) for each in intervals]
     found = all_sets(result, confidence)

@@ -7,11 +7,11 @@ from scipy import optimize, stats
 from scipy.signal import lfilter
 from scipy.special import logsumexp, softmax
 
-from ctexpectile._inference.dependence import averaging
-from ctexpectile._inference.dependence.autoregression import Autoregression
-from ctexpectile._inference.dependence.equivalent import equivalent
-from ctexpectile._inference.dependence.likelihood import fit_autoregression
-from ctexpectile._inference.dependence.noise import Noise
+from ctexpectile._inference.series import averaging
+from ctexpectile._inference.series.autoregression import Autoregression
+from ctexpectile._inference.series.equivalent import equivalent
+from ctexpectile._inference.series.likelihood import fit_autoregression
+from ctexpectile._inference.series.noise import Noise
 
 
 def correlations(phi, steps):

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from ctexpectile._inference.profile import envelope
+from ctexpectile._inference.intervals import bends
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.exceptions import ThresholdWarning
 from ctexpectile.plot import BentLineDisplay
@@ -227,6 +227,6 @@ def test_windows_of_thresholds_give_the_intervals_of_all_together(options, monke
         )
 
     in_windows = intervals()
-    monkeypatch.setattr(envelope, "_MOST_TOGETHER", 7)
+    monkeypatch.setattr(bends, "_MOST_TOGETHER", 7)
     together = intervals()
     assert (abs(in_windows - together) <= 0.05 * np.diff(together) + 1e-12).all()

@@ -14,8 +14,8 @@ from sklearn.model_selection import TimeSeriesSplit, cross_validate
 
 from ctexpectile import GroupedBentLineRegressor
 from ctexpectile._base.estimator import result_of
-from ctexpectile._inference.dependence import serial
-from ctexpectile._inference.sandwich import score_variances
+from ctexpectile._inference.covariance.sandwich import score_variances
+from ctexpectile._inference.series import serial
 from ctexpectile.exceptions import ThresholdWarning
 from tests import reference
 from tests.helpers import (

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 
 from ctexpectile import GroupedBentLineRegressor
-from ctexpectile._inference.profile.bounded import bounded_ranges
+from ctexpectile._inference.intervals.bounded import bounded_ranges
 from ctexpectile.exceptions import ThresholdWarning
 from ctexpectile.plot import BentLineDisplay, ProfileDisplay
 from tests.helpers import Multi, Regressor, ThresholdTest, estimators, quiet

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from ctexpectile import BentLinePercentileRegressor
 from ctexpectile._input import features
-from ctexpectile._matrix import SplitMatrix
+from ctexpectile._model.matrix import SplitMatrix
 from ctexpectile.plot import BentLineDisplay
 from tests.helpers import Multi, Regressor, ThresholdTest, quiet
 from tests.saved_models import answers

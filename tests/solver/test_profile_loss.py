@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose
 from ctexpectile import BentLinePercentileRegressor as Percentile
 from ctexpectile import GroupedBentLineRegressor as Grouped
 from ctexpectile._base.estimator import result_of
-from ctexpectile._inference.profile.sublevel_set import sublevel_set
 from ctexpectile._solver.binning import binned
 from ctexpectile._solver.feasible import FeasibleSet
-from ctexpectile._solver.profile_loss import GroupSum, SingleFit, profile_loss
-from ctexpectile._solver.search.optimise import minimise
+from ctexpectile._solver.profiles.groups import GroupSum
+from ctexpectile._solver.profiles.one_sample import SingleFit
+from ctexpectile._solver.search.optimise import profile_loss
 from ctexpectile.datasets import make_bent_line
 from tests import reference
 from tests.helpers import Multi, Regressor, quiet
@@ -45,7 +45,7 @@ def copies(profile, weights):
 
 
 def set_of(profile, fit, cutoff, index=0):
-    return sublevel_set(profile, fit, index, cutoff, profile).pieces
+    return profile.sublevel_set(fit, index, cutoff - fit.loss, None).pieces
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -54,7 +54,7 @@ def test_a_loss_without_bounds_is_minimised_and_gets_its_set(seed):
     model = Regressor(tau, trim=0.05).fit(np.column_stack([x, z]), y, weights)
     bounded = profile_of(model)
     plain = WithoutBounds(bounded.feasible, bounded.tol, bounded.problem)
-    found = minimise(plain, 1)
+    found = plain.minimise(1)
     best = reference.best_loss(x, z, y, tau, model.threshold_range_, weights, None)
     assert_allclose(found.fit.loss, best * plain.problem.sample.total_weight, 1e-8)
     assert found.excess_bound < 1e-9
@@ -76,7 +76,7 @@ def test_a_sum_over_copies_of_one_sample_is_that_samples_loss(count, tau, shape)
     data = make_bent_line(80, random_state=count, **bends)
     single = profile_of(Regressor(tau, n_thresholds=count, **shape).fit(*data))
     summed = copies(single, (0.25, 0.75))
-    one, both = minimise(single, count), minimise(summed, count)
+    one, both = single.minimise(count), summed.minimise(count)
     assert_allclose(both.fit.loss, one.fit.loss, rtol=1e-9)
     assert_allclose(both.fit.thresholds, one.fit.thresholds, atol=1e-5)
     assert count == 2 or both.excess_bound < 1e-9
@@ -107,7 +107,7 @@ def test_the_set_of_a_sum_over_groups_is_where_its_loss_is_below_the_cutoff(seed
             for t in places
         ]
     )
-    fit, cutoff = minimise(summed, 1).fit, np.quantile(losses, 0.4)
+    fit, cutoff = summed.minimise(1).fit, np.quantile(losses, 0.4)
     assert fit.loss <= losses.min()
     low, high = set_of(summed, fit, cutoff).T[..., None]
     assert (((low <= places) & (places <= high)).any(axis=0) == (losses < cutoff)).all()

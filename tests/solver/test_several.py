@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 
 from ctexpectile._base.estimator import result_of
-from ctexpectile._inference.profile.confidence_sets import confidence_set
+from ctexpectile._inference.sets.confidence_sets import confidence_set
 from ctexpectile._solver import binning
 from ctexpectile._solver.bounds.pair_scan import PairScan
-from ctexpectile._solver.profile_loss import profile_loss
 from ctexpectile._solver.search import pairs
 from ctexpectile._solver.search.coordinate_descent import search_locally
+from ctexpectile._solver.search.optimise import profile_loss
 from ctexpectile.datasets import make_bent_line
 from tests import reference
 from tests.helpers import Multi, Regressor, quiet

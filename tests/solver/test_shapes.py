@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from ctexpectile import GroupedBentLineRegressor
 from ctexpectile._base.estimator import result_of
 from ctexpectile._solver.bounds.active_set import scan_of
-from ctexpectile._solver.profile_loss import profile_loss
+from ctexpectile._solver.search.optimise import profile_loss
 from ctexpectile._solver.search.partition import first_knots
 from tests import reference
 from tests.helpers import Multi, Regressor, ordering_margin, quiet

@@ -11,16 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri, fdtrc, ndtr, ndtri
 
+from ctexpectile._inference.covariance.sandwich import sandwich_with_split_ties
 from ctexpectile._inference.groups.sharing import (
     INFERENCE_TOLERANCE,
     best_shared,
     spanning_loss,
 )
-from ctexpectile._inference.profile.confidence_sets import confidence_set
-from ctexpectile._inference.profile.envelope import envelope
-from ctexpectile._inference.profile.intervals import profile_intervals
-from ctexpectile._inference.sandwich import sandwich_with_split_ties
-from ctexpectile._inference.working import as_infinite, infinite_places, working
+from ctexpectile._inference.intervals.parameters import profile_intervals
+from ctexpectile._inference.intervals.quantities import best_fit, parameters
+from ctexpectile._inference.intervals.uncertainty import profile_intervals_of
+from ctexpectile._inference.sets.confidence_sets import confidence_set
+from ctexpectile._inference.working import as_infinite, infinite_indices, working
 from ctexpectile._result import Result, refitted
 from ctexpectile._typing import Array
 
@@ -31,8 +32,9 @@ _N_ANGLES = 6
 # many groups' own slopes. Fewer could stop above the least sum, and reject too often.
 _MAX_ROUNDS = 30
 _MOST_STARTS = 5
-# The thresholds that a test of slopes tries: finely near the estimate, and far out.
-_CONFIDENCES = (0.95, 0.9999)
+# A test of slopes tries each group's thresholds within its sets at this confidence
+# level. A higher one would change only p-values below one less this.
+_WIDEST = 0.9999
 
 
 def off_grid(result: Result) -> Result:
@@ -58,7 +60,7 @@ def equal_thresholds(results: list[Result]) -> float:
     That transform is nearly linear. So the sum is minimised with its slope at the last
     t as each group's weight, until that stops helping.
     """
-    estimated, count = results[0].layout.estimated, results[0].layout.n_steps
+    estimated, count = results[0].layout.estimated_bends, results[0].layout.n_steps
     n_thresholds = results[0].layout.n_thresholds
     scales, dof = np.empty((2, len(results)))
     for group, result in enumerate(results):
@@ -105,24 +107,29 @@ class _Slopes(NamedTuple):
 
 def _slopes(result: Result) -> _Slopes | None:
     layout, (estimate, (spread,)) = result.layout, sandwich_with_split_ties(result)
-    places = [layout.places.slopes[k] for k in layout.segments.free]
+    places = [layout.indices.slopes[k] for k in layout.segments.free]
     rows = layout.coefficient_rows(result.solution.thresholds[0])[places]
     if spread.is_unknown(rows).any() or estimate.dof <= 0:
         return None
-    envelopes = [envelope(result, 0, each, each) for each in _CONFIDENCES]
-    parts = [each.joint(0, rows) for each in envelopes if each is not None]
-    if parts:
-        excesses, shifts, covariances = map(np.concatenate, zip(*parts, strict=True))
-        step_dof = min(estimate.dof, estimate.step_dof.min())
-        costs = as_chi_square(excesses, layout.n_steps, step_dof)
-    else:
-        costs, shifts = np.zeros(1), np.zeros((1, len(rows)))
+    if (intervals := profile_intervals_of(result, 0)) is None:
+        costs, centres = np.zeros(1), result.reported()[:, places]
         covariances = (rows @ spread.covariance @ rows.T)[None]
-    estimates = result.reported()[0, places]
+    else:
+        slopes, parts = parameters(layout, places), []
+        for window in intervals.windows:
+            table = window.within(_WIDEST)
+            covariances = table.covariances(slopes, slopes)
+            parts.append((table.statistics, table.values(slopes), covariances))
+        statistics, centres, covariances = map(np.concatenate, zip(*parts, strict=True))
+        step_dof = min(estimate.dof, estimate.step_dof.min())
+        costs = as_chi_square(statistics, layout.n_steps, step_dof)
+        centres += (result.reported()[0] - layout.reported(*best_fit(result, 0)))[
+            places
+        ]
     least = (working(result).rows().rounding / np.ptp(result.rows().x)) ** 2
     precisions = np.linalg.pinv(covariances + least * np.eye(len(rows)), hermitian=True)
     dof = min(estimate.dof, spread.dof(rows).min())
-    return _Slopes(costs, estimates + shifts, precisions, dof)
+    return _Slopes(costs, centres, precisions, dof)
 
 
 def equal_slopes(results: list[Result]) -> float:
@@ -183,15 +190,15 @@ def differences(first: Result, second: Result, confidence: float) -> Array:
     greatest_x = max(first.rows().x[-1], second.rows().x[-1])
     ends = []
     for result in (first, second):
-        places = [*result.layout.places.thresholds, *result.layout.places.slopes]
+        places = [*result.layout.indices.thresholds, *result.layout.indices.slopes]
         point = result.reported()[..., None].repeat(2, axis=-1)
-        infinite = infinite_places(result)
+        infinite = infinite_indices(result)
         point[:, infinite] = as_infinite(point[:, infinite])
         nested = [point, *(profile_intervals(result, c) for c in confidences.tolist())]
         found = np.array(nested)[:, 0, places]
         # A threshold that may lie at the end of one group's x may as well lie past it,
         # as far as the other's goes.
-        for index in result.layout.estimated:
+        for index in result.layout.estimated_bends:
             hulls, x = found[1:, index], result.rows().x
             hulls[hulls == x[0]] = least_x
             hulls[hulls == x[-1]] = greatest_x

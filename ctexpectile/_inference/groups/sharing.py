@@ -20,27 +20,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._inference.profile.confidence_sets import in_order, set_within
-from ctexpectile._inference.profile.envelope import (
-    Envelope,
-    ThresholdUncertainty,
-    envelope_over,
-)
-from ctexpectile._inference.profile.moves import Moves, MoveTable
-from ctexpectile._inference.profile.window import Limits
-from ctexpectile._inference.sandwich import (
+from ctexpectile._inference.covariance.sandwich import (
     sandwich_with_split_ties,
     score_variances,
     student_quantile,
 )
+from ctexpectile._inference.intervals.bends import Refit, SharedBends, bend_intervals
+from ctexpectile._inference.intervals.membership import USUAL_CONFIDENCE, TrueLoss
+from ctexpectile._inference.intervals.reading import ProfileIntervals
+from ctexpectile._inference.intervals.refits import BendRefitter, Refits
+from ctexpectile._inference.intervals.uncertainty import ThresholdUncertainty
+from ctexpectile._inference.sets.confidence_sets import ConfidenceSet, in_order
 from ctexpectile._result import Result, shared_threshold_fits
 from ctexpectile._solver.binning import binned
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.problem import Fit
-from ctexpectile._solver.profile_loss import GroupFits, GroupSum
+from ctexpectile._solver.profile_loss import Optimum
+from ctexpectile._solver.profiles.groups import GroupFits, GroupSum
 from ctexpectile._solver.region import Region
-from ctexpectile._solver.search.branch_and_bound import Optimum
-from ctexpectile._solver.search.optimise import exact_line, minimise
+from ctexpectile._solver.search.optimise import exact_line
 from ctexpectile._typing import Array
 
 # The weight of the pooled variance in each group's. More protects against a tiny group
@@ -59,7 +57,7 @@ def summed_loss(
     Within those, it spans the ranges that the groups searched, or their ``widest``.
     """
     regions = [result.region.widest() for result in results]
-    spans = regions if widest else [result.searched for result in results]
+    spans = regions if widest else [result.search_range for result in results]
     region = replace(
         regions[0].strict(),
         low=max(min(each.low for each in spans), *(each.low for each in regions)),
@@ -105,7 +103,7 @@ def best_shared(profile: GroupSum, n_thresholds: int) -> Optimum[GroupFits]:
             for problem, part in zip(profile.groups, leftmost.parts, strict=True)
         ]
         return Optimum(GroupFits.of(leftmost.thresholds, parts), 0.0)
-    return minimise(profile, n_thresholds)
+    return profile.minimise(n_thresholds)
 
 
 def precision_weights(results: list[Result]) -> Array:
@@ -124,7 +122,7 @@ def with_fixed_thresholds(own: Result, fit: Fit, excess_bound: float) -> Result:
     low, high = thresholds[[0, -1]].tolist()
     return replace(
         own,
-        layout=replace(own.layout, searched=[]),
+        layout=replace(own.layout, free_thresholds=[]),
         region=Region(low, high, own.region.trim, thresholds, fixed=True),
         solution=replace(
             own.solution,
@@ -157,12 +155,11 @@ class SharedAnalysis:
             replace(fixed, layout=free.layout, region=free.region)
             for free, fixed in zip(own, shared, strict=True)
         ]
-        self._estimated = own[0].layout.estimated
+        self._estimated = own[0].layout.estimated_bends
         self._weights = weights
         profile = summed_loss(self.results, weights, widest=True)
         self._profile = replace(profile, tol=max(profile.tol, INFERENCE_TOLERANCE))
         self._hulls: dict[float, Array] = {}
-        self._tables: dict[bytes, _Tables] = {}
 
     @cached_property
     def _fit(self) -> GroupFits:
@@ -239,7 +236,7 @@ class SharedAnalysis:
         """Return those of one group's ``reported()``, which has one level."""
         layout = self.results[group].layout
         variances = self.variances(group, layout.coefficient_rows(self._fit.thresholds))
-        estimated = np.array(layout.places.thresholds)[self._estimated]
+        estimated = np.array(layout.indices.thresholds)[self._estimated]
         variances[estimated] = self._parts.sum(axis=0).diagonal()
         variances[layout.aliased] = np.nan
         return np.sqrt(np.maximum(variances, 0.0))[None]
@@ -256,79 +253,62 @@ class SharedAnalysis:
             on_bins = binned(profile, fit)
             hulls = fit.thresholds[:, None].repeat(2, axis=1)
             for index, allowance in zip(self._estimated, allowances, strict=True):
-                hulls[index] = set_within(profile, fit, index, allowance, on_bins).hull
+                hulls[index] = profile.sublevel_set(fit, index, allowance, on_bins).hull
             self._hulls[confidence] = in_order(hulls)
         return self._hulls[confidence]
 
     def of_group(self, group: int) -> ThresholdUncertainty:
+        """Return the shared thresholds' intervals, and one group's table of fits."""
+        has_dof = sandwich_with_split_ties(self.results[group])[0].dof > 0
         return ThresholdUncertainty(
-            lambda level, index, confidence: self.hulls(confidence)[index, None],
-            lambda level, least, most: self._envelope(group, least, most),
+            lambda level, index, confidence: self.hulls(confidence)[index],
+            lambda level: self._intervals[group] if has_dof else None,
         )
 
-    def _envelope(self, group: int, least: float, most: float) -> Envelope | None:
-        """Return a group's fits over the shared thresholds' confidence sets."""
-        result = self.results[group]
-        if self._profile.is_perfect(self._fit):
-            return None
-        if sandwich_with_split_ties(result)[0].dof <= 0:
-            return None
-
-        def tabulate(places: list[Array]) -> MoveTable:
-            key = np.concatenate(places).tobytes()
-            if key not in self._tables:
-                self._tables[key] = _Tables(self.results, self._weights, places)
-            return self._tables[key].tables[group]
-
-        pieces = list(self.hulls(most if most < 1 else least)[:, None])
+    @cached_property
+    def _intervals(self) -> list[ProfileIntervals | None]:
+        """Each group's intervals, in which D(t) is that of the summed loss."""
+        profile, fit = self._profile, self._fit
+        if profile.is_perfect(fit):
+            return [None] * len(self.results)
         scales, dof = self._scales_and_dof
-        limits = Limits(scales.max(), dof.min(), least, most)
-        return envelope_over(
-            result, 0, tabulate, self._profile.feasible, pieces, limits
+        sets = [
+            ConfidenceSet(hull[None], np.nan, self.feasible_range(index))
+            for index, hull in enumerate(self.hulls(USUAL_CONFIDENCE))
+        ]
+        for index, scale, own_dof in zip(self._estimated, scales, dof, strict=True):
+            sets[index] = replace(sets[index], scale=scale, dof=own_dof)
+        bends = SharedBends(
+            curves=[(result, 0) for result in self.results],
+            feasible=profile.feasible,
+            loss=TrueLoss(
+                sets,
+                lambda thresholds: profile.solve(thresholds, fit).loss - fit.loss,
+                (profile.region.low, profile.region.high),
+            ),
+            least_scale=scales.max(),
+            threshold_dof=dof.min(),
+            refitter=self._refitter,
         )
+        return bend_intervals(bends)
 
+    def _refitter(self, moved: list[int], candidates: list[Array]) -> Refit:
+        """Return a function that refits every group at the same thresholds.
 
-class _Tables:
-    """Every group's table of moves, over the same places."""
+        A group's own score for the thresholds says little of the shared ones, so its
+        covariance C with the estimates is taken as 0.
+        """
+        refitters = []
+        for result in self.results:
+            (fit,), variances = shared_threshold_fits(result), score_variances(result)
+            refitters.append(
+                BendRefitter(fit, variances, self._estimated, moved, candidates)
+            )
 
-    def __init__(
-        self, results: list[Result], weights: Array, places: list[Array]
-    ) -> None:
-        self.tables = [_GroupTable(result, places, self) for result in results]
-        self._weights = weights
-        self._excesses: dict[tuple[range, bytes], Array] = {}
+        def refit(choices: Array) -> Refits:
+            groups = [each.at(choices, is_conditional=False) for each in refitters]
+            excess = self._weights @ [group.excess for group in groups]
+            curves = [group.curves[0] for group in groups]
+            return Refits(groups[0].thresholds, excess, np.zeros(excess.size), curves)
 
-    def excess(self, near: range, choices: Array) -> Array:
-        """Return the summed loss at each choice of places, less its least."""
-        key = near, choices.tobytes()
-        if key not in self._excesses:
-            windows = (table.window(near) for table in self.tables)
-            excesses = [table.own_moves(choices).excess for table in windows]
-            self._excesses[key] = self._weights @ excesses
-        return self._excesses[key]
-
-
-class _GroupTable(MoveTable):
-    """One group's table, in which a move costs what it costs all groups together.
-
-    The group's own score for the thresholds says little of the shared ones, so its
-    covariance with the estimates is taken as 0.
-    """
-
-    def __init__(self, result: Result, places: list[Array], tables: _Tables) -> None:
-        (fit,) = shared_threshold_fits(result)
-        super().__init__(fit, score_variances(result), places, result.layout.estimated)
-        self._tables = tables
-
-    def own_moves(self, choices: Array) -> Moves:
-        return super().moves(choices)
-
-    def moves(self, choices: Array) -> Moves:
-        own = self.own_moves(choices)
-        (level,) = own.levels
-        uncorrelated = level._replace(
-            static_with_score=0 * level.static_with_score,
-            moving_with_score=0 * level.moving_with_score,
-        )
-        excess = self._tables.excess(self.near, choices)
-        return replace(own, excess=excess, scale=0 * own.scale, levels=[uncorrelated])
+        return refit

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._inference.dependence import Dependence, dependence_of
-from ctexpectile._inference.dependence.interface import HingeProcess, Scores
-from ctexpectile._inference.level_sandwich import jacobian
+from ctexpectile._inference.covariance.dependence import Dependence, dependence_of
+from ctexpectile._inference.covariance.interface import HingeProcess, Scores
+from ctexpectile._inference.covariance.level_sandwich import jacobian
 from ctexpectile._inference.testing.steps import Steps
-from ctexpectile._matrix import stacked
+from ctexpectile._model.matrix import stacked
+from ctexpectile._model.shape import Shape
 from ctexpectile._result import Result, SharedThresholdFit, shared_threshold_fits
-from ctexpectile._shape import Shape
 from ctexpectile._solver.hinges import Hinges, ProjectedHinges, hinges_across
 from ctexpectile._solver.linalg import Span
 from ctexpectile._solver.problem import Fit, Problem
@@ -158,7 +158,7 @@ def _null_fit(
     (weights,), (residuals,) = problem.weights(fit.residuals), fit.residuals
     raw_scores = weights * residuals
     derivatives = jacobian(
-        problem, fit.thresholds, null.layout.estimated, null.settings.papers_ties
+        problem, fit.thresholds, null.layout.estimated_bends, null.settings.papers_ties
     )
     if of_scores:
         weights, residuals = sample.row_weights, raw_scores / sample.row_weights

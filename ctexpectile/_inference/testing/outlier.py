@@ -8,8 +8,8 @@ of those is judged by Bonferroni's bound, as in the usual test for an outlier.
 import numpy as np
 from scipy.special import stdtr
 
-from ctexpectile._inference.dependence.moderation import LEVERAGE_TOLERANCE
-from ctexpectile._inference.level_sandwich import jacobian
+from ctexpectile._inference.covariance.level_sandwich import jacobian
+from ctexpectile._inference.covariance.moderation import LEVERAGE_TOLERANCE
 from ctexpectile._inference.working import working, working_rows
 from ctexpectile._result import Result, fit_of_level
 from ctexpectile._solver.linalg import Span
@@ -32,7 +32,8 @@ def outlying_row(null: Result, share_removed: float) -> int | None:
     if null.perfect_levels.any():
         return None
     span = Span(
-        jacobian(problem, fit.thresholds, null.layout.estimated), sample.row_weights
+        jacobian(problem, fit.thresholds, null.layout.estimated_bends),
+        sample.row_weights,
     )
     losses = sample.row_weights * span.project_out(fit.residuals[0]) ** 2
     remaining = 1 - span.leverages()

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._inference.sandwich import score_variances
+from ctexpectile._inference.covariance.sandwich import score_variances
 from ctexpectile._inference.testing import cusum, sup_f
 from ctexpectile._inference.testing.gaussian import Drawing
 from ctexpectile._inference.testing.null import Draws, default_candidates, null_scores

@@ -7,7 +7,7 @@ their CUSUM processes comparable.
 
 import numpy as np
 
-from ctexpectile._shape import Shape
+from ctexpectile._model.shape import Shape
 from ctexpectile._solver.hinges import Hinges, ProjectedHinges
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._typing import Array

@@ -22,8 +22,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._inference.dependence import Dependence
-from ctexpectile._inference.dependence.interface import bernoulli_weights
+from ctexpectile._inference.covariance.dependence import Dependence
+from ctexpectile._inference.covariance.interface import bernoulli_weights
 from ctexpectile._inference.testing.gaussian import Drawing, gaussian_suprema
 from ctexpectile._inference.testing.null import (
     Draws,

@@ -8,10 +8,10 @@ tangent, so the profile loss is at least
 
     L + l - G,    G = the greatest 2 g'e - (the rise of L at b + e).
 
-L's Hessian is at least 2 H, for H = min(tau, 1 - tau) sum of w V(mu) J J'. Under the
-squared loss that holds everywhere, and G <= g' inv(H) g = q. Under a log or logit link,
-V falls at most by the factor exp(-|change in eta|), which is self-concordance. With
-p the greatest J' inv(H) J of any row, and u^2 = p q, that gives
+L's Hessian is at least 2 H, for H = min(tau, 1 - tau) sum of w v J J', where v is a
+row's curvature. Under the squared loss that holds everywhere, and G <= g' inv(H) g = q.
+Under a log or logit link, v falls at most by the factor exp(-|change in eta|), which is
+self-concordance. With p the greatest J' inv(H) J of any row, and u^2 = p q, that gives
 
     G <= 2 (u + (1 - u) log(1 - u)) / p <= q (1 + u),    if u <= 1.
 
@@ -22,7 +22,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctexpectile._matrix import squares_by_row
+from ctexpectile._model.matrix import squares_by_row
 from ctexpectile._solver.bounds.curves import ROUNDING
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.problem import Fit, Problem
@@ -46,13 +46,12 @@ def cell_bounds(
 
     def terms(thresholds: Array) -> Array:
         """Return each row's part of g and then of l, with all the rows on one line."""
-        moved = shape.same_lines(coef, first, thresholds)
+        moved, to_moved = shape.same_lines(first, thresholds, coef, np.eye(coef.size))
         eta = shape.curve(inside.x, inside.z, thresholds, 0.0, moved)
-        residuals, deviances, _ = sample.loss.at(inside.y, eta)
-        w = weigh(np.where(residuals > 0, tau, 1 - tau), inside.weights)
-        to_moved = shape.moving_jumps(coef.size, first, thresholds)
+        losses = sample.loss.at(inside.y, eta)
+        w = weigh(np.where(losses.residuals > 0, tau, 1 - tau), inside.weights)
         jacobian = to_moved @ shape.design(inside.x, inside.z, thresholds, 0.0)
-        return np.vstack([jacobian * (w * residuals), w * deviances])
+        return np.vstack([jacobian * (w * losses.scores), w * losses.deviances])
 
     # Each side is summed from its own end. A line may be far off at the other.
     on_left, on_right = (
@@ -70,8 +69,8 @@ def _gains(rest: Problem, fit: Fit, gradients: Array) -> Array:
     sample, (tau,) = rest.sample, rest.taus
     design = rest.design(fit.thresholds)
     eta = rest.shape.curve(sample.x, sample.z, fit.thresholds, 0.0, fit.coef[0])
-    variances = sample.loss.at(sample.y, eta).variances
-    span = Span(design, min(tau, 1 - tau) * weigh(variances, sample.weights))
+    curvatures = sample.loss.at(sample.y, eta).curvatures
+    span = Span(design, min(tau, 1 - tau) * weigh(curvatures, sample.weights))
     if span.factor.null_space.size:
         return np.full(gradients.shape[1], np.inf)
     whitened = (span.factor.transform @ gradients).clip(-1e100, 1e100)

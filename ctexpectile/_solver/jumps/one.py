@@ -13,9 +13,9 @@ import numpy as np
 from ctexpectile._solver.jumps.cells import cell_bounds
 from ctexpectile._solver.jumps.scan import JumpScan
 from ctexpectile._solver.problem import TIE, Fit, Problem, first_least
+from ctexpectile._solver.profile_loss import Optimum
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import midway
-from ctexpectile._solver.search.branch_and_bound import Optimum
 from ctexpectile._solver.search.partition import SOLVES_PER_ITERATION
 from ctexpectile._typing import Array
 

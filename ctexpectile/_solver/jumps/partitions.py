@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._shape import Bound
+from ctexpectile._model.shape import Bound
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._typing import Array
 

@@ -11,13 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctexpectile._shape import OPEN, Shape
+from ctexpectile._model.shape import OPEN, Shape
 from ctexpectile._solver.jumps.one import JumpProfile, places_between
 from ctexpectile._solver.jumps.partitions import Partitions
 from ctexpectile._solver.problem import Fit
-from ctexpectile._solver.profile_loss import LevelSum
+from ctexpectile._solver.profile_loss import OneSample, Optimum
 from ctexpectile._solver.sample import distinct
-from ctexpectile._solver.search.branch_and_bound import Optimum
 from ctexpectile._solver.search.partition import SOLVES_PER_ITERATION
 from ctexpectile._typing import Array
 
@@ -36,7 +35,7 @@ _SPREADS = (0, 1, 3)
 _MOST_VALUES_FOR_PAIRS = 100
 
 
-def search_jumps(profile: LevelSum, count: int, with_pairs: bool) -> Optimum[Fit]:
+def search_jumps(profile: OneSample, count: int, with_pairs: bool) -> Optimum[Fit]:
     """Return the best fit with this many jumps, which must have room."""
     region, problem = profile.region, profile.problem
     estimated = region.estimated(count)
@@ -53,7 +52,7 @@ def search_jumps(profile: LevelSum, count: int, with_pairs: bool) -> Optimum[Fit
 
 
 def profile_of(
-    profile: LevelSum, thresholds: Array, index: int, near: Fit | None = None
+    profile: OneSample, thresholds: Array, index: int, near: Fit | None = None
 ) -> JumpProfile:
     """Return one jump's profile, between its neighbours as they stand."""
     own = profile.region.ends(thresholds.size)[index]
@@ -63,7 +62,7 @@ def profile_of(
     return JumpProfile(profile.problem, others, places, rows, near)
 
 
-def move_each(profile: LevelSum, fit: Fit, movable: list[int]) -> Fit:
+def move_each(profile: OneSample, fit: Fit, movable: list[int]) -> Fit:
     """Move each of these jumps in turn to its exact best, until none moves."""
     n_at_their_best = 0
     for k in movable * profile.max_iter:
@@ -77,7 +76,7 @@ def move_each(profile: LevelSum, fit: Fit, movable: list[int]) -> Fit:
 
 
 def refit_other_jumps(
-    profile: LevelSum, fit: Fit, index: int, place: float
+    profile: OneSample, fit: Fit, index: int, place: float
 ) -> Fit | None:
     """Fix one jump at a place, and refit its neighbours. ``None`` if they lack room."""
     region, count = profile.region, fit.thresholds.size
@@ -93,7 +92,7 @@ def refit_other_jumps(
     return move_each(off_grid, profile.solve(moved, fit), neighbours)
 
 
-def _choices(profile: LevelSum, count: int) -> list[tuple[Array, Array]]:
+def _choices(profile: OneSample, count: int) -> list[tuple[Array, Array]]:
     """Return each jump's thresholds and rows, wherever the others may be."""
     region = profile.region
     return [places_between(profile.x, region, own, own) for own in region.ends(count)]
@@ -104,7 +103,7 @@ def _thresholds(choices: list[tuple[Array, Array]], rows: Array) -> Array:
     return np.array([places[own.searchsorted(row)] for (places, own), row in pairs])
 
 
-def _exactly(profile: LevelSum, count: int) -> Optimum[Fit] | None:
+def _exactly(profile: OneSample, count: int) -> Optimum[Fit] | None:
     """Return the best of all partitions, if the loss is a sum over the segments."""
     problem, sample, shape = profile.problem, profile.problem.sample, profile.shape
     if len(sample.z) or problem.taus != (0.5,) or not profile.is_squared:
@@ -126,7 +125,7 @@ def _exactly(profile: LevelSum, count: int) -> Optimum[Fit] | None:
     return Optimum(fit, 0.0 if is_proven else np.nan)
 
 
-def _with_best_pairs(profile: LevelSum, fit: Fit) -> Fit:
+def _with_best_pairs(profile: OneSample, fit: Fit) -> Fit:
     """Try every place for each jump, with the next at its best, until none gains."""
     x, region, count = profile.x, profile.region, fit.thresholds.size
     movable = region.estimated(count)
@@ -151,7 +150,7 @@ def _with_best_pairs(profile: LevelSum, fit: Fit) -> Fit:
     return fit
 
 
-def _locally(profile: LevelSum, count: int) -> Fit:
+def _locally(profile: OneSample, count: int) -> Fit:
     problem, x = profile.problem, profile.x
     choices = _choices(profile, count)
     movable = profile.region.estimated(count)

@@ -22,17 +22,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from ctexpectile._matrix import Matrix
-from ctexpectile._shape import Parts
+from ctexpectile._model.matrix import Matrix
+from ctexpectile._model.shape import Parts
 from ctexpectile._solver.als import fit_als
+from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.levels.ordered import OrderedCurves
 from ctexpectile._solver.levels.solution import Solution
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._solver.problem import Fit, Problem
-from ctexpectile._solver.profile_loss import profile_loss
+from ctexpectile._solver.profile_loss import Optimum
+from ctexpectile._solver.profiles.one_sample import SingleFit
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
-from ctexpectile._solver.search.branch_and_bound import Optimum
 from ctexpectile._solver.search.coordinate_descent import newton_descent
 from ctexpectile._solver.search.optimise import Search
 from ctexpectile._typing import Array
@@ -218,7 +219,8 @@ def calibrate(
     for share, tau in zip(shares.tolist(), normal_levels(shares), strict=True):
         trial = _match(alone, share, tau, mean)
         room = region.extended_past(mean.thresholds)
-        profile = profile_loss(replace(alone, taus=(trial.tau,)), room)
+        feasible = FeasibleSet(room, alone.shape, alone.sample)
+        profile = SingleFit(feasible, alone.tol, replace(alone, taus=(trial.tau,)))
         moved = newton_descent(profile, trial.fit)
         trials.append(
             trial if moved is trial.fit else _match(alone, share, trial.tau, moved)

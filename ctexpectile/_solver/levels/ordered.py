@@ -28,7 +28,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from ctexpectile._matrix import Matrix
+from ctexpectile._model.matrix import Matrix
 from ctexpectile._solver.als import ExpectileLoss, newton_tolerance
 from ctexpectile._solver.levels.patterns import Patterns, patterns_of
 from ctexpectile._solver.linalg import least_distance

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctexpectile._matrix import SplitMatrix, dense_part
+from ctexpectile._model.matrix import SplitMatrix, dense_part
 from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 

@@ -8,8 +8,8 @@ from ctexpectile._progress import each_of
 from ctexpectile._solver.levels.noncrossing import uncross
 from ctexpectile._solver.levels.ordered import OrderedCurves
 from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._solver.profile_loss import Optimum
 from ctexpectile._solver.region import Region
-from ctexpectile._solver.search.branch_and_bound import Optimum
 from ctexpectile._solver.search.optimise import Search, optimise
 from ctexpectile._typing import Array
 

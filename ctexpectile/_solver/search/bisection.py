@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ctexpectile._solver.bounds.scan import Scan
-from ctexpectile._solver.convex import Cell
+from ctexpectile._solver.convex import Cell, ConvexProblem
 from ctexpectile._solver.problem import TIE, Fit, first_least
-from ctexpectile._solver.profile_loss import ConvexFit
+from ctexpectile._solver.profile_loss import OneSample
 from ctexpectile._solver.sample import between
 from ctexpectile._solver.search.partition import SOLVES_PER_ITERATION, first_knots
 from ctexpectile._typing import Array
@@ -29,11 +29,12 @@ class Bisected(NamedTuple):
 
 
 def bisect(
-    profile: ConvexFit,
+    problem: ConvexProblem,
     others: Array,
     low: float,
     high: float,
     best: Fit,
+    tol: float,
     ceiling: float = np.inf,
 ) -> Bisected:
     """Return a fit in the range that beats ``best``, or else that one.
@@ -43,17 +44,17 @@ def bisect(
     With a finite ``ceiling``, return the first that is below it, and take ``best`` only
     as a warm start.
     """
-    problem, index = profile.problem, int(others.searchsorted(low))
+    index = int(others.searchsorted(low))
     cells = [(0.0, Cell(low, high, direction)) for direction in (-1, 1) if low < high]
     lowest, converged = np.inf, best.converged
-    for _ in range(2 * SOLVES_PER_ITERATION * profile.max_iter):
-        if not cells or profile.is_perfect(best):
+    for _ in range(2 * SOLVES_PER_ITERATION * problem.max_iter):
+        if not cells or problem.is_perfect(best):
             return Bisected(best, min(lowest, best.loss), converged)
         estimate, cell = heappop(cells)
         # A cell to the left of the best stays open for a tie.
-        slack = -TIE if cell.low < best.thresholds[index] else profile.tol
+        slack = -TIE if cell.low < best.thresholds[index] else tol
         target = ceiling if ceiling < np.inf else best.loss * (1 - slack)
-        inside = between(profile.x, cell.low, cell.high)
+        inside = between(problem.sample.x, cell.low, cell.high)
         holds_best = (
             cell.low <= best.thresholds[index] <= cell.high
             and problem.slope_changes(best)[0, index] * cell.direction > 0
@@ -69,7 +70,7 @@ def bisect(
             heappush(cells, (estimate, cell._replace(high=middle)))
             heappush(cells, (estimate, cell._replace(low=middle)))
             continue
-        fit = profile.solve(np.insert(others, index, found.place), best)
+        fit = problem.solve(np.insert(others, index, found.place), best)
         converged &= found.converged and fit.converged
         if fit.loss < ceiling < np.inf:
             return Bisected(fit, 0.0, converged)
@@ -80,7 +81,7 @@ def bisect(
 
 
 def first_guess(
-    profile: ConvexFit, others: Array, low: float, high: float, start: Fit | None
+    profile: OneSample, others: Array, low: float, high: float, start: Fit | None
 ) -> Fit:
     """Return the fit where the working least squares is best, a few times over."""
     knots, index = first_knots(profile, low, high), int(others.searchsorted(low))

@@ -1,31 +1,16 @@
 """The proven best position for one threshold, by branch and bound."""
 
-from dataclasses import dataclass
-from typing import Any, Generic
-
 import numpy as np
 
 from ctexpectile._solver.bounds.curves import Curve
 from ctexpectile._solver.problem import first_least
-from ctexpectile._solver.profile_loss import ConvexFit, Point, ProfileLoss
-from ctexpectile._solver.search.bisection import bisect, first_guess
+from ctexpectile._solver.profile_loss import BendProfile, Optimum, Point
 from ctexpectile._solver.search.partition import Partition, first_knots
-from ctexpectile._solver.search.trials import search_by_trials
 from ctexpectile._typing import Array
 
 
-@dataclass(frozen=True)
-class Optimum(Generic[Point]):
-    """A search's best fit, with a proven bound on its relative excess loss."""
-
-    fit: Point
-    excess_bound: float = np.nan  # NaN where nothing is proven
-    finished: bool = True  # False if the cap on the work stopped the search
-    passed_over: Array | None = None  # far better thresholds, outside the range
-
-
 def search_threshold(
-    profile: ProfileLoss[Point],
+    profile: BendProfile[Point],
     others: Array,
     low: float,
     high: float,
@@ -43,8 +28,6 @@ def search_threshold(
     ``incumbent`` is a fit to beat, and ``start`` only a warm start.
     """
     candidates = profile.region.candidates
-    if candidates is None and not profile.is_squared:
-        return _without_a_scan(profile, others, low, high, incumbent, start)
     if candidates is None:
         cells = Partition(profile, others, first_knots(profile, low, high))
     else:
@@ -89,22 +72,6 @@ def search_threshold(
             break  # Another scan could only raise bounds that already suffice.
         guide = cells.latest
     return Optimum(best, _excess_bound(cells, best), finished=cells.all_converged)
-
-
-def _without_a_scan(
-    profile: ProfileLoss,
-    others: Array,
-    low: float,
-    high: float,
-    incumbent: Any,
-    start: Any,
-) -> Optimum:
-    if not isinstance(profile, ConvexFit):
-        return Optimum(search_by_trials(profile, others, low, high, incumbent))
-    best = incumbent or first_guess(profile, others, low, high, start)
-    best, lowest, finished = bisect(profile, others, low, high, best)
-    excess = 0.0 if profile.is_perfect(best) else 1 - lowest / best.loss
-    return Optimum(best, excess if finished else 1.0, finished)
 
 
 def _solve_most_promising(

@@ -9,9 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ctexpectile._solver.profile_loss import Point, ProfileLoss
+from ctexpectile._solver.profile_loss import BendProfile, Point
 from ctexpectile._solver.sample import distinct
-from ctexpectile._solver.search.branch_and_bound import search_threshold
 from ctexpectile._solver.starts.proposals import first_starts, rival_starts
 from ctexpectile._typing import Array
 
@@ -35,7 +34,7 @@ _MOST_ARRANGEMENTS = 4
 _FARTHEST_REFITTED = 4
 
 
-def search_locally(profile: ProfileLoss[Point], n_thresholds: int) -> Point:
+def search_locally(profile: BendProfile[Point], n_thresholds: int) -> Point:
     """Return the best fit found with this many thresholds, which must have room."""
     margin = 1 + _CLOSE_TO_BEST / distinct(profile.x).size
     starts = first_starts(profile, n_thresholds)
@@ -65,14 +64,14 @@ def search_locally(profile: ProfileLoss[Point], n_thresholds: int) -> Point:
     return best
 
 
-def _about_an_error(profile: ProfileLoss) -> float:
+def _about_an_error(profile: BendProfile) -> float:
     """Return the order of a threshold's standard error: x's range over root n."""
     n_rows = sum(sample.x.size for sample in profile.feasible.samples)
     return float(np.ptp(profile.x) / np.sqrt(n_rows))
 
 
 def newton_descent(
-    profile: ProfileLoss[Point], fit: Point, free: Array | None = None
+    profile: BendProfile[Point], fit: Point, free: Array | None = None
 ) -> Point:
     """Move the free thresholds jointly, by Newton steps, while the loss falls."""
     region, count = profile.region, fit.thresholds.size
@@ -100,7 +99,7 @@ def newton_descent(
 
 
 def coordinate_descent(
-    profile: ProfileLoss[Point], fit: Point, fixed: int | None = None
+    profile: BendProfile[Point], fit: Point, fixed: int | None = None
 ) -> Point:
     """Move each threshold in turn to its exact best, until none moves.
 
@@ -115,7 +114,7 @@ def coordinate_descent(
     for k in movable * profile.max_iter:
         low, high = profile.feasible.conditional_ranges(fit.thresholds)[k]
         others = np.delete(fit.thresholds, k)
-        moved = search_threshold(profile, others, low, high, incumbent=fit).fit
+        moved = profile.minimise_one(others, low, high, incumbent=fit).fit
         improved = moved.loss < fit.loss * (1 - profile.tol)
         fit = moved
         n_at_their_best = 1 if improved else n_at_their_best + 1
@@ -133,7 +132,7 @@ def coordinate_descent(
 
 
 def rival_minima(
-    profile: ProfileLoss[Point], fit: Point, starts: list[Array], loss: float
+    profile: BendProfile[Point], fit: Point, starts: list[Array], loss: float
 ) -> list[Array]:
     """Return the thresholds of the best few distinct minima that are below a loss."""
     rivals = [newton_descent(profile, profile.solve(start, fit)) for start in starts]
@@ -146,7 +145,7 @@ def rival_minima(
 
 
 def refit_others(
-    profile: ProfileLoss[Point],
+    profile: BendProfile[Point],
     index: int,
     place: float,
     starts: Sequence[Array],

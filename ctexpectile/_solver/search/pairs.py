@@ -11,12 +11,11 @@ from itertools import product
 
 import numpy as np
 
-from ctexpectile._shape import NO_THRESHOLDS
+from ctexpectile._model.shape import NO_THRESHOLDS
 from ctexpectile._solver.bounds.pair_scan import BoxBounds, PairScan
 from ctexpectile._solver.problem import Fit, first_least
-from ctexpectile._solver.profile_loss import SingleFit
+from ctexpectile._solver.profile_loss import OneSampleBends, Optimum
 from ctexpectile._solver.sample import between, distinct
-from ctexpectile._solver.search.branch_and_bound import Optimum
 from ctexpectile._solver.search.coordinate_descent import newton_descent
 from ctexpectile._typing import Array
 
@@ -49,7 +48,10 @@ _MOST_UNBOUNDED = 300
 
 
 def search_pair(
-    profile: SingleFit, *, others: Array = NO_THRESHOLDS, incumbent: Fit | None = None
+    profile: OneSampleBends,
+    *,
+    others: Array = NO_THRESHOLDS,
+    incumbent: Fit | None = None,
 ) -> Optimum[Fit] | None:
     """Minimise over two thresholds, with ``others`` fixed.
 
@@ -66,7 +68,7 @@ def search_pair(
     return Optimum(search.best, excess, finished=search.is_finished)
 
 
-def pair_below(profile: SingleFit, guide: Fit, loss: float) -> Fit | None:
+def pair_below(profile: OneSampleBends, guide: Fit, loss: float) -> Fit | None:
     """Return any feasible fit of two thresholds with at most this loss."""
     search = _Search(profile, NO_THRESHOLDS, None)
     search.guide = guide
@@ -81,7 +83,7 @@ class _Search:
     """
 
     def __init__(
-        self, profile: SingleFit, others: Array, incumbent: Fit | None
+        self, profile: OneSampleBends, others: Array, incumbent: Fit | None
     ) -> None:
         feasible = profile.feasible
         self._profile = profile

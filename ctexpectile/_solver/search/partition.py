@@ -10,7 +10,7 @@ from typing import Generic
 import numpy as np
 
 from ctexpectile._solver.bounds.curves import Curve, parent_cells, refined
-from ctexpectile._solver.profile_loss import Point, ProfileLoss
+from ctexpectile._solver.profile_loss import BendProfile, Point, ProfileLoss
 from ctexpectile._solver.sample import between, distinct
 from ctexpectile._typing import Array
 
@@ -53,7 +53,7 @@ class Partition(Generic[Point]):
     """
 
     def __init__(
-        self, profile: ProfileLoss[Point], others: Array, knots: Array
+        self, profile: BendProfile[Point], others: Array, knots: Array
     ) -> None:
         self.profile = profile
         self.others = others

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._shape import NO_THRESHOLDS, Parts, Shape
+from ctexpectile._model.shape import NO_THRESHOLDS, Parts, Shape
 from ctexpectile._solver.als import fit_als_stack
 from ctexpectile._solver.bounds.curves import Curve, Kind, refined
 from ctexpectile._solver.bounds.gains import HingeNorms

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ctexpectile._solver.profile_loss import Point, ProfileLoss
+from ctexpectile._solver.profile_loss import BendProfile, Point
 from ctexpectile._solver.sample import between
 from ctexpectile._typing import Array
 
@@ -14,7 +14,7 @@ _PRECISION = 1e-3
 
 
 def search_by_trials(
-    profile: ProfileLoss[Point],
+    profile: BendProfile[Point],
     others: Array,
     low: float,
     high: float,

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._matrix import Matrix
-from ctexpectile._shape import NO_THRESHOLDS, Shape
+from ctexpectile._model.matrix import Matrix
+from ctexpectile._model.shape import NO_THRESHOLDS, Shape
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.hinges import Hinges, ProjectedHinges, hinges_across
 from ctexpectile._solver.linalg import Span

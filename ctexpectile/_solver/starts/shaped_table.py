@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ctexpectile._matrix import Matrix
-from ctexpectile._shape import NO_THRESHOLDS, Shape
+from ctexpectile._model.matrix import Matrix
+from ctexpectile._model.shape import NO_THRESHOLDS, Shape
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.hinges import Hinges, hinges_for
 from ctexpectile._solver.problem import first_least

@@ -1,0 +1,1 @@
+"""The sandwich covariance, for independent rows and for clusters."""

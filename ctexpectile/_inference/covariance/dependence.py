@@ -1,0 +1,17 @@
+"""How rows depend on each other. This is the one place that asks."""
+
+from ctexpectile._inference.covariance.clustered import Clustered
+from ctexpectile._inference.covariance.independent import Independent
+from ctexpectile._inference.covariance.interface import Dependence
+from ctexpectile._inference.series.serial import Serial
+from ctexpectile._solver.sample import Sample
+
+__all__ = ["Dependence", "dependence_of"]
+
+
+def dependence_of(sample: Sample) -> Dependence:
+    if sample.time is not None:
+        return Serial(sample, sample.time)
+    if sample.clusters is None:
+        return Independent(sample)
+    return Clustered(sample, sample.clusters)

@@ -1,1 +1,0 @@
-"""Inference that is peculiar to jumps."""

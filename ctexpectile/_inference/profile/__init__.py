@@ -1,1 +1,0 @@
-"""Inference that follows the loss as the thresholds move: sets, intervals, bands."""

@@ -1,0 +1,1 @@
+"""Models of the autocorrelated errors of a series."""

@@ -1,0 +1,1 @@
+"""The confidence sets of the thresholds."""

@@ -1,0 +1,168 @@
+"""The search and the confidence set that serve any profile loss of bends."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import comb
+
+import numpy as np
+
+from ctexpectile._model.shape import NO_THRESHOLDS
+from ctexpectile._solver.profile_loss import BendProfile, Optimum, Point, SublevelSet
+from ctexpectile._solver.sample import just_above
+from ctexpectile._solver.search.branch_and_bound import search_threshold
+from ctexpectile._solver.search.coordinate_descent import (
+    coordinate_descent,
+    refit_others,
+    rival_minima,
+    search_locally,
+)
+from ctexpectile._solver.search.grid import search_grid
+from ctexpectile._solver.search.sublevel_set import sublevel_set
+from ctexpectile._solver.search.trials import search_by_trials
+from ctexpectile._solver.starts.proposals import N_RIVALS_FOR_PROFILE, rival_starts
+from ctexpectile._typing import Array
+
+# A grid is searched in full up to so many solves, which take about a second on small
+# data. Past that, its search is local.
+_MOST_GRID_COMBINATIONS = 5000
+# A profile is also refitted from the other local minima within this of the least loss,
+# in units of the loss per row. That is well past any usual cutoff; each one costs time.
+_RIVAL_MARGIN = 30
+
+
+@dataclass(frozen=True)
+class Bends(BendProfile[Point]):
+    """A grid, branch and bound for one bend, or a local search for several.
+
+    A kind that can do better overrides ``_search_several`` or ``_minimise_unbounded``.
+    """
+
+    def _search(
+        self, count: int, start: Point | None, n_jobs: int | None, prove_pairs: bool
+    ) -> Optimum[Point]:
+        region, feasible = self.region, self.feasible
+        estimated = region.estimated(count)
+        if region.candidates is not None:
+            n_choices = comb(region.candidates.size, count)
+            if count == 1 or n_choices <= _MOST_GRID_COMBINATIONS:
+                return Optimum(search_grid(self, count, n_jobs))
+        elif count == 1:
+            low, high = region.low, region.high
+            return self.minimise_one(NO_THRESHOLDS, low, high, start=start)
+        elif len(estimated) == 1:
+            thresholds = feasible.leftmost(count)
+            low, high = feasible.conditional_ranges(thresholds)[estimated[0]]
+            others = np.delete(thresholds, estimated)
+            return self.minimise_one(others, low, high, start=start)
+        return self._search_several(count, prove_pairs)
+
+    def _search_several(self, count: int, prove_pairs: bool) -> Optimum[Point]:
+        """Return the best fit that a local search finds for two or more bends."""
+        return Optimum(_or_without_a_segment(self, search_locally(self, count)))
+
+    def minimise_one(
+        self,
+        others: Array,
+        low: float,
+        high: float,
+        *,
+        incumbent: Point | None = None,
+        start: Point | None = None,
+    ) -> Optimum[Point]:
+        if self.region.candidates is None and not self.is_squared:
+            return self._minimise_unbounded(others, low, high, incumbent, start)
+        return search_threshold(
+            self, others, low, high, incumbent=incumbent, start=start
+        )
+
+    def _minimise_unbounded(
+        self,
+        others: Array,
+        low: float,
+        high: float,
+        incumbent: Point | None,
+        start: Point | None,
+    ) -> Optimum[Point]:
+        """Do the work of ``minimise_one`` under a loss that no scan can bound."""
+        return Optimum(search_by_trials(self, others, low, high, incumbent))
+
+    def sublevel_set(
+        self, fit: Point, index: int, allowance: float, on_bins: BendProfile | None
+    ) -> SublevelSet:
+        feasible_range = self.feasible.feasible_range(fit.thresholds.size, index)
+        if not np.isfinite(allowance):  # Without a variance, nothing is ruled out.
+            return SublevelSet(np.array([feasible_range]), np.inf, feasible_range)
+        if self.is_perfect(fit):
+            return self._perfect_set(fit, index, feasible_range)
+        cutoff = fit.loss + allowance
+        pieces, finished = sublevel_set(self, fit, index, cutoff, on_bins)
+        return SublevelSet(pieces, cutoff, feasible_range, finished)
+
+    def _perfect_set(
+        self, fit: Point, index: int, feasible_range: tuple[float, float]
+    ) -> SublevelSet:
+        """On noise-free data, widen the estimate to where the fit stays perfect."""
+        x, estimate = self.x, fit.thresholds[index]
+        below = x.take(x.searchsorted(estimate) - 1, mode="clip")
+        above = x.take(x.searchsorted(estimate, "right"), mode="clip")
+        ends = [estimate]
+        for position in np.clip([below, above, *feasible_range], *feasible_range):
+            moved = refit_others(self, index, position, [fit.thresholds], fit)
+            if moved is not None and self.is_perfect(moved):
+                ends.append(position)
+        floor = sum(problem.sample.loss_floor for problem in self.problems)
+        return SublevelSet(np.array([[min(ends), max(ends)]]), floor, feasible_range)
+
+    def refitter(
+        self, fit: Point, index: int, on_bins: BendProfile | None
+    ) -> Callable[[float], Point | None]:
+        """Refit one other threshold exactly, and more than one on any binned rows."""
+        if len(self.region.estimated(fit.thresholds.size)) <= 2:
+            start = self.solve(fit.thresholds)
+            return lambda at: refit_others(self, index, at, [fit.thresholds], start)
+        search = (on_bins or self).within(self.region.without_grid())
+        near = search.solve(fit.thresholds)
+        n_rows = sum(problem.sample.n_observations for problem in self.problems)
+        ceiling = near.loss + fit.loss * _RIVAL_MARGIN / n_rows
+        proposed = rival_starts(search, near, ceiling, N_RIVALS_FOR_PROFILE)
+        starts = [fit.thresholds, *rival_minima(search, near, proposed, ceiling)]
+
+        def refit(position: float) -> Point | None:
+            rough = refit_others(search, index, position, starts, near)
+            return rough and self.solve(rough.thresholds, fit)
+
+        return refit
+
+
+def _or_without_a_segment(profile: BendProfile[Point], fit: Point) -> Point:
+    """Return this fit, unless it is as good to shrink a segment of known slope away.
+
+    Moving one threshold at a time would not find that: the two ends must move together.
+    So the curve is also fitted with one threshold for both.
+    """
+    region, count = profile.region, fit.thresholds.size
+    if region.candidates is not None:
+        return fit
+    for k in np.flatnonzero(profile.shape.known_inner_slopes(count)).tolist():
+        shape = profile.shape.without_segment(k + 1, count)
+        ranges = region.ranges
+        if ranges is not None:
+            both = (
+                max(ranges[k][0], ranges[k + 1][0]),
+                min(ranges[k][1], ranges[k + 1][1]),
+            )
+            if both[0] >= both[1]:
+                continue
+            ranges = (*ranges[:k], both, *ranges[k + 2 :])
+        fewer = profile.with_shape(shape).within(replace(region, ranges=ranges))
+        if not (shape.allows(count - 1) and fewer.feasible.has_room(count - 1)):
+            continue
+        if count == 2:  # One threshold is sought within the whole range alone.
+            low, high = fewer.region.ends(1)[0].tolist()
+            fewer = fewer.within(replace(fewer.region, low=low, high=high))
+        positions = fewer.minimise(count - 1).fit.thresholds
+        positions = np.insert(positions, k + 1, just_above(positions[k]))
+        if profile.feasible.contains(positions):
+            rival = coordinate_descent(profile, profile.solve(positions, fit))
+            fit = rival if rival.loss <= fit.loss * (1 + profile.tol) else fit
+    return fit

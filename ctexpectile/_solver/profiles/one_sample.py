@@ -1,0 +1,173 @@
+"""The profile losses of bends in one sample."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Self
+
+import numpy as np
+
+from ctexpectile._solver.bounds.active_set import scan_of
+from ctexpectile._solver.convex import ConvexProblem
+from ctexpectile._solver.problem import Fit
+from ctexpectile._solver.profile_loss import (
+    OneSampleBends,
+    Optimum,
+    ProfileBounds,
+    Relaxation,
+    SearchBelow,
+)
+from ctexpectile._solver.profiles.bends import Bends
+from ctexpectile._solver.sample import distinct
+from ctexpectile._solver.search.bisection import bisect, first_guess
+from ctexpectile._solver.search.coordinate_descent import (
+    coordinate_descent,
+    search_locally,
+)
+from ctexpectile._solver.search.pairs import pair_below, search_pair
+from ctexpectile._typing import Array
+
+# Among three or more thresholds, each pair is moved to its exact best if the pairs
+# times the distinct values of x are at most this. Small data have the most local
+# minima, and the cheapest proofs.
+_MOST_VALUES_FOR_PAIRS = 300
+# Such a move has this `max_iter`. A proof that needs more seldom ends in a better fit.
+_MAX_ITER_FOR_PAIRS = 20
+
+
+@dataclass(frozen=True)
+class LevelSum(OneSampleBends, Bends[Fit]):
+    """The weighted sum of one sample's profile losses at several expectile levels."""
+
+    def relax(self, lows: Array, highs: Array, start: Fit | None) -> Relaxation[Fit]:
+        """Let each expectile level bend at its own position in the gap."""
+        fit, _ = self.problem.solve_in_gaps(lows, highs, start)
+        return Relaxation(fit.loss, False, fit)
+
+    def bounds(self, others: Array, knots: Array) -> ProfileBounds[Fit] | None:
+        return scan_of(self.problem, others, knots)
+
+
+@dataclass(frozen=True)
+class SingleFit(LevelSum):
+    """One expectile level. A gap can be solved exactly, and two bends can be proven."""
+
+    @property
+    def resolution(self) -> float:
+        return 0.0  # What a bound cannot close is solved instead.
+
+    def relax(self, lows: Array, highs: Array, start: Fit | None) -> Relaxation[Fit]:
+        fit, inside = self.problem.solve_in_gaps(lows, highs, start)
+        return Relaxation(fit.loss if inside else np.inf, inside, fit)
+
+    def with_pair_bounds(self, n_thresholds: int) -> Self | None:
+        """Return this loss without its slopes' bounds, if ``pairs.py`` can prove that.
+
+        Flat ends may remain, but no other shape, and no grid.
+        """
+        shape = self.shape.relaxed(n_thresholds)
+        if shape is None or self.region.candidates is not None:
+            return None
+        return self.with_shape(shape)
+
+    def _search_several(self, count: int, prove_pairs: bool) -> Optimum[Fit]:
+        relaxed = self.with_pair_bounds(count) if prove_pairs else None
+        if relaxed is None:
+            return super()._search_several(count, prove_pairs)
+        if count == 2:
+            return _prove_two(self, relaxed)
+        return Optimum(_with_best_pairs(self, search_locally(self, count)))
+
+    def search_below(self, n_thresholds: int) -> SearchBelow | None:
+        if n_thresholds != 2 or self.shape.segments(2).is_bounded:
+            return None
+        if (relaxed := self.with_pair_bounds(2)) is None:
+            return None
+
+        def search(
+            start: Fit, index: int, low: float, high: float, loss: float
+        ) -> Fit | None:
+            ranges = list(self.region.ranges or [(-np.inf, np.inf)] * 2)
+            ranges[index] = (low, high)
+            between = relaxed.within(replace(self.region, ranges=tuple(ranges)))
+            return pair_below(between, start, loss)
+
+        return search
+
+
+@dataclass(frozen=True)
+class ConvexFit(LevelSum):
+    """One level of a loss that is bounded one cell at a time: see ``bisection.py``."""
+
+    problem: ConvexProblem
+
+    def bounds(self, others: Array, knots: Array) -> None:
+        return None
+
+    def _minimise_unbounded(
+        self,
+        others: Array,
+        low: float,
+        high: float,
+        incumbent: Fit | None,
+        start: Fit | None,
+    ) -> Optimum[Fit]:
+        best = incumbent or first_guess(self, others, low, high, start)
+        best, lowest, finished = bisect(self.problem, others, low, high, best, self.tol)
+        excess = 0.0 if self.is_perfect(best) else 1 - lowest / best.loss
+        return Optimum(best, excess if finished else 1.0, finished)
+
+    def search_below(self, n_thresholds: int) -> SearchBelow | None:
+        def search(
+            start: Fit, index: int, low: float, high: float, loss: float
+        ) -> Fit | None:
+            others = np.delete(start.thresholds, index)
+            fit = bisect(self.problem, others, low, high, start, self.tol, loss).fit
+            return None if fit is start else fit
+
+        return search if len(self.region.estimated(n_thresholds)) == 1 else None
+
+
+def _prove_two(profile: SingleFit, relaxed: SingleFit) -> Optimum[Fit]:
+    """Prove two thresholds without the slopes' bounds; search locally if those bind.
+
+    The local search also runs if the proof stops at its cap.
+    """
+    found = search_pair(relaxed)
+    if found is None:
+        return Optimum(search_locally(profile, 2))
+    fit = found.fit
+    if relaxed.shape != profile.shape:
+        fit = profile.solve(fit.thresholds, fit)
+    binds = fit.loss > found.fit.loss * (1 + profile.tol)
+    if found.finished and not binds:
+        return Optimum(fit, found.excess_bound)
+    local = [search_locally(profile, 2), coordinate_descent(profile, fit)]
+    fit = min(local, key=lambda each: each.loss)
+    least = found.fit.loss * (1 - found.excess_bound)
+    return Optimum(fit, np.nan if binds else max(1 - least / fit.loss, 0.0))
+
+
+def _with_best_pairs(profile: SingleFit, fit: Fit) -> Fit:
+    """Move each pair of thresholds to its exact best, if x has few enough values."""
+    shape = profile.shape
+    pairs = list(combinations(range(fit.thresholds.size), 2))
+    too_dear = len(pairs) * distinct(profile.x).size > _MOST_VALUES_FOR_PAIRS
+    if too_dear or not shape.is_free or shape.is_ramp or profile.region.ranges:
+        return fit
+    max_iter = min(profile.max_iter, _MAX_ITER_FOR_PAIRS)
+    brief = replace(profile, problem=replace(profile.problem, max_iter=max_iter))
+    n_at_their_best = 0
+    for pair in pairs * profile.max_iter:
+        if n_at_their_best == len(pairs) or profile.is_perfect(fit):
+            break
+        others = np.delete(fit.thresholds, pair)
+        found = search_pair(brief, others=others, incumbent=fit)
+        n_at_their_best += 1
+        if (
+            found
+            and found.fit.converged
+            and found.fit.loss < fit.loss * (1 - profile.tol)
+        ):
+            fit = coordinate_descent(profile, found.fit)
+            n_at_their_best = 0
+    return fit

@@ -1,0 +1,419 @@
+"""The positions of one threshold at which the profile loss is at most a cutoff.
+
+Many positions are classed as inside or outside, and Brent's method finds the end
+between each two neighbours that differ. Bounds on the profile class all positions at
+once, with proof. There are none if other thresholds must be refitted at each position,
+and positions are then tried by stepping outward from each local minimum.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import filterfalse, islice
+from typing import Generic, NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ctexpectile._solver.problem import ProfilePoint
+from ctexpectile._solver.profile_loss import BendProfile, Point, SearchBelow
+from ctexpectile._solver.search.coordinate_descent import (
+    coordinate_descent,
+    newton_descent,
+    refit_others,
+    rival_minima,
+)
+from ctexpectile._solver.search.partition import Partition, first_knots
+from ctexpectile._solver.starts.proposals import (
+    N_RIVALS,
+    N_RIVALS_FOR_PROFILE,
+    rival_starts,
+)
+from ctexpectile._typing import Array
+
+# An end is found to this share of its distance from the estimate. Each further digit
+# costs about half a solve, and the loss at a sharp bend has few more to give.
+_PRECISION = 1e-7
+# The same where other thresholds are refitted on binned rows, which is only so exact.
+_BINNED_PRECISION = 1e-3
+# A fit this share of the way from the cutoff to the least loss shows that a position is
+# inside, and need not be the best there. Nearer the cutoff, an end depends on its loss.
+_CLEARANCE = 0.05
+# On binned rows, an error of this share of the way from the least loss to the cutoff is
+# let pass. It moves an end by at most half that share. Less means more refits.
+_BINNING_ERROR = 0.02
+# A hump is sought in no gap that is a smaller share of the range than this. Narrower
+# ones would change no end by more than its precision.
+_FINEST_GAP = 1e-7
+# With two thresholds, humps and dips are sought up to this share of a piece's width
+# from its ends. Nearer the cutoff, no bound could decide.
+_END_MARGIN = 0.003
+# A hump is sought in at least so many cells. More would find narrower ones.
+_N_HUMP_CELLS = 64
+# A weak bend has many local minima, most of which leave another threshold where it is.
+# Those must not crowd out the few that move it, and listing one costs little.
+_MOST_RIVALS_LISTED = 200
+# Each hump or dip that is found means another search. Sets seldom have so many pieces.
+_MOST_REPAIRS = 12
+
+
+def sublevel_set(
+    profile: BendProfile[Point],
+    fit: Point,
+    index: int,
+    cutoff: float,
+    on_bins: BendProfile | None,
+) -> tuple[Array, bool]:
+    """Return the set for one bend of a fit whose loss is below the cutoff.
+
+    The set's pieces have the shape (m, 2). Also say whether the search finished. If it
+    did not, the pieces include what it left undecided. Any other estimated thresholds
+    are refitted on ``on_bins``, if that is given: see ``binning.py``.
+    """
+    count = fit.thresholds.size
+    if profile.is_squared and len(profile.region.estimated(count)) == 1:
+        low, high = profile.feasible.feasible_range(count, index)
+        knots = np.union1d(first_knots(profile, low, high), fit.thresholds[index])
+        cells = Partition(profile, np.delete(fit.thresholds, index), knots)
+        if cells.bounds is not None:
+            return _by_bounds(cells, fit, cutoff)
+    return _Stepping(profile, fit, index, cutoff, on_bins).pieces(), True
+
+
+def _pieces(
+    places: Array,
+    inside: Array,
+    loss_at: Callable[[float], float],
+    least: float,
+    cutoff: float,
+    precision: float,
+) -> Array:
+    """Return the pieces, given which of some ascending places are inside.
+
+    sqrt(L(t) - ``least``) is nearly linear in t, so a secant soon finds an end.
+    The search runs over shares of the way, and so is the same in any units of x.
+    """
+    allowance = max(cutoff - least, np.finfo(float).tiny)
+
+    def end_between(start: float, stop: float) -> float:
+        def miss(share: float) -> float:
+            loss = loss_at(stop if share == 1 else start + share * (stop - start))
+            value = np.sqrt(max(loss - least, 0.0)) / np.sqrt(allowance) - 1
+            return 0.0 if abs(value) <= precision else float(value)
+
+        if miss(0.0) >= 0:
+            return start
+        if miss(1.0) <= 0:
+            return stop
+        # A sharp bend's set is a tiny part of the step that passes its end.
+        finest = max(precision / max(miss(1.0), 1.0), 1e-15)
+        return start + float(brentq(miss, 0.0, 1.0, xtol=finest)) * (stop - start)
+
+    ends = [places[0]] if inside[0] else []
+    for k in np.flatnonzero(np.diff(inside)):
+        left, right = places[k : k + 2].tolist()
+        ends.append(end_between(left, right) if inside[k] else end_between(right, left))
+    if inside[-1]:
+        ends.append(places[-1])
+    return np.reshape(ends, (-1, 2))
+
+
+def _by_bounds(
+    cells: Partition[Point], fit: Point, cutoff: float
+) -> tuple[Array, bool]:
+    """Rule positions out by lower bounds and in by upper ones, and solve the rest."""
+    cells.latest = fit
+    cells.record(fit)
+    while True:
+        cells.tighten(cells.latest, both_sides=True)
+        finished = not _decide_something(cells, cutoff)
+        if finished or cells.is_exhausted:
+            break
+
+    def loss_at(threshold: float) -> float:
+        if threshold not in cells.losses:
+            cells.solve_at(threshold)
+        return cells.losses[threshold]
+
+    inside = (cells.knot_lower <= cutoff) | (cells.knot_upper <= cutoff)
+    pieces = _pieces(cells.knots, inside, loss_at, fit.loss, cutoff, _PRECISION)
+    return pieces, finished
+
+
+def _decide_something(cells: Partition, cutoff: float) -> bool:
+    """Do one piece of work on what is undecided, and say whether there was any."""
+    inside = cells.knot_upper <= cutoff
+    open_knots = (cells.knot_lower <= cutoff) & ~inside
+    open_cells = (cells.cell_lower <= cutoff) & (cells.cell_upper > cutoff)
+    wide = open_cells & cells.is_wide
+    if wide.any() and (cells.is_cheap_to_split(wide) or not open_knots.any()):
+        cells.split_wide(wide)
+        return True
+    if open_knots.any():
+        cells.solve_at(cells.knots[_middle_of_first_run(open_knots)])
+        return True
+    # A gap with one end on each side of the cutoff crosses it once. Any other gap may
+    # hide a dip or a hump.
+    open_cells &= inside[:-1] == inside[1:]
+    if not open_cells.any():
+        return False
+    cell = int(open_cells.argmax())
+    low, high = cells.knots[cell : cell + 2]
+    middle = low / 2 + high / 2
+    if not inside[cell] and cells.is_relaxed[cell]:
+        cells.split_gaps(open_cells & cells.is_relaxed & ~inside[:-1])
+    elif not inside[cell]:
+        dip = cells.solve_gap(cell, middle - low, cutoff)
+        if dip is not None and dip.loss <= cutoff:
+            cells.add_knots(dip.thresholds[cells.position, None])
+    elif low < middle < high and high - low > _FINEST_GAP * np.ptp(cells.knots):
+        cells.solve_at(middle)
+        cells.add_knots(np.array([middle]))
+    else:
+        cells.cell_upper[cell] = cutoff
+    return True
+
+
+def _middle_of_first_run(flags: Array) -> int:
+    """Return the position in the middle of the first run of true values."""
+    positions = flags.nonzero()[0]
+    length = np.count_nonzero(positions - positions[0] == np.arange(positions.size))
+    return int(positions[length // 2])
+
+
+class _Tried(NamedTuple):
+    """The best thresholds found with one at some position, and their loss."""
+
+    thresholds: Array
+    loss: float
+
+
+class _Stepping(Generic[Point]):
+    """Steps outward from the estimate and its rivals, until twice above the cutoff.
+
+    On binned rows the other thresholds follow by Newton steps. Coordinate descent,
+    which is far dearer, checks only the set's ends and the steps just outside it. With
+    two thresholds on rows that are not binned, bounds look for a hump inside the set,
+    and for a dip outside it. Under another loss, bounds do the latter for one
+    threshold.
+    """
+
+    def __init__(
+        self,
+        profile: BendProfile[Point],
+        fit: Point,
+        index: int,
+        cutoff: float,
+        on_bins: BendProfile | None,
+    ) -> None:
+        self._profile = profile
+        self._fit = fit
+        self._index = index
+        self._cutoff = cutoff
+        self._is_binned = on_bins is not None
+        search: BendProfile = on_bins or profile
+        self._search = search.within(profile.region.without_grid())
+        self._start: ProfilePoint = fit
+        if self._is_binned:
+            tol = _BINNING_ERROR / 10 * (cutoff / fit.loss - 1)
+            self._search = replace(self._search, tol=max(tol, profile.tol))
+            self._start = self._search.solve(fit.thresholds)
+        # A working loss differs from the true one by about a constant.
+        self._shift = fit.loss - self._start.loss
+        self._range = profile.feasible.feasible_range(fit.thresholds.size, index)
+        self._clearly_inside = cutoff - _CLEARANCE * (cutoff - fit.loss)
+        self._far_outside = cutoff + (cutoff - fit.loss)
+        self._rivals: list[Array] = []  # other arrangements of the thresholds
+        self._tried: dict[float, _Tried] = {}
+
+    def pieces(self) -> Array:
+        search, fit = self._search, self._fit
+        is_alone = len(search.region.estimated(fit.thresholds.size)) == 1
+        has_pair = (
+            fit.thresholds.size == 2 and search.is_squared and not self._is_binned
+        )
+        proven = None if self._is_binned else search.search_below(fit.thresholds.size)
+        starts, cutoff = [], self._cutoff - self._shift
+        if proven is None and not is_alone:
+            starts = rival_starts(search, self._start, cutoff, _MOST_RIVALS_LISTED)
+        if fit.thresholds.size > 2 or self._is_binned:
+            first = starts[:N_RIVALS_FOR_PROFILE]
+            self._rivals = rival_minima(search, self._start, first, cutoff)
+        self._step_from(_Tried(fit.thresholds, fit.loss))
+        self._step_from_rivals(starts)
+        pieces = self._crossings()
+        for _ in range(_MOST_REPAIRS):
+            found = []
+            if self._is_binned:
+                found = [self._moves_outward(end) for end in pieces.ravel().tolist()]
+            elif has_pair:
+                found = [self._finds_hump(low, high) for low, high in pieces]
+            if not (any(found) or (proven and self._finds_dip(proven, pieces))):
+                break
+            pieces = self._crossings()
+        return pieces
+
+    def _exact(self, found: ProfilePoint) -> _Tried:
+        """Return the loss on all the rows, at thresholds that the search has found.
+
+        If the bins misjudged that loss, they may have misplaced the other thresholds.
+        """
+        if not self._is_binned:
+            return _Tried(found.thresholds, found.loss)
+        fit = self._profile.solve(found.thresholds, self._fit)
+        allowance = self._cutoff - self._fit.loss
+        harmless = _BINNING_ERROR * max(allowance, 10 * (fit.loss - self._cutoff))
+        if (
+            fit.loss > self._clearly_inside
+            and abs(fit.loss - found.loss - self._shift) > harmless
+        ):
+            free = self._profile.region.is_estimated(fit.thresholds.size)
+            free[self._index] = False
+            fit = newton_descent(self._profile, fit, free)
+        return _Tried(fit.thresholds, fit.loss)
+
+    def _note(self, tried: _Tried) -> None:
+        place = float(tried.thresholds[self._index])
+        if place not in self._tried or tried.loss < self._tried[place].loss:
+            self._tried[place] = tried
+
+    def _loss_at(self, place: float) -> float:
+        """Return the profile loss, refitting the others from the nearest place."""
+        if place not in self._tried:
+            nearest = min(self._tried, key=lambda tried: abs(tried - place))
+            starts = [self._tried[nearest].thresholds, *self._rivals]
+            # Few rows make sharp kinks, at which Newton steps stop short.
+            exactly = not self._is_binned
+            found = refit_others(
+                self._search, self._index, place, starts, self._start, exactly=exactly
+            )
+            assert found is not None
+            self._note(self._exact(found))
+        return self._tried[place].loss
+
+    def _is_inside(self, place: float) -> bool:
+        return self._loss_at(place) <= self._cutoff
+
+    def _step_from(self, minimum: _Tried) -> None:
+        """Step by about a standard error at first, and then by more and more."""
+        self._note(minimum)
+        low, high = self._range
+        n = sum(problem.sample.n_observations for problem in self._profile.problems)
+        first_step = (high - low) / np.sqrt(n) / 4
+        longest_step = max((high - low) / 16, first_step)
+        for direction, end in ((-1.0, low), (1.0, high)):
+            place = float(minimum.thresholds[self._index])
+            step = first_step
+            n_outside = 0
+            while place != end and n_outside < 2:
+                place = min(max(place + direction * step, low), high)
+                if self._cutoff < self._loss_at(place) < self._far_outside:
+                    self._descend_at(place)
+                n_outside = 0 if self._is_inside(place) else n_outside + 1
+                step = min(1.5 * step, longest_step)
+
+    def _step_from_rivals(self, starts: list[Array]) -> None:
+        """Descend from the best few rivals that are not already within the set."""
+        search = self._search
+        for start in islice(filterfalse(self._is_within, starts), N_RIVALS):
+            rival = newton_descent(search, search.solve(start, self._start))
+            if self._cutoff < rival.loss + self._shift < self._far_outside:
+                rival = coordinate_descent(search, rival)
+            tried = self._exact(rival)
+            if tried.loss <= self._cutoff:
+                self._step_from(tried)
+
+    def _is_within(self, thresholds: Array) -> bool:
+        """Say whether the nearest places tried, on either side, are both inside."""
+        places = sorted(self._tried)
+        after = int(np.searchsorted(places, thresholds[self._index]))
+        return all(map(self._is_inside, places[max(after - 1, 0) : after + 1]))
+
+    def _crossings(self) -> Array:
+        places = np.array(sorted(self._tried))
+        inside = np.array([self._is_inside(place) for place in places.tolist()])
+        precision = _BINNED_PRECISION if self._is_binned else _PRECISION
+        least = self._fit.loss
+        return _pieces(places, inside, self._loss_at, least, self._cutoff, precision)
+
+    def _descend_at(self, place: float) -> None:
+        """Follow a place's Newton steps by coordinate descent, if it has had none."""
+        if self._is_binned:
+            start = self._search.solve(self._tried[place].thresholds, self._start)
+            found = coordinate_descent(self._search, start, self._index)
+            if found is not start:
+                self._note(self._exact(found))
+
+    def _moves_outward(self, end: float) -> bool:
+        """Descend at an end of the set, and step on from there if that helps."""
+        if end in self._range or end not in self._tried:
+            return False
+        self._descend_at(end)
+        tried = self._tried[end]
+        gain, allowance = self._cutoff - tried.loss, self._cutoff - self._fit.loss
+        if gain < 2 * _BINNED_PRECISION * allowance:
+            return False
+        # The places just outside were refitted from the poorer thresholds.
+        ceiling = self._cutoff + 2 * gain
+        if gain > _BINNING_ERROR * allowance:
+            ceiling = np.inf
+            self._rivals.append(tried.thresholds)
+        self._tried = {
+            place: each
+            for place, each in self._tried.items()
+            if not self._cutoff < each.loss < ceiling
+        }
+        places = list(self._tried)
+        if ceiling == np.inf or end in (min(places), max(places)):
+            self._step_from(tried)
+        return True
+
+    def _finds_hump(self, low: float, high: float) -> bool:
+        """Look inside a piece for a position above the cutoff.
+
+        A fit, with its other threshold left where it is, bounds the profile from above.
+        """
+        margin = _END_MARGIN * (high - low)
+        if not low + margin < high - margin:
+            return False
+        knots = first_knots(self._search, low + margin, high - margin)
+        knots = np.union1d(knots, np.linspace(knots[0], knots[-1], _N_HUMP_CELLS + 1))
+        upper = np.full(knots.size - 1, np.inf)
+        while upper.max() > self._cutoff:
+            cell = _middle_of_first_run(upper > self._cutoff)
+            left, right = knots[cell : cell + 2].tolist()
+            middle = left / 2 + right / 2
+            if not self._is_inside(middle):
+                return True
+            np.minimum(upper, self._upper_bounds(middle, knots), out=upper)
+            if upper[cell] > self._cutoff:  # A hump peaks at a kink, or is slight.
+                if not (self._is_inside(left) and self._is_inside(right)):
+                    return True
+                upper[cell] = self._cutoff
+        return False
+
+    def _upper_bounds(self, place: float, knots: Array) -> Array:
+        """Return each cell's upper bound, from the fit at a place that was tried."""
+        search, thresholds = self._search, self._tried[place].thresholds
+        upper = np.full(knots.size - 1, np.inf)
+        low, high = search.feasible.conditional_ranges(thresholds)[self._index]
+        feasible = np.flatnonzero((low <= knots) & (knots <= high))
+        others = np.delete(thresholds, self._index)
+        bounds = search.bounds(others, knots[feasible]) if feasible.size > 1 else None
+        if bounds is not None:
+            fit = search.solve(thresholds, self._start)
+            upper[feasible[:-1]] = bounds.curve(fit, "upper").in_cells
+        return upper
+
+    def _finds_dip(self, search_below: SearchBelow, pieces: Array) -> bool:
+        """Search all that lies between the pieces for a fit below the cutoff."""
+        margins = _END_MARGIN * np.ptp(pieces, axis=1, keepdims=True) * [-1, 1]
+        posts = [self._range[0], *(pieces + margins).ravel(), self._range[1]]
+        (start,) = self._search.parts(self._start)
+        dips = [
+            search_below(start, self._index, low, high, self._cutoff)
+            for low, high in np.reshape(posts, (-1, 2)).tolist()
+            if low < high
+        ]
+        for dip in filter(None, dips):
+            self._step_from(_Tried(dip.thresholds, dip.loss))
+        return any(dips)
