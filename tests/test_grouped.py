@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 
 from ctexpectile import GroupedBentLineRegressor as Grouped
 from ctexpectile._report.groups import about_many_groups
-from ctexpectile._solver import profile_loss
+from ctexpectile._solver.profiles import groups as group_profiles
 from ctexpectile.exceptions import ThresholdWarning
 from ctexpectile.metrics import make_expectile_scorer
 from ctexpectile.plot import BentLineDisplay
@@ -460,7 +460,7 @@ def test_groups_without_a_level_in_common_are_drawn_at_their_own():
 def test_scans_that_are_made_anew_give_the_same_test(monkeypatch):
     model = Grouped(Regressor(0.7), by="site").fit(FRAME, Y)
     expected = model.test_equal_thresholds().statistic
-    monkeypatch.setattr(profile_loss, "_MOST_SCANS_KEPT", 1)
+    monkeypatch.setattr(group_profiles, "_MOST_SCANS_KEPT", 1)
     assert_allclose(model.test_equal_thresholds().statistic, expected, rtol=1e-9)
 
 

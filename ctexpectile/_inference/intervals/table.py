@@ -20,11 +20,11 @@ Solved for c, that gives each t the range
 which ``ConditionalEstimates.ranges`` computes. The interval runs from the least to the
 greatest end of those ranges. Where the loss is quadratic in t, it is Wald's interval.
 
-With C = 0 and equal quantiles, the left side is the profile likelihood statistic of
-nonlinear least squares (Bates and Watts, 1988, Nonlinear Regression Analysis and Its
-Applications, chapter 6; Venzon and Moolgavkar, 1988, Applied Statistics 37, 87-94).
-Hinkley (1971, JASA 66, 736-743) recommends it over Wald's for a bent line, and Hansen
-(2017, JBES 35, 228-240) shows that the curve's estimate is not normal at the bend.
+With C = 0 and equal quantiles, this is the profile likelihood interval (Venzon and
+Moolgavkar, 1988, Applied Statistics 37, 87-94), since the left side is then the excess
+loss of the best curve that has the value c. Hansen (2017, Journal of Business and
+Economic Statistics 35, 228-240) studies this model at the mean, where the curve's
+estimate is not normal at the bend. The sandwich is Zhang and Li's (arXiv:1611.02609).
 
 A ``FitTable`` holds what the formula needs of each candidate t, and knows nothing of
 the curve. ``bends.py`` and ``jumps.py`` fill it, and ``reading.py`` picks its rows.
