@@ -203,5 +203,7 @@ class AdditiveResult:
             features.axes[self.terms[index].position],
             *[Axis()] * len(others.names),
         ]
-        own = Features([self.name(index), *others.names], axes, 0, {}, features.y_name)
-        return replace(sample, ar_order=rows.ar_order), centring, own
+        term_features = Features(
+            [self.name(index), *others.names], axes, 0, {}, features.y_name
+        )
+        return replace(sample, ar_order=rows.ar_order), centring, term_features

@@ -129,8 +129,10 @@ class Settings:
         )
         if not self.non_crossing:
             return free
-        searched = region.extended_past(free.thresholds)
-        return keep_in_order(problem, searched, free, shared=self.shared, n_jobs=n_jobs)
+        search_range = region.extended_past(free.thresholds)
+        return keep_in_order(
+            problem, search_range, free, shared=self.shared, n_jobs=n_jobs
+        )
 
 
 class Points(NamedTuple):
@@ -287,11 +289,11 @@ def remember(
 def refitted(result: Result) -> Result:
     """Return the result of a new search, after a change of range, shape or settings."""
     sample, layout = result.rows(), result.layout
-    found = result.settings.solve(
+    solution = result.settings.solve(
         sample, layout.shape, result.region, layout.n_thresholds
     )
     return replace(
-        result, solution=found, mean_losses=found.losses / sample.total_weight
+        result, solution=solution, mean_losses=solution.losses / sample.total_weight
     )
 
 

@@ -243,7 +243,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
             *(about_shape(null) if is_bounded else ()),
             *about_series(bent or null),
             *about_autocorrelation(
-                autocorrelation.of_test(null, training.region, found.place), null
+                autocorrelation.of_test(null, training.region, found.position), null
             ),
         ]
         evidence = replace(evidence, remarks=tuple(remarks))

@@ -193,7 +193,7 @@ def test_a_large_category_equals_its_dummies(monkeypatch):
     X[:, 1] = np.arange(150) % 6
     model = Regressor(family="poisson", categorical_features=[1])
     expected = model.fit(X, y, weights).conf_int()
-    monkeypatch.setattr(features, "_FEWEST_LEVELS_AS_CODES", 2)
+    monkeypatch.setattr(features, "_FEWEST_CATEGORIES_AS_CODES", 2)
     monkeypatch.setattr(features, "_FEWEST_NUMBERS_AS_CODES", 0)
     assert_allclose(model.fit(X, y, weights).conf_int(), expected, rtol=1e-5)
 

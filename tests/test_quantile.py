@@ -176,7 +176,7 @@ def test_a_large_category_equals_its_dummies(monkeypatch):
     X[:, 1] = np.arange(150) % 6
     model = Quantile(0.6, categorical_features=[1], slope_bounds=(0, None))
     expected = model.fit(X, y).conf_int()
-    monkeypatch.setattr(features, "_FEWEST_LEVELS_AS_CODES", 2)
+    monkeypatch.setattr(features, "_FEWEST_CATEGORIES_AS_CODES", 2)
     monkeypatch.setattr(features, "_FEWEST_NUMBERS_AS_CODES", 0)
     assert_allclose(model.fit(X, y).conf_int(), expected, rtol=1e-5)
 

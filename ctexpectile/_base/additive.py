@@ -36,9 +36,11 @@ def fit_additive(
     features = learn_features(rows, columns[0].position)
     # Each column alone checks its own settings, and gives its shape and range.
     plans, terms = [], []
-    for position, _, own in columns:
+    for position, _, column_settings in columns:
         estimator, name = copy_of(template), features.names[position]
-        estimator.__dict__ = vars(estimator) | dict(own, threshold_feature=0)
+        estimator.__dict__ = vars(estimator) | dict(
+            column_settings, threshold_feature=0
+        )
         alone = replace(table, names=[name], columns=[table.columns[position]])
         try:
             count, most = estimator._counts()

@@ -25,7 +25,7 @@ from ctexpectile._typing import Array
 
 # A threshold is tried at so many places across its range, and so many values of x
 # to either side. More miss fewer minima, at one search each.
-_N_PLACES = 6
+_N_POSITIONS = 6
 _BESIDE = np.array([-2, 1])
 # Another column answers if the move leaves the loss within this of the best, and the
 # try is followed up if that brings it within the second. Both are in units of the loss
@@ -104,8 +104,8 @@ class Backfitting:
         is_free = [term.is_free for term in state.model.terms]
         anew |= index not in state.fitted
         while True:
-            found = self._search(state, index, is_free, anew)
-            model = _updated(state.model, index, found, is_free)
+            result = self._search(state, index, is_free, anew)
+            model = _updated(state.model, index, result, is_free)
             is_within = [
                 (term.bounds[0] <= term.slopes) & (term.slopes <= term.bounds[1])
                 for term in model.terms
@@ -157,9 +157,9 @@ class Backfitting:
         best = self.settled(firsts[order[0]], [*order[1:], order[0]])
         if any(plan.count is None for plan in self.plans):
             best = self._with_counts_chosen(best, order)
-        return self._past_rivals(best, order).model
+        return self._try_other_minima(best, order).model
 
-    def _past_rivals(self, best: _State, order: list[int]) -> _State:
+    def _try_other_minima(self, best: _State, order: list[int]) -> _State:
         """Move each threshold elsewhere, let another column answer, and settle again.
 
         Two correlated columns can each be at their best, and still gain by moving
@@ -184,12 +184,12 @@ class Backfitting:
                 has_answered = not _in_same_gaps(moved, best, [partner])
                 margin = 1 + _CLOSE_TO_BEST / rows.y.size
                 if has_answered and moved.model.loss < best.model.loss * margin:
-                    found = self.settled(
+                    candidate = self.settled(
                         self.step(moved, index), [*rest, partner, index], best
                     )
                     best = (
-                        found
-                        if found.model.loss < best.model.loss * (1 - tol)
+                        candidate
+                        if candidate.model.loss < best.model.loss * (1 - tol)
                         else best
                     )
         return best
@@ -229,11 +229,13 @@ def _elsewhere(model: AdditiveResult, index: int) -> Iterator[Term]:
         low, high = term.region.ends(term.thresholds.size)[k]
         values = np.unique(np.append(between(x, low, high), [low, high]))
         beside = values.searchsorted(term.thresholds[k]) + _BESIDE
-        across = np.linspace(0, values.size - 1, _N_PLACES).round().astype(int)
-        for place in np.unique(values.take([*beside, *across], mode="clip")):
-            if place in term.thresholds:
+        across = np.linspace(0, values.size - 1, _N_POSITIONS).round().astype(int)
+        for position in np.unique(values.take([*beside, *across], mode="clip")):
+            if position in term.thresholds:
                 continue
-            fit = problem.solve(np.sort([*np.delete(term.thresholds, k), place]), fit)
+            fit = problem.solve(
+                np.sort([*np.delete(term.thresholds, k), position]), fit
+            )
             if fit.loss < model.loss * (1 + _WORTH_A_TRY / x.size):
                 yield replace(term, thresholds=fit.thresholds)
 
@@ -254,36 +256,40 @@ def _in_same_gaps(first: _State, second: _State, columns: Sequence[int]) -> bool
 
 
 def _updated(
-    model: AdditiveResult, index: int, found: Result, is_free: list[Array]
+    model: AdditiveResult, index: int, result: Result, is_free: list[Array]
 ) -> AdditiveResult:
     """Return the model that one term's new fit describes."""
-    values, places, solution = found.reported()[0], found.layout.indices, found.solution
-    effects, terms = values[places.effects], []
+    values, indices, solution = (
+        result.reported()[0],
+        result.layout.indices,
+        result.solution,
+    )
+    effects, terms = values[indices.effects], []
     for k, term in enumerate(model.terms):
         if k == index:
             terms.append(
                 Term(
                     term.position,
-                    found.layout.shape,
-                    found.region,
+                    result.layout.shape,
+                    result.region,
                     solution.thresholds[0],
-                    values[places.slopes],
-                    found.bic,
+                    values[indices.slopes],
+                    result.bic,
                     solution.excess_bounds[0] if len(model.terms) == 1 else np.nan,
                     solution.passed_over[0],
                 )
             )
             continue
         loadings = term.loadings(is_free[k])
-        own, effects = np.split(effects, [len(loadings)])
-        slopes = np.where(loadings.any(axis=0), own @ loadings, term.slopes)
+        term_effects, effects = np.split(effects, [len(loadings)])
+        slopes = np.where(loadings.any(axis=0), term_effects @ loadings, term.slopes)
         terms.append(replace(term, slopes=slopes))
     # A perfect fit's loss is rounding, which must not decide anything.
     return replace(
         model,
         terms=tuple(terms),
-        intercept=float(values[places.intercept]),
+        intercept=float(values[indices.intercept]),
         effects=effects,
-        loss=0.0 if found.is_perfect else float(solution.losses[0]),
+        loss=0.0 if result.is_perfect else float(solution.losses[0]),
         converged=solution.converged,
     )

@@ -32,27 +32,27 @@ from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
 
-def with_remarks(found: Result, keep_data: bool) -> Result:
+def with_remarks(fitted: Result, keep_data: bool) -> Result:
     """Give a new fit's warnings, and return it with those, and perhaps without rows."""
     remarks = (
-        *about_infinite(found),
-        *cautions.about_thresholds(found),
-        *about_constraints(found),
-        *about_percentiles(found),
-        *about_quantile(found),
+        *about_infinite(fitted),
+        *cautions.about_thresholds(fitted),
+        *about_constraints(fitted),
+        *about_percentiles(fitted),
+        *about_quantile(fitted),
     )
-    result = found
+    result = fitted
     if remarks or not keep_data:
         result = replace(
-            found, remarks=remarks, sample=found.sample if keep_data else None
+            fitted, remarks=remarks, sample=fitted.sample if keep_data else None
         )
     if not keep_data:
-        for answer in kept_without_rows(found):
-            remember(result, answer, answer(found))
+        for answer in kept_without_rows(fitted):
+            remember(result, answer, answer(fitted))
     cautions.warn_unless_converged(result)
-    warn([*remarks, *cautions.about_clusters(found.rows())])
-    if found.bic is not None:
-        warn(cautions.about_order(found))
+    warn([*remarks, *cautions.about_clusters(fitted.rows())])
+    if fitted.bic is not None:
+        warn(cautions.about_order(fitted))
     return result
 
 
@@ -117,11 +117,11 @@ def checked_average_slope(
     warn(cautions.about_inference(result))
     first, last = map(float, ends)
     uncertainty = uncertainty or threshold_uncertainty(result)
-    found = np.array(
+    estimates = np.array(
         [
             derived.average_slope(result, level, first, last, confidence, uncertainty)
             for level in range(result.n_levels)
         ]
     )
-    warn(cautions.about_unknown(found[:, :3], "The interval is", result))
-    return found
+    warn(cautions.about_unknown(estimates[:, :3], "The interval is", result))
+    return estimates

@@ -36,8 +36,10 @@ class Training:
         """Fit this many thresholds, or say why there is no room for them."""
         sample, shape = self.sample, self.shape
         check_room(region, sample, n_thresholds, shape, self.features.axis)
-        searched = region.estimated(n_thresholds)
-        layout = Layout(shape, n_thresholds, searched, self.centring, sample.origin)
+        free_thresholds = region.estimated(n_thresholds)
+        layout = Layout(
+            shape, n_thresholds, free_thresholds, self.centring, sample.origin
+        )
         if settings.percentiles:
             settings, solution = fit_percentiles(
                 settings, sample, layout, region, self.n_jobs

@@ -178,10 +178,10 @@ def share_thresholds(
     optimum = sharing.best_shared(profile, results[0].layout.n_thresholds)
     best, excess, region = optimum.fit, optimum.excess_bound, profile.region
     at_shared = {}
-    for (label, own), fit in zip(separate.items(), best.parts, strict=True):
-        at_shared[label] = estimator = copy_of(own)
-        estimator._result = sharing.with_fixed_thresholds(own._result, fit, excess)
-        if own._result.settings.percentiles:
+    for (label, alone), fit in zip(separate.items(), best.parts, strict=True):
+        at_shared[label] = estimator = copy_of(alone)
+        estimator._result = sharing.with_fixed_thresholds(alone._result, fit, excess)
+        if alone._result.settings.percentiles:
             estimator._result = matched_again(estimator._result)
         estimator._set_attributes(estimator._result)
     if not (optimum.finished and best.converged):

@@ -59,11 +59,11 @@ def fit_percentiles(
         and not curves.crossings(solution.thresholds, solution.coef + moves).any()
     ):
         return settings, replace(solution, moves=moves)
-    searched = region.extended_past(solution.thresholds)
+    search_range = region.extended_past(solution.thresholds)
     if len(taus) > _MOST_LEVELS_TO_SEARCH:
-        searched = replace(searched, fixed=True)
+        search_range = replace(search_range, fixed=True)
     solution = keep_in_order(
-        problem, searched, solution, shared=settings.shared, n_jobs=n_jobs
+        problem, search_range, solution, shared=settings.shared, n_jobs=n_jobs
     )
     if solution.binding.any():
         taus, solution = calibration.rematch_in_order(problem, solution, reachable)

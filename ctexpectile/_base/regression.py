@@ -69,11 +69,11 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         training = self._read_training(table, count)
         settings = settings.for_rows(training.sample)
         if count is None:
-            found = training.select(settings, self.grid, most)
+            fitted = training.select(settings, self.grid, most)
         else:
-            found = training.fit_on_grid(settings, self.grid, count)
-        check_fixed_jumps(found)
-        result = with_remarks(found, keep_data)
+            fitted = training.fit_on_grid(settings, self.grid, count)
+        check_fixed_jumps(fitted)
+        result = with_remarks(fitted, keep_data)
         self._set_attributes(result)
         return result
 
@@ -91,18 +91,18 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
 
     def _set_attributes(self, result: Result) -> None:
         solution, features = result.solution, result.features
-        places = result.layout.indices
+        indices = result.layout.indices
         values = self._shaped(result.reported())
         self._set_thresholds(features.axis, self._shaped(solution.thresholds))
-        searched = result.search_range
-        self._set_range(features.axis, searched.low, searched.high)
-        self.slopes_ = values.take(places.slopes, axis=-1)
-        self.slope_changes_ = values[..., places.changes]
-        self.intercept_ = values.take(places.intercept, axis=-1)
-        self.coef_ = features.merge(self.slopes_[..., 0], values[..., places.effects])
+        search_range = result.search_range
+        self._set_range(features.axis, search_range.low, search_range.high)
+        self.slopes_ = values.take(indices.slopes, axis=-1)
+        self.slope_changes_ = values[..., indices.changes]
+        self.intercept_ = values.take(indices.intercept, axis=-1)
+        self.coef_ = features.merge(self.slopes_[..., 0], values[..., indices.effects])
         self.coef_names_ = features.coded_names
-        self.params_ = values[..., : places.n_params]
-        self.param_names_ = result.names[: places.n_params]
+        self.params_ = values[..., : indices.n_params]
+        self.param_names_ = result.names[: indices.n_params]
         self.loss_ = self._shaped(result.mean_losses.copy())
         self.optimality_gap_ = self._shaped(solution.excess_bounds.copy())
         self.n_thresholds_ = result.layout.n_thresholds
@@ -150,9 +150,11 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
             With many levels, the joint covariance of ``params_.ravel()``.
         """
         result = result_of(self)
-        places = result.layout.indices
-        positions = np.arange(result.n_levels * places.size).reshape(-1, places.size)
-        kept = self._of_params(positions).ravel()
+        indices = result.layout.indices
+        flat_indices = np.arange(result.n_levels * indices.size).reshape(
+            -1, indices.size
+        )
+        kept = self._of_params(flat_indices).ravel()
         return reported_covariance(result)[np.ix_(kept, kept)]
 
     def standard_errors(self) -> Array:
@@ -241,7 +243,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         ]
         cautions.warn_about_sets(result, sets)
         restore = result.features.axis.restore
-        return self._shaped([restore(found.pieces) for found in sets])
+        return self._shaped([restore(each.pieces) for each in sets])
 
     @with_progress
     def profile(self, thresholds: Any, *, index: int = 0) -> Array:
@@ -322,11 +324,13 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
             An object with ``estimate``, ``low``, ``high`` and ``pvalue``. The interval
             is a profile one, or with ``keep_data=False`` Wald's.
         """
-        found = checked_average_slope(result_of(self), start, stop, level)
-        return self._as_average_slope(found)
+        estimates = checked_average_slope(result_of(self), start, stop, level)
+        return self._as_average_slope(estimates)
 
-    def _as_average_slope(self, found: Array) -> AverageSlope:
-        return AverageSlope(*(found.T if self._many_levels else found[0].tolist()))
+    def _as_average_slope(self, estimates: Array) -> AverageSlope:
+        return AverageSlope(
+            *(estimates.T if self._many_levels else estimates[0].tolist())
+        )
 
     @with_progress
     def summary(

@@ -52,10 +52,10 @@ def split_by_group(model: FittedGroups, X: Any) -> dict[Any, tuple[Array, ReadCo
     labelled = next(iter(model.estimators_.values()))._result.features.categories
     rest = [each for j, each in enumerate(raw) if j not in keys]
     columns = read_columns(rest, labelled)
-    found = group_rows([raw[j] for j in keys], len(raw[0].values))
+    rows_by_group = group_rows([raw[j] for j in keys], len(raw[0].values))
     return {
         known_group(model, label): (rows, ReadColumns([x.take(rows) for x in columns]))
-        for label, rows in found.items()
+        for label, rows in rows_by_group.items()
     }
 
 
@@ -66,11 +66,13 @@ def shared_analysis(model: FittedGroups) -> SharedAnalysis | None:
     if grouping.weights is None:
         return None
     if "analysis" not in grouping.known:
-        own, at_shared = (
+        separate, at_shared = (
             [result_of(each) for each in estimators.values()]
             for estimators in (grouping.separate, model.estimators_)
         )
-        grouping.known["analysis"] = SharedAnalysis(own, at_shared, grouping.weights)
+        grouping.known["analysis"] = SharedAnalysis(
+            separate, at_shared, grouping.weights
+        )
     analysis: SharedAnalysis = grouping.known["analysis"]
     return analysis
 

@@ -107,11 +107,11 @@ def parameter_intervals(
 ) -> Array:
     """Return intervals for ``parameters``, from those of each term's own quantities."""
     slopes, thresholds, shared = [], [], []
-    for index, (places, intervals) in enumerate(columns):
-        slopes.append(intervals[[places.slopes[0], *places.changes]])
-        thresholds.append(intervals[places.thresholds])
-        effects = places.effects[linear_effects(model, index)]
-        shared.append(intervals[[places.intercept, *effects]])
+    for index, (indices, intervals) in enumerate(columns):
+        slopes.append(intervals[[indices.slopes[0], *indices.changes]])
+        thresholds.append(intervals[indices.thresholds])
+        effects = indices.effects[linear_effects(model, index)]
+        shared.append(intervals[[indices.intercept, *effects]])
     common = widest(shared)
     return np.vstack([common[:1], *slopes, common[1:], *thresholds])
 

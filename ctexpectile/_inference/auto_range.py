@@ -98,13 +98,13 @@ def search_past_trim(
     further = whole if extended.spans(whole.fit.thresholds) else inside
     if further is inside and extended is not region:
         further = best_in(extended, whole.fit)
-    found = inside
+    chosen = inside
     if further.fit.beats(fit) and _is_identified(problem, region, further.fit, fit):
-        found = further
+        chosen = further
     allowance = max(each.cutoff for each in outer.values()) - fit.loss
-    if found.fit.loss - whole.fit.loss > _FAR_BETTER * allowance:
-        return replace(found, passed_over=whole.fit.thresholds)
-    return found
+    if chosen.fit.loss - whole.fit.loss > _FAR_BETTER * allowance:
+        return replace(chosen, passed_over=whole.fit.thresholds)
+    return chosen
 
 
 def _with_steps(problem: Problem, estimated: list[int]) -> list[int]:

@@ -106,7 +106,7 @@ def _resampled_region(result: Result) -> Region:
     """Return the range, extended at each end that a confidence set has passed."""
     if result.region.limits is None:
         return result.region
-    ends = [found.hull for found in all_sets(result, 0.95)]
+    ends = [each.hull for each in all_sets(result, 0.95)]
     return result.region.extended_to(np.array(ends)).strict()
 
 
@@ -199,12 +199,12 @@ def _refit_all(result: Result, y: Array, weights: Array) -> list[Array | str]:
         known = zip(
             settings.taus, zip(thresholds[k], coef[k], strict=True), strict=True
         )
-        search = partial(_known_or_searched, dict(known) if proven[k] else {})
+        search = partial(_reuse_or_optimise, dict(known) if proven[k] else {})
         outcomes[k] = _refit(result, rows.redrawn(y[k], weights[k]), search)
     return outcomes
 
 
-def _known_or_searched(
+def _reuse_or_optimise(
     known: dict[float, tuple[Array, Array]],
     problem: Problem,
     *arguments: Any,
@@ -277,8 +277,8 @@ def _not_estimable(layout: Layout, sample: Sample) -> list[int]:
     sizes[sizes == 0] = 1.0
     free = whitener(triangle / sizes[:, None], None).null_space
     is_open = involves(line.coefficient_rows(NO_THRESHOLDS) / sizes, free)
-    places, of_line = layout.indices, line.indices
-    sources = {places.intercept: of_line.intercept}
-    sources |= dict.fromkeys(places.slopes, of_line.slopes[0])
-    sources |= dict(zip(places.effects, of_line.effects, strict=True))
-    return [place for place, source in sources.items() if is_open[source]]
+    indices, of_line = layout.indices, line.indices
+    sources = {indices.intercept: of_line.intercept}
+    sources |= dict.fromkeys(indices.slopes, of_line.slopes[0])
+    sources |= dict(zip(indices.effects, of_line.effects, strict=True))
+    return [index for index, source in sources.items() if is_open[source]]

@@ -34,7 +34,7 @@ def goodness(result: Result) -> Array:
     error of its logarithm, and that one's degrees of freedom.
     """
     sample = result.rows()
-    found = np.full((result.n_levels, 2, 4), np.nan)
+    statistics = np.full((result.n_levels, 2, 4), np.nan)
     n = sample.n_observations
     residual_dof = n - result.layout.n_coef - len(result.layout.free_thresholds)
     for level in range(result.n_levels):
@@ -55,17 +55,17 @@ def goodness(result: Result) -> Array:
         means = np.average(values, axis=1, weights=sample.weights)
         if residual_dof <= 0 or np.ptp(y) == 0:
             continue
-        found[level, :, :2] = [
+        statistics[level, :, :2] = [
             [means[0] / means[1], (n - 1) / residual_dof],
             [means[2], n / residual_dof],
         ]
         if sample.is_rounding(means[2] * sample.total_weight):
-            found[level, :, 2:] = 0.0, np.inf
+            statistics[level, :, 2:] = 0.0, np.inf
         elif sample.time is None:
             shares = values / means[:, None]
-            found[level, 0, 2:] = _error_of_mean(sample, shares[0] - shares[1])
-            found[level, 1, 2:] = _error_of_mean(sample, shares[2])
-    return found
+            statistics[level, 0, 2:] = _error_of_mean(sample, shares[0] - shares[1])
+            statistics[level, 1, 2:] = _error_of_mean(sample, shares[2])
+    return statistics
 
 
 @once
@@ -87,8 +87,8 @@ def _error_of_mean(sample: Sample, values: Array) -> tuple[float, float]:
     scores = dependence.scores(Span(ones, sample.row_weights), centred, "hc3")
     terms = dependence.terms(ones, scores)[0]
     error = float(np.linalg.norm(terms) / sample.total_weight)
-    own = float(satterthwaite(terms, dependence.repeats))
-    return error, min(own, dependence.dof(1, "hc3"))
+    term_dof = float(satterthwaite(terms, dependence.repeats))
+    return error, min(term_dof, dependence.dof(1, "hc3"))
 
 
 def goodness_numbers(result: Result, level: int, confidence: float) -> Array:

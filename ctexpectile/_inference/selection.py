@@ -73,8 +73,8 @@ def _penalty(result: Result) -> float:
     charged = (1 + _OUTER_SURCHARGE * _is_outer(result)).sum() / result.n_levels
     n = max(result.rows().n_observations, _FEWEST_ROWS_CHARGED)
     shape = result.layout.shape
-    n_coef, of_place = (1 + shape.can_bend, _JUMP_CHARGE) if shape.jumps else (1, 1)
-    return float((n_coef + (0 if region.fixed else of_place)) * charged * np.log(n))
+    n_coef, of_position = (1 + shape.can_bend, _JUMP_CHARGE) if shape.jumps else (1, 1)
+    return float((n_coef + (0 if region.fixed else of_position)) * charged * np.log(n))
 
 
 def _is_outer(result: Result) -> Array:

@@ -97,20 +97,22 @@ def clear_misses(result: Result) -> Array:
     """
     sample = result.rows()
     starts = _band_starts(result)
-    found = shares_by_band(result).shares
+    band_shares = shares_by_band(result).shares
     overall = shares_below(result)[:, None]
     weights = sample.row_weights
     n_rows = np.add.reduceat(weights, starts)
     if not sample.frequency:
         n_rows = n_rows**2 / np.add.reduceat(weights**2, starts)
     deviation = np.sqrt(result.settings.shares * (1 - result.settings.shares))[:, None]
-    large = abs(found - overall) > _LEAST_MISS * deviation
+    large = abs(band_shares - overall) > _LEAST_MISS * deviation
 
     def clear(n: Array) -> Array:
-        k = found * n
+        k = band_shares * n
         at_least = betainc(np.maximum(k, 1e-9), n - k + 1, overall)
         at_most = betainc(np.maximum(n - k, 1e-9), k + 1, 1 - overall)
-        return large & (2 * np.minimum(at_least, at_most) < _SIGNIFICANCE / found.size)
+        return large & (
+            2 * np.minimum(at_least, at_most) < _SIGNIFICANCE / band_shares.size
+        )
 
     if not clear(n_rows).any() or (sample.clusters is None and sample.time is None):
         return clear(n_rows)
@@ -118,7 +120,7 @@ def clear_misses(result: Result) -> Array:
         :, starts.searchsorted(range(weights.size), "right") - 1
     ]
     span = Span(bands, weights)
-    design_effects = np.ones_like(found)
+    design_effects = np.ones_like(band_shares)
     for level, below in enumerate(_below(result)):
         left = span.project_out(1.0 * below)
         variances = [

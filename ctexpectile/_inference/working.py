@@ -55,9 +55,9 @@ def diverging(problem: Problem, fit: Fit) -> Array:
     jacobian = problem.design(fit.thresholds, fit.thresholds)[is_free]
     hidden = whitener(jacobian[:, rows], None).null_space
     unidentified = whitener(jacobian, None).null_space
-    found = hidden @ directions
+    divergent = hidden @ directions
     is_new = len(hidden) > len(unidentified)
-    return found[found[:, :n_coef].any(axis=1)] if is_new else none
+    return divergent[divergent[:, :n_coef].any(axis=1)] if is_new else none
 
 
 def diverging_directions(result: Result) -> Array:
@@ -65,9 +65,9 @@ def diverging_directions(result: Result) -> Array:
     layout = result.layout
     if not result.settings.loss.link_name:
         return np.empty((0, layout.n_coordinates))
-    found = diverging(*shared_threshold_fits(result)[0][1:])
+    divergent = diverging(*shared_threshold_fits(result)[0][1:])
     steps = layout.n_coef + np.array(layout.estimated_bends, dtype=np.intp)
-    return np.hstack([found[:, : layout.n_coef], found[:, steps]])
+    return np.hstack([divergent[:, : layout.n_coef], divergent[:, steps]])
 
 
 @once

@@ -71,14 +71,14 @@ def _codes(index: Any, reference: Any) -> Array:
 
 def _mismatches(index: Any, reference: Any) -> Array:
     """Say which rows' labels differ; none, if it is only their order that does."""
-    expected, found = _codes(index, reference)
-    return np.asarray((found != expected) & (not _is_reordering(index, reference)))
+    expected, actual = _codes(index, reference)
+    return np.asarray((actual != expected) & (not _is_reordering(index, reference)))
 
 
 def _is_reordering(index: Any, reference: Any) -> bool:
     if len(index) != len(reference) or index.equals(reference):
         return False
-    expected, found = _codes(index, reference)
-    if np.array_equal(found, expected):
+    expected, actual = _codes(index, reference)
+    if np.array_equal(actual, expected):
         return False
-    return np.array_equal(np.sort(found), np.sort(expected))
+    return np.array_equal(np.sort(actual), np.sort(expected))

@@ -59,7 +59,7 @@ def read_bending(given: Any, table: Table) -> list[Bending]:
                 f"threshold_features names the column {names[j]!r} twice. Name it "
                 f"once; for two bends, use { ({key: {'n_thresholds': 2}}) }."
             )
-        if table.columns[j].levels is not None:
+        if table.columns[j].categories is not None:
             raise ValueError(
                 f"The column {names[j]!r} is a category, so it cannot bend. Leave it "
                 "out of threshold_features, and it is a covariate."
@@ -100,7 +100,7 @@ def _by_default(table: Table, names: list[str]) -> list[Bending]:
     counts = {
         j: np.unique(column.values).size
         for j, column in enumerate(table.columns)
-        if column.levels is None and not column.axis.dates
+        if column.categories is None and not column.axis.dates
     }
     for j in list(counts):
         if counts[j] >= _FEWEST_VALUES and (message := about_nested_x(table, j)):
@@ -155,12 +155,14 @@ def _combinations(
                 "so a bend in one is a bend in the other. Drop one from X, and give "
                 "the other more thresholds if it needs them."
             )
-    kept, found = [next(iter(short))], {}
+    kept, combined = [next(iter(short))], {}
     for j in list(short)[1:]:
         earlier = np.transpose([short[k] for k in kept])
         coef = np.linalg.lstsq(earlier, short[j], rcond=None)[0]
         if np.linalg.norm(short[j] - earlier @ coef) < _ALIASED:
-            found[j] = [k for k, c in zip(kept, coef, strict=True) if abs(c) > _ALIASED]
+            combined[j] = [
+                k for k, c in zip(kept, coef, strict=True) if abs(c) > _ALIASED
+            ]
         else:
             kept.append(j)
-    return found
+    return combined

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctexpectile._input.columns import Column
 from ctexpectile._input.labels import plain
-from ctexpectile._input.parameters import MOST_CATEGORY_LEVELS
+from ctexpectile._input.parameters import MOST_CATEGORIES
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
@@ -20,65 +20,65 @@ _MOST_NAMED = 10
 class Category:
     """A column's category levels in the training rows. The first is the baseline."""
 
-    levels: tuple[Any, ...]
+    labels: tuple[Any, ...]
     counts: Array  # the weight of each
 
     @property
     def commonest(self) -> Any:
-        return self.levels[int(self.counts.argmax())]
+        return self.labels[int(self.counts.argmax())]
 
     def names(self, column_name: str) -> list[str]:
-        return [f"{column_name}[{each}]" for each in self.levels[1:]]
+        return [f"{column_name}[{each}]" for each in self.labels[1:]]
 
     def dummies(self, column: Column) -> Array:
         """Return the coding of any rows, with one dummy to a row."""
-        ranks = np.arange(1, len(self.levels))
+        ranks = np.arange(1, len(self.labels))
         return np.asarray(self.codes(column) == ranks[:, None], dtype=float)
 
     def codes(self, column: Column) -> Array:
         """Return the position of each row's category level."""
-        assert column.levels is not None
-        ranks = {each: rank for rank, each in enumerate(self.levels)}
-        known = np.array([ranks.get(each, -1) for each in column.levels])
+        assert column.categories is not None
+        ranks = {each: rank for rank, each in enumerate(self.labels)}
+        known = np.array([ranks.get(each, -1) for each in column.categories])
         codes = known[column.values]
         if codes.min() < 0:
-            unseen = [column.levels[k] for k in np.unique(column.values[codes < 0])]
+            unseen = [column.categories[k] for k in np.unique(column.values[codes < 0])]
             raise self._unseen(column.label, unseen)
         return np.asarray(codes)
 
-    def dummies_at(self, category_level: Any, label: str) -> Array:
+    def dummies_at(self, category: Any, label: str) -> Array:
         """Return the coding of one category level."""
-        if plain(category_level) not in self.levels:
-            raise self._unseen(label, [category_level])
-        return np.eye(len(self.levels))[self.levels.index(plain(category_level)), 1:]
+        if plain(category) not in self.labels:
+            raise self._unseen(label, [category])
+        return np.eye(len(self.labels))[self.labels.index(plain(category)), 1:]
 
-    def _unseen(self, label: str, levels: list[Any]) -> ValueError:
+    def _unseen(self, label: str, labels: list[Any]) -> ValueError:
         return ValueError(
-            f"{label} has {listed(levels)}, which fit did not see, so the model has no "
-            f"effect for it. The levels in fit were {listed(self.levels)}. Leave those "
+            f"{label} has {listed(labels)}, which fit did not see, so the model has no "
+            f"effect for it. The levels in fit were {listed(self.labels)}. Leave those "
             "rows out, or merge rare levels before fitting."
         )
 
 
 def learn_category(column: Column, weights: Array | None) -> Category:
     """Return the category levels that these rows use."""
-    assert column.levels is not None
+    assert column.categories is not None
     counts = np.bincount(column.values, weights)
     used = counts.nonzero()[0]
-    if used.size > MOST_CATEGORY_LEVELS:
+    if used.size > MOST_CATEGORIES:
         raise ValueError(
             f"{column.label} has {used.size:,} levels, but the limit is "
-            f"{MOST_CATEGORY_LEVELS}. Merge rare levels. If it names subjects, pass it "
+            f"{MOST_CATEGORIES}. Merge rare levels. If it names subjects, pass it "
             "as clusters, or as by in GroupedBentLineRegressor."
         )
-    levels = tuple(column.levels[k] for k in used)
-    warn_of_lookalikes(column.label, levels)
-    return Category(levels, counts[used])
+    labels = tuple(column.categories[k] for k in used)
+    warn_of_lookalikes(column.label, labels)
+    return Category(labels, counts[used])
 
 
-def warn_of_lookalikes(label: str, levels: tuple[Any, ...]) -> None:
+def warn_of_lookalikes(label: str, labels: tuple[Any, ...]) -> None:
     spellings = defaultdict(list)
-    for each in levels:
+    for each in labels:
         spellings[str(each).strip().casefold()].append(each)
     alike = [each for same in spellings.values() if len(same) > 1 for each in same]
     if alike:

@@ -37,12 +37,12 @@ class Column:
     axis: Axis
     rounded: bool  # whether becoming floats may have changed the values
     flattened: bool = False  # whether it made one value of several
-    levels: tuple[Any, ...] | None = None  # if the values are positions among labels
+    categories: tuple[Any, ...] | None = None  # if the values are indices into these
 
     def take(self, rows: Array) -> "Column":
         values = self.values[rows]
         return Column(
-            self.label, values, self.axis, self.rounded, self.flattened, self.levels
+            self.label, values, self.axis, self.rounded, self.flattened, self.categories
         )
 
     def check_scale(self) -> None:
@@ -181,14 +181,14 @@ def _refuse_text(label: str, items: list[Any]) -> NoReturn:
     seen: dict[Any, int] = {}
     keys = (x if isinstance(x, Hashable) else str(x) for x in items)
     codes = np.array([seen.setdefault(key, len(seen)) for key in keys])
-    found = about_text(label, list(seen), codes)
-    if found is None:
+    diagnosis = about_text(label, list(seen), codes)
+    if diagnosis is None:
         row = next(k for k, x in enumerate(items) if isinstance(x, str | bytes))
         message = (
             f"{label} holds text, such as {items[row]!r:.60} at position {row}. "
             "Convert it to numbers or dates."
         )
     else:
-        message = found.message
+        message = diagnosis.message
     is_of_x = label.startswith("Column ")
     raise ValueError(f"{message} {_AS_CATEGORY}" if is_of_x else message)

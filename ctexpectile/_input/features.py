@@ -16,7 +16,7 @@ from ctexpectile._typing import Array
 
 # The largest category's dummies stay as codes if it has at least so many levels, and
 # they would fill at least so many numbers. Fewer are quicker as an array.
-_FEWEST_LEVELS_AS_CODES = 20
+_FEWEST_CATEGORIES_AS_CODES = 20
 _FEWEST_NUMBERS_AS_CODES = 200_000
 
 
@@ -80,7 +80,7 @@ class Features:
         for j in self.others:
             if j == as_codes:
                 codes = self.categories[j].codes(columns[j])
-                count = len(self.categories[j].levels) - 1
+                count = len(self.categories[j].labels) - 1
                 none, ones = np.empty((0, x.size)), np.ones(x.size)
                 dummies = SplitMatrix(none, codes, ones, count, len(covariates))
             elif j in self.categories:
@@ -91,16 +91,16 @@ class Features:
 
     def _kept_as_codes(self, n_rows: int) -> int | None:
         """Return the position of the category that is worth that, if any is."""
-        fewest = max(_FEWEST_LEVELS_AS_CODES, _FEWEST_NUMBERS_AS_CODES / n_rows)
-        sizes = {j: len(each.levels) for j, each in self.categories.items()}
+        fewest = max(_FEWEST_CATEGORIES_AS_CODES, _FEWEST_NUMBERS_AS_CODES / n_rows)
+        sizes = {j: len(each.labels) for j, each in self.categories.items()}
         large = [j for j, size in sizes.items() if size >= fewest]
         return max(large, key=sizes.__getitem__, default=None)
 
     def merge(self, of_x: Array, of_covariates: Array) -> Array:
         """Put values that run along the last axis in the order of ``coded_names``."""
-        place = sum(len(self._coded_names(j)) for j in range(self.position))
-        before = of_covariates[..., :place]
-        after = of_covariates[..., place:]
+        index = sum(len(self._coded_names(j)) for j in range(self.position))
+        before = of_covariates[..., :index]
+        after = of_covariates[..., index:]
         return np.concatenate([before, of_x[..., None], after], axis=-1)
 
     def read(self, estimator: Any, X: Any) -> tuple[Array, Matrix]:
@@ -131,14 +131,14 @@ class Features:
 def about_nested_x(table: Table, position: int) -> str:
     """Return a message if a category has one value of this column for each level."""
     x = table.columns[position]
-    for category in table.columns:
-        if category.levels is None or x.levels is not None:
+    for column in table.columns:
+        if column.categories is None or x.categories is not None:
             continue
-        codes, values = category.values.astype(np.intp), np.empty(len(category.levels))
+        codes, values = column.values.astype(np.intp), np.empty(len(column.categories))
         values[codes] = x.values
         if (values[codes] == x.values).all():
             return (
-                f"{x.label} is constant within each level of {category.label}, whose "
+                f"{x.label} is constant within each level of {column.label}, whose "
                 "effects can imitate any curve in it, so its slopes are not "
                 "identified. Drop the category from X, and pass it as clusters."
             )
@@ -151,19 +151,19 @@ def learn_features(table: Table, threshold_feature: Any) -> Features:
     position = find_column(
         threshold_feature, table.names, len(columns), "threshold_feature"
     )
-    if (labels := columns[position].levels) is not None:
+    if (labels := columns[position].categories) is not None:
         label = columns[position].label
-        found = about_text(label, labels, columns[position].values)
+        diagnosis = about_text(label, labels, columns[position].values)
         raise ValueError(
             f"{label} is a category, so it cannot bend. Set threshold_feature to a "
             "column of numbers or dates."
-            if found is None
-            else f"{found.message} As text, it cannot bend."
+            if diagnosis is None
+            else f"{diagnosis.message} As text, it cannot bend."
         )
     categories = {
         j: learn_category(column, table.weights)
         for j, column in enumerate(columns)
-        if column.levels is not None
+        if column.categories is not None
     }
     names = table.names or [f"x{j}" for j in range(len(columns))]
     return Features(

@@ -35,14 +35,16 @@ def group_rows(keys: list[RawColumn], n_rows: int) -> dict[Any, Array]:
     codes = np.array([column.values for column in columns])
     order = np.lexsort(codes[::-1])
     starts = np.flatnonzero(np.diff(codes[:, order], prepend=-1).any(axis=0))
-    levels = [column.levels or () for column in columns]
-    found = {
-        tuple(each[code] for each, code in zip(levels, first, strict=True)): rows
+    labels = [column.categories or () for column in columns]
+    rows_by_label = {
+        tuple(each[code] for each, code in zip(labels, first, strict=True)): rows
         for first, rows in zip(
             codes[:, order[starts]].T.tolist(), np.split(order, starts[1:]), strict=True
         )
     }
-    return {label if len(keys) > 1 else label[0]: x for label, x in found.items()}
+    return {
+        label if len(keys) > 1 else label[0]: x for label, x in rows_by_label.items()
+    }
 
 
 @dataclass(frozen=True)

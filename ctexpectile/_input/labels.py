@@ -77,7 +77,7 @@ def read_labels(values: nw.Series[Any] | Array, label: str) -> Column:
     if isinstance(values, nw.Series):
         refuse_nesting(values, label)
         refuse_missing(label, missing_among(values), _FILL)
-        declared = _declared_levels(values)
+        declared = _declared_categories(values)
         if values.dtype.is_numeric():
             values = unwrap(values)[0]
         else:
@@ -88,23 +88,23 @@ def read_labels(values: nw.Series[Any] | Array, label: str) -> Column:
             codes = np.array([seen.setdefault(each, len(seen)) for each in values])
         except TypeError as error:
             raise ValueError(about_nesting(label)) from error
-        found = list(seen)
+        present = list(seen)
     else:
         refuse_missing(label, missing_among(values), _FILL)
         distinct, codes = np.unique(values, return_inverse=True)
-        found = list(distinct)
-    blank = [is_missing(x) or (isinstance(x, str) and not x.strip()) for x in found]
+        present = list(distinct)
+    blank = [is_missing(x) or (isinstance(x, str) and not x.strip()) for x in present]
     refuse_missing(label, np.array(blank)[codes], _FILL)
-    found = [plain(each) for each in found]
-    levels = dict.fromkeys(
-        map(plain, declared) if declared else sorted(found, key=label_key)
+    present = [plain(each) for each in present]
+    categories = dict.fromkeys(
+        map(plain, declared) if declared else sorted(present, key=label_key)
     )
-    ranks = {level: rank for rank, level in enumerate(levels)}
-    positions = np.array([ranks[each] for each in found])
-    return Column(label, positions[codes], Axis(), False, levels=tuple(levels))
+    ranks = {category: rank for rank, category in enumerate(categories)}
+    indices = np.array([ranks[each] for each in present])
+    return Column(label, indices[codes], Axis(), False, categories=tuple(categories))
 
 
-def _declared_levels(series: nw.Series[Any]) -> list[Any] | None:
+def _declared_categories(series: nw.Series[Any]) -> list[Any] | None:
     if isinstance(series.dtype, nw.Enum):
         return list(series.dtype.categories)
     # polars declares categories only in an Enum. A Categorical's are in order of
@@ -119,15 +119,15 @@ def _declared_levels(series: nw.Series[Any]) -> list[Any] | None:
 
 def check_labels(column: Column) -> None:
     """Refuse, or warn of, text that is really numbers, dates or the rows' names."""
-    labels, codes = column.levels, column.values
+    labels, codes = column.categories, column.values
     assert labels is not None
-    found = about_text(column.label, labels, codes)
+    diagnosis = about_text(column.label, labels, codes)
     is_names = len(labels) > max(_MOST_DISTINCT_SHARE * codes.size, 2)
     is_dates = _are_plain_dates(labels, codes)
-    if found is not None and (
+    if diagnosis is not None and (
         is_names or is_dates or _are_plain_numbers(labels, codes)
     ):
-        raise ValueError(f"{found.message} {_MARK}")
+        raise ValueError(f"{diagnosis.message} {_MARK}")
     if is_dates:
         example = next(x for x in labels if _DATE.fullmatch(str(x)))
         raise ValueError(
@@ -140,8 +140,8 @@ def check_labels(column: Column) -> None:
             f"{codes.size:,} rows, such as {labels[0]!r:.60}, so it looks like a name "
             f"or a note. Drop it from X. {_MARK}"
         )
-    if found is not None and not found.may_be_labels:
-        warn([f"{found.message} It is fitted as categories. {_MARK}"], UserWarning)
+    if diagnosis is not None and not diagnosis.may_be_labels:
+        warn([f"{diagnosis.message} It is fitted as categories. {_MARK}"], UserWarning)
 
 
 def _are_plain_dates(labels: tuple[Any, ...], codes: Array) -> bool:

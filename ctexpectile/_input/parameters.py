@@ -12,7 +12,7 @@ MOST_THRESHOLDS = 50
 # The joint covariance has a block for each pair of levels.
 MOST_LEVELS = 100
 # Each category level is a row and a column of every covariance.
-MOST_CATEGORY_LEVELS = 200
+MOST_CATEGORIES = 200
 # Each grid point can cost a fit.
 MOST_GRID_POINTS = 100_000
 # The test factors a square matrix with a row for each candidate at each level.

@@ -16,8 +16,8 @@ def check_values_for_jumps(sample: Sample, shape: Shape, count: int) -> None:
         return
     has_one_slope = shape.segments(1).is_shared
     needed = shape.fewest_values(min(count, MOST_THRESHOLDS)).sum() + has_one_slope
-    found = distinct(sample.x).size
-    if found >= needed:
+    n_values = distinct(sample.x).size
+    if n_values >= needed:
         return
     rule, remedy = "each segment needs one", "Check threshold_feature"
     if has_one_slope:
@@ -26,7 +26,7 @@ def check_values_for_jumps(sample: Sample, shape: Shape, count: int) -> None:
     elif shape.can_bend:
         rule, remedy = "each sloping segment needs two of its own", "Use jumps='only'"
     raise ValueError(
-        f"x has {found} distinct values with positive weight, which are too few for "
+        f"x has {n_values} distinct values with positive weight, which are too few for "
         f"{count + 1} segments with jumps between them: {rule}. "
         f"{remedy}{', or lower n_thresholds' if count > 1 else ''}."
     )
@@ -36,14 +36,14 @@ def _check_fixed_jumps(
     region: Region, sample: Sample, shape: Shape, axis: Axis
 ) -> None:
     assert region.candidates is not None
-    places = region.candidates
-    counts = np.diff(distinct(sample.x).searchsorted(places))
-    needed = shape.fewest_values(places.size)[1:-1]
+    positions = region.candidates
+    counts = np.diff(distinct(sample.x).searchsorted(positions))
+    needed = shape.fewest_values(positions.size)[1:-1]
     for k in np.flatnonzero(counts < needed)[:1]:
         or_only = ", or keep one slope with jumps='only'" if counts[k] else ""
         raise ValueError(
-            f"The segment between the jumps at {axis.show(places[k])} and "
-            f"{axis.show(places[k + 1])} has {counts[k]} distinct values of x, and "
+            f"The segment between the jumps at {axis.show(positions[k])} and "
+            f"{axis.show(positions[k + 1])} has {counts[k]} distinct values of x, and "
             f"needs {needed[k]}. Drop one of those thresholds{or_only}."
         )
 

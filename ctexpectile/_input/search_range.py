@@ -58,9 +58,9 @@ def read_range(
     fixed = len(ranges) == count and all(low == high for low, high in ranges)
     if not (fixed or is_list_of_pairs(given)):
         return region
-    places = np.array(ranges)[:, 0]
-    if fixed and (np.diff(places) > 0).all() and region.spans(places):
-        return replace(region.strict(), candidates=places, fixed=True)
+    positions = np.array(ranges)[:, 0]
+    if fixed and (np.diff(positions) > 0).all() and region.spans(positions):
+        return replace(region.strict(), candidates=positions, fixed=True)
     return replace(region, ranges=ranges)
 
 

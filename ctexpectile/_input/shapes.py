@@ -112,9 +112,9 @@ def _common_bound(bounds: tuple[Bound, ...]) -> Bound:
 
 
 def _check_neighbours(shape: Shape, n_thresholds: int) -> None:
-    found = shape.false_bend(n_thresholds)
-    if found is not None:
-        k, slope = found
+    false_bend = shape.false_bend(n_thresholds)
+    if false_bend is not None:
+        k, slope = false_bend
         raise ValueError(
             f"Segments {k + 1} and {k + 2} are both fixed at the slope {slope:g}, so "
             "the threshold between them would be no bend. Free one of them in "

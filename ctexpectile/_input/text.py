@@ -92,8 +92,8 @@ def _parses(label: Any, form: str) -> bool:
 
 def is_season(label: Any) -> bool:
     """Recognise a pair of years, such as 2010-11."""
-    found = re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", str(label))
-    return found is not None and (int(found[1]) + 1) % 100 == int(found[2])
+    match = re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", str(label))
+    return match is not None and (int(match[1]) + 1) % 100 == int(match[2])
 
 
 def _about_dates(name: str, labels: Sequence[Any], codes: Array) -> Finding | None:
@@ -108,7 +108,7 @@ def _about_dates(name: str, labels: Sequence[Any], codes: Array) -> Finding | No
     dates = max(parsed.values(), key=len, default=[])
     if len(dates) <= len(some) / 2 or all(map(is_season, dates)):
         return None
-    forms = [form for form, found in parsed.items() if len(found) == len(dates)]
+    forms = [form for form, read in parsed.items() if len(read) == len(dates)]
     is_stray = np.array([not _parses(x, forms[0]) for x in labels[:_MOST_PARSED]])
     strays = _strays(labels, is_stray, codes) if len(some) == len(labels) else ""
     is_padded = any(x != x.strip() for x in texts)
@@ -174,8 +174,8 @@ def _about_numbers(name: str, labels: Sequence[Any], codes: Array) -> Finding | 
 
 
 def _is_limit(text: str) -> bool:
-    found = _LIMIT.fullmatch(text)
-    return found is not None and _NUMBER.fullmatch(found["number"]) is not None
+    match = _LIMIT.fullmatch(text)
+    return match is not None and _NUMBER.fullmatch(match["number"]) is not None
 
 
 def _is_a_scale(numbers: list[re.Match[str]]) -> bool:

@@ -83,8 +83,8 @@ def _changes_of(clock: tzinfo, start: int, stop: int) -> Changes:
         current = changes[-1][1]
         if offset(after) != current:
             seconds = range(before, after + 1)
-            place = bisect_right(seconds, False, key=lambda s: offset(s) != current)
-            changes.append((seconds[place], offset(seconds[place])))
+            index = bisect_right(seconds, False, key=lambda s: offset(s) != current)
+            changes.append((seconds[index], offset(seconds[index])))
     return tuple(changes)
 
 

@@ -333,7 +333,7 @@ class Shape:
             values += self.offset(x, thresholds, origin)
         return values
 
-    def slope_positions(self, n_thresholds: int) -> Array:
+    def slope_indices(self, n_thresholds: int) -> Array:
         """Return which of the design's variables belong to slopes."""
         return self.n_heights + np.arange(len(self.segments(n_thresholds).free))
 
@@ -343,9 +343,7 @@ class Shape:
         if not segments.is_bounded:
             return None
         box = np.tile(OPEN, (n_coef, 1))
-        box[self.slope_positions(n_thresholds)] = np.array(segments.bounds)[
-            segments.free
-        ]
+        box[self.slope_indices(n_thresholds)] = np.array(segments.bounds)[segments.free]
         return box.T
 
     def split(self, coef: Array, n_thresholds: int) -> Parts:

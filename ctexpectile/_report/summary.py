@@ -234,7 +234,7 @@ def context(result: Result, features: Features | None = None) -> Iterator[str]:
             "curve's shape."
         )
     levels = [
-        f"{features.names[j]} = {category.levels[0]}"
+        f"{features.names[j]} = {category.labels[0]}"
         for j, category in features.categories.items()
     ]
     if levels:

@@ -159,10 +159,10 @@ class _BoundedLoss(ExpectileLoss):
             reach = np.linalg.norm((direction.clip(low, high) - direction) * sizes)
             unit = max(np.linalg.norm(target), reach) or 1.0
             bounds = (low * sizes / unit, high * sizes / unit)
-            found = lsq_linear(
+            solution = lsq_linear(
                 root / sizes, target / unit, bounds, "bvls", 1e-15, max_iter=1000
             )
-            direction, self._sides = found.x * unit / sizes, found.active_mask
+            direction, self._sides = solution.x * unit / sizes, solution.active_mask
         # The quadratic falls by 2 g'd - d'H d, which is at most this.
         gain = 2 * abs(float(direction @ gradient))
         return Step(direction, gain, factor.least_pivot > 1e-3)
@@ -210,7 +210,12 @@ def fit_als(
 
 
 def fit_als_stack(
-    shared: Array, own: Array, y: Array, weights: Array, tau: float, start: Array
+    shared: Array,
+    per_problem: Array,
+    y: Array,
+    weights: Array,
+    tau: float,
+    start: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """Return each problem's coefficients, residuals and L, and whether it converged.
 
@@ -220,22 +225,22 @@ def fit_als_stack(
     These are full Newton steps, until no residual changes sign. A problem that is ill
     conditioned or does not converge needs ``fit_als``.
     """
-    count, size = len(y), len(shared) + len(own)
+    count, size = len(y), len(shared) + len(per_problem)
     coef, residuals = np.zeros((count, size)), np.empty_like(y)
     losses, converged = np.zeros(count), np.zeros(count, dtype=bool)
     active, w = np.arange(count), expectile_weights(start, tau, weights)
     for _ in range(_MOST_STACKED_STEPS):
-        products = stacked_gram(shared, [*own, y], w)
+        products = stacked_gram(shared, [*per_problem, y], w)
         grams = products[:, :-1, :-1]
         last = grams[:, -1, -1]
         last[last == 0] = 1.0
         regular = cholesky_stack(grams)[1]
         grams[~regular] = np.eye(size)
-        found = np.linalg.solve(grams, products[:, :-1, -1:])[..., 0]
-        left = y - found[:, : len(shared)] @ shared
-        left -= np.einsum("ij,jin->in", found[:, len(shared) :], own)
+        new_coef = np.linalg.solve(grams, products[:, :-1, -1:])[..., 0]
+        left = y - new_coef[:, : len(shared)] @ shared
+        left -= np.einsum("ij,jin->in", new_coef[:, len(shared) :], per_problem)
         new = w if tau == 0.5 else expectile_weights(left, tau, weights)
-        coef[active], residuals[active] = found, left
+        coef[active], residuals[active] = new_coef, left
         losses[active] = np.einsum("in,in,in->i", new, left, left)
         same = np.ones_like(regular) if new is w else (new == w).all(axis=1)
         converged[active] = regular & same
@@ -245,5 +250,5 @@ def fit_als_stack(
         w = new
         if not going.all():
             active, y, weights, w = (x[going] for x in (active, y, weights, w))
-            own = own[:, going]
+            per_problem = per_problem[:, going]
     return coef, residuals, losses, converged

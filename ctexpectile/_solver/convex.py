@@ -43,7 +43,7 @@ class Cell(NamedTuple):
 
 class CellBound(NamedTuple):
     loss: float
-    place: float  # where the two outer lines meet
+    position: float  # where the two outer lines meet
     converged: bool
 
 
@@ -80,21 +80,21 @@ class ConvexProblem(Problem):
     def solve(self, thresholds: Array, start: Fit | None = None) -> Fit:
         programme = self._programme(self.shape, thresholds)
         first = self._first_residuals() if start is None else start.residuals[0]
-        found = self._minimise(programme, first)
-        if start is not None and not found.converged:
+        solved = self._minimise(programme, first)
+        if start is not None and not solved.converged:
             return self.solve(thresholds)
-        coef, (matrix, limits) = found.coef, programme.constraints
+        coef, (matrix, limits) = solved.coef, programme.constraints
         if limits.size:  # Rounding must not leave a slope just off its bound.
-            on = found.active | (matrix @ coef < limits)
+            on = solved.active | (matrix @ coef < limits)
             coef = np.where(matrix[on].any(axis=0), limits[on] @ matrix[on], coef)
         return Fit(
             thresholds,
-            found.loss * self.level_weights[0],
-            np.array([found.loss]),
-            found.converged,
+            solved.loss * self.level_weights[0],
+            np.array([solved.loss]),
+            solved.converged,
             coef[None],
-            (found.residuals,),
-            found.n_iter,
+            (solved.residuals,),
+            solved.n_iter,
         )
 
     def bound(self, others: Array, cell: Cell, near: Fit, enough: float) -> CellBound:
@@ -129,21 +129,21 @@ class ConvexProblem(Problem):
             distances = np.array([x[inside] - low, high - x[inside]])
             is_left = distances[0] <= distances[1]
             distances *= [is_left, ~is_left]
-            moves = -changes[:, shape.slope_positions(count)].T @ distances
+            moves = -changes[:, shape.slope_indices(count)].T @ distances
             programme = _counted_twice(
-                programme, inside, shape.slope_positions(count), moves, direction
+                programme, inside, shape.slope_indices(count), moves, direction
             )
             if fixed.any():
                 assert isinstance(programme.offset, np.ndarray)
                 programme.offset[x.size :] -= fixed @ distances
             start = np.append(start, start[inside])
         (weight,) = self.level_weights
-        found = self._minimise(programme, start, enough / weight)
-        at_low, at_high = abs(changes @ found.coef + fixed) * ~found.active[-2:]
+        solved = self._minimise(programme, start, enough / weight)
+        at_low, at_high = abs(changes @ solved.coef + fixed) * ~solved.active[-2:]
         share = at_high / (at_low + at_high) if at_high else 0.0
-        place = low if share < GAP_END else low + share * (high - low)
-        place = high if share > 1 - GAP_END else min(place, high)
-        return CellBound(found.loss * weight, place, found.converged)
+        position = low if share < GAP_END else low + share * (high - low)
+        position = high if share > 1 - GAP_END else min(position, high)
+        return CellBound(solved.loss * weight, position, solved.converged)
 
     def curve(self, thresholds: Array, coef: Array) -> Array:
         """Return eta at the rows, for one level's coefficients."""

@@ -53,9 +53,9 @@ def _half_window(
     )
     last = counts.cumsum()
     ranks = np.column_stack([last - np.maximum(counts - 1, 0), last]).ravel()
-    places = last[-1] + 1
-    rank = min(places * (1 - expit(logit(share) - reach) / share), last[-1])
-    logits = logit(share) - logit(share * (1 - rank / places))
+    n_spacings = last[-1] + 1
+    rank = min(n_spacings * (1 - expit(logit(share) - reach) / share), last[-1])
+    logits = logit(share) - logit(share * (1 - rank / n_spacings))
     return np.array([np.interp(rank, ranks, sizes.repeat(2)), logits, rank])
 
 

@@ -133,8 +133,8 @@ def _first(programme: Programme, start: Array) -> tuple[Array, _Point]:
     if stepped[1].loss <= programme.size:
         return stepped
     constant = link(np.full(y.size, mean).clip(low + margin, high - margin))
-    level = _projected(programme, constant, np.ones(y.size))
-    return stepped if stepped[1].loss <= level[1].loss else level
+    flat = _projected(programme, constant, np.ones(y.size))
+    return stepped if stepped[1].loss <= flat[1].loss else flat
 
 
 def fit_irls(programme: Programme, start: Array, enough: float = -np.inf) -> Solved:

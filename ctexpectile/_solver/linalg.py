@@ -243,20 +243,20 @@ class Span:
         return coef, np.subtract(values, part, out=part)
 
 
-def stacked_gram(shared: Array, own: Sequence[Array], weights: Array) -> Array:
+def stacked_gram(shared: Array, per_sample: Sequence[Array], weights: Array) -> Array:
     """Return the Gram matrix under each row of weights.
 
     Its variables are the rows of ``shared``, and then ``own``, which differ between the
     samples as the weights do.
     """
-    n_shared, size = len(shared), len(shared) + len(own)
+    n_shared, size = len(shared), len(shared) + len(per_sample)
     grams = np.empty((len(weights), size, size))
     weighted = np.empty(weights.shape)
-    for j, variable in enumerate([*shared, *own]):
+    for j, variable in enumerate([*shared, *per_sample]):
         np.multiply(weights, variable, out=weighted)
         grams[:, j, :n_shared] = grams[:, :n_shared, j] = weighted @ shared.T
         for k in range(n_shared, j + 1):
-            products = np.einsum("in,in->i", weighted, own[k - n_shared])
+            products = np.einsum("in,in->i", weighted, per_sample[k - n_shared])
             grams[:, j, k] = grams[:, k, j] = products
     return grams
 

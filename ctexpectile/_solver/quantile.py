@@ -53,13 +53,13 @@ class QuantileProblem(ConvexProblem):
             return self._least_squares(
                 sample.y.clip(*ends), np.ones(sample.x.size), 0.5
             )
-        found = self.density(fit)
-        y = sample.y - fit.residuals[0] + self._scores(fit) / found.values
-        working = self._least_squares(y, found.values, 0.5)
+        estimate = self.density(fit)
+        y = sample.y - fit.residuals[0] + self._scores(fit) / estimate.values
+        working = self._least_squares(y, estimate.values, 0.5)
         # At the mean, ALS's score is half the weighted residual.
         deviations = sample.row_weights * np.sqrt(tau * (1 - tau)) / 2
         if sample.repeats is not None:
             deviations /= np.sqrt(sample.repeats)
         # The squared sparsity's relative variance, 4 / rows, is chi-squared's 2 / dof.
-        known = KnownNoise(deviations, max(found.n_rows / 2, 2.0), tau)
+        known = KnownNoise(deviations, max(estimate.n_rows / 2, 2.0), tau)
         return replace(working, sample=replace(working.sample, known=known))

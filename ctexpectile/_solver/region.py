@@ -85,8 +85,8 @@ class Region:
         """Return the region, extended at each end that these thresholds lie beyond."""
         if thresholds.size == 0:
             return self
-        places = thresholds.ravel().tolist()
-        return self.extended(min(places) < self.low, max(places) > self.high)
+        positions = thresholds.ravel().tolist()
+        return self.extended(min(positions) < self.low, max(positions) > self.high)
 
     def strict(self) -> "Region":
         """Return the region with ends that cannot be extended."""

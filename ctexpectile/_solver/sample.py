@@ -332,8 +332,8 @@ def _first_given(order: Array) -> Array:
     """Return where the first rows have gone in the sort."""
     if order.size <= _MOST_ROWS_IN_ORDER:
         return order.argsort()
-    positions = (order < _MOST_ROWS_IN_ORDER).nonzero()[0]
-    return positions[order[positions].argsort()]
+    rows = (order < _MOST_ROWS_IN_ORDER).nonzero()[0]
+    return rows[order[rows].argsort()]
 
 
 def _renumber(codes: Array) -> Array:
@@ -382,14 +382,14 @@ def independent_covariates(
         return np.arange(n_covariates)
     columns = weighted_triangle(variables, sample.weights).T
     basis, kept = columns[:0], []
-    for position, column in enumerate(columns):
+    for index, column in enumerate(columns):
         rest = column - (basis @ column) @ basis
         rest -= (basis @ rest) @ basis
         size = np.linalg.norm(rest)
-        if size > _ALIAS_TOLERANCE * np.linalg.norm(column) + noise[position]:
+        if size > _ALIAS_TOLERANCE * np.linalg.norm(column) + noise[index]:
             basis = np.vstack([basis, rest / size])
-            kept.append(position - n_leading)
-    return np.array([position for position in kept if position >= 0], dtype=np.intp)
+            kept.append(index - n_leading)
+    return np.array([index for index in kept if index >= 0], dtype=np.intp)
 
 
 def _variables(sample: Sample, shape: Shape) -> Matrix:

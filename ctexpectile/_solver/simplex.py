@@ -30,7 +30,7 @@ _LEAST_JITTER = 1e-13
 # A term below this share of the greatest y is rounding alone.
 _ROUNDING = 1e-14
 # An edge is level if its slope is below this share of the steepest that it could have.
-_LEVEL = 1e-11
+_FLAT = 1e-11
 # A constraint's weight, in units of all the rows' together. It exceeds any multiplier.
 _PENALTY = 100.0
 # So many rows are sorted outright. Of more, only the nearest are.
@@ -162,7 +162,7 @@ def fit_simplex(programme: Programme, start: Array, enough: float = -np.inf) -> 
     their order.
     """
     vertex = _Vertex(programme, start)
-    level, rank = _LEVEL * np.sqrt(vertex.total_weight), vertex.rows.size
+    flat_slope, rank = _FLAT * np.sqrt(vertex.total_weight), vertex.rows.size
     n, converged, n_steps = programme.y.size, False, 0
     while not converged and n_steps < programme.max_iter * (rank + 5):
         n_steps += 1
@@ -172,13 +172,13 @@ def fit_simplex(programme: Programme, start: Array, enough: float = -np.inf) -> 
         falls, lengths = vertex.falls()
         slopes = falls / lengths
         downward, edge = divmod(int(slopes.argmax()), rank)
-        if slopes[downward, edge] > level:
-            fall = falls[downward, edge] - level * lengths[edge] / 2
+        if slopes[downward, edge] > flat_slope:
+            fall = falls[downward, edge] - flat_slope * lengths[edge] / 2
             converged = not vertex.move(edge, downward, fall)
             continue
         converged = enough > 0 or not any(
-            vertex.lowers(k, down) and vertex.move(k, down, level * lengths[k])
-            for down, k in np.argwhere(slopes > -level).tolist()
+            vertex.lowers(k, down) and vertex.move(k, down, flat_slope * lengths[k])
+            for down, k in np.argwhere(slopes > -flat_slope).tolist()
         )
     coef, is_basic = vertex.coef, vertex.rows >= 0
     edges, rows = vertex.edges[is_basic, : vertex.size], vertex.rows[is_basic]

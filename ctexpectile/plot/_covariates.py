@@ -144,9 +144,9 @@ def _usual(models: list[Covariates], j: int) -> Any:
     counts: Counter[Any] = Counter()
     categories = [each.features.categories[j] for each in models]
     for category in categories:
-        counts.update(dict(zip(category.levels, category.counts, strict=True)))
+        counts.update(dict(zip(category.labels, category.counts, strict=True)))
     for category_level, _ in counts.most_common():
-        if all(category_level in category.levels for category in categories):
+        if all(category_level in category.labels for category in categories):
             return category_level
     return _EACH_OWN
 

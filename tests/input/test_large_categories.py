@@ -28,7 +28,7 @@ DUMMIES = pd.DataFrame(
 
 @pytest.fixture
 def as_codes(monkeypatch):
-    monkeypatch.setattr(features, "_FEWEST_LEVELS_AS_CODES", 2)
+    monkeypatch.setattr(features, "_FEWEST_CATEGORIES_AS_CODES", 2)
     monkeypatch.setattr(features, "_FEWEST_NUMBERS_AS_CODES", 0)
 
 

@@ -18,11 +18,14 @@ from ctexpectile._solver.linalg import Span
 def absorbs_clusters(result: Result) -> bool:
     """Say whether each cluster's dummy lies in the span of the covariates and 1."""
     sample = result.rows()
-    levels = np.ones((result.layout.shape.n_heights, sample.x.size))
-    if sample.clusters is None or len(levels) + len(sample.z) <= sample.clusters.max():
+    constants = np.ones((result.layout.shape.n_heights, sample.x.size))
+    if (
+        sample.clusters is None
+        or len(constants) + len(sample.z) <= sample.clusters.max()
+    ):
         return False
     weights = sample.row_weights
-    basis = Span(stacked([levels, sample.z]), weights).basis
+    basis = Span(stacked([constants, sample.z]), weights).basis
     explained = np.sum(sum_by(sample.clusters, basis * weights) ** 2, axis=0)
     whole = np.bincount(sample.clusters, weights)
     return bool(np.all(explained > whole * (1 - LEVERAGE_TOLERANCE)))
@@ -35,5 +38,5 @@ def absorbed_indices(result: Result) -> list[int]:
     layout, estimate = result.layout, sandwich(result)
     rows = layout.coefficient_rows(result.solution.thresholds[0])
     undefined = estimate.is_undefined(rows, estimate.block(0))
-    places = (layout.indices.intercept, *layout.indices.effects)
-    return [place for place in places if undefined[place]]
+    indices = (layout.indices.intercept, *layout.indices.effects)
+    return [index for index in indices if undefined[index]]

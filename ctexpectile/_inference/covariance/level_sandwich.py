@@ -98,11 +98,13 @@ class ScoreVariance:
         variances = ((rows @ self.covariance) * rows).sum(axis=1)
         totals = np.maximum(variances, 1e-9 * squares.max(axis=1, initial=1e-290))
         ratios = ((squares / totals[:, None]) ** 2).sum(axis=1)
-        own = np.maximum(3 / np.maximum(ratios, 1e-12) - 2 + self.scores.prior_dof, 2.0)
+        term_dof = np.maximum(
+            3 / np.maximum(ratios, 1e-12) - 2 + self.scores.prior_dof, 2.0
+        )
         if self.calibrated is not None:
             part = np.minimum((rows @ self.share_error) ** 2 / totals, 1.0)
-            own = 1 / (1 / own + part**2 / self.calibrated.dof)
-        return np.asarray(combined_dof(own, self.scores.dof).clip(2.0))
+            term_dof = 1 / (1 / term_dof + part**2 / self.calibrated.dof)
+        return np.asarray(combined_dof(term_dof, self.scores.dof).clip(2.0))
 
 
 class Terms(NamedTuple):
@@ -128,12 +130,12 @@ class _Level:
 
     problem: Problem
     fit: Fit
-    position: int
+    index: int
     recipe: Recipe
 
     @property
     def residuals(self) -> Array:
-        return self.fit.residuals[self.position]
+        return self.fit.residuals[self.index]
 
     @property
     def dependence(self) -> Dependence:
@@ -141,13 +143,13 @@ class _Level:
 
 
 def level_sandwich(
-    problem: Problem, fit: Fit, position: int, recipe: Recipe, target: Target | None
+    problem: Problem, fit: Fit, index: int, recipe: Recipe, target: Target | None
 ) -> LevelSandwich:
     """Return the bread and the terms of the meat, for one of a fit's levels.
 
     ``target`` is given for a percentile curve, whose expectile level is estimated too.
     """
-    level = _Level(problem, fit, position, recipe)
+    level = _Level(problem, fit, index, recipe)
     dependence = level.dependence
     weights = _irls_weights(level)
     derivatives = jacobian(
@@ -187,7 +189,7 @@ def level_sandwich(
     share_error = None
     if share is not None:
         share_error = from_terms[:, -1] * np.linalg.norm(terms.values[-1])
-    slopes = problem.shape.slope_positions(fit.thresholds.size)
+    slopes = problem.shape.slope_indices(fit.thresholds.size)
     score_variance = ScoreVariance(
         scores=replace(imputed, shifts=None),
         raw_scores=weights * level.residuals,
@@ -203,7 +205,7 @@ def level_sandwich(
     )
     # A percentile's level is set by leave-one-out residuals, so it needs no shift.
     at_rows = scores.shifts if target is None else None
-    level_weight = problem.level_weights[position]
+    level_weight = problem.level_weights[index]
     return LevelSandwich(
         terms=terms,
         from_basis=from_basis,
@@ -220,10 +222,10 @@ def _irls_weights(level: _Level) -> Array:
 
     Such a row is on neither side, whatever its rounding.
     """
-    problem = level.problem.level(level.position)
+    problem = level.problem.level(level.index)
     (weights,) = problem.weights((level.residuals,))
     if problem.taus != (0.5,) and level.recipe.models_noise:
-        is_on = level.problem.is_on_curve(level.fit, level.position)
+        is_on = level.problem.is_on_curve(level.fit, level.index)
         given = problem.sample.row_weights
         weights[is_on] = given[is_on] * (weights.sum() / given.sum())
     return weights
@@ -239,9 +241,9 @@ def jacobian(
     x, steps = problem.sample.x, thresholds[estimated]
     variables = problem.design(thresholds, steps)
     if not papers_ties:
-        for position, step in enumerate(steps.tolist(), -steps.size):
+        for index, step in enumerate(steps.tolist(), -steps.size):
             on_threshold = slice(x.searchsorted(step), x.searchsorted(step, "right"))
-            dense_part(variables)[position, on_threshold] += 0.5
+            dense_part(variables)[index, on_threshold] += 0.5
     return variables
 
 
@@ -277,7 +279,7 @@ def _unknown(
         return np.empty((0, level.fit.coef.shape[1])), False
     design = problem.design(thresholds)
     if can_impute and level.recipe.estimated:
-        dense_part(design)[problem.shape.slope_positions(thresholds.size)] = 0.0
+        dense_part(design)[problem.shape.slope_indices(thresholds.size)] = 0.0
     span = Span(design, weights)
     leverage_one = level.dependence.scores(
         span, level.residuals, level.recipe.cov_type
@@ -321,7 +323,7 @@ def _papers_bread(
     scores, which is zero.
     """
     problem, fit, estimated = level.problem, level.fit, level.recipe.estimated
-    changes = problem.slope_changes(fit)[level.position, estimated]
+    changes = problem.slope_changes(fit)[level.index, estimated]
     if not (estimated and changes.all()):
         return root.T
     n_coef = fit.coef.shape[1]
@@ -347,7 +349,7 @@ def _shifts(
         return shifts
     free, curvatures = np.arange(n_coef), variance.curvatures
     if (box := problem.shape.box(thresholds.size, n_coef)) is not None:
-        room = abs(box - level.fit.coef[level.position]).min(axis=0)
+        room = abs(box - level.fit.coef[level.index]).min(axis=0)
         free = free[room**2 > _FAR_FROM_BOUND**2 * variance.covariance.diagonal()[free]]
     design = derivatives[free]
     totals = design @ (curvatures[:, None] * at_rows)

@@ -151,13 +151,13 @@ def _analysis(
     directions = diverging_directions(result)
     if not len(directions):
         return estimate, variances
-    directions, (own,) = unit_rows(directions * estimate.sizes), variances
-    unknown = np.vstack([own.unknown, directions[:, : result.layout.n_coef]])
+    directions, (variance,) = unit_rows(directions * estimate.sizes), variances
+    unknown = np.vstack([variance.unknown, directions[:, : result.layout.n_coef]])
     # Nor does an infinite bend have a curvature in its threshold.
     layout, infinite = result.layout, infinite_indices(result)
     steps = [layout.indices.changes[k] in infinite for k in layout.estimated_bends]
     undefined = np.vstack([estimate.undefined, directions, layout.step_rows[steps]])
-    return replace(estimate, undefined=undefined), [replace(own, unknown=unknown)]
+    return replace(estimate, undefined=undefined), [replace(variance, unknown=unknown)]
 
 
 @once
@@ -219,10 +219,10 @@ def analyse(
     levels: list[LevelSandwich] = []
     maps = []
     breads = []
-    for positions, problem, fit in fitted:
+    for level_indices, problem, fit in fitted:
         members = [
             level_sandwich(problem, fit, k, recipe, targets[level] if targets else None)
-            for k, level in enumerate(positions)
+            for k, level in enumerate(level_indices)
         ]
         separate = [member.bread for member in members]
         sharing = sharing_map(separate, problem.slope_changes(fit)[:, estimated])

@@ -31,10 +31,10 @@ def common_correlation(results: list[Result]) -> float | None:
         is_single = sample.repeats is None and np.unique(time).size == time.size
         if is_single and not result.perfect_levels[0]:
             residuals = level_residuals(result)
-            own = result.problem().weights(residuals)[0] * residuals[0]
-            own /= np.sqrt(sample.row_weights)
+            group_scores = result.problem().weights(residuals)[0] * residuals[0]
+            group_scores /= np.sqrt(sample.row_weights)
             times.append(time)
-            scores.append(own / np.sqrt(np.mean(own**2)))
+            scores.append(group_scores / np.sqrt(np.mean(group_scores**2)))
     if len(times) < 2:
         return None
     codes = np.unique(np.concatenate(times), return_inverse=True)[1]

@@ -44,8 +44,8 @@ def off_grid(result: Result) -> Result:
     """
     if not result.layout.n_steps or result.region.candidates is None:
         return result
-    found = refitted(replace(result, region=result.region.without_grid()))
-    return replace(found, solution=replace(found.solution, moves=result.solution.moves))
+    refit = refitted(replace(result, region=result.region.without_grid()))
+    return replace(refit, solution=replace(refit.solution, moves=result.solution.moves))
 
 
 def as_chi_square(statistic: Any, size: int, dof: Any) -> Array:
@@ -67,7 +67,7 @@ def equal_thresholds(results: list[Result]) -> float:
         estimate = sandwich_with_split_ties(result)[0]
         sets = [confidence_set(result, 0, index, 0.95) for index in estimated]
         floor = working(result).rows().rounding ** 2
-        scales[group] = max(sum(found.scale for found in sets) / count, floor, 1e-280)
+        scales[group] = max(sum(each.scale for each in sets) / count, floor, 1e-280)
         dof[group] = min(estimate.dof, estimate.step_dof.min())
     if not np.isfinite(scales).all() or dof.min() <= 0:
         return np.nan
@@ -107,15 +107,15 @@ class _Slopes(NamedTuple):
 
 def _slopes(result: Result) -> _Slopes | None:
     layout, (estimate, (spread,)) = result.layout, sandwich_with_split_ties(result)
-    places = [layout.indices.slopes[k] for k in layout.segments.free]
-    rows = layout.coefficient_rows(result.solution.thresholds[0])[places]
+    indices = [layout.indices.slopes[k] for k in layout.segments.free]
+    rows = layout.coefficient_rows(result.solution.thresholds[0])[indices]
     if spread.is_unknown(rows).any() or estimate.dof <= 0:
         return None
     if (intervals := profile_intervals_of(result, 0)) is None:
-        costs, centres = np.zeros(1), result.reported()[:, places]
+        costs, centres = np.zeros(1), result.reported()[:, indices]
         covariances = (rows @ spread.covariance @ rows.T)[None]
     else:
-        slopes, parts = parameters(layout, places), []
+        slopes, parts = parameters(layout, indices), []
         for window in intervals.windows:
             table = window.within(_WIDEST)
             covariances = table.covariances(slopes, slopes)
@@ -124,7 +124,7 @@ def _slopes(result: Result) -> _Slopes | None:
         step_dof = min(estimate.dof, estimate.step_dof.min())
         costs = as_chi_square(statistics, layout.n_steps, step_dof)
         centres += (result.reported()[0] - layout.reported(*best_fit(result, 0)))[
-            places
+            indices
         ]
     least = (working(result).rows().rounding / np.ptp(result.rows().x)) ** 2
     precisions = np.linalg.pinv(covariances + least * np.eye(len(rows)), hermitian=True)
@@ -144,9 +144,9 @@ def equal_slopes(results: list[Result]) -> float:
         return np.nan
     size = groups[0].centres.shape[1]
     dof = np.array([group.dof for group in groups])
-    own = [group.centres[group.costs.argmin()] for group in groups]
+    group_slopes = [group.centres[group.costs.argmin()] for group in groups]
     least = np.inf
-    for common in (np.median(own, axis=0), *own[:_MOST_STARTS]):
+    for common in (np.median(group_slopes, axis=0), *group_slopes[:_MOST_STARTS]):
         shrinkages = slopes = np.ones(len(groups))
         last = np.inf
         for _ in range(_MAX_ROUNDS):
@@ -154,9 +154,9 @@ def equal_slopes(results: list[Result]) -> float:
                 map(_Slopes.nearest, groups, [common] * len(groups), shrinkages)
             )
             distances = np.array([distance for _, distance in nearest])
-            chosen = [(g, place) for g, (place, _) in zip(groups, nearest, strict=True)]
+            chosen = [(g, index) for g, (index, _) in zip(groups, nearest, strict=True)]
             parts = as_chi_square(distances, size, dof)
-            total = float(parts.sum() + sum(g.costs[place] for g, place in chosen))
+            total = float(parts.sum() + sum(g.costs[index] for g, index in chosen))
             least = min(least, total)
             if abs(total - last) < 1e-4:
                 break
@@ -190,19 +190,19 @@ def differences(first: Result, second: Result, confidence: float) -> Array:
     greatest_x = max(first.rows().x[-1], second.rows().x[-1])
     ends = []
     for result in (first, second):
-        places = [*result.layout.indices.thresholds, *result.layout.indices.slopes]
+        indices = [*result.layout.indices.thresholds, *result.layout.indices.slopes]
         point = result.reported()[..., None].repeat(2, axis=-1)
         infinite = infinite_indices(result)
         point[:, infinite] = as_infinite(point[:, infinite])
         nested = [point, *(profile_intervals(result, c) for c in confidences.tolist())]
-        found = np.array(nested)[:, 0, places]
+        intervals = np.array(nested)[:, 0, indices]
         # A threshold that may lie at the end of one group's x may as well lie past it,
         # as far as the other's goes.
         for index in result.layout.estimated_bends:
-            hulls, x = found[1:, index], result.rows().x
+            hulls, x = intervals[1:, index], result.rows().x
             hulls[hulls == x[0]] = least_x
             hulls[hulls == x[-1]] = greatest_x
-        ends.append(found)
+        ends.append(intervals)
     with np.errstate(invalid="ignore"):  # Both slopes may be infinite.
         spans = ends[1] - ends[0][::-1, :, ::-1]
         estimates = ends[1][0, :, 0] - ends[0][0, :, 0]

@@ -116,23 +116,23 @@ def precision_weights(results: list[Result]) -> Array:
     return np.asarray(weights / weights.mean())
 
 
-def with_fixed_thresholds(own: Result, fit: Fit, excess_bound: float) -> Result:
+def with_fixed_thresholds(result: Result, fit: Fit, excess_bound: float) -> Result:
     """Return a group's result at other thresholds, which it takes as fixed."""
     thresholds, losses = fit.thresholds, fit.losses
     low, high = thresholds[[0, -1]].tolist()
     return replace(
-        own,
-        layout=replace(own.layout, free_thresholds=[]),
-        region=Region(low, high, own.region.trim, thresholds, fixed=True),
+        result,
+        layout=replace(result.layout, free_thresholds=[]),
+        region=Region(low, high, result.region.trim, thresholds, fixed=True),
         solution=replace(
-            own.solution,
+            result.solution,
             thresholds=thresholds[None],
             coef=fit.coef,
             losses=losses,
             excess_bounds=np.array([excess_bound]),
             converged=fit.converged,
         ),
-        mean_losses=losses / own.rows().total_weight,
+        mean_losses=losses / result.rows().total_weight,
         remarks=(),
     )
 
@@ -150,12 +150,14 @@ class _Influence(NamedTuple):
 class SharedAnalysis:
     """Inference for the groups' fits at their shared thresholds."""
 
-    def __init__(self, own: list[Result], shared: list[Result], weights: Array) -> None:
+    def __init__(
+        self, separate: list[Result], shared: list[Result], weights: Array
+    ) -> None:
         self.results = [
             replace(fixed, layout=free.layout, region=free.region)
-            for free, fixed in zip(own, shared, strict=True)
+            for free, fixed in zip(separate, shared, strict=True)
         ]
-        self._estimated = own[0].layout.estimated_bends
+        self._estimated = separate[0].layout.estimated_bends
         self._weights = weights
         profile = summed_loss(self.results, weights, widest=True)
         self._profile = replace(profile, tol=max(profile.tol, INFERENCE_TOLERANCE))
@@ -203,7 +205,7 @@ class SharedAnalysis:
         """Each group's part of the thresholds' covariance."""
         maps = [self._bread @ each.score for each in self._influences]
         pairs = zip(maps, self._influences, strict=True)
-        return np.array([each @ own.covariance @ each.T for each, own in pairs])
+        return np.array([each @ group.covariance @ each.T for each, group in pairs])
 
     @cached_property
     def _scales_and_dof(self) -> tuple[Array, Array]:
@@ -223,9 +225,9 @@ class SharedAnalysis:
         result, influence = self.results[group], self._influences[group]
         layout, total = result.layout, self._parts.sum(axis=0)
         moved = influence.follow * influence.changes
-        own = np.eye(layout.n_coordinates) - influence.follow @ layout.step_rows
-        own += moved @ self._bread @ influence.score
-        covariance = own @ influence.covariance @ own.T
+        error_map = np.eye(layout.n_coordinates) - influence.follow @ layout.step_rows
+        error_map += moved @ self._bread @ influence.score
+        covariance = error_map @ influence.covariance @ error_map.T
         covariance += moved @ (total - self._parts[group]) @ moved.T
         variances = np.maximum(((rows @ covariance) * rows).sum(axis=1), 0.0)
         return np.where(

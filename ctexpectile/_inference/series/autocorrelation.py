@@ -41,7 +41,7 @@ def of_regression(result: Result) -> Autocorrelation | None:
     return _of_fit(*_central(result))
 
 
-def of_test(null: Result, region: Region, place: float) -> Autocorrelation | None:
+def of_test(null: Result, region: Region, position: float) -> Autocorrelation | None:
     """As ``of_regression``, for the model with a further bend, on some of the rows.
 
     A bend at ``place`` mostly settles it, and only otherwise is the best one sought.
@@ -54,7 +54,7 @@ def of_test(null: Result, region: Region, place: float) -> Autocorrelation | Non
         problem = replace(problem, sample=sample)
         fit = problem.evaluate(fit.thresholds, fit.coef)
     count = problem.shape.next_count(fit.thresholds.size)
-    guess = np.union1d(fit.thresholds, place)
+    guess = np.union1d(fit.thresholds, position)
     if guess.size == count:
         fit = replace(problem, tol=1e-2).solve(guess, fit)
     if _of_fit(problem, fit) is None:  # A better bend would only lessen it.
@@ -90,15 +90,15 @@ def _of_fit(problem: Problem, fit: Fit) -> Autocorrelation | None:
     starts = np.flatnonzero(np.diff(sample.x, prepend=-np.inf))
     counts = np.diff(starts, append=scores.size)
     totals = np.add.reduceat(scores, starts) / np.sqrt(counts)
-    found = [Autocorrelation(_clear_correlation(totals[:-1], totals[1:]), True)]
+    estimates = [Autocorrelation(_clear_correlation(totals[:-1], totals[1:]), True)]
     rows = sample.first_given
     if rows is not None and not _is_sorted(sample.y[rows]):
         differ = np.diff(sample.x[rows]) != 0
         before = scores[rows[:-1][differ]]
         after = scores[rows[1:][differ]]
-        found.append(Autocorrelation(_clear_correlation(before, after), False))
-    along_x = found[0]
-    along_rows = found[-1]
+        estimates.append(Autocorrelation(_clear_correlation(before, after), False))
+    along_x = estimates[0]
+    along_rows = estimates[-1]
     clearer = along_rows.correlation > along_x.correlation + _LEAST_CORRELATION
     greatest = along_rows if clearer else along_x
     return greatest if greatest.correlation else None

@@ -188,7 +188,7 @@ def _likelihoods(
     n - k: the number of coefficients that have a flat prior.
     """
     dof = variables.shape[1] - n_flat
-    models, found = [], []
+    models, outcomes = [], []
     best = -np.inf
     for ascending in candidates:
         previous = -np.inf
@@ -200,11 +200,11 @@ def _likelihoods(
             value = -log_determinant / 2 - dof * np.log(pivots[-1])
             value -= np.log(pivots[:-1]).sum()
             models.append(model)
-            found.append((value, pivots[-1] ** 2 / dof))
+            outcomes.append((value, pivots[-1] ** 2 / dof))
             if value < min(previous, best - _HOPELESS):
                 break
             previous, best = value, max(best, value)
-    log_likelihoods, variances = np.transpose(found)
+    log_likelihoods, variances = np.transpose(outcomes)
     return models, log_likelihoods, variances
 
 
@@ -276,13 +276,13 @@ def likelihood_ratio(
 
     def log_likelihood(values: Array, regressors: Matrix) -> float:
         variables, norm = _variables(values[rows], regressors[:, rows])
-        models, found, _ = _likelihoods(candidates, variables, n_flat)
-        found += [model.log_prior for model in models]
+        models, log_terms, _ = _likelihoods(candidates, variables, n_flat)
+        log_terms += [model.log_prior for model in models]
         if rows.size < values.size:
-            best = models[found.argmax()].on(partial(replace, steps=steps))
+            best = models[log_terms.argmax()].on(partial(replace, steps=steps))
             variables, norm = _variables(values, regressors)
-            found = _likelihoods([[best]], variables, n_flat)[1]
-        return float(logsumexp(found) - (values.size - n_flat) * np.log(norm))
+            log_terms = _likelihoods([[best]], variables, n_flat)[1]
+        return float(logsumexp(log_terms) - (values.size - n_flat) * np.log(norm))
 
     return 2 * (log_likelihood(*larger) - log_likelihood(*smaller))
 

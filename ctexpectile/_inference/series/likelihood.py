@@ -109,7 +109,7 @@ class _Likelihood:
             values = self(angles + offsets) / (2 * self.dof)  # Its curvature is near 1.
             return values[0], (values[1:] - values[0]) / step
 
-        found = minimize(
+        optimum = minimize(
             with_gradient,
             start.clip(-limit, limit),
             jac=True,
@@ -117,7 +117,7 @@ class _Likelihood:
             bounds=[(-limit, limit)] * start.size,
             options={"gtol": 0.01 / np.sqrt(self.dof), "ftol": 0.0, "maxfun": 60},
         )
-        return found.x, found.fun * 2 * self.dof
+        return optimum.x, optimum.fun * 2 * self.dof
 
     def information(self, angles: Array) -> Array:
         """Return half the Hessian, by central differences."""
@@ -186,13 +186,13 @@ def fit_autoregression(variables: Array, steps: Array, order: int | None) -> Fit
     else:
         angles, free = _first_angles(variables[-1], order), np.arange(order)
     likelihood = _Likelihood(variables, steps, free)
-    found = likelihood.minimise(angles[free], limit)[0]
+    free_angles = likelihood.minimise(angles[free], limit)[0]
     if free.size > _LONGEST_SEASON + 1:
         # Through holes this would take p^2 solves of order p for each pattern.
         likelihood = _Likelihood(variables, np.arange(steps.size), free)
-    curvatures, directions = np.linalg.eigh(likelihood.information(found))
+    curvatures, directions = np.linalg.eigh(likelihood.information(free_angles))
     angles = np.zeros(free[-1] + 1)
-    angles[free] = found
+    angles[free] = free_angles
     return Fitted(angles, free, directions / np.maximum(curvatures, 1.0) @ directions.T)
 
 

@@ -141,11 +141,13 @@ class Serial:
         if exact or values.size <= len(regressors) + 1:
             return self._unmodelled(span, residuals, sizes)
         usable = self._telling_rows(len(regressors))
-        found = posterior(values, regressors, self.steps, self.sample.ar_order, usable)
+        weighed = posterior(
+            values, regressors, self.steps, self.sample.ar_order, usable
+        )
         ranks = rankdata(self.sample.x)[self.order]
-        model = equivalent(found, (ranks - 0.5) / ranks.size)
+        model = equivalent(weighed, (ranks - 0.5) / ranks.size)
         fit = WeightedFit(self.sample, span, residuals)
-        rows = self._row_model(fit, found.pilot, ranks, sizes, cov_type)
+        rows = self._row_model(fit, weighed.pilot, ranks, sizes, cov_type)
         relative = rows.variances[self.order] / sizes**2
         counts = fit.one_less_h if cov_type == "classical" else fit.one_less_g
         relative /= np.average(relative[usable], weights=counts[self.order][usable])
@@ -166,7 +168,7 @@ class Serial:
             combined_dof(model.dof, rows.dof),
             noise,
             sizes,
-            found,
+            weighed,
             model.bend_margin / if_independent,
             observed=scores,
             prior_dof=rows.prior_dof,
@@ -228,17 +230,17 @@ class Serial:
         """
         follows_time = np.mean(np.diff(ranks) ** 2) < _LEAST_ROUGHNESS * ranks.var()
 
-        def own_part(scores: Array) -> Array:
+        def decorrelated(scores: Array) -> Array:
             if not follows_time:
                 return scores
             deleted = deleted_residuals(pilot, scores[self.order] / sizes)
             return self._by_x(deleted * sizes)
 
         if cov_type == "classical":
-            return classical_rows(fit, own_part(fit.scores))
+            return classical_rows(fit, decorrelated(fit.scores))
         weights = self.sample.row_weights
-        mean_residuals = own_part(weights * fit.mean_residuals) / weights
-        scores = own_part(fit.scores)
+        mean_residuals = decorrelated(weights * fit.mean_residuals) / weights
+        scores = decorrelated(fit.scores)
         rows = moderated_rows(fit, scores, mean_residuals)
         if (information := self.sample.noise_information) is None:
             return rows
@@ -363,10 +365,10 @@ class Serial:
         values, vectors = np.linalg.eigh(correlations(scores, [1] * len(scores)))
         root = (vectors * np.sqrt(values.clip(0.0))) @ vectors.T
         normals = np.empty((count, len(levels), self.n_terms))
-        for own in normals:
-            own[:] = root @ generator.standard_normal(own.shape)
+        for draw in normals:
+            draw[:] = root @ generator.standard_normal(draw.shape)
             if dof < np.inf:
-                own *= np.sqrt(dof / generator.chisquare(dof))
+                draw *= np.sqrt(dof / generator.chisquare(dof))
         samples = []
         for level, (fitted, curvatures, _, each) in enumerate(levels):
             assert isinstance(each, SeriesScores)

@@ -72,15 +72,17 @@ def profile_losses(
     region = result.region.extended_to(fit.thresholds)
     profile = profile_loss(problem, region.extended(*_is_outer(fit, index)))
     # Beyond the data a hinge is a straight line, as it is at their end.
-    places = values.clip(sample.x[0], sample.x[-1])
+    positions = values.clip(sample.x[0], sample.x[-1])
     if result.layout.n_thresholds == 1:
-        losses = [each.losses for each in solve_each(profile, places[:, None], n_jobs)]
+        losses = [
+            each.losses for each in solve_each(profile, positions[:, None], n_jobs)
+        ]
     else:
         refit = profile.refitter(fit, index, _binned(result, levels[0]))
         no_room = np.full(len(levels), np.inf)
         losses = [
             no_room if each is None else each.losses
-            for each in each_of(refit, places.tolist(), "profile")
+            for each in each_of(refit, positions.tolist(), "profile")
         ]
     return np.reshape(losses, (values.size, len(levels))).T / sample.total_weight
 
@@ -128,8 +130,8 @@ def confidence_sets(
         range(result.layout.n_thresholds),
         "confidence sets",
     )
-    hulls = in_order(np.reshape([found.hull for found in sets], (-1, 2)))
-    return [found.cut_to(*hull) for found, hull in zip(sets, hulls, strict=True)]
+    hulls = in_order(np.reshape([each.hull for each in sets], (-1, 2)))
+    return [each.cut_to(*hull) for each, hull in zip(sets, hulls, strict=True)]
 
 
 def in_order(hulls: Array) -> Array:
@@ -177,18 +179,18 @@ def set_around(
     profile = profile_loss(problem, region)
     if problem.shape.jumps:
         law = jump_law(analysed or shared, estimate, variances[0], index)
-        found = _extended_set(profile, fit, index, law.allowance(confidence), None)
-        return ConfidenceSet(**vars(found), law=law)
+        sublevel = _extended_set(profile, fit, index, law.allowance(confidence), None)
+        return ConfidenceSet(**vars(sublevel), law=law)
     search = on_bins or binned(profile, fit)
     n_coef, count = fit.coef.shape[1], fit.thresholds.size
     estimated = region.estimated(count)
-    position, size = estimated.index(index), n_coef + len(estimated)
-    dof = min(estimate.dof, estimate.step_dof[levels[0], position])
+    step_index, size = estimated.index(index), n_coef + len(estimated)
+    dof = min(estimate.dof, estimate.step_dof[levels[0], step_index])
     quantile = student_quantile(confidence, dof)
 
     def within(scale: float) -> ConfidenceSet:
-        found = _extended_set(profile, fit, index, quantile**2 * scale, search)
-        return ConfidenceSet(**vars(found), scale=scale, dof=dof)
+        sublevel = _extended_set(profile, fit, index, quantile**2 * scale, search)
+        return ConfidenceSet(**vars(sublevel), scale=scale, dof=dof)
 
     change = np.zeros((1, size))
     change[0, :n_coef] = problem.shape.change_rows(count, n_coef)[index]
@@ -199,20 +201,20 @@ def set_around(
     if is_unknown:
         return within(np.inf)
     # A step without a variance of its own starts from the pooled scale.
-    step = np.eye(size)[n_coef + position, None]
-    found = within(estimate.scales(step, levels[0])[0])
-    if found.cutoff == np.inf or problem.is_perfect(fit):
-        return found
+    step = np.eye(size)[n_coef + step_index, None]
+    first_set = within(estimate.scales(step, levels[0])[0])
+    if first_set.cutoff == np.inf or problem.is_perfect(fit):
+        return first_set
     limits = region.widest()
-    ends = found.hull.clip(limits.low, limits.high)
+    ends = first_set.hull.clip(limits.low, limits.high)
     candidates = [fit.thresholds[[k]] for k in estimated]
-    candidates[position] = np.append(fit.thresholds[index], ends)
+    candidates[step_index] = np.append(fit.thresholds[index], ends)
     choices = np.outer([1, 2], np.equal(estimated, index))
     refitter = BendRefitter(
         analysed or shared, variances, estimated, estimated, candidates
     )
     scale = refitter.at(choices).scale.max()
-    return within(scale) if scale > _CLEARLY_LARGER * found.scale else found
+    return within(scale) if scale > _CLEARLY_LARGER * first_set.scale else first_set
 
 
 def all_sets(result: Result, confidence: float) -> list[ConfidenceSet]:
@@ -222,7 +224,7 @@ def all_sets(result: Result, confidence: float) -> list[ConfidenceSet]:
         range(result.n_levels),
         "confidence sets",
     )
-    return [found for sets in levels for found in sets]
+    return [each for sets in levels for each in sets]
 
 
 def _extended_set(
@@ -239,17 +241,17 @@ def _extended_set(
     """
     region = profile.region.extended_to(fit.thresholds)
     while True:
-        found = profile.within(region).sublevel_set(fit, index, allowance, on_bins)
-        wider = region.extended(*found.open_ends & _is_outer(fit, index))
+        sublevel = profile.within(region).sublevel_set(fit, index, allowance, on_bins)
+        wider = region.extended(*sublevel.open_ends & _is_outer(fit, index))
         if wider is region:
             break
         region = wider
     if region.limits is None or region.extent is None:
-        return found
-    pieces, feasible_range = found.pieces.copy(), list(found.feasible_range)
+        return sublevel
+    pieces, feasible_range = sublevel.pieces.copy(), list(sublevel.feasible_range)
     for end in (0, -1):
         if pieces[end, end] == region.limits[end]:
             pieces[end, end] = feasible_range[end] = region.extent[end]
     return replace(
-        found, pieces=pieces, feasible_range=(feasible_range[0], feasible_range[1])
+        sublevel, pieces=pieces, feasible_range=(feasible_range[0], feasible_range[1])
     )

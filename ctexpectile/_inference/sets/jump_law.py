@@ -75,17 +75,17 @@ def jump_law(
     high = counts.searchsorted(first + min(wanted, (stop - first) / 2)) - 1
     low, high = x.take([low, high], mode="clip")
     is_after = x >= fit.thresholds[index]
-    found = []
+    sides = []
     for moved in ((low <= x) & ~is_after, is_after & (x <= high)):
         change = span.project_out(1.0 * moved)
         size = w @ change**2
         terms = np.asarray(dependence.terms(change[None], scores))[0]
         if size > _NEGLIGIBLE * (w @ moved) and terms.any():
             scale = terms @ terms / size
-            own = satterthwaite(terms, dependence.repeats) + scores.prior_dof
-            found.append([scale, combined_dof(own, scores.dof)])
+            term_dof = satterthwaite(terms, dependence.repeats) + scores.prior_dof
+            sides.append([scale, combined_dof(term_dof, scores.dof)])
         else:
-            found.append([estimate.pooled_scales[0], POOLED_DOF])
-    scales, dof = np.transpose(found)
+            sides.append([estimate.pooled_scales[0], POOLED_DOF])
+    scales, dof = np.transpose(sides)
     least = max(1e-12 * scales.max(), 1e-280)
     return JumpLaw(scales.clip(least), dof.clip(max=min(estimate.dof, POOLED_DOF)))

@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
     draws: Draws
     share_removed: float  # of the null model's loss, by the best hinge at any level
     ratio: float  # the sup-F statistic
-    place: float  # the candidate at which that is reached
+    position: float  # the candidate at which that is reached
 
 
 def _cov_type_of_draws(null: Result, method: str) -> str:

@@ -28,7 +28,7 @@ class Curve:
     offsets: Array  # how far past its left knot a cell's stationary point lies
     chords: Array | None = None  # (2, n_cells): the ends of a line below the loss
 
-    def by_place(self, widths: Array) -> Array:
+    def at_knots_and_cells(self, widths: Array) -> Array:
         """Return the least value at each knot, and then in each cell.
 
         A cell whose best point is an end ties with that end, and so comes after it.

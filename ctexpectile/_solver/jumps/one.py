@@ -27,8 +27,8 @@ _FIRST_CELLS = 8
 _WORTH_A_CELL = 3
 
 
-def places_between(
-    x: Array, region: Region, own: Array, room: Array
+def positions_between(
+    x: Array, region: Region, allowed: Array, room: Array
 ) -> tuple[Array, Array]:
     """Return a threshold for each gap in x, and the first row after it.
 
@@ -39,12 +39,12 @@ def places_between(
     first, last = x.searchsorted(room).clip(1, x.size - 1)
     if region.candidates is None:
         rows = first + np.flatnonzero(x[first : last + 1] > x[first - 1 : last])
-        return midway(x, rows).clip(*own), rows
+        return midway(x, rows).clip(*allowed), rows
     grid = region.candidates
-    grid = grid[(own[0] <= grid) & (grid <= own[1])]
-    rows, positions = np.unique(x.searchsorted(grid), return_index=True)
+    grid = grid[(allowed[0] <= grid) & (grid <= allowed[1])]
+    rows, firsts = np.unique(x.searchsorted(grid), return_index=True)
     kept = (first <= rows) & (rows <= last)
-    return grid[positions[kept]], rows[kept]
+    return grid[firsts[kept]], rows[kept]
 
 
 class JumpProfile:
@@ -54,23 +54,23 @@ class JumpProfile:
         self,
         problem: Problem,
         others: Array,
-        places: Array,
+        positions: Array,
         rows: Array,
         near: Fit | None = None,
     ) -> None:
         self.problem = problem
-        self.places = places
+        self.positions = positions
         self.rows = rows
         self._others = others
-        self._index = int(others.searchsorted(places[0]))
+        self._index = int(others.searchsorted(positions[0]))
         self._latest = near
         self._best: tuple[int, Fit] | None = None
-        self._is_solved = np.zeros(places.size, dtype=bool)
-        self._cell_sizes = np.full(places.size, -(-places.size // _FIRST_CELLS))
+        self._is_solved = np.zeros(positions.size, dtype=bool)
+        self._cell_sizes = np.full(positions.size, -(-positions.size // _FIRST_CELLS))
         self._work = 0
         self._converged = True
-        self.lower = np.zeros(places.size)
-        self.upper = np.full(places.size, np.inf)
+        self.lower = np.zeros(positions.size)
+        self.upper = np.full(positions.size, np.inf)
         self._guess = self.lower
         self._scan = None
         if problem.sample.loss.is_squared:
@@ -78,7 +78,7 @@ class JumpProfile:
         self._learn_from(near)
 
     def thresholds(self, k: int) -> Array:
-        return np.insert(self._others, self._index, self.places[k])
+        return np.insert(self._others, self._index, self.positions[k])
 
     def _learn_from(self, fit: Fit | None) -> None:
         """Raise the lower bounds by a fit's scan, and guess the profile from it."""

@@ -94,14 +94,14 @@ class Partitions:
     ) -> tuple[Partition, bool]:
         """Return the best with a shared slope, and whether so many tries proved it."""
         n_segments, curvature = len(self._is_allowed) + 1, self._xx[0, -1]
-        found: dict[float, Partition] = {}
+        by_slope: dict[float, Partition] = {}
 
         def at(b: float) -> float:
-            found[b] = self.best(((b, b),) * n_segments)
-            return found[b].loss
+            by_slope[b] = self.best(((b, b),) * n_segments)
+            return by_slope[b].loss
 
         def cell(low: float, high: float) -> tuple[float, float, float]:
-            first, rise = found[low].loss, found[high].loss - found[low].loss
+            first, rise = by_slope[low].loss, by_slope[high].loss - by_slope[low].loss
             sag = curvature * (high - low) ** 2
             v = np.clip((1 - rise / sag) / 2, 0, 1) if sag else 0.0
             return first + v * rise - sag * v * (1 - v), low, high
@@ -110,7 +110,7 @@ class Partitions:
         least = min(at(low), at(high))
         rounding = np.finfo(float).eps * self._yy[0, -1]
         cells = [cell(low, high)]
-        while cells[0][0] < least * (1 - tol) - rounding and len(found) < most:
+        while cells[0][0] < least * (1 - tol) - rounding and len(by_slope) < most:
             _, low, high = heappop(cells)
             middle = low / 2 + high / 2
             if not low < middle < high:
@@ -118,7 +118,7 @@ class Partitions:
             least = min(least, at(middle))
             heappush(cells, cell(low, middle))
             heappush(cells, cell(middle, high))
-        return min(found.values(), key=lambda each: each.loss), len(found) < most
+        return min(by_slope.values(), key=lambda each: each.loss), len(by_slope) < most
 
     def _slope_range(self) -> Array:
         """Return the extreme slopes between neighbouring x, which bound any fit's."""

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ctexpectile._model.shape import OPEN, Shape
-from ctexpectile._solver.jumps.one import JumpProfile, places_between
+from ctexpectile._solver.jumps.one import JumpProfile, positions_between
 from ctexpectile._solver.jumps.partitions import Partitions
 from ctexpectile._solver.problem import Fit
 from ctexpectile._solver.profile_loss import OneSample, Optimum
@@ -41,25 +41,25 @@ def search_jumps(profile: OneSample, count: int, with_pairs: bool) -> Optimum[Fi
     estimated = region.estimated(count)
     if len(estimated) == 1:
         thresholds = profile.feasible.leftmost(count)
-        found = profile_of(profile, thresholds, estimated[0]).least()
+        optimum = profile_of(profile, thresholds, estimated[0]).least()
     elif (exact := _exactly(profile, count)) is not None:
-        found = exact
+        optimum = exact
     else:
         fit = _locally(profile, count)
-        found = Optimum(_with_best_pairs(profile, fit) if with_pairs else fit)
-    is_on_grid = region.candidates is not None and not problem.is_perfect(found.fit)
-    return replace(found, excess_bound=np.nan) if is_on_grid else found
+        optimum = Optimum(_with_best_pairs(profile, fit) if with_pairs else fit)
+    is_on_grid = region.candidates is not None and not problem.is_perfect(optimum.fit)
+    return replace(optimum, excess_bound=np.nan) if is_on_grid else optimum
 
 
 def profile_of(
     profile: OneSample, thresholds: Array, index: int, near: Fit | None = None
 ) -> JumpProfile:
     """Return one jump's profile, between its neighbours as they stand."""
-    own = profile.region.ends(thresholds.size)[index]
+    allowed = profile.region.ends(thresholds.size)[index]
     room = profile.feasible.conditional_ranges(thresholds)[index]
-    places, rows = places_between(profile.x, profile.region, own, room)
+    positions, rows = positions_between(profile.x, profile.region, allowed, room)
     others = np.delete(thresholds, index)
-    return JumpProfile(profile.problem, others, places, rows, near)
+    return JumpProfile(profile.problem, others, positions, rows, near)
 
 
 def move_each(profile: OneSample, fit: Fit, movable: list[int]) -> Fit:
@@ -76,12 +76,12 @@ def move_each(profile: OneSample, fit: Fit, movable: list[int]) -> Fit:
 
 
 def refit_other_jumps(
-    profile: OneSample, fit: Fit, index: int, place: float
+    profile: OneSample, fit: Fit, index: int, position: float
 ) -> Fit | None:
     """Fix one jump at a place, and refit its neighbours. ``None`` if they lack room."""
     region, count = profile.region, fit.thresholds.size
     is_fixed = np.arange(count) == index
-    moved = np.where(is_fixed, place, fit.thresholds)
+    moved = np.where(is_fixed, position, fit.thresholds)
     if region.fixed:
         return profile.solve(np.sort(moved), fit)
     moved = profile.feasible.pushed_apart(moved, index)
@@ -95,12 +95,16 @@ def refit_other_jumps(
 def _choices(profile: OneSample, count: int) -> list[tuple[Array, Array]]:
     """Return each jump's thresholds and rows, wherever the others may be."""
     region = profile.region
-    return [places_between(profile.x, region, own, own) for own in region.ends(count)]
+    return [
+        positions_between(profile.x, region, ends, ends) for ends in region.ends(count)
+    ]
 
 
 def _thresholds(choices: list[tuple[Array, Array]], rows: Array) -> Array:
     pairs = zip(choices, rows, strict=True)
-    return np.array([places[own.searchsorted(row)] for (places, own), row in pairs])
+    return np.array(
+        [positions[firsts.searchsorted(row)] for (positions, firsts), row in pairs]
+    )
 
 
 def _exactly(profile: OneSample, count: int) -> Optimum[Fit] | None:
@@ -109,7 +113,7 @@ def _exactly(profile: OneSample, count: int) -> Optimum[Fit] | None:
     if len(sample.z) or problem.taus != (0.5,) or not profile.is_squared:
         return None
     choices = _choices(profile, count)
-    rows = [own for _, own in choices]
+    rows = [firsts for _, firsts in choices]
     segments = shape.segments(count)
     bounds, is_shared = segments.bounds, segments.is_shared
     most = MOST_GAPS_IF_REPEATED if is_shared else MOST_GAPS
@@ -138,11 +142,11 @@ def _with_best_pairs(profile: OneSample, fit: Fit) -> Fit:
         if n_at_their_best == len(firsts) or profile.is_perfect(fit):
             break
         n_at_their_best += 1
-        for place in choices[k][0]:
-            thresholds = np.where(np.arange(count) == k, place, fit.thresholds)
+        for position in choices[k][0]:
+            thresholds = np.where(np.arange(count) == k, position, fit.thresholds)
             rooms = x.searchsorted(profile.feasible.conditional_ranges(thresholds))
             first, last = choices[k + 1][1].searchsorted(rooms[k + 1] + [0, 1])
-            if x.searchsorted(place) < rooms[k, 0] or first >= last:
+            if x.searchsorted(position) < rooms[k, 0] or first >= last:
                 continue
             bounds = profile_of(profile, thresholds, k + 1, fit)
             if bounds.lower.min() < fit.loss and (new := bounds.least().fit).beats(fit):

@@ -28,8 +28,8 @@ def jump_set(profile: OneSample, fit: Fit, index: int, cutoff: float) -> Subleve
     if len(profile.region.estimated(count)) > 1:
         first, last = x.searchsorted(reach)
         rows = np.linspace(first, last, _N_PROBES).astype(int)
-        for place in midway(x, np.unique(x.searchsorted(x[rows]))).clip(*reach):
-            if moved := refit_other_jumps(profile, fit, index, place):
+        for position in midway(x, np.unique(x.searchsorted(x[rows]))).clip(*reach):
+            if moved := refit_other_jumps(profile, fit, index, position):
                 fits.setdefault(tuple(np.delete(moved.thresholds, index)), moved)
     choices, losses, finished = [fit.thresholds[None]], [np.array([fit.loss])], True
     for near in fits.values():
@@ -37,7 +37,7 @@ def jump_set(profile: OneSample, fit: Fit, index: int, cutoff: float) -> Subleve
         admitted, is_decided = bounds.at_most(cutoff)
         finished &= is_decided
         choices.append(np.tile(near.thresholds, (admitted.sum(), 1)))
-        choices[-1][:, index] = bounds.places[admitted]
+        choices[-1][:, index] = bounds.positions[admitted]
         losses.append(bounds.lower[admitted])
     every = np.vstack(choices)
     rows = np.unique(x.searchsorted(every[:, index]))
@@ -46,8 +46,8 @@ def jump_set(profile: OneSample, fit: Fit, index: int, cutoff: float) -> Subleve
     pieces = np.column_stack([lows[is_first], highs[np.roll(is_first, -1)]])
     ends = x.searchsorted(reach).clip(1, x.size - 1)
     low, high = np.where(reach == midway(x, ends), x[ends - [1, 0]], reach).tolist()
-    place = float(fit.thresholds[index])
-    low, high = min(low, place), max(high, place)
+    position = float(fit.thresholds[index])
+    low, high = min(low, position), max(high, position)
     pieces = pieces.clip(low, high)
     gap_losses = np.concatenate(losses)
     return SublevelSet(pieces, cutoff, (low, high), finished, every, gap_losses)

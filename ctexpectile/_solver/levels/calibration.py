@@ -83,32 +83,32 @@ def effective_rows(sample: Sample) -> float:
 
 def _units(sample: Sample) -> tuple[Array, float]:
     """Return the weight of one observation in each row, and of a new one."""
-    own = np.broadcast_to(1.0, sample.x.size)
+    unit_weights = np.broadcast_to(1.0, sample.x.size)
     if sample.weights is None or sample.frequency:
-        return own, 1.0
+        return unit_weights, 1.0
     return sample.weights, sample.total_weight / effective_rows(sample)
 
 
 def share_for_new_rows(sample: Sample, residuals: Array) -> float:
     """Return k / (n + 1), for the rank k that 0 has among the residuals."""
-    own, new = _units(sample)
+    unit_weights, new = _units(sample)
     below = residuals < -sample.rounding
     count = float(weigh(below, sample.weights).sum()) + new / 2
     if below.any() and not below.all():
         last = np.where(below, residuals, -np.inf).argmax()
         first = np.where(below, np.inf, residuals).argmin()
         way = min(residuals[last] / (residuals[last] - residuals[first]), 1.0)
-        count += (way * own[first] - (1 - way) * own[last]) / 2
+        count += (way * unit_weights[first] - (1 - way) * unit_weights[last]) / 2
     return count / (sample.total_weight + new)
 
 
 def quantiles_for_new_rows(sample: Sample, values: Array, shares: Any) -> Array:
     """Undo ``share_for_new_rows``. Past the extreme values, return those."""
-    own, new = _units(sample)
+    unit_weights, new = _units(sample)
     order = values.argsort()
     weights = sample.row_weights[order]
     after = weights.cumsum()
-    half = np.minimum(own[order], weights) / 2
+    half = np.minimum(unit_weights[order], weights) / 2
     ranks = np.column_stack([after - weights + half, after - half]).ravel() + new / 2
     counts = np.multiply(shares, sample.total_weight + new)
     return np.asarray(np.interp(counts, ranks, values[order].repeat(2)))
@@ -160,11 +160,11 @@ def _match(problem: Problem, share: float, tau: float, start: Fit) -> _Trial:
     limit = _limit(share)
     low = -np.inf
     high = np.inf
-    place = logit(tau)
+    tau_logit = logit(tau)
     slope = _USUAL_SLOPE
     trials: list[_Trial] = []
     for _ in range(_MOST_TRIALS):
-        tau = float(expit(place))
+        tau = float(expit(tau_logit))
         fit = replace(problem, taus=(tau,)).solve(fit.thresholds, fit)
         miss = share_for_new_rows(sample, fit.residuals[0]) - share
         trials.append(_Trial(tau, miss, fit))
@@ -174,15 +174,17 @@ def _match(problem: Problem, share: float, tau: float, start: Fit) -> _Trial:
         if len(trials) > 1:
             before = trials[-2]
             rise = logit(share + miss) - logit(share + before.miss)
-            slope = np.clip(rise / (place - logit(before.tau)), slope / 3, 3 * slope)
-        low, high = (low, place) if miss > 0 else (place, high)
-        ahead = place - error / slope
+            slope = np.clip(
+                rise / (tau_logit - logit(before.tau)), slope / 3, 3 * slope
+            )
+        low, high = (low, tau_logit) if miss > 0 else (tau_logit, high)
+        ahead = tau_logit - error / slope
         ahead = np.clip(
             ahead if low < ahead < high else (low + high) / 2, -limit, limit
         )
-        if abs(ahead - place) < 1e-6:
+        if abs(ahead - tau_logit) < 1e-6:
             break
-        place = ahead
+        tau_logit = ahead
     # Where ties leave many levels as good, the mildest is the quickest to prove.
     least = max(min(abs(trial.miss) for trial in trials), enough)
     good = [trial for trial in trials if abs(trial.miss) <= least + 1e-12]
@@ -192,9 +194,9 @@ def _match(problem: Problem, share: float, tau: float, start: Fit) -> _Trial:
 def _ascending(taus: Array) -> tuple[float, ...]:
     """Part levels that noise or ties have left equal, or out of order."""
     steps = 1e-6 * np.arange(taus.size)
-    places = np.maximum.accumulate(logit(taus) - steps) + steps
-    kept = abs(places - logit(taus)) < 1e-9
-    return tuple(np.where(kept, taus, expit(places)).tolist())
+    logits = np.maximum.accumulate(logit(taus) - steps) + steps
+    kept = abs(logits - logit(taus)) < 1e-9
+    return tuple(np.where(kept, taus, expit(logits)).tolist())
 
 
 def calibrate(
@@ -278,18 +280,20 @@ def rematch_in_order(
     before = np.zeros(shares.size)
     for _ in range(max(_MOST_ORDERED_TRIALS // shares.size, 2)):
         fit = OrderedCurves(replace(problem, taus=taus)).solve(solution.thresholds, fit)
-        found = np.array([share_for_new_rows(sample, each) for each in fit.residuals])
-        misses = abs(found - shares) / tolerances
+        achieved = np.array(
+            [share_for_new_rows(sample, each) for each in fit.residuals]
+        )
+        misses = abs(achieved - shares) / tolerances
         if fit.loss < np.inf and misses @ misses < least:
             least = misses @ misses
             best = taus, replace(solution, coef=fit.coef, losses=fit.losses)
         if misses.max() <= 2:
             break
-        errors = logit(found) - logit(shares)
+        errors = logit(achieved) - logit(shares)
         lengths *= np.where(errors * before < 0, 0.5, np.where(before, 1.3, 1.0))
         before = errors
-        places = logit(taus) - (lengths * errors).clip(-2, 2)
-        taus = _ascending(expit(places.clip(-limits, limits)))
+        logits = logit(taus) - (lengths * errors).clip(-2, 2)
+        taus = _ascending(expit(logits.clip(-limits, limits)))
     return best
 
 

@@ -140,15 +140,18 @@ class _Search:
         rows = [self._free[level], *thresholds[max(level - 1, 0) : level + 2]]
         for k, threshold in enumerate(present):
             if region.candidates is None:
-                places = np.linspace(region.low, region.high, _N_RESTARTS)
+                positions = np.linspace(region.low, region.high, _N_RESTARTS)
             else:
                 pool = region.candidates
                 near = pool.take(
                     pool.searchsorted(threshold) + np.arange(-2, 3), mode="clip"
                 )
-                places = np.union1d(pool[:: -(-pool.size // (4 * _N_RESTARTS))], near)
+                positions = np.union1d(
+                    pool[:: -(-pool.size // (4 * _N_RESTARTS))], near
+                )
             rows += [
-                np.sort(np.append(np.delete(present, k), place)) for place in places
+                np.sort(np.append(np.delete(present, k), position))
+                for position in positions
             ]
         return [row for row in rows if (row != present).any()]
 

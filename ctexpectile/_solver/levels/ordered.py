@@ -358,7 +358,7 @@ def _lifts(worst: dict[Constraint, float]) -> Array:
 
 def _on_bounds(coef: Array, binding_rows: Array) -> Array:
     """Put the coefficients whose bounds are active exactly on them."""
-    rows, positions = binding_rows[:, :-1].nonzero()
+    rows, columns = binding_rows[:, :-1].nonzero()
     exact = coef.copy()
-    exact.flat[positions] = -binding_rows[rows, -1] * binding_rows[rows, positions]
+    exact.flat[columns] = -binding_rows[rows, -1] * binding_rows[rows, columns]
     return exact

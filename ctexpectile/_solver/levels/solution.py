@@ -43,8 +43,8 @@ class Solution:
 
     def alone(self, problem: Problem, level: int) -> tuple[Problem, Fit]:
         """Return one level's problem, and its curve as a fit to that."""
-        own = problem.level(level)
-        return own, own.evaluate(self.thresholds[level], self.coef[level, None])
+        single = problem.level(level)
+        return single, single.evaluate(self.thresholds[level], self.coef[level, None])
 
 
 def fit_levels(

@@ -12,14 +12,17 @@ from ctexpectile._solver.sample import just_above
 from ctexpectile._solver.search.branch_and_bound import search_threshold
 from ctexpectile._solver.search.coordinate_descent import (
     coordinate_descent,
+    other_minima,
     refit_others,
-    rival_minima,
     search_locally,
 )
 from ctexpectile._solver.search.grid import search_grid
 from ctexpectile._solver.search.sublevel_set import sublevel_set
 from ctexpectile._solver.search.trials import search_by_trials
-from ctexpectile._solver.starts.proposals import N_RIVALS_FOR_PROFILE, rival_starts
+from ctexpectile._solver.starts.proposals import (
+    N_OTHER_STARTS_FOR_PROFILE,
+    other_starts,
+)
 from ctexpectile._typing import Array
 
 # A grid is searched in full up to so many solves, which take about a second on small
@@ -27,7 +30,7 @@ from ctexpectile._typing import Array
 _MOST_GRID_COMBINATIONS = 5000
 # A profile is also refitted from the other local minima within this of the least loss,
 # in units of the loss per row. That is well past any usual cutoff; each one costs time.
-_RIVAL_MARGIN = 30
+_OTHER_MINIMA_MARGIN = 30
 
 
 @dataclass(frozen=True)
@@ -123,9 +126,9 @@ class Bends(BendProfile[Point]):
         search = (on_bins or self).within(self.region.without_grid())
         near = search.solve(fit.thresholds)
         n_rows = sum(problem.sample.n_observations for problem in self.problems)
-        ceiling = near.loss + fit.loss * _RIVAL_MARGIN / n_rows
-        proposed = rival_starts(search, near, ceiling, N_RIVALS_FOR_PROFILE)
-        starts = [fit.thresholds, *rival_minima(search, near, proposed, ceiling)]
+        ceiling = near.loss + fit.loss * _OTHER_MINIMA_MARGIN / n_rows
+        proposed = other_starts(search, near, ceiling, N_OTHER_STARTS_FOR_PROFILE)
+        starts = [fit.thresholds, *other_minima(search, near, proposed, ceiling)]
 
         def refit(position: float) -> Point | None:
             rough = refit_others(search, index, position, starts, near)
@@ -163,6 +166,6 @@ def _or_without_a_segment(profile: BendProfile[Point], fit: Point) -> Point:
         positions = fewer.minimise(count - 1).fit.thresholds
         positions = np.insert(positions, k + 1, just_above(positions[k]))
         if profile.feasible.contains(positions):
-            rival = coordinate_descent(profile, profile.solve(positions, fit))
-            fit = rival if rival.loss <= fit.loss * (1 + profile.tol) else fit
+            merged = coordinate_descent(profile, profile.solve(positions, fit))
+            fit = merged if merged.loss <= fit.loss * (1 + profile.tol) else fit
     return fit

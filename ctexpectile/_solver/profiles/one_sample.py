@@ -132,18 +132,18 @@ def _prove_two(profile: SingleFit, relaxed: SingleFit) -> Optimum[Fit]:
 
     The local search also runs if the proof stops at its cap.
     """
-    found = search_pair(relaxed)
-    if found is None:
+    optimum = search_pair(relaxed)
+    if optimum is None:
         return Optimum(search_locally(profile, 2))
-    fit = found.fit
+    fit = optimum.fit
     if relaxed.shape != profile.shape:
         fit = profile.solve(fit.thresholds, fit)
-    binds = fit.loss > found.fit.loss * (1 + profile.tol)
-    if found.finished and not binds:
-        return Optimum(fit, found.excess_bound)
+    binds = fit.loss > optimum.fit.loss * (1 + profile.tol)
+    if optimum.finished and not binds:
+        return Optimum(fit, optimum.excess_bound)
     local = [search_locally(profile, 2), coordinate_descent(profile, fit)]
     fit = min(local, key=lambda each: each.loss)
-    least = found.fit.loss * (1 - found.excess_bound)
+    least = optimum.fit.loss * (1 - optimum.excess_bound)
     return Optimum(fit, np.nan if binds else max(1 - least / fit.loss, 0.0))
 
 
@@ -161,13 +161,13 @@ def _with_best_pairs(profile: SingleFit, fit: Fit) -> Fit:
         if n_at_their_best == len(pairs) or profile.is_perfect(fit):
             break
         others = np.delete(fit.thresholds, pair)
-        found = search_pair(brief, others=others, incumbent=fit)
+        optimum = search_pair(brief, others=others, incumbent=fit)
         n_at_their_best += 1
         if (
-            found
-            and found.fit.converged
-            and found.fit.loss < fit.loss * (1 - profile.tol)
+            optimum
+            and optimum.fit.converged
+            and optimum.fit.loss < fit.loss * (1 - profile.tol)
         ):
-            fit = coordinate_descent(profile, found.fit)
+            fit = coordinate_descent(profile, optimum.fit)
             n_at_their_best = 0
     return fit

@@ -60,9 +60,9 @@ def bisect(
             and problem.slope_changes(best)[0, index] * cell.direction > 0
         )
         if not (inside.size and holds_best):  # Otherwise no bound could close it.
-            found = problem.bound(others, cell, best, target if inside.size else 0.0)
-            estimate = found.loss
-            if found.converged and estimate >= target:
+            bound = problem.bound(others, cell, best, target if inside.size else 0.0)
+            estimate = bound.loss
+            if bound.converged and estimate >= target:
                 lowest = min(lowest, estimate)
                 continue
         if inside.size:
@@ -70,11 +70,11 @@ def bisect(
             heappush(cells, (estimate, cell._replace(high=middle)))
             heappush(cells, (estimate, cell._replace(low=middle)))
             continue
-        fit = problem.solve(np.insert(others, index, found.place), best)
-        converged &= found.converged and fit.converged
+        fit = problem.solve(np.insert(others, index, bound.position), best)
+        converged &= bound.converged and fit.converged
         if fit.loss < ceiling < np.inf:
             return Bisected(fit, 0.0, converged)
-        is_left = found.place < best.thresholds[index] and ceiling == np.inf
+        is_left = bound.position < best.thresholds[index] and ceiling == np.inf
         if fit.beats(best) or (is_left and not best.beats(fit)):
             best = fit
     return Bisected(best, 0.0, False)
@@ -89,11 +89,11 @@ def first_guess(
     for _ in range(_N_GUESSES):
         working = profile.problem.working_problem(best or start)
         guess = Scan(working, others, knots).curve(None, "guess")
-        places = np.append(knots, knots[:-1] + guess.offsets).clip(low, high)
-        place = places[first_least(guess.by_place(np.diff(knots)))]
-        if best is not None and place == best.thresholds[index]:
+        positions = np.append(knots, knots[:-1] + guess.offsets).clip(low, high)
+        position = positions[first_least(guess.at_knots_and_cells(np.diff(knots)))]
+        if best is not None and position == best.thresholds[index]:
             break
-        fit = profile.solve(np.insert(others, index, place), best or start)
+        fit = profile.solve(np.insert(others, index, position), best or start)
         if not fit.beats(best):
             break
         best = fit

@@ -82,7 +82,7 @@ def _solve_most_promising(
     target: float,
 ) -> Point | None:
     """Solve the open knot or gap with the least guess; knots and the left win ties."""
-    guesses = guess.by_place(cells.knots[1:] - cells.knots[:-1])
+    guesses = guess.at_knots_and_cells(cells.knots[1:] - cells.knots[:-1])
     is_open = np.concatenate([open_knots, open_gaps]).nonzero()[0]
     choice = is_open[first_least(guesses[is_open])]
     if choice < open_knots.size:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ctexpectile._solver.profile_loss import BendProfile, Point
 from ctexpectile._solver.sample import distinct
-from ctexpectile._solver.starts.proposals import first_starts, rival_starts
+from ctexpectile._solver.starts.proposals import first_starts, other_starts
 from ctexpectile._typing import Array
 
 # Caps on the rounds of rival starts, and on Newton steps. Both end long before this
@@ -59,7 +59,7 @@ def search_locally(profile: BendProfile[Point], n_thresholds: int) -> Point:
         assert best is not None
         if best is before or profile.is_perfect(best):
             break
-        starts = rival_starts(profile, best, best.loss)
+        starts = other_starts(profile, best, best.loss)
     assert best is not None
     return best
 
@@ -131,23 +131,23 @@ def coordinate_descent(
     return fit
 
 
-def rival_minima(
+def other_minima(
     profile: BendProfile[Point], fit: Point, starts: list[Array], loss: float
 ) -> list[Array]:
     """Return the thresholds of the best few distinct minima that are below a loss."""
-    rivals = [newton_descent(profile, profile.solve(start, fit)) for start in starts]
-    found = [fit.thresholds]
-    for rival in sorted(rivals, key=lambda each: each.loss):
-        distance = abs(rival.thresholds - found).max(axis=1).min()
-        if rival.loss <= loss and distance > _about_an_error(profile):
-            found.append(rival.thresholds)
-    return found[1 : 1 + _MOST_ARRANGEMENTS]
+    minima = [newton_descent(profile, profile.solve(start, fit)) for start in starts]
+    kept = [fit.thresholds]
+    for minimum in sorted(minima, key=lambda each: each.loss):
+        distance = abs(minimum.thresholds - kept).max(axis=1).min()
+        if minimum.loss <= loss and distance > _about_an_error(profile):
+            kept.append(minimum.thresholds)
+    return kept[1 : 1 + _MOST_ARRANGEMENTS]
 
 
 def refit_others(
     profile: BendProfile[Point],
     index: int,
-    place: float,
+    position: float,
     starts: Sequence[Array],
     near: Point | None,
     *,
@@ -163,12 +163,14 @@ def refit_others(
     region, count = profile.region, starts[0].size
     is_fixed = np.arange(count) == index
     if region.fixed or count == 1:
-        return profile.solve(np.sort(np.where(is_fixed, place, starts[0])), near)
+        return profile.solve(np.sort(np.where(is_fixed, position, starts[0])), near)
     profile = profile.within(region.without_grid())
     free = region.is_estimated(count) & ~is_fixed
     fits = []
     for start in starts:
-        moved = profile.feasible.pushed_apart(np.where(is_fixed, place, start), index)
+        moved = profile.feasible.pushed_apart(
+            np.where(is_fixed, position, start), index
+        )
         if region.in_range(moved)[~is_fixed].all():
             fits.append(profile.solve(moved, near))
     if not fits:

@@ -156,20 +156,20 @@ class _Search:
         # What the bounds would be without the errors of interpolation.
         self._estimates = np.full(self._lower.size, -np.inf)
 
-    def _drop_closed(self, target: float, found: BoxBounds) -> BoxBounds:
+    def _drop_closed(self, target: float, bounds: BoxBounds) -> BoxBounds:
         kept = self._lower < target
         if kept.all():
-            return found
+            return bounds
         self._closed = min(self._closed, self._lower[~kept].min())
         self._boxes, self._gram = self._boxes[:, kept], self._gram[:, kept]
         self._lower, self._estimates = self._lower[kept], self._estimates[kept]
-        return BoxBounds(*(each[..., kept] for each in found))
+        return BoxBounds(*(each[..., kept] for each in bounds))
 
     def run(self, enough: float) -> None:
         """Search until the best is proven, or a fit has a finite ``enough`` loss."""
         profile, n = self._profile, self._profile.x.size
         cap = profile.max_iter * (_WORK + _WORK_PER_ROW * n)
-        found, n_solves = None, 1
+        bounds, n_solves = None, 1
         while self._lower.size and self._work < cap:
             best = np.inf if self.best is None else self.best.loss
             if best <= enough < np.inf or (self.best and profile.is_perfect(self.best)):
@@ -177,40 +177,40 @@ class _Search:
             wide = self._is_wide[self._boxes].any(axis=0)
             self._work += _ROUND_WORK + n + _BOX_WORK * wide.size
             exact = profile.asymmetry == 1 and not wide.any()
-            if found is None:
+            if bounds is None:
                 guide = None if exact or self.guide is None else self.guide.residuals[0]
-                found = self._scan.bounds(guide, self._boxes, self._gram)
+                bounds = self._scan.bounds(guide, self._boxes, self._gram)
                 if exact or guide is not None:
-                    np.maximum(self._lower, found.lower, out=self._lower)
-                    np.maximum(self._estimates, found.estimates, out=self._estimates)
-            self._close_touched(found, wide)
+                    np.maximum(self._lower, bounds.lower, out=self._lower)
+                    np.maximum(self._estimates, bounds.estimates, out=self._estimates)
+            self._close_touched(bounds, wide)
             target = min(best * (1 - profile.tol), enough)
-            found = self._drop_closed(target, found)
+            bounds = self._drop_closed(target, bounds)
             if not self._lower.size:
                 return
             wide = self._is_wide[self._boxes].any(axis=0)
-            n_unbounded = np.isinf(found.estimates[~wide]).sum()
+            n_unbounded = np.isinf(bounds.estimates[~wide]).sum()
             if self.best is not None and min(n, n_unbounded) > _MOST_UNBOUNDED:
                 return
             # A box that would stay open without its errors needs a fit, not a split.
             weak = self._estimates < target if wide.any() else ~wide
             if not wide.any() or (weak.any() and n_solves > 0):
                 estimates = np.where(
-                    np.isfinite(found.estimates), found.estimates, 1e300
+                    np.isfinite(bounds.estimates), bounds.estimates, 1e300
                 )
                 box = first_least(np.where(weak, estimates, np.inf))
-                self._solve_box(box, found.shares[:, box], wide[box])
+                self._solve_box(box, bounds.shares[:, box], wide[box])
                 if self.best is not None and self.best.loss >= best * (1 - 1 / n):
                     n_solves -= 1
                 elif best == np.inf:
                     n_solves = int(self.best is None)
-                found = found if exact else None
+                bounds = bounds if exact else None
             elif 4 * wide.size > _MOST_BOXES:
                 return
             else:
-                self._split(found.costs)
+                self._split(bounds.costs)
                 self.guide, self._guide_face = self.best or self.guide, None
-                found, n_solves = None, 1 + self._lower.size // _BOXES_PER_SOLVE
+                bounds, n_solves = None, 1 + self._lower.size // _BOXES_PER_SOLVE
 
     def _faces(self, boxes: Array, shares: Array) -> Array:
         """Return the face of each box on which these shares lie, one to a column."""
@@ -218,7 +218,7 @@ class _Search:
         highs = self._knots[boxes + (shares > 0)]
         return np.array([lows[0], highs[0], lows[1], highs[1]])
 
-    def _close_touched(self, found: BoxBounds, wide: Array) -> None:
+    def _close_touched(self, bounds: BoxBounds, wide: Array) -> None:
         """Where the bound is least on the face whose fit it touches, it is that loss.
 
         This spares the rounding in the bound, which would keep that box open.
@@ -226,8 +226,8 @@ class _Search:
         face = self._guide_face
         if face is None or wide.any():
             return
-        on_face = np.equal(self._faces(self._boxes, found.shares).T, face).all(axis=1)
-        touches = found.estimates >= self._solved[face] * (1 - _TOUCH)
+        on_face = np.equal(self._faces(self._boxes, bounds.shares).T, face).all(axis=1)
+        touches = bounds.estimates >= self._solved[face] * (1 - _TOUCH)
         self._lower[on_face & touches] = self._solved[face]
 
     def _solve_box(self, box: int, shares: Array, wide: bool) -> None:

@@ -57,7 +57,7 @@ class Partition(Generic[Point]):
     ) -> None:
         self.profile = profile
         self.others = others
-        self.position = int(others.searchsorted(knots[0]))
+        self.index = int(others.searchsorted(knots[0]))
         self.bounds = profile.bounds(others, knots)
         self.knot_lower = np.zeros(knots.size)
         self.knot_upper = np.full(knots.size, np.inf)
@@ -115,7 +115,7 @@ class Partition(Generic[Point]):
         return lower
 
     def _with(self, threshold: float) -> Array:
-        before, after = self.others[: self.position], self.others[self.position :]
+        before, after = self.others[: self.index], self.others[self.index :]
         return np.concatenate([before, [threshold], after])
 
     def _count(self, fit: Point) -> None:
@@ -132,7 +132,7 @@ class Partition(Generic[Point]):
 
     def record(self, fit: Point) -> None:
         """Note the profile's exact value at this fit's threshold."""
-        threshold = float(fit.thresholds[self.position])
+        threshold = float(fit.thresholds[self.index])
         self.losses[threshold] = fit.loss
         self._pin(threshold, fit.loss)
 
@@ -164,14 +164,14 @@ class Partition(Generic[Point]):
         """Take Newton steps to a local minimum in a gap, and make that a knot."""
         middle = low / 2 + high / 2
         fit = self.solve_at(low + offset if low < low + offset < high else middle)
-        free = np.arange(fit.thresholds.size) == self.position
+        free = np.arange(fit.thresholds.size) == self.index
         for _ in range(self.profile.max_iter):
             moved = fit.thresholds + self.profile.newton_step(fit, free)
-            trial = self.solve_at(np.clip(moved[self.position], low, high))
+            trial = self.solve_at(np.clip(moved[self.index], low, high))
             if not trial.beats(fit):
                 break
             fit = trial
-        self.add_knots(np.array([middle, fit.thresholds[self.position]]))
+        self.add_knots(np.array([middle, fit.thresholds[self.index]]))
         self.latest = fit
         return fit
 

@@ -188,23 +188,23 @@ class _Search:
         """Solve each sample's most promising knot or gap, as ``Partition`` does."""
         hinges, active = self._hinges, self._active
         knots, x = hinges.knots, self._problem.sample.x
-        guesses = guess.by_place(hinges.widths)
+        guesses = guess.at_knots_and_cells(hinges.widths)
         is_open = self._open()
         is_open[:, knots.size :] &= hinges.n_inside <= 0
         choices = np.where(is_open, guesses.clip(-1e300, 1e300), np.inf).argmin(axis=1)
         in_gap, index = np.divmod(choices, knots.size)
-        places, points_left = knots[index], hinges.points_left[index]
+        positions, points_left = knots[index], hinges.points_left[index]
         # The design is the line, the hinge at the knot, and in a gap also its step.
-        own = np.empty((2, active.size, x.size))
-        hinge, step = own
-        np.subtract(x, places[:, None], out=hinge)
+        per_sample = np.empty((2, active.size, x.size))
+        hinge, step = per_sample
+        np.subtract(x, positions[:, None], out=hinge)
         np.subtract(hinge > 0, points_left[:, None], out=step, dtype=float)
         hinge *= step
         step *= in_gap[:, None]
         (tau,) = self._problem.taus
         coef, self._residuals, losses, converged = fit_als_stack(
             self._span.variables,
-            own,
+            per_sample,
             self._y,
             self._span.weights,
             tau,
@@ -218,7 +218,7 @@ class _Search:
         better = losses < self._losses[active]
         winners = active[better]
         self._losses[winners] = losses[better]
-        self._thresholds[winners] = (places + offsets)[better]
+        self._thresholds[winners] = (positions + offsets)[better]
         self._coef[winners] = coef[better, :-1]
         self._points_left[winners] = points_left[better]
         self._keep(converged & is_open.any(axis=1) & (losses > self._floor))

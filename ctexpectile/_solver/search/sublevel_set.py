@@ -19,14 +19,14 @@ from ctexpectile._solver.profile_loss import BendProfile, Point, SearchBelow
 from ctexpectile._solver.search.coordinate_descent import (
     coordinate_descent,
     newton_descent,
+    other_minima,
     refit_others,
-    rival_minima,
 )
 from ctexpectile._solver.search.partition import Partition, first_knots
 from ctexpectile._solver.starts.proposals import (
-    N_RIVALS,
-    N_RIVALS_FOR_PROFILE,
-    rival_starts,
+    N_OTHER_STARTS,
+    N_OTHER_STARTS_FOR_PROFILE,
+    other_starts,
 )
 from ctexpectile._typing import Array
 
@@ -48,10 +48,10 @@ _FINEST_GAP = 1e-7
 # from its ends. Nearer the cutoff, no bound could decide.
 _END_MARGIN = 0.003
 # A hump is sought in at least so many cells. More would find narrower ones.
-_N_HUMP_CELLS = 64
+_N_CELLS_FOR_MAXIMA = 64
 # A weak bend has many local minima, most of which leave another threshold where it is.
 # Those must not crowd out the few that move it, and listing one costs little.
-_MOST_RIVALS_LISTED = 200
+_MOST_STARTS_LISTED = 200
 # Each hump or dip that is found means another search. Sets seldom have so many pieces.
 _MOST_REPAIRS = 12
 
@@ -80,7 +80,7 @@ def sublevel_set(
 
 
 def _pieces(
-    places: Array,
+    positions: Array,
     inside: Array,
     loss_at: Callable[[float], float],
     least: float,
@@ -108,12 +108,12 @@ def _pieces(
         finest = max(precision / max(miss(1.0), 1.0), 1e-15)
         return start + float(brentq(miss, 0.0, 1.0, xtol=finest)) * (stop - start)
 
-    ends = [places[0]] if inside[0] else []
+    ends = [positions[0]] if inside[0] else []
     for k in np.flatnonzero(np.diff(inside)):
-        left, right = places[k : k + 2].tolist()
+        left, right = positions[k : k + 2].tolist()
         ends.append(end_between(left, right) if inside[k] else end_between(right, left))
     if inside[-1]:
-        ends.append(places[-1])
+        ends.append(positions[-1])
     return np.reshape(ends, (-1, 2))
 
 
@@ -162,9 +162,9 @@ def _decide_something(cells: Partition, cutoff: float) -> bool:
     if not inside[cell] and cells.is_relaxed[cell]:
         cells.split_gaps(open_cells & cells.is_relaxed & ~inside[:-1])
     elif not inside[cell]:
-        dip = cells.solve_gap(cell, middle - low, cutoff)
-        if dip is not None and dip.loss <= cutoff:
-            cells.add_knots(dip.thresholds[cells.position, None])
+        minimum = cells.solve_gap(cell, middle - low, cutoff)
+        if minimum is not None and minimum.loss <= cutoff:
+            cells.add_knots(minimum.thresholds[cells.index, None])
     elif low < middle < high and high - low > _FINEST_GAP * np.ptp(cells.knots):
         cells.solve_at(middle)
         cells.add_knots(np.array([middle]))
@@ -175,9 +175,9 @@ def _decide_something(cells: Partition, cutoff: float) -> bool:
 
 def _middle_of_first_run(flags: Array) -> int:
     """Return the position in the middle of the first run of true values."""
-    positions = flags.nonzero()[0]
-    length = np.count_nonzero(positions - positions[0] == np.arange(positions.size))
-    return int(positions[length // 2])
+    indices = flags.nonzero()[0]
+    length = np.count_nonzero(indices - indices[0] == np.arange(indices.size))
+    return int(indices[length // 2])
 
 
 class _Tried(NamedTuple):
@@ -222,7 +222,7 @@ class _Stepping(Generic[Point]):
         self._range = profile.feasible.feasible_range(fit.thresholds.size, index)
         self._clearly_inside = cutoff - _CLEARANCE * (cutoff - fit.loss)
         self._far_outside = cutoff + (cutoff - fit.loss)
-        self._rivals: list[Array] = []  # other arrangements of the thresholds
+        self._other_minima: list[Array] = []  # other arrangements of the thresholds
         self._tried: dict[float, _Tried] = {}
 
     def pieces(self) -> Array:
@@ -234,37 +234,41 @@ class _Stepping(Generic[Point]):
         proven = None if self._is_binned else search.search_below(fit.thresholds.size)
         starts, cutoff = [], self._cutoff - self._shift
         if proven is None and not is_alone:
-            starts = rival_starts(search, self._start, cutoff, _MOST_RIVALS_LISTED)
+            starts = other_starts(search, self._start, cutoff, _MOST_STARTS_LISTED)
         if fit.thresholds.size > 2 or self._is_binned:
-            first = starts[:N_RIVALS_FOR_PROFILE]
-            self._rivals = rival_minima(search, self._start, first, cutoff)
+            first = starts[:N_OTHER_STARTS_FOR_PROFILE]
+            self._other_minima = other_minima(search, self._start, first, cutoff)
         self._step_from(_Tried(fit.thresholds, fit.loss))
-        self._step_from_rivals(starts)
+        self._step_from_other_minima(starts)
         pieces = self._crossings()
         for _ in range(_MOST_REPAIRS):
-            found = []
+            repaired = []
             if self._is_binned:
-                found = [self._moves_outward(end) for end in pieces.ravel().tolist()]
+                repaired = [self._moves_outward(end) for end in pieces.ravel().tolist()]
             elif has_pair:
-                found = [self._finds_hump(low, high) for low, high in pieces]
-            if not (any(found) or (proven and self._finds_dip(proven, pieces))):
+                repaired = [
+                    self._finds_local_maximum(low, high) for low, high in pieces
+                ]
+            if not (
+                any(repaired) or (proven and self._finds_local_minimum(proven, pieces))
+            ):
                 break
             pieces = self._crossings()
         return pieces
 
-    def _exact(self, found: ProfilePoint) -> _Tried:
+    def _exact(self, point: ProfilePoint) -> _Tried:
         """Return the loss on all the rows, at thresholds that the search has found.
 
         If the bins misjudged that loss, they may have misplaced the other thresholds.
         """
         if not self._is_binned:
-            return _Tried(found.thresholds, found.loss)
-        fit = self._profile.solve(found.thresholds, self._fit)
+            return _Tried(point.thresholds, point.loss)
+        fit = self._profile.solve(point.thresholds, self._fit)
         allowance = self._cutoff - self._fit.loss
         harmless = _BINNING_ERROR * max(allowance, 10 * (fit.loss - self._cutoff))
         if (
             fit.loss > self._clearly_inside
-            and abs(fit.loss - found.loss - self._shift) > harmless
+            and abs(fit.loss - point.loss - self._shift) > harmless
         ):
             free = self._profile.region.is_estimated(fit.thresholds.size)
             free[self._index] = False
@@ -272,26 +276,31 @@ class _Stepping(Generic[Point]):
         return _Tried(fit.thresholds, fit.loss)
 
     def _note(self, tried: _Tried) -> None:
-        place = float(tried.thresholds[self._index])
-        if place not in self._tried or tried.loss < self._tried[place].loss:
-            self._tried[place] = tried
+        position = float(tried.thresholds[self._index])
+        if position not in self._tried or tried.loss < self._tried[position].loss:
+            self._tried[position] = tried
 
-    def _loss_at(self, place: float) -> float:
+    def _loss_at(self, position: float) -> float:
         """Return the profile loss, refitting the others from the nearest place."""
-        if place not in self._tried:
-            nearest = min(self._tried, key=lambda tried: abs(tried - place))
-            starts = [self._tried[nearest].thresholds, *self._rivals]
+        if position not in self._tried:
+            nearest = min(self._tried, key=lambda tried: abs(tried - position))
+            starts = [self._tried[nearest].thresholds, *self._other_minima]
             # Few rows make sharp kinks, at which Newton steps stop short.
             exactly = not self._is_binned
-            found = refit_others(
-                self._search, self._index, place, starts, self._start, exactly=exactly
+            refit = refit_others(
+                self._search,
+                self._index,
+                position,
+                starts,
+                self._start,
+                exactly=exactly,
             )
-            assert found is not None
-            self._note(self._exact(found))
-        return self._tried[place].loss
+            assert refit is not None
+            self._note(self._exact(refit))
+        return self._tried[position].loss
 
-    def _is_inside(self, place: float) -> bool:
-        return self._loss_at(place) <= self._cutoff
+    def _is_inside(self, position: float) -> bool:
+        return self._loss_at(position) <= self._cutoff
 
     def _step_from(self, minimum: _Tried) -> None:
         """Step by about a standard error at first, and then by more and more."""
@@ -301,47 +310,49 @@ class _Stepping(Generic[Point]):
         first_step = (high - low) / np.sqrt(n) / 4
         longest_step = max((high - low) / 16, first_step)
         for direction, end in ((-1.0, low), (1.0, high)):
-            place = float(minimum.thresholds[self._index])
+            position = float(minimum.thresholds[self._index])
             step = first_step
             n_outside = 0
-            while place != end and n_outside < 2:
-                place = min(max(place + direction * step, low), high)
-                if self._cutoff < self._loss_at(place) < self._far_outside:
-                    self._descend_at(place)
-                n_outside = 0 if self._is_inside(place) else n_outside + 1
+            while position != end and n_outside < 2:
+                position = min(max(position + direction * step, low), high)
+                if self._cutoff < self._loss_at(position) < self._far_outside:
+                    self._descend_at(position)
+                n_outside = 0 if self._is_inside(position) else n_outside + 1
                 step = min(1.5 * step, longest_step)
 
-    def _step_from_rivals(self, starts: list[Array]) -> None:
+    def _step_from_other_minima(self, starts: list[Array]) -> None:
         """Descend from the best few rivals that are not already within the set."""
         search = self._search
-        for start in islice(filterfalse(self._is_within, starts), N_RIVALS):
-            rival = newton_descent(search, search.solve(start, self._start))
-            if self._cutoff < rival.loss + self._shift < self._far_outside:
-                rival = coordinate_descent(search, rival)
-            tried = self._exact(rival)
+        for start in islice(filterfalse(self._is_within, starts), N_OTHER_STARTS):
+            minimum = newton_descent(search, search.solve(start, self._start))
+            if self._cutoff < minimum.loss + self._shift < self._far_outside:
+                minimum = coordinate_descent(search, minimum)
+            tried = self._exact(minimum)
             if tried.loss <= self._cutoff:
                 self._step_from(tried)
 
     def _is_within(self, thresholds: Array) -> bool:
         """Say whether the nearest places tried, on either side, are both inside."""
-        places = sorted(self._tried)
-        after = int(np.searchsorted(places, thresholds[self._index]))
-        return all(map(self._is_inside, places[max(after - 1, 0) : after + 1]))
+        positions = sorted(self._tried)
+        after = int(np.searchsorted(positions, thresholds[self._index]))
+        return all(map(self._is_inside, positions[max(after - 1, 0) : after + 1]))
 
     def _crossings(self) -> Array:
-        places = np.array(sorted(self._tried))
-        inside = np.array([self._is_inside(place) for place in places.tolist()])
+        positions = np.array(sorted(self._tried))
+        inside = np.array(
+            [self._is_inside(position) for position in positions.tolist()]
+        )
         precision = _BINNED_PRECISION if self._is_binned else _PRECISION
         least = self._fit.loss
-        return _pieces(places, inside, self._loss_at, least, self._cutoff, precision)
+        return _pieces(positions, inside, self._loss_at, least, self._cutoff, precision)
 
-    def _descend_at(self, place: float) -> None:
+    def _descend_at(self, position: float) -> None:
         """Follow a place's Newton steps by coordinate descent, if it has had none."""
         if self._is_binned:
-            start = self._search.solve(self._tried[place].thresholds, self._start)
-            found = coordinate_descent(self._search, start, self._index)
-            if found is not start:
-                self._note(self._exact(found))
+            start = self._search.solve(self._tried[position].thresholds, self._start)
+            descended = coordinate_descent(self._search, start, self._index)
+            if descended is not start:
+                self._note(self._exact(descended))
 
     def _moves_outward(self, end: float) -> bool:
         """Descend at an end of the set, and step on from there if that helps."""
@@ -356,18 +367,18 @@ class _Stepping(Generic[Point]):
         ceiling = self._cutoff + 2 * gain
         if gain > _BINNING_ERROR * allowance:
             ceiling = np.inf
-            self._rivals.append(tried.thresholds)
+            self._other_minima.append(tried.thresholds)
         self._tried = {
-            place: each
-            for place, each in self._tried.items()
+            position: each
+            for position, each in self._tried.items()
             if not self._cutoff < each.loss < ceiling
         }
-        places = list(self._tried)
-        if ceiling == np.inf or end in (min(places), max(places)):
+        positions = list(self._tried)
+        if ceiling == np.inf or end in (min(positions), max(positions)):
             self._step_from(tried)
         return True
 
-    def _finds_hump(self, low: float, high: float) -> bool:
+    def _finds_local_maximum(self, low: float, high: float) -> bool:
         """Look inside a piece for a position above the cutoff.
 
         A fit, with its other threshold left where it is, bounds the profile from above.
@@ -376,7 +387,9 @@ class _Stepping(Generic[Point]):
         if not low + margin < high - margin:
             return False
         knots = first_knots(self._search, low + margin, high - margin)
-        knots = np.union1d(knots, np.linspace(knots[0], knots[-1], _N_HUMP_CELLS + 1))
+        knots = np.union1d(
+            knots, np.linspace(knots[0], knots[-1], _N_CELLS_FOR_MAXIMA + 1)
+        )
         upper = np.full(knots.size - 1, np.inf)
         while upper.max() > self._cutoff:
             cell = _middle_of_first_run(upper > self._cutoff)
@@ -391,9 +404,9 @@ class _Stepping(Generic[Point]):
                 upper[cell] = self._cutoff
         return False
 
-    def _upper_bounds(self, place: float, knots: Array) -> Array:
+    def _upper_bounds(self, position: float, knots: Array) -> Array:
         """Return each cell's upper bound, from the fit at a place that was tried."""
-        search, thresholds = self._search, self._tried[place].thresholds
+        search, thresholds = self._search, self._tried[position].thresholds
         upper = np.full(knots.size - 1, np.inf)
         low, high = search.feasible.conditional_ranges(thresholds)[self._index]
         feasible = np.flatnonzero((low <= knots) & (knots <= high))
@@ -404,16 +417,16 @@ class _Stepping(Generic[Point]):
             upper[feasible[:-1]] = bounds.curve(fit, "upper").in_cells
         return upper
 
-    def _finds_dip(self, search_below: SearchBelow, pieces: Array) -> bool:
+    def _finds_local_minimum(self, search_below: SearchBelow, pieces: Array) -> bool:
         """Search all that lies between the pieces for a fit below the cutoff."""
         margins = _END_MARGIN * np.ptp(pieces, axis=1, keepdims=True) * [-1, 1]
         posts = [self._range[0], *(pieces + margins).ravel(), self._range[1]]
         (start,) = self._search.parts(self._start)
-        dips = [
+        minima = [
             search_below(start, self._index, low, high, self._cutoff)
             for low, high in np.reshape(posts, (-1, 2)).tolist()
             if low < high
         ]
-        for dip in filter(None, dips):
-            self._step_from(_Tried(dip.thresholds, dip.loss))
-        return any(dips)
+        for minimum in filter(None, minima):
+            self._step_from(_Tried(minimum.thresholds, minimum.loss))
+        return any(minima)

@@ -8,7 +8,7 @@ from ctexpectile._solver.sample import between
 from ctexpectile._typing import Array
 
 # Places that are tried first, by rank in x. More see narrower minima, at a fit each.
-_N_PLACES = 30
+_N_POSITIONS = 30
 # Brent's method finds the minimum to this share of the way between its neighbours.
 _PRECISION = 1e-3
 
@@ -23,17 +23,17 @@ def search_by_trials(
     """Try places across the range, and refine the best by Brent's method."""
     index = int(others.searchsorted(low))
     values = np.concatenate([[low], between(profile.x, low, high), [high]])
-    places = np.unique(np.quantile(values, np.linspace(0, 1, _N_PLACES)))
+    positions = np.unique(np.quantile(values, np.linspace(0, 1, _N_POSITIONS)))
     best = latest = incumbent
 
-    def loss_at(place: float) -> float:
+    def loss_at(position: float) -> float:
         nonlocal best, latest
-        latest = profile.solve(np.insert(others, index, place), latest)
+        latest = profile.solve(np.insert(others, index, position), latest)
         best = latest if latest.beats(best) else best
         return latest.loss
 
-    least = int(np.argmin([loss_at(place) for place in places]))
-    left, right = places.take([least - 1, least + 1], mode="clip")
+    least = int(np.argmin([loss_at(position) for position in positions]))
+    left, right = positions.take([least - 1, least + 1], mode="clip")
     minimize_scalar(
         lambda share: loss_at(left + share * (right - left)),
         bounds=(0, 1),

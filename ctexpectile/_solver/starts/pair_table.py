@@ -152,19 +152,21 @@ class PairTable:
                     break
         return choice
 
-    def rivals(self, choice: Choice, ceiling: float, most: int) -> list[Array]:
+    def local_minima(self, choice: Choice, ceiling: float, most: int) -> list[Array]:
         """Return the best local minima below ``ceiling`` that move one pair."""
-        found: dict[Choice, float] = {}
+        minima: dict[Choice, float] = {}
         for others in _without_a_pair(choice):
             losses = self.pairs(others)
             padded = np.pad(losses, 1, constant_values=np.inf)
             rows = np.minimum(np.minimum(padded[:-2], padded[2:]), padded[1:-1])
             nearby = np.minimum(np.minimum(rows[:, :-2], rows[:, 2:]), rows[:, 1:-1])
-            places = np.flatnonzero((losses <= nearby) & (losses < ceiling))
-            for place in places[losses.flat[places].argsort(kind="stable")[:most]]:
-                found[_with_pair(others, losses, place)] = losses.flat[place]
-        ranked = sorted(found, key=found.__getitem__)[:most]
-        return [self.candidates[list(rival)] for rival in ranked]
+            flat_indices = np.flatnonzero((losses <= nearby) & (losses < ceiling))
+            for flat_index in flat_indices[
+                losses.flat[flat_indices].argsort(kind="stable")[:most]
+            ]:
+                minima[_with_pair(others, losses, flat_index)] = losses.flat[flat_index]
+        ranked = sorted(minima, key=minima.__getitem__)[:most]
+        return [self.candidates[list(each)] for each in ranked]
 
 
 def _without_a_pair(choice: Choice) -> list[Choice]:
@@ -175,5 +177,5 @@ def _without_a_pair(choice: Choice) -> list[Choice]:
     ]
 
 
-def _with_pair(others: Choice, losses: Array, place: int) -> Choice:
-    return tuple(sorted((*others, *divmod(int(place), len(losses)))))
+def _with_pair(others: Choice, losses: Array, flat_index: int) -> Choice:
+    return tuple(sorted((*others, *divmod(int(flat_index), len(losses)))))

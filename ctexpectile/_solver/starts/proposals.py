@@ -18,10 +18,10 @@ _N_CANDIDATES = 96
 # rivals are a few rows away.
 _N_NEIGHBOURS = 4
 # The most rivals that are tried. Each costs a Newton descent.
-N_RIVALS = 8
+N_OTHER_STARTS = 8
 # A profile needs other arrangements of the thresholds too. The table's ranking of those
 # is rough, so more are tried.
-N_RIVALS_FOR_PROFILE = 24
+N_OTHER_STARTS_FOR_PROFILE = 24
 # A rival's loss in the table may be too high by so many times the loss per distinct x,
 # for its frozen weights, and by such a share of the loss, for the coarse candidates.
 # Wider margins miss fewer rivals, and propose more that come to nothing.
@@ -40,8 +40,8 @@ def first_starts(profile: ProfileLoss, n_thresholds: int) -> list[Array]:
     return [table.candidates[list(table.exchange(each))] for each in choices if each]
 
 
-def rival_starts(
-    profile: ProfileLoss[Point], fit: Point, loss: float, most: int = N_RIVALS
+def other_starts(
+    profile: ProfileLoss[Point], fit: Point, loss: float, most: int = N_OTHER_STARTS
 ) -> list[Array]:
     """Return other local minima near which the loss might be so low, the best first."""
     values = distinct(profile.x)
@@ -55,11 +55,13 @@ def rival_starts(
     margin = _WEIGHTS_MARGIN * np.sqrt(profile.asymmetry) / values.size
     table = _table(profile, candidates, fit, len(choice))
     shift = profile.least_squares_loss(fit) - fit.loss
-    found = table.rivals(choice, loss * (1 + margin + _COARSENESS_MARGIN) + shift, most)
+    starts = table.local_minima(
+        choice, loss * (1 + margin + _COARSENESS_MARGIN) + shift, most
+    )
     if profile.asymmetry > 1 and margin > 0.5:
         table = _table(profile, candidates, None, len(choice))
-        found += table.rivals(choice, np.inf, most)
-    return found
+        starts += table.local_minima(choice, np.inf, most)
+    return starts
 
 
 def _table(
@@ -78,8 +80,8 @@ def _spread_candidates(region: Region, values: Array) -> Array:
         for low, high in np.unique(region.ends(len(region.ranges)), axis=0).tolist():
             pool = region.candidates
             pool = None if pool is None else pool[(low <= pool) & (pool <= high)]
-            own = replace(region, low=low, high=high, candidates=pool, ranges=None)
-            parts.append(_spread_candidates(own, values))
+            single = replace(region, low=low, high=high, candidates=pool, ranges=None)
+            parts.append(_spread_candidates(single, values))
         return np.unique(np.concatenate(parts))
     if region.candidates is not None:
         return region.candidates[:: -(-region.candidates.size // (2 * _N_CANDIDATES))]

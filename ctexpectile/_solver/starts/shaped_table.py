@@ -102,9 +102,9 @@ def _greatest_gains(grams: Array, scores: Array, bounds: Array) -> Array:
         gram, side = grams[rest], sides[rest]
         matrices = np.where(side[..., None] != 0, identity, gram)
         targets = np.select([side < 0, side > 0], [low, high], scores[rest])
-        slopes[rest] = found = np.linalg.solve(matrices, targets[..., None])[..., 0]
-        multipliers = scores[rest] - (gram @ found[..., None])[..., 0]
-        left = (found > high) * 1 - (found < low)
+        slopes[rest] = solved = np.linalg.solve(matrices, targets[..., None])[..., 0]
+        multipliers = scores[rest] - (gram @ solved[..., None])[..., 0]
+        left = (solved > high) * 1 - (solved < low)
         sides[rest] = np.where(
             side == 0, left, side * (fixed | (side * multipliers > 0))
         )
