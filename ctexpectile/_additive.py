@@ -123,7 +123,7 @@ class AdditiveResult:
 
     @property
     def linear(self) -> list[int]:
-        """The positions of the linear covariates, among those of ``features``."""
+        """The indices of the linear covariates, among those of ``features``."""
         bending = {term.position for term in self.terms}
         return [k for k, j in enumerate(self.features.sources) if j not in bending]
 

@@ -342,7 +342,7 @@ def level_residuals(result: Result) -> tuple[Array, ...]:
 
 
 def central_level(taus: Array) -> int:
-    """Return the position of the level nearest 0.5; the lower level wins a tie."""
+    """Return the index of the level nearest 0.5; the lower level wins a tie."""
     return int(abs(taus - 0.5).round(12).argmin())
 
 

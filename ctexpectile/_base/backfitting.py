@@ -23,8 +23,8 @@ from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import between
 from ctexpectile._typing import Array
 
-# A threshold is tried at so many places across its range, and so many values of x
-# to either side. More miss fewer minima, at one search each.
+# A threshold is tried at this many positions across its range, and at these offsets in
+# the values of x to either side. More miss fewer minima, at one search each.
 _N_POSITIONS = 6
 _BESIDE = np.array([-2, 1])
 # Another column answers if the move leaves the loss within this of the best, and the

@@ -33,7 +33,10 @@ from ctexpectile._warn import warn
 
 
 def with_remarks(fitted: Result, keep_data: bool) -> Result:
-    """Give a new fit's warnings, and return it with those, and perhaps without rows."""
+    """Warn about a new fit, and return it with those warnings as its remarks.
+
+    Unless ``keep_data``, the result drops its rows.
+    """
     remarks = (
         *about_infinite(fitted),
         *cautions.about_thresholds(fitted),

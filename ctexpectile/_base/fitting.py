@@ -66,7 +66,10 @@ class Training:
         return apply_grid(span, self.sample, self.shape, axis, grid, n_thresholds)
 
     def fit_on_grid(self, settings: Settings, grid: Any, n_thresholds: int) -> Result:
-        """As ``fit``. A number of grid points is spread over the extended range."""
+        """Fit the model with its thresholds on ``grid``, if there is one.
+
+        A number of grid points is spread over the extended range.
+        """
         span = self.region
         if is_integer(grid) and span.limits is not None:
             span = self.fit(self._plain(settings), span, n_thresholds).search_range

@@ -45,7 +45,7 @@ def known_group(model: FittedGroups, given: Any) -> Any:
 
 
 def split_by_group(model: FittedGroups, X: Any) -> dict[Any, tuple[Array, ReadColumns]]:
-    """Return the positions and the columns of each group's rows in new data."""
+    """Return the row indices and the columns of each group in new data."""
     check_is_fitted(model)
     raw = new_columns(model, X)
     keys = model._result.keys
@@ -86,7 +86,7 @@ def group_bands(
     simultaneous: Any,
     random_state: Any,
 ) -> Array:
-    """As ``checked_bands``, for one group."""
+    """Check the arguments, warn, and return one group's bands by ``checked_bands``."""
     result, uncertainty = group_analysis(model, label)
     return checked_bands(
         result, x, z, confidence, simultaneous, random_state, uncertainty

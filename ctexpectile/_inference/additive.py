@@ -21,7 +21,11 @@ _MOST_NUMBERS_KEPT = 20_000_000
 
 
 def column_result(model: AdditiveResult, index: int) -> Result:
-    """Return the fit as one term's model, in which the others' steps have no effect."""
+    """Return a sum of bent lines as the ``Result`` of one column's model.
+
+    The other columns' segments and steps are its covariates, and those steps have no
+    effect.
+    """
     if index in model.columns:
         return model.columns[index]
     assert model.training is not None
@@ -71,7 +75,7 @@ def column_result(model: AdditiveResult, index: int) -> Result:
 
 
 def linear_effects(model: AdditiveResult, index: int) -> slice:
-    """Return where the linear covariates stand among one term's covariates."""
+    """Return the slice of one term's covariates that holds the linear covariates."""
     first = sum(
         len(term.loadings(term.is_free))
         for k, term in enumerate(model.terms)

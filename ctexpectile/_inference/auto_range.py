@@ -1,4 +1,4 @@
-"""The search under ``trim="auto"``.
+"""The threshold search under ``trim="auto"``, which may go past the trimmed range.
 
 Trimming stops a few outlying rows from capturing a threshold. It should not cut off a
 loss that is still falling. So the search range is extended past a trimmed end if the
@@ -30,7 +30,7 @@ from ctexpectile._solver.sample import distinct
 from ctexpectile._solver.search.optimise import optimise
 from ctexpectile._typing import Array
 
-# The confidence of that set. A higher one would extend the range more often.
+# The confidence level of that set. A higher one would extend the range more often.
 _CONFIDENCE = 0.95
 # Its cutoff is estimated from about so many rows, which give it to a few percent.
 _ROWS_FOR_SCALE = 100_000
@@ -60,7 +60,10 @@ def search_past_trim(
     start: Fit | None = None,
     n_jobs: int | None = None,
 ) -> Optimum[Fit]:
-    """As ``optimise``, extending the range where it hides a bend."""
+    """Return the best fit, extending the trimmed search range where it hides a bend.
+
+    The arguments are those of ``optimise``, which keeps to the range.
+    """
 
     def best_in(where: Region, near: Fit | None = start) -> Optimum[Fit]:
         return optimise(problem, where, n_thresholds, start=near, n_jobs=n_jobs)
@@ -155,7 +158,10 @@ def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> 
 
 
 def _curves(problem: Problem, fit: Fit, inward: int) -> bool:
-    """Say whether the slopes between the outermost x all rise, or all fall."""
+    """Say whether the data curve steadily at one end of x.
+
+    They do if the slopes between the outermost values of x all rise, or all fall.
+    """
     sample = problem.sample
     effects = problem.shape.split(fit.coef[0], fit.thresholds.size).effects
     starts = np.flatnonzero(np.diff(sample.x, prepend=-np.inf))

@@ -127,7 +127,7 @@ def _shares_thresholds(result: Result) -> bool:
 
 
 def _stacks(result: Result) -> bool:
-    """Say whether replicates are solved many at once."""
+    """Say whether the bootstrap can solve many replicates at once, as a stack."""
     sample = result.rows()
     few = sample.x.size <= _MOST_ROWS_TO_STACK and isinstance(sample.z, np.ndarray)
     return (
@@ -210,7 +210,10 @@ def _reuse_or_optimise(
     *arguments: Any,
     **options: Any,
 ) -> Optimum[Fit]:
-    """As ``optimise``, given some single levels' thresholds and coefficients."""
+    """Return a level's fit from ``known`` if it is there, and else run ``optimise``.
+
+    ``known`` maps a single expectile level to its thresholds and coefficients.
+    """
     if len(problem.taus) > 1 or problem.taus[0] not in known:
         return optimise(problem, *arguments, **options)
     thresholds, coef = known[problem.taus[0]]
@@ -248,7 +251,7 @@ def _refit(result: Result, sample: Sample, search: Search = optimise) -> Array |
 
 
 def _refit_together(result: Result, samples: list[Sample]) -> Array:
-    """Return the quantities of levels with shared thresholds and their own samples."""
+    """Refit one replicate whose levels share thresholds, but have a sample each."""
     settings, layout = result.settings, result.layout
     problems = tuple(
         settings.problem(sample, layout.shape, weight[None])
@@ -265,10 +268,10 @@ def _refit_together(result: Result, samples: list[Sample]) -> Array:
 
 
 def _not_estimable(layout: Layout, sample: Sample) -> list[int]:
-    """Return the places of the quantities that aliased covariates leave unidentified.
+    """Return the indices of the quantities that a replicate leaves unidentified.
 
-    That is the effect of a level that was not drawn, and if that level is the baseline,
-    the intercept and its category's other effects.
+    The cause is aliased covariates: a category that was not drawn has no effect. If it
+    is the baseline, the intercept and that column's other effects are lost too.
     """
     line = replace(layout, n_thresholds=0, free_thresholds=[])
     design = layout.shape.design(sample.x, sample.z, NO_THRESHOLDS, layout.origin)

@@ -30,8 +30,8 @@ _WIDEST_FACTOR = 100
 def goodness(result: Result) -> Array:
     """Return 1 - D^2 and the residuals' variance, of shape (n_levels, 2, 4).
 
-    Each has its value, the factor that corrects it for the parameters, the standard
-    error of its logarithm, and that one's degrees of freedom.
+    Each of the two has its value, the factor that corrects it for the parameters, the
+    standard error of its logarithm, and that one's degrees of freedom.
     """
     sample = result.rows()
     statistics = np.full((result.n_levels, 2, 4), np.nan)

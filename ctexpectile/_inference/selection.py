@@ -34,9 +34,9 @@ _FEWEST_ROWS_CHARGED = 40
 # The extra penalties for a threshold among the trimmed rows, where a few outliers can
 # make a bend. More resist outliers better, and miss more true bends near an end of x.
 _OUTER_SURCHARGE = 2
-# A jump's place counts as so many parameters. At 1, as in the usual BIC, a false jump
-# is found in about 15% of samples of 40 rows. At 2, a third of the weak true ones are
-# lost.
+# A jump's position counts as this many parameters. At 1, as in the usual BIC, a false
+# jump is found in about 15% of samples of 40 rows. At 2, a third of the weak true ones
+# are lost.
 _JUMP_CHARGE = 1.5
 # y counts as rounded only if it spans this many steps. Fewer would mistake counts or
 # binary outcomes for rounding; more would let rounding errors pass for bends.
@@ -95,7 +95,10 @@ def _is_outer(result: Result) -> Array:
 
 
 def likelihood_ratios(smaller: Result, larger: Result) -> Array:
-    """Return X at each level, from the larger model's scores."""
+    """Return each level's evidence X for the larger model, as a chi-square.
+
+    It is scaled by the larger model's scores.
+    """
     drops = smaller.solution.losses - larger.solution.losses
     larger = working(larger)
     sample = larger.rows()
@@ -136,7 +139,7 @@ def _curves(result: Result, sample: Sample) -> Array:
 
 
 def _serial_evidence(smaller: Result, larger: Result, series: Serial) -> Array:
-    """Return X at each level of a series, as a likelihood ratio."""
+    """Return each level's evidence X in a series, as a likelihood ratio."""
     problem = larger.problem()
     ratios = np.zeros(larger.n_levels)
     for level, (fit, curve) in enumerate(

@@ -33,10 +33,10 @@ def _inexact_rows(problem: Problem, fit: Fit) -> Array:
 
 
 def diverging(problem: Problem, fit: Fit) -> Array:
-    """Return the directions that only exactly fitted rows show, if there are any.
+    """Return the directions in which a fit under a link runs off to infinity, if any.
 
-    They are in the coefficients and then every threshold's step, since a threshold may
-    close in on a row as a slope grows.
+    Only rows that are fitted exactly show them. They are in the coefficients and then
+    every threshold's step, since a threshold may close in on a row as a slope grows.
     """
     n_coef, count = fit.coef.shape[1], fit.thresholds.size
     none = np.empty((0, n_coef + count))
@@ -61,7 +61,10 @@ def diverging(problem: Problem, fit: Fit) -> Array:
 
 
 def diverging_directions(result: Result) -> Array:
-    """As ``diverging``, in the result's coordinates."""
+    """Return the directions, in a result's coordinates, in which it runs to infinity.
+
+    They are those of ``diverging``, with steps for the estimated bends alone.
+    """
     layout = result.layout
     if not result.settings.loss.link_name:
         return np.empty((0, layout.n_coordinates))
@@ -72,7 +75,7 @@ def diverging_directions(result: Result) -> Array:
 
 @once
 def infinite_indices(result: Result) -> list[int]:
-    """Return the places of the reported quantities that have no finite estimate."""
+    """Return the indices of the reported quantities that have no finite estimate."""
     directions, layout = diverging_directions(result), result.layout
     if not len(directions):
         return []
@@ -99,7 +102,7 @@ def working_rows(problem: Problem, fit: Fit) -> Array | None:
 
 
 def working_fit(shared: SharedThresholdFit) -> SharedThresholdFit:
-    """Return the same curve as a fit to the working problem."""
+    """Return a fit's curve as a fit to its working least-squares problem."""
     levels, problem, fit = shared
     working = problem.working_problem(fit)
     if working is problem:
@@ -112,7 +115,7 @@ def working_fit(shared: SharedThresholdFit) -> SharedThresholdFit:
 
 
 def working(result: Result) -> Result:
-    """Return the result as one under the squared loss, which it may be already."""
+    """Return a result as its working least squares, unless its loss is squared."""
     return result if result.settings.loss.is_squared else _working(result)
 
 

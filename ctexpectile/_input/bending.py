@@ -136,7 +136,10 @@ def _by_default(table: Table, names: list[str]) -> list[Bending]:
 def _combinations(
     table: Table, columns: list[Bending], names: list[str]
 ) -> dict[int, list[int]]:
-    """Return each column that earlier ones make up, with those. Refuse a mere pair."""
+    """Map each column that is a linear combination of earlier ones to those columns.
+
+    Refuse two columns that are the same up to scale.
+    """
     units: dict[int, Array] = {}
     for j in (each.position for each in columns):
         values = table.columns[j].values

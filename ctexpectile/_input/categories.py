@@ -1,4 +1,4 @@
-"""Treatment coding: a dummy for each level of a category but the first."""
+"""Treatment coding: a dummy for each of a column's categories but the first."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _MOST_NAMED = 10
 
 @dataclass(frozen=True)
 class Category:
-    """A column's category levels in the training rows. The first is the baseline."""
+    """The labels of a column's categories in the training rows, the baseline first."""
 
     labels: tuple[Any, ...]
     counts: Array  # the weight of each
@@ -36,7 +36,7 @@ class Category:
         return np.asarray(self.codes(column) == ranks[:, None], dtype=float)
 
     def codes(self, column: Column) -> Array:
-        """Return the position of each row's category level."""
+        """Return the index of each row's category among ``labels``."""
         assert column.categories is not None
         ranks = {each: rank for rank, each in enumerate(self.labels)}
         known = np.array([ranks.get(each, -1) for each in column.categories])
@@ -47,7 +47,7 @@ class Category:
         return np.asarray(codes)
 
     def dummies_at(self, category: Any, label: str) -> Array:
-        """Return the coding of one category level."""
+        """Return the coding of one category."""
         if plain(category) not in self.labels:
             raise self._unseen(label, [category])
         return np.eye(len(self.labels))[self.labels.index(plain(category)), 1:]
@@ -61,7 +61,7 @@ class Category:
 
 
 def learn_category(column: Column, weights: Array | None) -> Category:
-    """Return the category levels that these rows use."""
+    """Return the categories that these rows of a column use."""
     assert column.categories is not None
     counts = np.bincount(column.values, weights)
     used = counts.nonzero()[0]

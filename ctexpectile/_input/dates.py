@@ -156,7 +156,10 @@ def to_days(instants: Array) -> Array:
 
 
 def to_instants(days: Array) -> Array:
-    """Undo ``to_days``, to the microsecond. NaN becomes NaT."""
+    """Turn days since 1970 into dates, to the microsecond. NaN becomes NaT.
+
+    This is the inverse of ``to_days``.
+    """
     known = abs(days) < 1e8
     days = np.where(known, days, 0.0)
     whole = np.floor(days)

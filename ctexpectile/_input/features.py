@@ -14,8 +14,9 @@ from ctexpectile._input.training import Table
 from ctexpectile._model.matrix import Matrix, SplitMatrix, with_dummies_of
 from ctexpectile._typing import Array
 
-# The largest category's dummies stay as codes if it has at least so many levels, and
-# they would fill at least so many numbers. Fewer are quicker as an array.
+# The dummies of the column with the most categories stay as codes if it has at least
+# this many, and they would fill at least this many numbers. Fewer are quicker as an
+# array.
 _FEWEST_CATEGORIES_AS_CODES = 20
 _FEWEST_NUMBERS_AS_CODES = 200_000
 
@@ -54,7 +55,7 @@ class Features:
 
     @property
     def others(self) -> list[int]:
-        """The positions of the columns other than x."""
+        """The indices of the columns other than x."""
         return [j for j in range(len(self.names)) if j != self.position]
 
     @property
@@ -90,7 +91,7 @@ class Features:
         return x, covariates, dummies
 
     def _kept_as_codes(self, n_rows: int) -> int | None:
-        """Return the position of the category that is worth that, if any is."""
+        """Return the index of the column whose dummies stay as codes, if any do."""
         fewest = max(_FEWEST_CATEGORIES_AS_CODES, _FEWEST_NUMBERS_AS_CODES / n_rows)
         sizes = {j: len(each.labels) for j, each in self.categories.items()}
         large = [j for j, size in sizes.items() if size >= fewest]
@@ -108,7 +109,7 @@ class Features:
         return self.matrix(self.read_columns(estimator, X))
 
     def matrix(self, columns: list[Column]) -> tuple[Array, Matrix]:
-        """As ``split``, with all the covariates together."""
+        """Return x, and the covariates as one matrix. ``split`` keeps them apart."""
         x, covariates, dummies = self.split(columns)
         dense = np.reshape(covariates, (len(covariates), x.size))
         return x, with_dummies_of(dummies, dense)
@@ -129,7 +130,7 @@ class Features:
 
 
 def about_nested_x(table: Table, position: int) -> str:
-    """Return a message if a category has one value of this column for each level."""
+    """Return a message if x is constant within each category of another column."""
     x = table.columns[position]
     for column in table.columns:
         if column.categories is None or x.categories is not None:

@@ -72,7 +72,7 @@ def holds_labels(series: nw.Series[Any]) -> bool:
 
 
 def read_labels(values: nw.Series[Any] | Array, label: str) -> Column:
-    """Return each row's position among the category levels, as declared or sorted."""
+    """Return each row's index among the categories, as declared or sorted."""
     declared = None
     if isinstance(values, nw.Series):
         refuse_nesting(values, label)

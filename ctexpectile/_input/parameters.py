@@ -11,7 +11,7 @@ import numpy as np
 MOST_THRESHOLDS = 50
 # The joint covariance has a block for each pair of levels.
 MOST_LEVELS = 100
-# Each category level is a row and a column of every covariance.
+# Each category is a row and a column of every covariance.
 MOST_CATEGORIES = 200
 # Each grid point can cost a fit.
 MOST_GRID_POINTS = 100_000
@@ -113,7 +113,7 @@ def check_digits(digits: Any) -> int | None:
 
 
 def check_index(index: Any, n_thresholds: int) -> int:
-    """Return the position of one of a model's thresholds."""
+    """Return the index of one of a model's thresholds."""
     if n_thresholds == 0:
         raise ValueError(
             "This model has no threshold. Fit with n_thresholds=1 or more."

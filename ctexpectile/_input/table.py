@@ -79,7 +79,7 @@ def new_columns(estimator: Any, X: Any) -> list[RawColumn]:
 
 
 def read_columns(raw: list[RawColumn], labelled: Container[int]) -> list[Column]:
-    """Read these columns, of which those at some positions hold labels."""
+    """Read these columns, of which those at some indices hold labels."""
     return [x.labels() if j in labelled else x.numbers() for j, x in enumerate(raw)]
 
 
@@ -157,7 +157,7 @@ def read_outcomes(
 def find_column(
     feature: Any, names: list[str] | None, n_columns: int, role: str
 ) -> int:
-    """Return the position of a column that is given by position or by name."""
+    """Return the index of a column that is given by index or by name."""
     if is_integer(feature):
         if -n_columns <= int(feature) < n_columns:
             return int(feature) % n_columns

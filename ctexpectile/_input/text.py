@@ -55,7 +55,7 @@ class Finding(NamedTuple):
 
 
 def about_text(name: str, labels: Sequence[Any], codes: Array) -> Finding | None:
-    """Say what a column holds, given each row's position among its distinct labels."""
+    """Say what a column holds, given each row's index among its distinct labels."""
     if all(re.fullmatch(r"\d{4}-?Q[1-4]", str(x)) for x in labels):
         message = (
             f"{name} holds quarters as text, such as {labels[0]!r}. Convert it with "

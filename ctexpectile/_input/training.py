@@ -122,7 +122,10 @@ def table_of(
     metadata: Metadata,
     categorical_features: Any,
 ) -> Table:
-    """As ``read_table``, for some of X's columns."""
+    """Read and check some of X's columns, with y and the metadata, as a ``Table``.
+
+    ``read_table`` does so for the whole of X.
+    """
     columns = _read_features(raw, names, categorical_features)
     n_rows = columns[0].values.size
     if y is None:
@@ -160,7 +163,7 @@ def _read_features(
 
 
 def _marked(given: Any, names: list[str] | None, n_columns: int) -> set[int]:
-    """Return the positions that ``categorical_features`` lists."""
+    """Return the indices of the columns that ``categorical_features`` lists."""
     if given is None or (isinstance(given, str) and given == "from_dtype"):
         return set()
     if isinstance(given, str) or not isinstance(given, Collection):

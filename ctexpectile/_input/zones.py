@@ -43,7 +43,7 @@ def zone_of(clock: tzinfo, days: Array) -> Zone:
 
 
 def tzinfo_of(zone: Zone) -> tzinfo:
-    """Undo ``zone_of``."""
+    """Return the ``tzinfo`` that a ``Zone`` describes: the inverse of ``zone_of``."""
     if isinstance(zone, str):
         return ZoneInfo(zone)
     if isinstance(zone, tuple):

@@ -1,8 +1,9 @@
 """One model's parameters: their names, their indices, and their coordinates.
 
 Users see the paper's *parameters*, and the work is done in the *coordinates* of
-``_model/shape.py``. No module but these two knows the order of either. A function that takes
-``coef`` also takes whole coordinates, which end with a step for each estimated bend.
+``_model/shape.py``. No module but these two knows the order of either. A function that
+takes ``coef`` also takes whole coordinates, which end with a step for each estimated
+bend.
 """
 
 from dataclasses import dataclass
@@ -27,12 +28,12 @@ class Centring:
 
     y: float
     z: Array  # for each covariate that is kept; 0 for a dummy that stays a code
-    kept: Array  # their positions among all the covariates
+    kept: Array  # their indices among all the covariates
     n_covariates: int  # aliased ones included
 
 
 class Indices(NamedTuple):
-    """Where each quantity stands among those reported.
+    """The index of each quantity in the array that ``Layout.reported`` returns.
 
     The first ``n_params`` are the paper's theta: the intercept, the first slope, the
     slope changes, the covariates' effects, any jumps and the thresholds. The later
@@ -142,7 +143,7 @@ class Layout:
         return self.shape.design(x, self._centred(z), thresholds, self.origin, steps)
 
     def curve(self, x: Array, z: Matrix, thresholds: Array, coef: Array) -> Array:
-        """Return the curve at such rows, in the units of y.
+        """Return the curve in the units of y, for covariates as the user gave them.
 
         For m choices of thresholds at once, ``thresholds`` has the shape (m, K), and
         ``coef`` (m, r, P). Then ``x`` may have a row for each choice, and the result
@@ -199,7 +200,7 @@ class Layout:
         return values
 
     def segment_intercepts(self, thresholds: Array, coef: Array) -> Array:
-        """Return each segment's own intercept, likewise."""
+        """Return each segment's own intercept, for any leading axes that both share."""
         values = self.reported(thresholds, coef)
         drops = values[..., self.indices.changes] * thresholds - self._steps(coef)
         if self.shape.jumps:
@@ -214,7 +215,7 @@ class Layout:
         return values - self.split(coef).jumps if self.shape.jumps else values
 
     def _linear(self, thresholds: Array, parts: Parts) -> Array:
-        """Return the part of ``reported`` that is linear in these."""
+        """Return the part of ``reported`` that is linear in the coefficients."""
         indices, centring = self.indices, self.centring
         height, slopes, effects, jumps = parts
         changes = slopes[..., 1:] - slopes[..., :-1]
@@ -232,7 +233,10 @@ class Layout:
         return values
 
     def coefficient_rows(self, thresholds: Array) -> Array:
-        """As ``derivatives``, with 0 in the thresholds' rows."""
+        """Return the derivatives of the reported quantities in the coordinates.
+
+        The thresholds' rows are 0. ``derivatives`` fills those in.
+        """
         rows = np.zeros((self.indices.size, self.n_coordinates))
         rates = self.shape.rates(self.n_thresholds, self.n_coef)
         rows[:, : self.n_coef] = self._linear(thresholds, rates).T

@@ -1,7 +1,7 @@
 """Matrices of variables, in which a large category's dummies are kept as codes.
 
 Each row of the data has at most one of a category's dummies. So any product with them
-is a sum by category level, and takes time and memory in proportion to the rows alone.
+is a sum by category, and takes time and memory in proportion to the rows alone.
 ``SplitMatrix`` has the operators that the package uses, and the functions here take
 either it or an array. NumPy's own functions turn it into an array.
 """
@@ -114,14 +114,21 @@ def dense_part(matrix: Matrix) -> Array:
 
 
 def with_dummies_of(matrix: Covariates, dense: Array, n_before: int = 0) -> Covariates:
-    """Undo ``dense_part``, after so many variables have been put before its own."""
+    """Return ``dense`` joined to any dummies that ``matrix`` keeps as codes.
+
+    This is the inverse of ``dense_part``. ``n_before`` is the number of variables that
+    have been put before the matrix's own.
+    """
     if not isinstance(matrix, SplitMatrix):
         return dense
     return replace(matrix, dense=dense, start=n_before + matrix.start)
 
 
 def stacked(parts: Sequence[Matrix]) -> Matrix:
-    """As ``np.vstack``. Dummies stay as codes if only one part has any."""
+    """Stack matrices of variables, as ``np.vstack`` does.
+
+    Dummies stay as codes if only one part has any.
+    """
     split = [k for k, part in enumerate(parts) if isinstance(part, SplitMatrix)]
     if len(split) != 1:
         return np.vstack(parts)

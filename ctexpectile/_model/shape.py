@@ -21,8 +21,8 @@ The height is the curve's at the first threshold. What is known changes this as 
 
 Inference appends the coefficient of a step 1{x > t} for each estimated threshold.
 Moving t by d adds a step of -(slope change) * d, so the design with its steps spans the
-curve's Jacobian, whether or not the slope change is near 0. A jump's place adds nothing
-to the Jacobian, since the curve has no derivative in it.
+curve's Jacobian, whether or not the slope change is near 0. A jump's position adds
+nothing to the Jacobian, since the curve has no derivative in it.
 """
 
 from dataclasses import dataclass, replace
@@ -360,7 +360,10 @@ class Shape:
         return Parts(height, slopes, coef[..., first_effect:], jumps)
 
     def join(self, parts: Parts) -> Array:
-        """Undo ``split``."""
+        """Put named parts back in the order of the design's coefficients.
+
+        This is the inverse of ``split``.
+        """
         height = parts.height[..., None][..., : self.n_heights]
         slopes = parts.slopes[..., self.segments(parts.slopes.shape[-1] - 1).free]
         jumps = [parts.jumps] if self.jumps else []

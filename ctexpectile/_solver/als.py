@@ -1,4 +1,4 @@
-"""Asymmetric least squares (ALS): the solver that everything else calls.
+"""Asymmetric least squares (ALS), which fits an expectile at given thresholds.
 
 At given thresholds it finds the profile estimate of Zhang and Li (arXiv:1611.02609,
 section 2.2, step 1): the xi that minimises
@@ -36,7 +36,7 @@ _MOST_STACKED_STEPS = 12
 
 @dataclass(frozen=True)
 class ALSResult:
-    """The minimiser of L, whose sum carries the sample weights too."""
+    """The coefficients that minimise the expectile loss L, with its weighted value."""
 
     coef: Array
     residuals: Array
@@ -58,7 +58,7 @@ def expectile_weights(
 
 
 def newton_tolerance(tol: float, taus: tuple[float, ...]) -> float:
-    """Return the gain below which a fit is well within ``tol`` of its minimum.
+    """Return the Newton gain below which a fit is well within ``tol`` of its minimum.
 
     A Newton step understates the excess loss by at most the ratio of the two weights.
     """
@@ -66,7 +66,9 @@ def newton_tolerance(tol: float, taus: tuple[float, ...]) -> float:
 
 
 class ExpectileLoss:
-    """L on one design, with w and its Gram matrix kept in step with the residuals.
+    """The expectile loss L on one design, as an objective for ``damped_newton``.
+
+    The IRLS weights w and their Gram matrix are kept in step with the residuals.
 
     It starts at coefficients of 0, with the weights that the signs of ``start`` give.
     """
@@ -129,7 +131,7 @@ class ExpectileLoss:
 
 
 class _BoundedLoss(ExpectileLoss):
-    """L, with Newton steps that end within a ``box`` of lower and upper bounds."""
+    """The expectile loss, with Newton steps kept in a ``box`` of coefficient bounds."""
 
     def __init__(
         self,
@@ -185,7 +187,7 @@ def fit_als(
     tol: float = 1e-10,
     max_iter: int = 100,
 ) -> ALSResult:
-    """Minimise L, within any ``box`` of lower and upper bounds.
+    """Minimise the expectile loss L, within any ``box`` of bounds on the coefficients.
 
     ``start`` holds the residuals of any nearby fit, whose signs give the first
     weights. A loss below ``floor`` is rounding noise.
@@ -217,10 +219,11 @@ def fit_als_stack(
     tau: float,
     start: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """Return each problem's coefficients, residuals and L, and whether it converged.
+    """Minimise the expectile loss of many small problems at once.
 
+    Return each problem's coefficients, residuals and loss, and whether it converged.
     The design is the variables that all problems have in common, ``shared``, and then
-    their ``own``, of shape (n_variables, n_problems, n). The last may be all 0.
+    ``per_problem``, of shape (n_variables, n_problems, n). The last may be all 0.
 
     These are full Newton steps, until no residual changes sign. A problem that is ill
     conditioned or does not converge needs ``fit_als``.

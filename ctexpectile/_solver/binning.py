@@ -1,4 +1,4 @@
-"""A large sample's loss near one fit, on a few hundred rows with the same moments.
+"""Binning: a few hundred rows whose loss imitates a large sample's near one fit.
 
 With the IRLS weights w frozen, the loss is weighted least squares. Cut x into bins. In
 a bin without a threshold every variable of the curve is a line in x, so the bin's rows
@@ -36,8 +36,8 @@ _FEWEST_ROWS = 1000
 # Bins with equally many rows. More follow the true loss more closely far from the fit,
 # and make each search on them slower.
 _N_BINS = 100
-# So many more on each side of a threshold, and at each end of x, grow from one row. A
-# sharp bend's whole confidence set may span only a few rows.
+# This many more bins, on each side of a threshold and at each end of x, grow from one
+# row. A sharp bend's whole confidence set may span only a few rows.
 _N_GROWING_BINS = 10
 # The search on the bins stops within this share of the loss per row. That moves the end
 # of an interval by about a ten-thousandth of its width.

@@ -49,7 +49,10 @@ class CellBound(NamedTuple):
 
 @dataclass(frozen=True)
 class ConvexProblem(Problem):
-    """As ``Problem``, for one level and a loss that is not the squared one."""
+    """The fitting problem at one level, under a convex loss other than the squared.
+
+    It has the interface of ``Problem``, and can also bound the loss in a cell.
+    """
 
     def _programme(self, shape: Shape, thresholds: Array) -> Programme:
         sample, (tau,) = self.sample, self.taus
@@ -98,10 +101,10 @@ class ConvexProblem(Problem):
         )
 
     def bound(self, others: Array, cell: Cell, near: Fit, enough: float) -> CellBound:
-        """Return the bound for one threshold in a cell, with ``others`` fixed.
+        """Return a lower bound on the loss with one threshold anywhere in a cell.
 
-        Any value below ``enough`` is returned as soon as it is reached, and is no
-        bound.
+        The ``others`` stay fixed. Any value below ``enough`` is returned as soon as it
+        is reached, and is no bound.
         """
         x, (low, high, direction) = self.sample.x, cell
         index, count = int(others.searchsorted(low)), others.size + 2
@@ -146,7 +149,7 @@ class ConvexProblem(Problem):
         return CellBound(solved.loss * weight, position, solved.converged)
 
     def curve(self, thresholds: Array, coef: Array) -> Array:
-        """Return eta at the rows, for one level's coefficients."""
+        """Return the linear predictor eta at the rows, for one level's coefficients."""
         sample = self.sample
         eta = self.shape.curve(sample.x, sample.z, thresholds, sample.origin, coef)
         return eta + sample.link_offset
@@ -222,7 +225,11 @@ def _slope_bounds(box: Array | None, size: int) -> Constraints:
 def _counted_twice(
     programme: Programme, inside: Array, slopes: Array, moves: Array, direction: int
 ) -> Programme:
-    """Append these rows with their slopes' variables moved. Each copy has one side."""
+    """Return the programme with the rows inside a cell counted twice, for its bound.
+
+    The copies are appended, with their slopes' variables moved. Each of the two counts
+    only on one side of the curve.
+    """
     n = programme.y.size
     rows = np.append(np.arange(n), inside)
     design = programme.design[:, rows]

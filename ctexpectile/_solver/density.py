@@ -30,7 +30,7 @@ class Density(NamedTuple):
 
 
 def bandwidth(tau: float, n: float) -> float:
-    """Return Hall and Sheather's h, for a 95% interval."""
+    """Return Hall and Sheather's bandwidth h, for a 95% interval."""
     z = ndtri(tau)
     squared_density = np.exp(-z * z) / (2 * np.pi)
     return float((1.5 * 1.96**2 * squared_density / (2 * z * z + 1) / n) ** (1 / 3))
@@ -39,10 +39,11 @@ def bandwidth(tau: float, n: float) -> float:
 def _half_window(
     sizes: Array, counts: Array, n_tied: float, share: float, reach: float
 ) -> Array:
-    """Return the window's width, its length in logits and its rows, on one side.
+    """Measure the half of the sparsity's window that lies on one side of the curve.
 
-    That side of the curve holds ``share`` of y's distribution, and so of the tied rows.
-    Of its m rows, the k-th nearest leaves ``share`` (1 - k / (m + 1)) beyond it.
+    Return its width, its length in logits and its number of rows. That side of the
+    curve holds ``share`` of y's distribution, and so of the tied rows. Of its m rows,
+    the k-th nearest leaves ``share`` (1 - k / (m + 1)) beyond it.
     """
     if not sizes.size:
         return np.zeros(3)

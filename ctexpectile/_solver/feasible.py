@@ -37,7 +37,7 @@ class FeasibleSet:
             yield sample.unweighted.cumulative_weight, share * sample.x.size
 
     def _last_row(self, sample: Sample, first: Array, fewest: Array | int) -> Array:
-        """Return the last row that a segment from the ``first`` must hold.
+        """Return the last row that a segment must hold, if it starts at row ``first``.
 
         It needs its share of the weight, and ``fewest`` distinct x values: 1 or 2.
         """
@@ -80,7 +80,7 @@ class FeasibleSet:
         return reduce(np.maximum, (self._after_in(s, thresholds) for s in self.samples))
 
     def before(self, thresholds: Array) -> Array:
-        """Return the greatest that leaves enough rows before each of these."""
+        """Return the greatest threshold that leaves enough rows before each one."""
         limits = (self._before_in(sample, thresholds) for sample in self.samples)
         return reduce(np.minimum, limits)
 
@@ -97,7 +97,10 @@ class FeasibleSet:
         return sample.x.searchsorted(sample.x.take(first, mode="clip"))
 
     def _next(self, thresholds: Array, count: int, k: int | slice) -> Array:
-        """Return the least that may follow threshold k of so many, or infinity."""
+        """Return the least position for threshold k + 1, given threshold k's.
+
+        There are ``count`` thresholds. The result is infinite if there is no room.
+        """
         if self.shape.jumps:
             x, fewest = self.samples[0].x, self.shape.fewest_values(count)[1:-1][k]
             return midway(x, self.rows_after(x.searchsorted(thresholds), fewest))
@@ -108,7 +111,10 @@ class FeasibleSet:
         return np.where(is_known, just_above(thresholds), earliest)
 
     def _previous(self, thresholds: Array, count: int, k: int | slice) -> Array:
-        """Return the greatest that may precede threshold k + 1, or minus infinity."""
+        """Return the greatest position for threshold k, given threshold k + 1's.
+
+        There are ``count`` thresholds. The result is minus infinity without room.
+        """
         if self.shape.jumps:
             x, fewest = self.samples[0].x, self.shape.fewest_values(count)[1:-1][k]
             return midway(x, self._rows_before(x.searchsorted(thresholds), fewest))
@@ -155,7 +161,7 @@ class FeasibleSet:
         return ranges
 
     def pushed_apart(self, thresholds: Array, index: int) -> Array:
-        """Move the others away from one threshold until no segment is too short."""
+        """Move the other thresholds away from one until no segment is too short."""
         pushed = thresholds.copy()
         for k in range(index + 1, pushed.size):
             pushed[k] = max(pushed[k], self._next(pushed[k - 1], pushed.size, k - 1))

@@ -23,9 +23,10 @@ from ctexpectile._typing import Array
 
 
 class Squares(NamedTuple):
-    """Weighted sums, with h the hinge at a knot and s its slope in the next cell.
+    """The weighted sums that give a hinge's squared norm anywhere between the knots.
 
-    A distance e past that knot, the squared norm is hh + 2 e hs + e^2 ss.
+    h is the hinge at a knot, and s its slope in the next cell. A distance e past that
+    knot, the squared norm is hh + 2 e hs + e^2 ss.
     """
 
     h: Array
@@ -109,7 +110,10 @@ class Hinges:
         return sums
 
     def sums(self, values: Matrix) -> tuple[Array, Array]:
-        """Return the inner products at the knots, and their slopes in between."""
+        """Return the inner products of ``values`` with the hinge at each knot.
+
+        Also return their slopes between the knots.
+        """
         is_small = isinstance(values, SplitMatrix) or values.size <= 4 * BLOCK_SIZE
         if is_small or values.ndim == 1:
             moments = self.bin_sums(values * self.offsets)
@@ -119,7 +123,11 @@ class Hinges:
         return self.accumulate(self.bin_sums(values), moments)
 
     def accumulate(self, totals: Array, moments: Array) -> tuple[Array, Array]:
-        """As ``sums``, from each bin's sum and its sum times ``offsets``."""
+        """Return inner products with the hinges, and their slopes, from sums by bin.
+
+        ``totals`` is each bin's sum of a variable, and ``moments`` its sum of the
+        variable times ``offsets``. ``sums`` starts from the rows instead.
+        """
         return self._accumulate(totals, moments)
 
     def _accumulate(self, totals: Array, moments: Array) -> tuple[Array, Array]:
@@ -281,7 +289,10 @@ class ProjectedHinges:
             )
 
     def squares(self, whole: Squares | None = None) -> Squares:
-        """Return the squares of M h. The plain sums stay the ``whole`` hinges'."""
+        """Return the ``Squares`` of the projected hinges M h.
+
+        The plain sums, ``h`` and ``s``, stay those of the ``whole`` hinges.
+        """
         whole = whole or self.hinges.squares(self.span.weights)
         return Squares(
             whole.h,

@@ -122,7 +122,10 @@ def _projected(
 
 
 def _first(programme: Programme, start: Array) -> tuple[Array, _Point]:
-    """Take one step from the start's fitted values. If that overshoots, start level."""
+    """Return starting coefficients: one IRLS step from the start's fitted values.
+
+    If that step overshoots, start from a constant curve instead.
+    """
     y, link, (low, high) = programme.y, programme.loss.link, programme.loss.support
     mean = float(y.mean())
     margin = max(_LEAST_START * min(mean - low, high - mean), 1e-15 * mean, 1e-100)
@@ -138,7 +141,7 @@ def _first(programme: Programme, start: Array) -> tuple[Array, _Point]:
 
 
 def fit_irls(programme: Programme, start: Array, enough: float = -np.inf) -> Solved:
-    """Minimise the loss, or stop once it is below ``enough``.
+    """Minimise a programme's loss by IRLS, or stop once it is below ``enough``.
 
     ``start`` holds the residuals of any nearby fit. Full steps can overshoot, so one
     that raises the loss is halved.

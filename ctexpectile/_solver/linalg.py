@@ -237,7 +237,7 @@ class Span:
         return self.split(values)[1]
 
     def split(self, values: Array) -> tuple[Array, Array]:
-        """Return that regression's coefficients in the basis, and its residuals."""
+        """Regress ``values`` on the basis: return the coefficients and residuals."""
         coef = self.basis @ weigh(values, self.weights)
         part = coef @ self.basis
         return coef, np.subtract(values, part, out=part)
@@ -246,8 +246,8 @@ class Span:
 def stacked_gram(shared: Array, per_sample: Sequence[Array], weights: Array) -> Array:
     """Return the Gram matrix under each row of weights.
 
-    Its variables are the rows of ``shared``, and then ``own``, which differ between the
-    samples as the weights do.
+    Its variables are the rows of ``shared``, and then ``per_sample``, which differ
+    between the samples as the weights do.
     """
     n_shared, size = len(shared), len(shared) + len(per_sample)
     grams = np.empty((len(weights), size, size))
@@ -290,7 +290,10 @@ def _is_well_conditioned(factors: Array, diagonals: Array) -> Array:
 
 
 class StackedSpan:
-    """As ``Span``, for the same variables under each of a stack of weights."""
+    """The span of one set of variables under each of a stack of weights.
+
+    It is a ``Span`` for many samples at once.
+    """
 
     def __init__(self, variables: Array, weights: Array) -> None:
         self.variables = variables

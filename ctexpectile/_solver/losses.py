@@ -38,7 +38,7 @@ _ABOVE_MINUS_ONE = float(np.nextafter(-1.0, 0.0))
 
 
 class RowLosses(NamedTuple):
-    """What a loss says of each row, before the weight for its side."""
+    """Each row's residual, deviance and derivatives, before its expectile weight."""
 
     residuals: Array  # y - mu
     deviances: Array  # d
@@ -75,7 +75,7 @@ class Loss:
         return f"family={self.family!r}"
 
     def on_link_scale(self, name: str) -> str:
-        """Name y as the curve describes it."""
+        """Return y's name on the scale of the link, such as "log(y)"."""
         return name
 
     def check_response(self, y: Array, name: str, counted: bool) -> None:
@@ -113,7 +113,10 @@ class Loss:
 
     @property
     def is_squared(self) -> bool:
-        """Whether the curvature has a floor, which ALS and the scan's bounds need."""
+        """Whether this is the squared loss, whose curvature has a floor.
+
+        ALS and the scan's bounds need that floor.
+        """
         return type(self) is Loss
 
 
@@ -154,7 +157,10 @@ class _CountLoss(LinkLoss):
 
 
 class PoissonLoss(_CountLoss):
-    """d = 2 (y log(y / mu) - y + mu), with mu = exp(eta) and V = mu."""
+    """The Poisson deviance, with the log link.
+
+    d = 2 (y log(y / mu) - y + mu), with mu = exp(eta) and V = mu.
+    """
 
     family = "poisson"
     link_name = "log"
@@ -194,7 +200,10 @@ class PoissonLoss(_CountLoss):
 
 
 class BinomialLoss(_CountLoss):
-    """d = 2 (y log(y / mu) + (1 - y) log((1 - y) / (1 - mu))), with V = mu (1 - mu)."""
+    """The binomial deviance, with the logit link.
+
+    d = 2 (y log(y / mu) + (1 - y) log((1 - y) / (1 - mu))), with V = mu (1 - mu).
+    """
 
     family = "binomial"
     link_name = "logit"
@@ -252,7 +261,7 @@ class BinomialLoss(_CountLoss):
 
 
 class CheckLoss(Loss):
-    """d = |y - mu|, whose minimiser is the tau-quantile: see ``quantile.py``."""
+    """The check loss, d = |y - mu|, minimised by the tau-quantile (``quantile.py``)."""
 
     family = kind = "quantile"
     degree = 1

@@ -11,7 +11,7 @@ _MAX_HALVINGS = 50
 
 
 class Step(NamedTuple):
-    """The move to the minimum of the quadratic piece at the present point."""
+    """A Newton step, to the minimum of the loss's present quadratic piece."""
 
     direction: Array
     gain: float  # the drop in the loss, were the piece to hold that far
@@ -42,12 +42,12 @@ def asymmetry(taus: tuple[float, ...]) -> float:
 def damped_newton(
     objective: Objective, coef: Array, *, tol: float, floor: float, max_iter: int
 ) -> Minimum:
-    """Take Newton steps, halving any that raises the loss, as full ones can cycle.
+    """Minimise an objective by Newton steps, halving any that raises the loss.
 
-    A full step that stays on its quadratic piece has reached the exact minimum. The
-    search also ends when a step would gain less than a share ``tol`` of the loss, or
-    when the loss is below ``floor``: rounding noise has signs that never settle.
-    The objective is left at the point returned.
+    Full steps alone can cycle. A full step that stays on its quadratic piece has
+    reached the exact minimum. The search also ends when a step would gain less than a
+    share ``tol`` of the loss, or when the loss is below ``floor``: rounding noise has
+    signs that never settle. The objective is left at the point returned.
     """
     loss = np.inf
     for n_iter in range(1, max_iter + 1):

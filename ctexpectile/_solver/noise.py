@@ -71,7 +71,7 @@ class NoisePattern(NamedTuple):
 def noise_pattern(
     sample: Sample, squares: Array, counts: Array, covariates: Matrix | None = None
 ) -> NoisePattern:
-    """Fit the model to each row's squared residual.
+    """Estimate how the noise's variance changes by row, from the squared residuals.
 
     ``counts`` says how many observations of the noise each row is worth.
 
@@ -137,7 +137,10 @@ def _predictors(
 
 
 def _trend(x: Array, counts: Array, shares: Array) -> Array:
-    """Return T(x), with a mean of 0 and an SD of 1, given each x's rank as a share."""
+    """Return the trend T(x), with a mean of 0 and an SD of 1.
+
+    ``shares`` holds each x's rank, as a share.
+    """
     weights = counts / counts.sum()
     distances = x - np.interp(0.5, shares, x)
     reach = _LINEAR_REACH * max(weights @ abs(distances), 1e-100)
@@ -191,7 +194,7 @@ class _ScaleRegression:
         return (of_rows + of_prior) / 2, expit(log_ratios)
 
     def mode(self, coef: Array) -> _Mode:
-        """Find the mode by Newton's method with step halving, from this start."""
+        """Find the posterior mode by Newton steps with halving, from ``coef``."""
         precisions = self.prior_sds**-2.0
         ridge = np.diag(precisions + 1e-12)
         value, shares = self._objective(coef)
@@ -213,8 +216,9 @@ class _ScaleRegression:
 
 
 def _with_cosines(steady: _ScaleRegression, without: _Mode, shares: Array) -> _Mode:
-    """Return the mode at the best sigma, if it is clearly better than that without.
+    """Return the posterior mode with the cosine terms, if they clearly fit better.
 
+    Otherwise return ``without``. Their prior SD, sigma, is the best of a few values.
     The marginal likelihood has one peak in sigma, so the search stops once it falls.
     """
     predictors = stacked([steady.predictors, _cosine(_ORDERS[:, None], shares)])

@@ -43,7 +43,7 @@ class ProfilePoint:
 
 @dataclass(frozen=True)
 class Fit(ProfilePoint):
-    """The best coefficients at those thresholds, for each level."""
+    """The best coefficients at one choice of thresholds, for each level."""
 
     coef: Array  # (n_levels, n_variables)
     residuals: tuple[Array, ...]
@@ -114,14 +114,14 @@ class Problem:
         ]
 
     def working_problem(self, fit: Fit | None) -> "Problem":
-        """Return the squared loss with this one's scores and curvature at a fit.
+        """Return a squared-loss problem with the same scores and curvature at a fit.
 
         As in a GLM, its y is the working response, and its weights hold the curvature.
         """
         return self
 
     def linearised(self, fit: Fit) -> tuple["Problem", Fit]:
-        """Return ``working_problem``, and the same curve as a fit to it."""
+        """Return the squared-loss ``working_problem`` at a fit, and the fit in it."""
         working = self.working_problem(fit)
         if working is self:
             return self, fit
@@ -164,7 +164,7 @@ class Problem:
     def _guesses(
         self, thresholds: Array, design: Matrix, y: Array
     ) -> tuple[Array | None, ...]:
-        """Return rough residuals, from a few thousand rows of a large sample."""
+        """Return rough residuals to start IRLS, from a few thousand rows if many."""
         if self.taus == (0.5,):
             return (y,)  # The signs do not matter at the mean.
         if self.sample.x.size < 4 * _PILOT_ROWS:
@@ -255,6 +255,6 @@ class Problem:
 
 
 def first_least(losses: Array) -> int:
-    """Return the flat position of the least loss; the first wins a tie."""
+    """Return the flat index of the least loss; the first wins a tie."""
     least = max(float(losses.min()), -1e300)
     return int((losses <= least + TIE * abs(least)).argmax())

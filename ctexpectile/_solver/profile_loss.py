@@ -6,7 +6,7 @@ kind chooses its own search (``minimise``) and finds its own confidence set
 
 =============  ========================================================================
 ``SingleFit``  bends in one sample at one expectile level
-``ConvexFit``  the same, under a loss that is not the squared one
+``ConvexFit``  bends in one sample at one level, under a loss other than the squared
 ``LevelSum``   bends that several expectile levels of one sample share
 ``GroupSum``   bends that several samples share, each with its own coefficients
 ``JumpFit``    jumps in one sample at one expectile level
@@ -94,7 +94,7 @@ class ProfileBounds(Protocol[_Guide]):
 
     @property
     def is_exact(self) -> bool:
-        """Whether they are the same whichever fit they are given."""
+        """Whether the bounds are the same whichever fit they are given."""
 
     def set_knots(self, knots: Array) -> None: ...
 
@@ -104,7 +104,7 @@ class ProfileBounds(Protocol[_Guide]):
 
 @dataclass(frozen=True)
 class Relaxation(Generic[Point]):
-    """A convex problem's answer for thresholds that lie strictly inside gaps in x."""
+    """The convex relaxation's result, for thresholds strictly inside gaps in x."""
 
     # A bound on any such fit that is better than those at the gaps' ends. So it is
     # infinite if there is none.
@@ -168,7 +168,7 @@ class ProfileLoss(ABC, Generic[Point]):
     def _search(
         self, count: int, start: Point | None, n_jobs: int | None, prove_pairs: bool
     ) -> Optimum[Point]:
-        """Do the work of ``minimise``, when some threshold is to be estimated."""
+        """Return the best fit for ``minimise``, when some threshold is estimated."""
 
     @abstractmethod
     def sublevel_set(
@@ -250,7 +250,10 @@ class ProfileLoss(ABC, Generic[Point]):
         ]
 
     def least_squares_loss(self, fit: Point) -> float:
-        """Return those terms' sum at that fit. Another loss differs by a constant."""
+        """Return the sum of ``least_squares_terms`` at the fit that gave their weights.
+
+        A loss other than the squared one differs from it by a constant.
+        """
         return sum(part.loss for _, part in self._linearised(fit))
 
     def _linearised(self, fit: Point) -> Iterator[tuple[Problem, Fit]]:
@@ -280,7 +283,7 @@ class OneSample(ProfileLoss[Fit]):
 
 @dataclass(frozen=True)
 class BendProfile(ProfileLoss[Point]):
-    """What the searches in ``search/`` ask of a loss that is continuous in t.
+    """A profile loss that is continuous in t, as the searches in ``search/`` need.
 
     A kind need not have ``bounds``. Without them, a confidence set is found by
     stepping outward from the estimate.
@@ -344,4 +347,4 @@ class BendProfile(ProfileLoss[Point]):
 
 @dataclass(frozen=True)
 class OneSampleBends(OneSample, BendProfile[Fit]):
-    """What the proof for two bends asks of a loss."""
+    """One sample's profile loss of bends, as the proof for two bends needs it."""

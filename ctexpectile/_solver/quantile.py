@@ -16,7 +16,10 @@ from ctexpectile._typing import Array
 
 @dataclass(frozen=True)
 class QuantileProblem(ConvexProblem):
-    """A row's score is tau - 1{r < 0}, and its curvature the density f at the curve."""
+    """The fitting problem of quantile regression, under the check loss.
+
+    A row's score is tau - 1{r < 0}, and its curvature the density f at the curve.
+    """
 
     is_even: bool = False  # as in `density`
 
@@ -45,7 +48,10 @@ class QuantileProblem(ConvexProblem):
         return scores.clip(tau - 1, tau)
 
     def working_problem(self, fit: Fit | None) -> Problem:
-        """Return least squares at the mean, on eta + score / f with the weights f."""
+        """Return the least-squares problem with the quantile's scores and curvature.
+
+        It is at the mean, on the response eta + score / f, with the weights f.
+        """
         sample, (tau,) = self.sample, self.taus
         if fit is None:
             # Outliers would mislead a start.

@@ -54,7 +54,7 @@ class Region:
         return [k for k, (low, high) in enumerate(self.ranges) if low < high]
 
     def is_estimated(self, n_thresholds: int) -> Array:
-        """As ``estimated``, with a flag for each threshold."""
+        """Return a flag for each threshold, which is true unless it is fixed."""
         flags = np.zeros(n_thresholds, dtype=bool)
         flags[self.estimated(n_thresholds)] = True
         return flags
@@ -97,7 +97,7 @@ class Region:
         return replace(self, candidates=None)
 
     def within(self, sample: Sample, shape: Shape) -> "Region | None":
-        """Return the part in which these rows can place a bend, if there is one."""
+        """Return the part of the region where these rows identify a bend, if any."""
         low, high = sample.interior(shape)
         if low > high:
             return None
@@ -108,7 +108,7 @@ class Region:
         x = sample.x
         first = min(low, np.nextafter(x[0], np.inf))
         last = max(high, np.nextafter(x[-1], -np.inf))
-        if shape.jumps:  # Any place in the same gap of x will do.
+        if shape.jumps:  # Any position in the same gap of x will do.
             first = np.nextafter(x[x.searchsorted(low) - 1], np.inf)
             last = x[x.searchsorted(high)]
         inside = self.candidates[(first <= self.candidates) & (self.candidates <= last)]

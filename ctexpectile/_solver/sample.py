@@ -54,7 +54,7 @@ class Sample:
 
     x: Array
     z: Matrix  # (n_covariates, n), centred as the layout says
-    y: Array  # likewise, unless the loss has a link
+    y: Array  # centred too, unless the loss has a link
     weights: Array | None
     rounding: float  # residuals this small cannot be told from zero
     clusters: Array | None = None  # codes from 0 without holes
@@ -73,7 +73,7 @@ class Sample:
 
     @property
     def link_offset(self) -> Array | float:
-        """What must still be added to the curve."""
+        """The offset that must still be added to the curve: 0 without a link."""
         return self.offset if self.offset is not None and self.loss.link_name else 0.0
 
     @cached_property
@@ -161,7 +161,10 @@ class Sample:
         return float(low), float(high)
 
     def _interior_for_jumps(self, shape: Shape) -> tuple[float, float]:
-        """As ``interior``. No row belongs to two segments, so each needs its own."""
+        """Return the least and the greatest jump that the rows can identify.
+
+        Unlike in ``interior``, no row belongs to two segments, so each needs its own.
+        """
         x, first, last = self.x, 0, self.x.size
         left, right = shape.fewest_values(len(shape.bounds) - 1 or 1)[[0, -1]]
         for _ in range(left):
@@ -237,7 +240,10 @@ def distinct(ascending: Array) -> Array:
 
 
 def just_above(values: Array) -> Array:
-    """Return the next floating-point numbers, or by 0, ones whose squares exist."""
+    """Return the next floating-point number above each value.
+
+    Near 0 the step is 1e-100 instead, so that its square does not underflow.
+    """
     return np.asarray(np.maximum(np.nextafter(values, np.inf), values + 1e-100))
 
 
@@ -287,7 +293,7 @@ def make_sample(
     order = x.argsort()
     rows = np.empty((2 + len(covariates), x.size))
     for row, column in zip(rows, [x, y, *covariates], strict=True):
-        column.take(order, out=row, mode="clip")  # Checking positions needs a copy.
+        column.take(order, out=row, mode="clip")  # Checking indices needs a copy.
     x, y, dense = rows[0], rows[1], rows[2:]
     z = with_dummies_of(dummies[:, order] if len(dummies) else dummies, dense)
     weights = None if weights is None else weights.take(order)
@@ -329,7 +335,7 @@ def make_sample(
 
 
 def _first_given(order: Array) -> Array:
-    """Return where the first rows have gone in the sort."""
+    """Return the sorted indices of the rows that the user gave first."""
     if order.size <= _MOST_ROWS_IN_ORDER:
         return order.argsort()
     rows = (order < _MOST_ROWS_IN_ORDER).nonzero()[0]
@@ -393,7 +399,7 @@ def independent_covariates(
 
 
 def _variables(sample: Sample, shape: Shape) -> Matrix:
-    """Return what the design holds at any thresholds: a constant, x, the covariates."""
+    """Return the variables that any design spans: a constant, x and the covariates."""
     line = Shape(None if shape.holds_line else "both", through=shape.through)
     return line.design(sample.x, sample.z, NO_THRESHOLDS, sample.origin)
 

@@ -29,7 +29,7 @@ _JITTER = 1e-10
 _LEAST_JITTER = 1e-13
 # A term below this share of the greatest y is rounding alone.
 _ROUNDING = 1e-14
-# An edge is level if its slope is below this share of the steepest that it could have.
+# An edge is flat if its slope is below this share of the steepest that it could have.
 _FLAT = 1e-11
 # A constraint's weight, in units of all the rows' together. It exceeds any multiplier.
 _PENALTY = 100.0
@@ -154,10 +154,10 @@ class _Vertex:
 
 
 def fit_simplex(programme: Programme, start: Array, enough: float = -np.inf) -> Solved:
-    """Minimise the loss, or stop once it is below ``enough``.
+    """Minimise the check loss by the simplex method, or stop once below ``enough``.
 
     ``start`` holds the residuals of any nearby fit. Unless ``enough`` is positive,
-    level edges are followed too. So of all minimisers it returns the one whose mean
+    flat edges are followed too. So of all minimisers it returns the one whose mean
     over the rows is lowest, and of those, the one whose coefficients are least, in
     their order.
     """

@@ -1,7 +1,7 @@
 """Fixed effects that absorb the clusters, as when each subject has a dummy.
 
 A cluster's scores then sum to 0, so the cluster-robust sandwich has no variance for any
-cluster's level. What it gives for a point on the curve is the variance of that point
+cluster's height. What it gives for a point on the curve is the variance of that point
 less the curve's mean over the cluster's rows: of the curve's shape.
 """
 
@@ -32,7 +32,7 @@ def absorbs_clusters(result: Result) -> bool:
 
 
 def absorbed_indices(result: Result) -> list[int]:
-    """Return the places of the intercept and the effects that are absorbed."""
+    """Return the indices of the intercept and the effects that the clusters absorb."""
     if not absorbs_clusters(result):
         return []
     layout, estimate = result.layout, sandwich(result)

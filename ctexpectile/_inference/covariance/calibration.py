@@ -43,14 +43,20 @@ _LEAST_RATE = 0.25
 
 
 class Target(NamedTuple):
-    """The share that one curve is to have below it, and its move at the rows."""
+    """The share of rows that a percentile curve is to have below it.
+
+    ``move`` is the curve's outward shift at the rows, if it has one.
+    """
 
     share: float
     move: Array | None
 
 
 class Calibrated(NamedTuple):
-    """One curve's delta: the sum of ``loadings`` times s, plus ``ones`` times u."""
+    """The error delta in a percentile curve's estimated level, or in its shift.
+
+    It is the sum over the rows of ``loadings`` times s, plus ``ones`` times u.
+    """
 
     rates: Array  # d
     loadings: Array  # -(mean of J / c)' inv(H) J
@@ -67,9 +73,10 @@ def calibrated(
     target: Target,
     dependence: Dependence,
 ) -> Calibrated:
-    """Return the parts of delta, given the Jacobian's span under the bread's weights.
+    """Return the terms of delta, the error from matching a curve to its percentile.
 
-    ``distances`` are the rows' leave-one-out residuals.
+    ``span`` is the Jacobian's, under the bread's weights. ``distances`` are the rows'
+    leave-one-out residuals.
     """
     share = target.share
     n = effective_rows(sample)

@@ -33,6 +33,8 @@ _PRODUCTS_WORTH_A_CALL = 5000
 
 @dataclass(frozen=True)
 class Clustered:
+    """The ``Dependence`` of rows in independent clusters. Each cluster is a unit."""
+
     sample: Sample
     codes: Array  # from 0, without holes
     repeats: None = None
@@ -52,7 +54,9 @@ class Clustered:
     def scores(
         self, span: Span, residuals: Array, cov_type: str, smooth: Smooth | None = None
     ) -> Scores:
-        """Return w r times sqrt(G / (G - 1)), or for hc3 w times the deleted residual.
+        """Return the rows' scores, with the small-sample correction for G clusters.
+
+        That is w r times sqrt(G / (G - 1)), or for hc3, w times the deleted residual.
 
         Leaving out a cluster moves the coefficients by inv(H - H_g) times its sum of
         w r J, where H_g is its part of the Hessian. In the basis, H is the identity.
@@ -70,7 +74,7 @@ class Clustered:
             alone = remaining < LEVERAGE_TOLERANCE
             remaining[alone] = np.inf
             totals = sum_by(codes, basis * (weights * residuals[rows]))
-            if cov_type == "hc4":  # The same, for the inverse square root.
+            if cov_type == "hc4":  # Use the inverse square root instead.
                 remaining += np.sqrt(remaining)
             along = np.einsum("gij,ig->gj", directions, totals) / remaining
             shifts = np.einsum("gij,gj->ig", directions, along)
@@ -97,7 +101,10 @@ class Clustered:
             yield UnitBatch(rows, partial(terms, rows, codes))
 
     def imputed_scores(self, span: Span, scores: Scores) -> Scores | None:
-        """Return ``None`` if a cluster has leverage 1: no other shows its effect."""
+        """Return the scores unchanged, or ``None`` if a cluster has leverage 1.
+
+        No other cluster shows such a cluster's effect, so it cannot be imputed.
+        """
         return None if len(scores.leverage_one) else scores
 
     def pooled_scale(self, span: Span, scores: Scores) -> float:

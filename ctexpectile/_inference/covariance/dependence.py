@@ -1,4 +1,4 @@
-"""How rows depend on each other. This is the one place that asks."""
+"""The choice of a ``Dependence`` for a sample: independent, clustered or serial."""
 
 from ctexpectile._inference.covariance.clustered import Clustered
 from ctexpectile._inference.covariance.independent import Independent

@@ -33,7 +33,10 @@ from ctexpectile._typing import Array
 
 @dataclass(frozen=True)
 class Independent:
-    """With frequency weights, a row is as many units as it counts."""
+    """The ``Dependence`` of independent rows.
+
+    With frequency weights, a row is as many units as it counts.
+    """
 
     sample: Sample
     n_clusters: None = None
@@ -53,7 +56,10 @@ class Independent:
     def scores(
         self, span: Span, residuals: Array, cov_type: str, smooth: Smooth | None = None
     ) -> Scores:
-        """Return w r, corrected for the leverage h = w J' inv(H) J, or modelled."""
+        """Return the rows' scores w r, corrected or modelled as ``cov_type`` says.
+
+        The correction is for the leverage h = w J' inv(H) J.
+        """
         scores = weigh(residuals, span.weights)
         if self.repeats is not None:
             scores /= np.sqrt(self.repeats)
@@ -140,9 +146,10 @@ class Independent:
     def process_covariance(
         self, processes: list[HingeProcess], hinges: Hinges
     ) -> Array:
-        """Return the sums of s s' (h - l' b) (h - l' b)' of the paper's Theorem 2.3.
+        """Return the covariance of the test's processes, by the paper's Theorem 2.3.
 
-        Multiplied out, each is a sum against the hinges, with the weights s s'.
+        It holds the sums of s s' (h - l' b) (h - l' b)'. Multiplied out, each is a sum
+        against the hinges, with the weights s s'.
         """
         size = hinges.size
         covariance = np.empty((len(processes), size, len(processes), size))

@@ -51,7 +51,7 @@ class Scores:
 
 
 def correlations(scores: Sequence[Scores], sizes: Sequence[int]) -> Array:
-    """Return what multiplies the cross products of terms made from different scores.
+    """Return the factors for the cross products of terms made from different scores.
 
     Observed scores have signs, and so carry their own correlation: the factor is 1.
     Standard deviations do not. Between two levels' the factor is the observed scores'
@@ -95,11 +95,14 @@ class Drawn(NamedTuple):
     """Bootstrap samples, along the first axis. A row not drawn has no weight."""
 
     y: Array  # one row, if it is the same in all
-    weights: Array  # likewise
+    weights: Array  # also one row, if they are the same in all
 
 
 class HingeProcess(NamedTuple):
-    """The sum over the rows of ``scores * (hinge(t) - loadings[:, t] @ basis)``."""
+    """A test's process in t: the scores, summed against each projected hinge.
+
+    It is the sum over the rows of ``scores * (hinge(t) - loadings[:, t] @ basis)``.
+    """
 
     basis: Matrix
     loadings: Array
@@ -119,7 +122,7 @@ class HingeProcess(NamedTuple):
 
 
 class UnitBatch(NamedTuple):
-    """Some whole units."""
+    """A batch of rows that holds whole units, with a function for their terms."""
 
     rows: slice | Array
     terms: Callable[[int, Matrix], Matrix]  # of one level's variables at these rows
@@ -127,6 +130,8 @@ class UnitBatch(NamedTuple):
 
 
 class Dependence(Protocol):
+    """How rows depend on each other, as the sandwich, tests and bootstrap need it."""
+
     @property
     def n_clusters(self) -> int | None: ...
 

@@ -49,7 +49,7 @@ _FAR_FROM_BOUND = 10.0
 
 
 class Recipe(NamedTuple):
-    """How the sandwich of a fit is to be made."""
+    """The options with which a fit's sandwich covariance is computed."""
 
     estimated: list[int]  # the thresholds that have a step in the Jacobian
     cov_type: str
@@ -218,9 +218,10 @@ def level_sandwich(
 
 
 def _irls_weights(level: _Level) -> Array:
-    """Return w. Under a model of the noise, a row on the curve gets the mean weight.
+    """Return one level's IRLS weights w, for the sandwich.
 
-    Such a row is on neither side, whatever its rounding.
+    Under a model of the noise, a row on the curve gets the mean weight. Such a row is
+    on neither side, whatever its rounding.
     """
     problem = level.problem.level(level.index)
     (weights,) = problem.weights((level.residuals,))
@@ -234,7 +235,7 @@ def _irls_weights(level: _Level) -> Array:
 def jacobian(
     problem: Problem, thresholds: Array, estimated: list[int], papers_ties: bool = False
 ) -> Matrix:
-    """Return J at the rows: the design, and then a step for each estimated threshold.
+    """Return the Jacobian J: the design, and then a step for each estimated threshold.
 
     A row that lies on a threshold gets half of its step, or with ``papers_ties`` none.
     """
@@ -291,7 +292,7 @@ def _unknown(
 def _terms(
     dependence: Dependence, span: Span, scores: Scores, share: Calibrated | None
 ) -> Terms:
-    """Return the terms of s J, with J in the basis.
+    """Return the independent terms of the meat: those of s J, with J in the basis.
 
     For a percentile curve, each gains its part of the delta of ``calibration.py``. The
     part of delta that comes from counting the rows below the curve is one more row.

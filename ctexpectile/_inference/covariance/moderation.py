@@ -47,7 +47,7 @@ _FEWEST_DOF = 3.0
 
 
 class RowModel(NamedTuple):
-    """What a model of the noise says of each row."""
+    """Each row's variance and curvature, under a model of the noise."""
 
     variances: Array  # V, for one observation's score
     dof: float  # of the model, beyond its n - p: see `_dof`
@@ -86,7 +86,7 @@ class WeightedFit:
 
     @cached_property
     def mean_span(self) -> Span:
-        """The same span, under the sample weights alone."""
+        """The Jacobian's span under the sample weights alone."""
         if self.is_mean:
             return self.span
         return Span(self.span.basis, self.sample.row_weights)
@@ -120,7 +120,10 @@ def _divided(values: Array, remaining: Array) -> Array:
 
 
 def classical_rows(fit: WeightedFit, scores: Array) -> RowModel:
-    """Return V = k w. At the mean, k is the residual mean square on n - p."""
+    """Return the classical variances V = k w of the scores, for noise of one size.
+
+    At the mean, k is the residual mean square on n - p degrees of freedom.
+    """
     counts = weigh(fit.one_less_h, fit.sample.repeats)
     unit = fit.omega * fit.sample.observation_weights
     ratios = _divided(scores**2, fit.one_less_h) / unit
@@ -166,7 +169,10 @@ def moderated_rows(
 
 
 def _curvatures(fit: WeightedFit, own_share: Array, counts: Array) -> Array:
-    """Return a: the sample weight, times the expectile weight shrunk to its mean."""
+    """Return each row's moderated curvature a, which is its weight in the bread.
+
+    That is the sample weight, times the expectile weight shrunk toward its mean.
+    """
     own_omega = _divided(fit.omega * fit.one_less_h, fit.one_less_g)
     mean_omega = np.average(own_omega, weights=counts)
     omega = own_share * own_omega + (1 - own_share) * mean_omega
@@ -196,11 +202,12 @@ def _outward_shifts(fit: WeightedFit, deviations: Array) -> Array:
 
 
 def _dof(shares: Array, counts: Array, trend_variance: float) -> float:
-    """Return m such that log v has the variance 2 / (n - p) + 2 / m one SD out in x.
+    """Return the degrees of freedom m of the model of the noise.
 
-    One part of the second term is the error of the pattern's trend. The other arises
-    where the rows' ``shares`` in v are uneven, as they are in a tail, and comes from
-    Kish's effective sample size. ``counts`` add up to n - p.
+    m is such that log v has the variance 2 / (n - p) + 2 / m, one SD out in x. One part
+    of the second term is the error of the pattern's trend. The other arises where the
+    rows' ``shares`` in v are uneven, as they are in a tail, and comes from Kish's
+    effective sample size. ``counts`` add up to n - p.
     """
     if not counts.any():
         return np.inf

@@ -9,10 +9,10 @@ That Sigma is for independent rows. A ``Dependence`` supplies its terms, and so 
 cluster-robust or autocorrelation-consistent. By default, both w and s^2 are moderated:
 see ``moderation.py``.
 
-J is taken in the coordinates of ``_model/shape.py``, where a threshold t enters through the
-coefficient of a step 1{x > t}. Moving t by d adds a step of -(slope change) d, so these
-coordinates stay well defined as the slope change nears 0. The matrices run over all
-levels of tau, one block after another.
+J is taken in the coordinates of ``_model/shape.py``, where a threshold t enters through
+the coefficient of a step 1{x > t}. Moving t by d adds a step of -(slope change) d, so
+these coordinates stay well defined as the slope change nears 0. The matrices run over
+all levels of tau, one block after another.
 
 A row or cluster of leverage 1 has a residual of 0 whatever its noise. ``Sandwich``,
 which gives the standard errors, has no variance in the directions that such a unit
@@ -76,7 +76,10 @@ class Sandwich:
         return involves(scaled, self.undefined[:, columns]) | (self.dof <= 0)
 
     def of(self, rows: Array) -> Array:
-        """Return R V R' for the combinations R, NaN where there is no variance."""
+        """Return the covariance R V R' of the linear combinations in ``rows``, R.
+
+        It is NaN for a combination that has no variance.
+        """
         covariance = rows @ self.matrix @ rows.T
         covariance = (covariance + covariance.T) / 2
         missing = self.is_undefined(rows)
@@ -92,7 +95,7 @@ class Sandwich:
         return moved.clip([-np.inf, 0.0], [0.0, np.inf])
 
     def block(self, level: int) -> slice:
-        """Return the positions of one level's coordinates."""
+        """Return the slice that holds one level's coordinates."""
         size = self.sizes.size // len(self.step_dof)
         return slice(level * size, (level + 1) * size)
 
@@ -107,13 +110,13 @@ class Sandwich:
         return np.where(undefined, np.nan, np.maximum(variances, 0))
 
     def scales(self, rows: Array, level: int) -> Array:
-        """Return a' V a / a' inv(H) a for each linear combination a.
+        """Return the loss that each combination's squared standard error is worth.
 
-        That is how far the profile loss rises when a' theta moves by one standard
-        error. So the rise in the loss, divided by it, is about chi-squared. A
-        combination without a standard error gets the pooled scale as a starting value:
-        callers go on to measure the scale along the change of thresholds that they care
-        about.
+        For the linear combination a, it is a' V a / a' inv(H) a. That is how far the
+        profile loss rises when a' theta moves by one standard error. So the rise in the
+        loss, divided by it, is about chi-squared. A combination without a standard
+        error gets the pooled scale as a starting value: callers go on to measure the
+        scale along the change of thresholds that they care about.
         """
         block = self.block(level)
         variances = self.variances(rows, level)

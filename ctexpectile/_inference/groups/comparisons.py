@@ -49,16 +49,20 @@ def off_grid(result: Result) -> Result:
 
 
 def as_chi_square(statistic: Any, size: int, dof: Any) -> Array:
-    """Return the chi-square with the tail that statistic / size has as F(size, dof)."""
+    """Convert a statistic to the chi-square that has the same tail probability.
+
+    ``statistic / size`` is taken to follow F(size, dof).
+    """
     tail = fdtrc(size, np.minimum(dof, 1e9), np.maximum(statistic, 0.0) / size)
     return np.asarray(chdtri(size, np.maximum(tail, 1e-300)))
 
 
 def equal_thresholds(results: list[Result]) -> float:
-    """Return the least over t of the sum of each group's D(t), as a chi-square.
+    """Return the chi-square statistic for the groups' thresholds being equal.
 
-    That transform is nearly linear. So the sum is minimised with its slope at the last
-    t as each group's weight, until that stops helping.
+    It is the least over t of the sum of each group's D(t), as a chi-square. That
+    transform is nearly linear. So the sum is minimised with its slope at the last t as
+    each group's weight, until that stops helping.
     """
     estimated, count = results[0].layout.estimated_bends, results[0].layout.n_steps
     n_thresholds = results[0].layout.n_thresholds
@@ -90,7 +94,7 @@ def equal_thresholds(results: list[Result]) -> float:
 
 
 class _Slopes(NamedTuple):
-    """One group's estimated slopes, with its thresholds fixed at many places."""
+    """One group's estimated slopes, with its thresholds fixed at many positions."""
 
     costs: Array  # D(t), as a chi-square
     centres: Array
@@ -98,7 +102,10 @@ class _Slopes(NamedTuple):
     dof: float
 
     def nearest(self, common: Array, shrinkage: float) -> tuple[int, float]:
-        """Return the place that suits these slopes best, and Wald's statistic there."""
+        """Return the index of the thresholds that suit the ``common`` slopes best.
+
+        Also return Wald's statistic for those slopes there.
+        """
         gaps = self.centres - common
         distances = np.einsum("mi,mij,mj->m", gaps, self.precisions, gaps)
         best = int((self.costs + shrinkage * distances).argmin())
@@ -133,7 +140,9 @@ def _slopes(result: Result) -> _Slopes | None:
 
 
 def equal_slopes(results: list[Result]) -> float:
-    """Return the least sum, over common slopes c and each group's own thresholds t, of
+    """Return the chi-square statistic for the groups' slopes being equal.
+
+    It is the least sum, over common slopes c and each group's own thresholds t, of
 
         D(t) + (c(t) - c)' inv(V(t)) (c(t) - c),
 
@@ -177,11 +186,12 @@ def equal_slopes(results: list[Result]) -> float:
 
 
 def differences(first: Result, second: Result, confidence: float) -> Array:
-    """Return the second's thresholds and slopes less the first's, with intervals.
+    """Return two groups' differences in thresholds and slopes, with intervals.
 
-    A difference d is kept if D1(c) + D2(c + d) <= q^2 for some c, with each D as a
-    chi-square. So its ends come from the groups' own intervals at the normal quantiles
-    q cos(a) and q sin(a), at the angle a that makes them farthest apart.
+    Each is the second group's less the first's. A difference d is kept if D1(c) + D2(c
+    + d) <= q^2 for some c, with each D as a chi-square. So its ends come from the
+    groups' own intervals at the normal quantiles q cos(a) and q sin(a), at the angle a
+    that makes them farthest apart.
     """
     angles = np.linspace(0, np.pi / 2, _N_ANGLES + 1)[1:]
     confidences = 2 * ndtr(ndtri((1 + confidence) / 2) * np.sin(angles)) - 1

@@ -52,7 +52,7 @@ INFERENCE_TOLERANCE = 1e-7
 def summed_loss(
     results: list[Result], weights: Array, *, widest: bool = False
 ) -> GroupSum:
-    """Return the summed loss, over the thresholds that every group can identify.
+    """Return the groups' summed profile loss, over thresholds that all can identify.
 
     Within those, it spans the ranges that the groups searched, or their ``widest``.
     """
@@ -75,9 +75,10 @@ def summed_loss(
 
 
 def spanning_loss(results: list[Result], weights: Array) -> GroupSum:
-    """As ``summed_loss``, but one threshold may lie where only some groups reach.
+    """Return the groups' summed profile loss, over the range that any group reaches.
 
-    A group whose x stops short of it then counts with its loss at its own end.
+    A group whose x stops short of the threshold counts with its loss at its own end.
+    With several thresholds, this is ``summed_loss`` on the widest range.
     """
     profile = summed_loss(results, weights, widest=True)
     if results[0].layout.n_thresholds > 1:
@@ -89,7 +90,7 @@ def spanning_loss(results: list[Result], weights: Array) -> GroupSum:
 
 
 def best_shared(profile: GroupSum, n_thresholds: int) -> Optimum[GroupFits]:
-    """Return the best shared thresholds, or say that the groups have no room."""
+    """Return the fit at the best shared thresholds, or raise if there is no room."""
     if not profile.feasible.has_room(n_thresholds):
         raise ValueError(
             "The groups' ranges of x overlap too little to hold the same thresholds. "
@@ -107,7 +108,10 @@ def best_shared(profile: GroupSum, n_thresholds: int) -> Optimum[GroupFits]:
 
 
 def precision_weights(results: list[Result]) -> Array:
-    """Return omega, with a mean of 1."""
+    """Return each group's weight omega, one over its moderated residual variance.
+
+    The weights are scaled to a mean of 1.
+    """
     losses = np.array([result.solution.losses[0] for result in results])
     left = [x.rows().n_observations - x.layout.n_coordinates for x in results]
     dof = np.maximum(left, 0.0)
@@ -138,7 +142,7 @@ def with_fixed_thresholds(result: Result, fit: Fit, excess_bound: float) -> Resu
 
 
 class _Influence(NamedTuple):
-    """One group's part in the shared thresholds."""
+    """How one group's errors move the shared thresholds, in the module's notation."""
 
     covariance: Array  # of e
     follow: Array  # B_s inv(B_ss)
@@ -193,7 +197,7 @@ class SharedAnalysis:
 
     @cached_property
     def _bread(self) -> Array:
-        """inv(I)."""
+        """The shared thresholds' bread: inv(I), the inverse of their information."""
         count = len(self._estimated)
         information = sum(
             each.score[:, -count:] * each.changes for each in self._influences
@@ -235,7 +239,7 @@ class SharedAnalysis:
         )
 
     def standard_errors(self, group: int) -> Array:
-        """Return those of one group's ``reported()``, which has one level."""
+        """Return the standard errors of one group's ``reported()``, at one level."""
         layout = self.results[group].layout
         variances = self.variances(group, layout.coefficient_rows(self._fit.thresholds))
         estimated = np.array(layout.indices.thresholds)[self._estimated]

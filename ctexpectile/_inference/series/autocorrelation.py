@@ -42,9 +42,10 @@ def of_regression(result: Result) -> Autocorrelation | None:
 
 
 def of_test(null: Result, region: Region, position: float) -> Autocorrelation | None:
-    """As ``of_regression``, for the model with a further bend, on some of the rows.
+    """Return the autocorrelation left by a test's model with one more bend, if clear.
 
-    A bend at ``place`` mostly settles it, and only otherwise is the best one sought.
+    It is the check of ``of_regression``, on some of the rows. A bend at ``position``
+    mostly settles it, and only otherwise is the best one sought.
     """
     if not _is_checked(null.rows()):
         return None

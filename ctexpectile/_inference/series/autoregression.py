@@ -23,7 +23,7 @@ from ctexpectile._typing import Array
 # For p above 1, a longer hole counts as this many steps, which errs toward correlation.
 # A larger value is more exact near a random walk, and needs correlations at more lags.
 _LONGEST_GAP = 200
-# The same for any p. It only keeps the steps from overflowing.
+# The cap on a hole's steps for any p. It only keeps the steps from overflowing.
 _MOST_STEPS = 1e9
 # The size of one batch's arrays. Larger ones take more memory, and fewer NumPy calls.
 _BATCH_NUMBERS = 2_000_000
@@ -74,10 +74,11 @@ def steps_of(time: Array) -> Array:
 
 
 def _durbin_levinson(partials: Array) -> tuple[Array, Array, Array]:
-    """Return three arrays, with a first axis for each row of kappa.
+    """Run Durbin and Levinson's recursion on each row of partial autocorrelations.
 
-    They are phi; the autocorrelations at lags 0 to p; and for each j from 0 to p, the
-    filter that standardises the error of prediction from j consecutive rows.
+    Return three arrays, with a first axis for those rows. They are phi; the
+    autocorrelations at lags 0 to p; and for each j from 0 to p, the filter that
+    standardises the error of prediction from j consecutive rows.
     """
     n_models, order = partials.shape
     phi = np.zeros((n_models, order))
@@ -97,11 +98,11 @@ def _durbin_levinson(partials: Array) -> tuple[Array, Array, Array]:
 
 
 def rows_of_a(partials: Array, lags: Array) -> Array:
-    """Return A's entries for each model and pattern, from the diagonal leftward.
+    """Return the entries of the whitening matrix A, for each model and pattern.
 
-    With R the correlations of a row and its predecessors, they are the first row of
-    inv(R), over the square root of its first entry. Without a hole, Durbin and
-    Levinson's recursion gives that.
+    They run from the diagonal leftward. With R the correlations of a row and its
+    predecessors, they are the first row of inv(R), over the square root of its first
+    entry. Without a hole, Durbin and Levinson's recursion gives that.
     """
     phi, known, filters = _durbin_levinson(partials)
     n_models, size = known.shape
@@ -131,7 +132,7 @@ def rows_of_a(partials: Array, lags: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Autoregression:
-    """One model on one series. With a kappa of 0 it is white noise."""
+    """An autoregression on a series' time steps. A kappa of 0 is white noise."""
 
     partials: Array
     steps: Array  # of the rows, ascending

@@ -75,7 +75,7 @@ _NODE_WEIGHTS = (1 / 6, 2 / 3, 1 / 6)
 
 
 class Model(NamedTuple):
-    """One model of the noise."""
+    """One model of a series' noise: an autoregression plus white noise."""
 
     autoregression: Autoregression
     share: float  # s
@@ -103,7 +103,7 @@ class Model(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """The models that have any weight."""
+    """The models of a series' noise that have posterior weight, with those weights."""
 
     models: list[Model]
     weights: Array
@@ -117,7 +117,7 @@ class Posterior(NamedTuple):
 def _candidates(
     steps: Array, order: int | None, fitted: Fitted | None
 ) -> list[list[Model]]:
-    """Return the models, in lists along which the noise gets slower."""
+    """Return the models of the noise to try, in lists along which it gets slower."""
     if fitted is None:
         return [[Model(Autoregression(np.zeros(1), steps), 1.0, 0.0)]]
     if order is not None:
@@ -226,7 +226,7 @@ def _variables(values: Array, regressors: Matrix) -> tuple[Array, float]:
 def posterior(
     values: Array, regressors: Matrix, steps: Array, order: int | None, usable: Array
 ) -> Posterior:
-    """Weigh the models for the errors of a regression, in time order.
+    """Return the posterior over models of a regression's errors, given in time order.
 
     Only the ``usable`` rows are looked at. Where the noise changes in size, the data
     say less than a normal likelihood claims. So its logarithm is divided by the

@@ -29,25 +29,25 @@ class LowerBand(NamedTuple):
         return LowerBand(self.entries[:, start:stop])
 
     def dot(self, values: Array) -> Array:
-        """Return B v."""
+        """Return the product B v of this band matrix with each vector v."""
         products = values * self.diagonal
         for lag in range(1, self.order + 1):
             products[..., lag:] += values[..., :-lag] * self.entries[-1 - lag, lag:]
         return products
 
     def dot_transposed(self, values: Array) -> Array:
-        """Return B' v."""
+        """Return the product B' v of this matrix's transpose with each vector v."""
         products = values * self.diagonal
         for lag in range(1, self.order + 1):
             products[..., :-lag] += values[..., lag:] * self.entries[-1 - lag, lag:]
         return products
 
     def solve(self, values: Array) -> Array:
-        """Return inv(B) v."""
+        """Solve B u = v for each vector v, and return u = inv(B) v."""
         return self._solve(values, "T")
 
     def solve_transposed(self, values: Array) -> Array:
-        """Return inv(B') v."""
+        """Solve B' u = v for each vector v, and return u = inv(B') v."""
         return self._solve(values, "N")
 
     def _solve(self, values: Array, trans: str) -> Array:

@@ -46,7 +46,10 @@ class Equivalent(NamedTuple):
 
 
 def equivalent(posterior: Posterior, x_ranks: Array) -> Equivalent:
-    """Return the equivalent model, given the rows' ranks in x, scaled from 0 to 1."""
+    """Return one model of the noise that acts as the posterior's average.
+
+    ``x_ranks`` are the rows' ranks in x, scaled from 0 to 1.
+    """
     probes = _probes(x_ranks)
 
     @cache
@@ -85,7 +88,7 @@ def _probes(x_ranks: Array) -> Array:
 
     First come a bend in the middle of x, the step that moves it, a line's slope and a
     wave across x. Then two waves in time, since a covariate can change at any speed.
-    The last is the level.
+    The last is a constant, for the curve's height.
     """
     n, centred = x_ranks.size, x_ranks - 0.5
     terms = np.array([np.ones(n), centred, abs(centred), np.sign(centred)])
@@ -113,7 +116,10 @@ def _mixture_quantiles(weights: Array, variances: Array) -> Array:
 def _closest(
     targets: Array, gains: dict[Autoregression, Array], white_noise: Autoregression
 ) -> tuple[Autoregression, float, float]:
-    """Return R, and the weights of R and of I with the least squared relative error."""
+    """Fit one autoregression R plus white noise I to the target variances.
+
+    Return R, and the weights of R and of I with the least squared relative error.
+    """
     unit = targets.mean()
     inverses, ones = unit / targets, np.ones_like(targets)
     (variance,), least = nnls(inverses[:, None], ones)

@@ -37,7 +37,8 @@ _MOST_PATTERNS = 200
 _MOST_RARE_ROWS = 2000
 # A pattern with this many rows is summed once. That saves time only if it has many.
 _COMMON = 30
-# Rows in a stretch. Longer ones read fewer rows as lags alone, but sample fewer places.
+# Rows in a stretch. Longer ones read fewer rows as lags alone, but sample fewer parts
+# of the series.
 _STRETCH = 100
 # The likelihood is evaluated at so many points at once. More take more memory.
 _BATCH_MODELS = 200
@@ -47,15 +48,15 @@ class Fitted(NamedTuple):
     """An autoregression's estimate, in the angles atanh(kappa)."""
 
     angles: Array  # at every lag up to the order
-    free: Array  # the positions of those that were estimated; the others are 0
+    free: Array  # the indices of those that were estimated; the others are 0
     covariance: Array  # of those
 
 
 class _Likelihood:
-    """Minus twice the restricted log-likelihood, in the free angles."""
+    """Minus twice an autoregression's restricted log-likelihood, in its free angles."""
 
     def __init__(self, variables: Array, steps: Array, free: Array) -> None:
-        """Take the regressors and then u, their steps, and the free angles' places."""
+        """Take the regressors and then u, their steps, and the free angles' indices."""
         self._free = free
         patterns = patterns_of(steps, free[-1] + 1)
         rows = _counted_rows(patterns)
@@ -82,7 +83,7 @@ class _Likelihood:
         self.dof = max(rows.size - len(variables) + 1, 1)
 
     def __call__(self, angles: Array) -> Array:
-        """Return the value for each row of angles."""
+        """Return minus twice the restricted log-likelihood for each row of angles."""
         partials = np.zeros((len(angles), self._free[-1] + 1))
         partials[:, self._free] = np.tanh(angles)
         entries = rows_of_a(partials, self._lags)
@@ -120,7 +121,7 @@ class _Likelihood:
         return optimum.x, optimum.fun * 2 * self.dof
 
     def information(self, angles: Array) -> Array:
-        """Return half the Hessian, by central differences."""
+        """Return the observed information, half the Hessian, by central differences."""
         step, unit = 0.02, np.eye(angles.size)
         first, second = np.triu_indices(angles.size)
         moves = step * (unit[first] + unit[second])
@@ -150,14 +151,17 @@ def stretches(n: int, most: int, length: int) -> Array:
 
 
 def greatest_angle(steps: Array) -> float:
-    """Nearer to a random walk than this, the data cannot tell the difference."""
+    """Return the limit on an angle atanh(kappa), for a series on these steps.
+
+    Nearer to a random walk than this, the data cannot tell the difference.
+    """
     return float(np.arctanh(1 - 1 / min(steps[-1] - steps[0] + 2, 1e6)))
 
 
 def skips_holes(variables: Array, steps: Array, rows: Array) -> bool:
     """Say whether an AR(1) fits clearly better from row to row than through the holes.
 
-    A weekend is a hole in the weather, but not in trading. ``rows`` are the positions
+    A weekend is a hole in the weather, but not in trading. ``rows`` are the indices
     of these rows in the whole series.
     """
     if (steps == rows).all():
@@ -171,7 +175,7 @@ def skips_holes(variables: Array, steps: Array, rows: Array) -> bool:
 
 
 def fit_autoregression(variables: Array, steps: Array, order: int | None) -> Fitted:
-    """Fit the errors of the last variable's regression on the others.
+    """Fit an autoregression to the errors of the last variable, given the others.
 
     Without an ``order``, this is a subset autoregression: it keeps lag 1, and each
     other lag whose partial autocorrelation passes BIC.
@@ -197,7 +201,10 @@ def fit_autoregression(variables: Array, steps: Array, order: int | None) -> Fit
 
 
 def _fit_many_lags(variables: Array, steps: Array) -> Array:
-    """Return the angles up to the cube root of n, or past any season that is found."""
+    """Return the angles of a long autoregression, from which the lags are chosen.
+
+    Its order is up to the cube root of n, or past any season that is found.
+    """
 
     def up_to(order: int) -> Array:
         likelihood = _Likelihood(variables, steps, np.arange(order))
@@ -219,7 +226,7 @@ def _fit_many_lags(variables: Array, steps: Array) -> Array:
 
 
 def _first_angles(values: Array, order: int) -> Array:
-    """Return a start, from the plain autocorrelation at lag 1."""
+    """Return starting angles, from the plain autocorrelation at lag 1."""
     angles = np.zeros(order)
     angles[0] = np.arctanh(0.999 * (values[1:] @ values[:-1]) / (values @ values))
     return angles

@@ -22,7 +22,10 @@ from ctexpectile._typing import Array
 
 @dataclass(frozen=True)
 class Noise:
-    """Variables run along the last axis, in time order."""
+    """The covariance D R D + W of a series' scores, factored as F F'.
+
+    Variables run along the last axis, in time order.
+    """
 
     a: LowerBand
     deviations: Array  # D, all positive
@@ -30,7 +33,7 @@ class Noise:
 
     @cached_property
     def _root(self) -> LowerBand:
-        """L."""
+        """The band Cholesky factor L, for which L L' = I + A (W / D^2) A'."""
         if not self.white.any():
             return LowerBand(np.ones((1, self.white.size)))
         return self.a.root_of_identity_plus(self.white / self.deviations**2)
@@ -53,7 +56,9 @@ class Noise:
         return np.asarray(self.a.solve(self._root.dot(values)) * self.deviations)
 
     def terms(self, values: Array, rows: slice, later: Array) -> tuple[Array, Array]:
-        """Return F' v at some rows, and the ``later`` of the rows before them.
+        """Return the independent terms F' v at one batch of rows, working backward.
+
+        Also return the ``later`` to pass for the batch before them.
 
         F' v = L' b, with b = inv(A') D v found from the last row backward. ``later``
         holds b at up to p rows after these, which is all that they need of the rest.

@@ -73,7 +73,7 @@ _BARTLETT_ROWS = 15
 
 @dataclass(frozen=True)
 class SeriesScores(Scores):
-    """``values`` are the scores' SDs, and ``noise`` is their covariance."""
+    """A series' modelled scores: their SDs in ``values``, covariance in ``noise``."""
 
     noise: Noise
     sizes: Array  # in time order: what the scores were divided by, to be modelled
@@ -102,6 +102,8 @@ class _Filter:
 
 @dataclass(frozen=True)
 class Serial:
+    """The ``Dependence`` of rows that are one series, with autocorrelated errors."""
+
     sample: Sample
     time: Array
     n_clusters: None = None
@@ -131,7 +133,10 @@ class Serial:
     def scores(
         self, span: Span, residuals: Array, cov_type: str, smooth: Smooth | None = None
     ) -> SeriesScores:
-        """Return the scores' model. It presumes even noise only if ``"classical"``."""
+        """Return a model of the covariance of the series' scores.
+
+        It presumes noise of one size only if ``cov_type`` is ``"classical"``.
+        """
         assert span.weights is not None
         scores = span.weights * residuals
         sizes = self._sizes(scores)[self.order]
@@ -178,7 +183,7 @@ class Serial:
         )
 
     def _telling_rows(self, n_regressors: int) -> Array:
-        """Return the positions in time of the rows that tell anything of the noise.
+        """Return the indices, in time order, of the rows that show the noise's size.
 
         A run of zeros that the curve predicts would pass for a long, quiet series.
         """
@@ -260,13 +265,14 @@ class Serial:
     def likelihood_ratio(
         self, designs: tuple[Matrix, Matrix], fit: LevelFit, other: Array
     ) -> float:
-        """Return the chi-square for the larger of two designs, whose ``fit`` this is.
+        """Return the chi-square for the larger of two designs, under serial errors.
 
-        ``other`` is the smaller one's curve. Each design weighs the models of the noise
-        for itself, since one with too few bends takes them for correlation. Both are
-        fitted by generalised least squares to the same working response, the scores
-        plus the larger's curve times the mean curvature, less their own curves. The
-        ratio is lowered if the noise is greater where those differ.
+        ``fit`` is the larger one's, and ``other`` is the smaller one's curve. Each
+        design weighs the models of the noise for itself, since one with too few bends
+        takes them for correlation. Both are fitted by generalised least squares to the
+        same working response, the scores plus the larger's curve times the mean
+        curvature, less their own curves. The ratio is lowered if the noise is greater
+        where those differ.
         """
         fitted, curvatures, of_larger, scores = fit
         assert isinstance(scores, SeriesScores)
@@ -286,9 +292,10 @@ class Serial:
         return float(ratio * shrinkage * evenness)
 
     def _sizes(self, scores: Array) -> Array:
-        """Return what makes weighted scores most alike in size, by normal likelihood.
+        """Return the divisors that make the weighted scores most alike in size.
 
-        That is the weight if it is a survey's, and its root if it is a precision.
+        They are chosen by normal likelihood: the weight if it is a survey's, and its
+        root if it is a precision.
         """
         weights = self.sample.weights
         if weights is None or not scores.any():
@@ -379,7 +386,7 @@ class Serial:
     def wild_scores(
         self, generator: np.random.Generator, scores: Scores, chance: float
     ) -> Array:
-        """Draw from the model, since a series has no independent units to flip."""
+        """Draw scores from the model, since a series has no units to flip in sign."""
         assert isinstance(scores, SeriesScores)
         normals = generator.standard_normal((1, self.n_terms))
         return self._by_x(scores.noise.colour(normals)[0])

@@ -5,8 +5,8 @@ The set holds every t with
     D(t) = (L(t) - L(t_hat)) / scale <= q^2,    scale = Var(t_hat) / inv(H)_tt.
 
 Var is the sandwich variance, and H the Hessian in its bread. Where L is quadratic, D(t)
-is the squared Wald statistic. But L has a kink at every x, and rival minima, and D
-follows those. q is Student's quantile, on Satterthwaite's degrees of freedom if they
+is the squared Wald statistic. But L has a kink at every x, and other local minima, and
+D follows those. q is Student's quantile, on Satterthwaite's degrees of freedom if they
 are fewer than the sandwich's.
 
 That scale weighs the rows' noise as it matters for t near t_hat. A distant t depends on
@@ -14,7 +14,7 @@ other rows, which may be noisier. So the same ratio, of the score's variance to 
 information, is also computed at the set's two ends. If either is clearly larger, the
 set is found again with that.
 
-A jump's place has another cutoff: see ``jump_law.py``.
+A jump's position has another cutoff: see ``jump_law.py``.
 """
 
 from dataclasses import dataclass, replace
@@ -45,8 +45,9 @@ from ctexpectile._solver.search.grid import solve_each
 from ctexpectile._solver.search.optimise import profile_loss
 from ctexpectile._typing import Array
 
-# Under even noise, the scales of two moves differ by less than this factor, by chance.
-# A smaller factor would follow uneven noise more closely, and widen sets needlessly.
+# Under even noise, the scales at two positions of a threshold differ by less than this
+# factor, by chance. A smaller factor would follow uneven noise more closely, and widen
+# sets needlessly.
 _CLEARLY_LARGER = 1.2
 
 
@@ -109,7 +110,7 @@ def unconstrained_fit(result: Result, level: int) -> SharedThresholdFit:
 def confidence_set(
     result: Result, level: int, index: int, confidence: float
 ) -> ConfidenceSet:
-    """Return the set for one level's threshold, counted from the left."""
+    """Return the confidence set of one level's threshold, counted from the left."""
     return confidence_sets(result, level, confidence)[index]
 
 
@@ -117,7 +118,7 @@ def confidence_set(
 def confidence_sets(
     result: Result, level: int, confidence: float
 ) -> list[ConfidenceSet]:
-    """Return the sets for one level's thresholds.
+    """Return the confidence sets of one level's thresholds.
 
     Each has a cutoff of its own. So a set is cut where it would start before an earlier
     threshold's, or end after a later one's.
@@ -170,7 +171,7 @@ def set_around(
     on_bins: BendProfile | None = None,
     analysed: SharedThresholdFit | None = None,
 ) -> ConfidenceSet:
-    """Return the set for one of a fit's estimated thresholds.
+    """Return the confidence set of one of a fit's estimated thresholds.
 
     ``on_bins`` is its ``binned`` loss, if the caller already has that. ``analysed`` is
     the same curve on the rows that the variances come from, under the squared loss.
@@ -218,7 +219,7 @@ def set_around(
 
 
 def all_sets(result: Result, confidence: float) -> list[ConfidenceSet]:
-    """Return the set of every threshold at every level."""
+    """Return the confidence set of every threshold at every level."""
     levels = each_of(
         lambda level: confidence_sets(result, level, confidence),
         range(result.n_levels),

@@ -1,8 +1,9 @@
-"""How far the loss at a jump's true place lies above the least.
+"""The law of the profile loss at a jump's true position, which gives its set's cutoff.
 
 Each row that changes sides adds w d^2 + 2 d s to the loss, for the jump d and the row's
-score s. So to each side of the true place the profile loss is a random walk that drifts
-upward. Hansen (2000, Econometrica 68, 575-603) shows that its greatest fall, over
+score s. So to each side of the true position the profile loss is a random walk that
+drifts upward. Hansen (2000, Econometrica 68, 575-603) shows that its greatest fall,
+over
 
     scale = Var(s) / E(w),
 
@@ -37,13 +38,13 @@ _NEGLIGIBLE = 1e-8
 
 
 class JumpLaw(NamedTuple):
-    """The scale of the noise on each side of a jump, and its degrees of freedom."""
+    """The law of a jump's excess loss: each side's scale and degrees of freedom."""
 
     scales: Array
     dof: Array
 
     def confidence(self, excess: Array | float) -> Array:
-        """Return the confidence at which a loss so far above the least is admitted."""
+        """Return the confidence level at which this excess loss enters the set."""
         ratios = np.maximum(excess, 0.0)[..., None] / self.scales
         tails = np.exp(-self.dof / 2 * np.log1p(ratios / self.dof))
         return np.asarray((1 - tails).prod(axis=-1))
@@ -62,7 +63,7 @@ class JumpLaw(NamedTuple):
 def jump_law(
     shared: SharedThresholdFit, estimate: Sandwich, variance: ScoreVariance, index: int
 ) -> JumpLaw:
-    """Return the law for one jump of a fit under the squared loss."""
+    """Return the law of one jump's excess loss, for a fit under the squared loss."""
     _, problem, fit = shared
     sample, scores, w = problem.sample, variance.scores, variance.curvatures
     x, dependence = sample.x, dependence_of(sample)

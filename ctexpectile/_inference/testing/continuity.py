@@ -41,7 +41,7 @@ _TOLERANCE = 1e-3
 
 @dataclass(frozen=True)
 class _Models:
-    """The two models, for any y on one sample's rows."""
+    """The model with bends and the one with jumps, for any y on one sample's rows."""
 
     sample: Sample
     bends: Shape
@@ -50,7 +50,10 @@ class _Models:
     max_iter: int
 
     def statistic(self, y: Array, unseen: float = 0.0) -> float:
-        """Return F. ``unseen`` is any loss that lies among a row's own repeats."""
+        """Return the statistic F of bends against jumps, for this y.
+
+        ``unseen`` is any loss that lies among a row's own repeats.
+        """
         sample = replace(self.sample, y=y)
         tol = _TOLERANCE / sample.n_observations
         null, free = (
@@ -79,7 +82,7 @@ def continuous_shape(shape: Shape, count: int) -> Shape:
 
 
 def _room(region: Region, sample: Sample, shape: Shape, count: int) -> Region | None:
-    """Return the part of a range in which these rows can place so many thresholds."""
+    """Return the part of a range with room for ``count`` thresholds, or ``None``."""
     room = region.within(sample, shape)
     return room if room and FeasibleSet(room, shape, sample).has_room(count) else None
 
@@ -107,7 +110,7 @@ class Continuity(NamedTuple):
 def continuity(
     result: Result, n_resamples: int, seed: int, n_jobs: int | None
 ) -> Continuity:
-    """Return F and its p-value."""
+    """Test bends against jumps, and return the statistic F and its p-value."""
     count = result.layout.n_thresholds
     bends = continuous_shape(result.layout.shape, count)
     null, free = (_refitted(result, replace(bends, jumps=x)) for x in (False, True))

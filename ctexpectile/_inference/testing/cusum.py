@@ -12,7 +12,7 @@ where the bracket is the hinge with the null model's design W projected out. Giv
 data, R*_n is Gaussian. So its covariance at the candidates is computed once, and a draw
 never touches the rows.
 
-For a jump, the step 1{x >= t} takes the hinge's place, which gives the CUSUM of the
+For a jump, the step 1{x >= t} replaces the hinge, which gives the CUSUM of the
 scores themselves. If the slope may change too, R_n is the length of the vector of both
 (see ``steps.py``).
 """
@@ -35,7 +35,7 @@ def _informative(scores: NullScores) -> Array:
 
 
 def process(scores: NullScores) -> Array:
-    """Return R_n(t), with a row for each level."""
+    """Return the CUSUM process R_n(t), with a row for each level."""
     sums = np.array([level.sums for level in scores.levels])
     parts = -sums * _informative(scores) / np.sqrt(scores.sample.n_observations)
     if scores.n_parts > 1:

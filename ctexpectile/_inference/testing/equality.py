@@ -1,4 +1,4 @@
-"""The score test of whether every level bends at the same place."""
+"""The score test of whether every expectile level bends at the same position."""
 
 import numpy as np
 from scipy.special import chdtrc
@@ -14,7 +14,7 @@ from ctexpectile._solver.levels.solution import fit_levels
 
 
 def equal_thresholds(result: Result, n_jobs: int | None) -> tuple[float, float, float]:
-    """Return the score test's statistic, p-value and degrees of freedom.
+    """Test for equal thresholds across levels: return the statistic, p-value and dof.
 
     At the fit with shared thresholds, one Newton step gives each level a coefficient
     for the step 1{x > t}, which is 0 if that level is best served by t. That is linear

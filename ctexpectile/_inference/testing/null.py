@@ -22,12 +22,12 @@ from ctexpectile._typing import Array
 # More candidates bring the supremum nearer that over all x, but a draw's cost grows
 # with their square. Many levels share twice this number.
 _MOST_CANDIDATES = 256
-# The floor on a level's part of that number, which trades the same.
+# The floor on a level's part of that number, with the same trade-off.
 _FEWEST_PER_LEVEL = 48
 
 
 class NullLevel(NamedTuple):
-    """One level's hinges h, with all that the null model estimates projected out."""
+    """One level's candidate hinges h, with the null model projected out of them."""
 
     span: Span
     terms: HingeProcess  # of the draws

@@ -14,7 +14,8 @@ from ctexpectile._inference.working import working, working_rows
 from ctexpectile._result import Result, fit_of_level
 from ctexpectile._solver.linalg import Span
 
-# The level of that test. A larger one repeats the test for a bend more often.
+# The significance level of that test. A larger one repeats the test for a bend more
+# often.
 _SIGNIFICANCE = 0.01
 # A row cannot decide the verdict if its d is below this share of what the best bend
 # removes. A smaller share repeats more tests of clear bends under heavy tails.
@@ -22,7 +23,7 @@ _LEAST_SHARE = 0.25
 
 
 def outlying_row(null: Result, share_removed: float) -> int | None:
-    """Return the position in the sample of a row that is worth leaving out.
+    """Return the index of an outlying row that may decide the test, or ``None``.
 
     ``share_removed`` is the share of the null model's loss that the best bend removes.
     """

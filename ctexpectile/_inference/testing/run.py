@@ -1,4 +1,4 @@
-"""Either test, from the null fit to its process and its draws."""
+"""Running either test for a bend, CUSUM or sup-F, from the null fit to its draws."""
 
 from typing import NamedTuple
 

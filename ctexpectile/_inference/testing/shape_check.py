@@ -3,7 +3,7 @@
 The model is fitted again without them. The drop in the loss is scaled as for BIC (see
 ``selection.py``), and compared with a chi-square with a degree of freedom for each
 restriction that binds. A score test would miss a wrong shape that has moved the
-threshold far from its place.
+threshold far from its true position.
 """
 
 from dataclasses import replace

@@ -17,7 +17,7 @@ _NEGLIGIBLE = 1e-12
 
 
 class Steps(Hinges):
-    """All the candidates' steps, and then their hinges, in the place of ``Hinges``.
+    """The ``Hinges`` of a test for a jump: each candidate's step, and then the hinges.
 
     On the rows of a bin, each variable is a height plus a slope times ``offsets``.
     """
@@ -59,7 +59,10 @@ class Steps(Hinges):
         return self._heights[:, bins] + self._slopes[:, bins] * (x - self._lefts[bins])
 
     def accumulate(self, totals: Array, moments: Array) -> tuple[Array, Array]:
-        """Return the inner products, which do not change between two knots."""
+        """Return the inner products with each variable, from each bin's sums.
+
+        They do not change between two knots, so no slopes are returned.
+        """
         products = totals @ self._heights.T + moments @ self._slopes.T
         return products, np.zeros((*products.shape[:-1], 0))
 

@@ -50,7 +50,7 @@ def _per_norm(level: NullLevel) -> Array:
 
 
 def _ratio(drop: Array, loss: Array | float, dof: float) -> Array:
-    """Return F, given g(t) and L."""
+    """Return the F ratio, given a hinge's drop g(t) in the null model's loss L."""
     left = np.maximum(loss - drop, _LEAST_LEFT * np.maximum(loss, 1e-280))
     return dof * drop / left
 
@@ -60,18 +60,18 @@ def _dof(scores: NullScores, level: NullLevel) -> float:
 
 
 def _drops(scores: NullScores, level: NullLevel) -> Array:
-    """Return g(t)."""
+    """Return g(t), the drop in the null model's loss that each candidate gives."""
     return by_candidate((level.sums * _per_norm(level)) ** 2, scores.n_parts)
 
 
 def shares_removed(scores: NullScores) -> Array:
-    """Return the greatest g(t) / L at each level."""
+    """Return each level's greatest share g(t) / L of the loss that a hinge removes."""
     drops = [_drops(scores, level).max() for level in scores.levels]
     return drops / np.maximum([level.loss for level in scores.levels], 1e-280)
 
 
 def process(scores: NullScores) -> Array:
-    """Return F(t), with a row for each level."""
+    """Return the process of F ratios, F(t), with a row for each level."""
     return np.array(
         [
             _ratio(_drops(scores, level), level.loss, _dof(scores, level))
@@ -115,7 +115,7 @@ def draws(scores: NullScores, drawing: Drawing) -> Draws:
 
 
 def _gaussian_drops(scores: NullScores, per_norm: Array, drawing: Drawing) -> Array:
-    """Return each level's draws of the greatest g(t)."""
+    """Return each level's Gaussian draws of the greatest drop in the loss, g(t)."""
     covariance = scores.covariance() * np.outer(per_norm, per_norm)
     return (
         gaussian_suprema(
@@ -134,7 +134,7 @@ def _drawn_loss(level: NullLevel, dependence: Dependence) -> float:
 
 
 class _Flips(NamedTuple):
-    """What one level's draws need. The terms have a row for each unit."""
+    """What one level's sign-flip draws need. The terms have a row for each unit."""
 
     hinge_terms: Array
     null_terms: Array

@@ -1,8 +1,9 @@
-"""The scan when slopes have bounds.
+"""Bounds on one threshold's profile loss when the slopes have bounds too.
 
-The scan's least squares now has constraints. Choose an *active set*: fix some slopes on
-their bounds, and leave the others free. That is a model with fixed slopes, whose
-profile has a closed form. At any one t, by the conditions of Karush, Kuhn and Tucker,
+The least squares of ``scan.py`` then has constraints. Choose an *active set*: fix some
+slopes on their bounds, and leave the others free. That is a model with fixed slopes,
+whose profile has a closed form. At any one t, by the conditions of Karush, Kuhn and
+Tucker,
 
 - it is a lower bound if every active bound's Lagrange multiplier has the right sign;
 - it is an upper bound if every free slope is within its bounds, since it is feasible.
@@ -41,7 +42,10 @@ def scan_of(problem: Problem, others: Array, knots: Array) -> "Scan | BoundedSca
 
 
 class BoundedScan:
-    """As ``Scan``, from the active set of each level of a fit."""
+    """Bounds on one threshold's profile loss, for a shape with bounded slopes.
+
+    It has the interface of ``Scan``, and uses the active set of each level of a fit.
+    """
 
     is_exact = False
 
@@ -98,7 +102,7 @@ class _Interval(NamedTuple):
 
 
 class _ActiveSetScan(Scan):
-    """The scan with one active set, which knows where that gives a valid bound."""
+    """The scan with some slopes fixed on their bounds, and where its bound is valid."""
 
     def __init__(
         self, problem: Problem, others: Array, knots: Array, active: ActiveSet
@@ -109,7 +113,7 @@ class _ActiveSetScan(Scan):
         super().__init__(fixed, others, knots)
 
     def of_level(self, fit: Fit, level: int, kind: Kind, with_chords: bool) -> Curve:
-        """Return one level's curve, which is infinite where it bounds nothing."""
+        """Return one level's bound on the profile loss, infinite where invalid."""
         working = self.working_response(fit, level, kind)
         curve = self.curve_of([working], kind, with_chords)
         if kind != "upper" and not any(self._active):
@@ -133,7 +137,10 @@ class _ActiveSetScan(Scan):
         return np.ones(2 * self.hinges.knots.size - 1, dtype=bool)
 
     def _products(self, vector: Array) -> _Interval:
-        """Return <v, h>. It is linear in a cell, but for the hinge's interpolation."""
+        """Return the range of the inner product <v, h> of a vector with the hinge.
+
+        It is linear in a cell, but for the hinge's interpolation.
+        """
         weighted = weigh(vector, self.span.weights)
         values, slopes = self.hinges.sums(weighted)
         ends = np.array([values[:-1], values[:-1] + slopes * self.hinges.widths])
@@ -144,7 +151,7 @@ class _ActiveSetScan(Scan):
         )
 
     def _squares(self) -> _Interval:
-        """Return |M h|^2, which is convex in a cell."""
+        """Return the range of the hinge's |M h|^2, which is convex in a cell."""
         norms = self.norms
         low = np.maximum(np.sqrt(norms.least) - norms.error, 0.0) ** 2
         high = (np.sqrt(norms.greatest) + norms.error) ** 2
@@ -155,7 +162,7 @@ class _ActiveSetScan(Scan):
         )
 
     def _coefficient(self, response: Array) -> _Interval:
-        """Return d(t)."""
+        """Return the range of the hinge's coefficient d(t)."""
         if self.hinge.change is not None:
             known = self.hinge.change * self._everywhere
             return _Interval(known, known)
@@ -163,7 +170,7 @@ class _ActiveSetScan(Scan):
         return self._products(response).times(_Interval(1 / greatest, 1 / least))
 
     def _merged(self, segment: int) -> int:
-        """Return the segment of the model without the threshold that contains this."""
+        """Return a segment's index in the model that lacks the moving threshold."""
         return segment - (segment > self.segment)
 
     def _multiplier_signs_valid(self, response: Array) -> Iterator[Array]:

@@ -21,7 +21,7 @@ ROUNDING = 2e-14
 
 @dataclass(frozen=True)
 class Curve:
-    """A bound's value at each knot, and its extreme value in each cell."""
+    """A bound on the profile loss: its value at each knot, and extreme in each cell."""
 
     at_knots: Array
     in_cells: Array  # the greatest value for an upper bound, otherwise the least

@@ -26,10 +26,10 @@ from ctexpectile._typing import Array
 
 @dataclass(frozen=True)
 class HingeNorms:
-    """D at each knot, and in each cell as d0 + 2 d1 v + d2 v^2.
+    """The squared norms D = |M h|^2 of the projected hinges, at knots and in cells.
 
-    All are in units of the largest |h|^2, so that their products cannot overflow. A
-    stack of samples adds a leading axis.
+    Across a cell, D is d0 + 2 d1 v + d2 v^2. All are in units of the largest |h|^2, so
+    that their products cannot overflow. A stack of samples adds a leading axis.
     """
 
     unit: float
@@ -81,7 +81,7 @@ class Gains(NamedTuple):
 def free_gains(
     norms: HingeNorms, values: Array, slopes: Array, energy: Array, kind: Kind
 ) -> Gains:
-    """Return G for a hinge whose coefficient is estimated, summed over the levels.
+    """Return the gain G of a hinge with a free coefficient, summed over the levels.
 
     In a cell, <M y, h> is ``values + v * slopes``, so N = n0 + 2 n1 v + n2 v^2. The
     derivative of N / D has the sign of
@@ -137,7 +137,7 @@ def free_gains(
 
 
 def free_chords(norms: HingeNorms, values: Array, is_gap: Array) -> Array:
-    """Return the ends of a line that lies above N / D across each gap.
+    """Return the ends of a line that lies above the gain N / D across each gap.
 
     D is convex, so it is above its tangent T at the middle of the gap, which is
     D - d2 / 4 at either end. N / T is a square over a line, and so is convex and below
@@ -159,7 +159,9 @@ def fixed_gains(
     energy: Array,
     kind: Kind,
 ) -> tuple[Gains, Array]:
-    """As ``free_gains`` and ``free_chords``, for a known coefficient d.
+    """Return the gains and chords of a hinge whose coefficient d is known.
+
+    ``free_gains`` and ``free_chords`` give them for an estimated coefficient.
 
     G is 2 (``values + v * slopes``) - ``square`` D(v), which is concave. So it lies
     below its tangent at the middle, and above its chord.

@@ -31,7 +31,7 @@ class Points(NamedTuple):
     s_loadings: Array
 
     def moved(self, e: Array) -> "Points":
-        """Return the points a distance e further on, within their cells."""
+        """Return the hinges with each threshold moved by e, within its cell."""
         h = self.h + e * self.s
         hs = self.hs + e * self.ss
         return self._replace(
@@ -45,13 +45,13 @@ class Points(NamedTuple):
         )
 
     def part(self, index: Array | tuple) -> "Points":
-        """Index the last axes."""
+        """Return the hinges that ``index`` selects along the last axes."""
         index = index if isinstance(index, tuple) else (index,)
         return Points(*(each[(..., *index)] for each in self))
 
 
 class HingeSums:
-    """The sums at the left end of each cell between knots."""
+    """A table of each hinge's sums over the rows, at the left end of every cell."""
 
     def __init__(self, hinges: Hinges, span: Span) -> None:
         self.hinges = hinges
@@ -83,7 +83,10 @@ class HingeSums:
 
 
 def products(first: Points, second: Points) -> tuple[Array, Array, Array, Array]:
-    """Return <h, h'>, <h, s'>, <s, h'> and <s, s'>, with ``first`` further left."""
+    """Return the inner products of two hinges and of their derivatives.
+
+    They are <h, h'>, <h, s'>, <s, h'> and <s, s'>, with ``first`` further left.
+    """
     right, left, distance = 1 - first.left, second.left, second.t - first.t
     p, q = first, second
     return (

@@ -51,7 +51,7 @@ class BoxBounds(NamedTuple):
 
 
 class PairScan:
-    """Bounds for two more thresholds, at one level, while any others stay fixed."""
+    """Lower bounds on the loss as two thresholds move, at one level, the rest fixed."""
 
     def __init__(self, problem: Problem, others: Array) -> None:
         self._problem = problem
@@ -79,7 +79,10 @@ class PairScan:
         return np.array([*rows, hh, hs * w2, sh * w1, ss * w1 * w2]) / self._unit
 
     def bounds(self, residuals: Array | None, boxes: Array, gram: Array) -> BoxBounds:
-        """Return the bounds that touch these residuals, or least squares' guess."""
+        """Return lower bounds on the loss in each box, from a fit's residuals.
+
+        The bounds touch that fit. Without residuals, they are least squares' guess.
+        """
         hinges, weights, (tau,) = self.hinges, self._span.weights, self._problem.taus
         errors = self._sums.error[boxes] / self._unit
         inexact = residuals is not None and bool(errors.any())

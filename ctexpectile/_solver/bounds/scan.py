@@ -41,7 +41,7 @@ from ctexpectile._typing import Array
 
 
 class WorkingResponse(NamedTuple):
-    """One level's least-squares problem."""
+    """The least-squares problem in y* that bounds one level's expectile loss."""
 
     factor: Any  # k, times the level's weight
     projected: Array  # M y*
@@ -52,7 +52,10 @@ class WorkingResponse(NamedTuple):
 def working_shift(
     residuals: Array, w: Array, k: Any, weights: Array | None
 ) -> tuple[Array, Any]:
-    """Return s and C, from the expectile weights w, which this overwrites."""
+    """Return the working response's shift s = y* - y, and the constant C.
+
+    The expectile weights ``w`` are overwritten.
+    """
     shift = np.divide(w, k, out=w)
     shift -= 1.0
     shift *= residuals
@@ -68,7 +71,10 @@ def working_response(
     kind: Kind,
     level_weight: float = 1.0,
 ) -> WorkingResponse:
-    """Return y* for a fit's residuals, given M y. Without any, y* is y."""
+    """Return the working response y* for a fit's residuals, given the projected y.
+
+    Without residuals, y* is y.
+    """
     k: Any = max(tau, 1 - tau) if kind == "upper" else min(tau, 1 - tau)
     if residuals is None or tau == 0.5:
         return WorkingResponse(k * level_weight, projected_y, 0.0, 0.0)
@@ -93,9 +99,10 @@ def profile_curve(
     slope_change: float | None = None,
     with_chords: bool = False,
 ) -> Curve:
-    """Return the sum over the levels of k (|M y*|^2 - C - G(t)).
+    """Return a bound on the profile loss, or a guess at it, at each knot and cell.
 
-    ``slope_change`` is the hinge's coefficient, if that is known.
+    It is the sum over the levels of k (|M y*|^2 - C - G(t)). ``slope_change`` is the
+    hinge's coefficient, if that is known.
     """
     products, rises, roots = [], [], []
     energy = np.zeros(hinges.knots.size - 1)
@@ -136,7 +143,7 @@ def profile_curve(
 
 
 class Scan:
-    """Bounds for one threshold, between two neighbours among the fixed ``others``.
+    """Bounds on one threshold's profile loss, between two of the fixed ``others``.
 
     It knows the shape's fixed slopes, but not its bounds: see ``active_set.py``.
     """
@@ -187,7 +194,10 @@ class Scan:
         )
 
     def curve(self, fit: Fit | None, kind: Kind, with_chords: bool = False) -> Curve:
-        """Return the bound that touches ``fit``, or that of least squares."""
+        """Return the bound on the profile loss that touches ``fit``.
+
+        Without a fit, it is the bound that least squares gives.
+        """
         levels = range(len(self.problem.taus))
         responses = (self.working_response(fit, level, kind) for level in levels)
         return self.curve_of(responses, kind, with_chords)

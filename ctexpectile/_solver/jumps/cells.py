@@ -1,10 +1,10 @@
-"""Bounds for a run of neighbouring jumps, from one fit under any convex loss.
+"""Bounds on one jump's loss over a run of neighbouring gaps, under any convex loss.
 
-Only the rows between the first and the last of those places can change sides. Leave
-them out, and let the other rows have the least loss L at the coefficients b. For each
-place, let l be the loss at b of the rows left out, each on its side of that jump, and
--2 g its gradient. Then the profile loss is at most L + l. By convexity, l is above its
-tangent, so the profile loss is at least
+Only the rows between the first and the last of the jump's positions can change sides.
+Leave them out, and let the other rows have the least loss L at the coefficients b. For
+each position, let l be the loss at b of the rows left out, each on its side of that
+jump, and -2 g its gradient. Then the profile loss is at most L + l. By convexity, l is
+above its tangent, so the profile loss is at least
 
     L + l - G,    G = the greatest 2 g'e - (the rise of L at b + e).
 
@@ -32,9 +32,10 @@ from ctexpectile._typing import Array
 def cell_bounds(
     problem: Problem, first: Array, last: Array, rows: Array, near: Fit
 ) -> tuple[Array, Array]:
-    """Return a lower and an upper bound, for the jump before each of these rows.
+    """Return lower and upper bounds on the loss with a jump before each of ``rows``.
 
-    ``first`` and ``last`` are all the thresholds, at the first and the last of those.
+    ``first`` and ``last`` are all the thresholds, with the jump at its first position
+    and at its last.
     """
     sample, shape, (tau,) = problem.sample.independent, problem.shape, problem.taus
     outside = np.r_[: rows[0], rows[-1] : sample.x.size]
@@ -45,7 +46,10 @@ def cell_bounds(
     inside, coef = sample.subset(np.arange(rows[0], rows[-1])), fit.coef[0]
 
     def terms(thresholds: Array) -> Array:
-        """Return each row's part of g and then of l, with all the rows on one line."""
+        """Return each inside row's part of the gradient g, and then of the loss l.
+
+        All those rows are taken to lie on the same side of the jump.
+        """
         moved, to_moved = shape.same_lines(first, thresholds, coef, np.eye(coef.size))
         eta = shape.curve(inside.x, inside.z, thresholds, 0.0, moved)
         losses = sample.loss.at(inside.y, eta)
@@ -65,7 +69,7 @@ def cell_bounds(
 
 
 def _gains(rest: Problem, fit: Fit, gradients: Array) -> Array:
-    """Return the bound on G, for each column g."""
+    """Return an upper bound on the gain G from refitting, for each gradient g."""
     sample, (tau,) = rest.sample, rest.taus
     design = rest.design(fit.thresholds)
     eta = rest.shape.curve(sample.x, sample.z, fit.thresholds, 0.0, fit.coef[0])

@@ -19,9 +19,10 @@ from ctexpectile._solver.sample import midway
 from ctexpectile._solver.search.partition import SOLVES_PER_ITERATION
 from ctexpectile._typing import Array
 
-# So many places are solved before any cell is bounded. Scans mostly need no more.
+# This many positions are solved before any cell is bounded. Scans mostly need no more.
 _FIRST_SOLVES = 3
-# The places start in so many cells. Fewer leave out too many rows to bound anything.
+# The positions start in this many cells. Fewer leave out too many rows to bound
+# anything.
 _FIRST_CELLS = 8
 # A cell's bounds cost about as much as so many solves.
 _WORTH_A_CELL = 3
@@ -30,11 +31,11 @@ _WORTH_A_CELL = 3
 def positions_between(
     x: Array, region: Region, allowed: Array, room: Array
 ) -> tuple[Array, Array]:
-    """Return a threshold for each gap in x, and the first row after it.
+    """Return a position for a jump in each gap of x, and the first row after it.
 
-    The gaps are those that meet ``room``, which lies in the threshold's ``own`` range.
-    A threshold is the middle of its gap or as near as that range allows, or else the
-    gap's first point on the region's grid.
+    The gaps are those that meet ``room``, which lies in the threshold's ``allowed``
+    range. A position is the middle of its gap or as near as that range allows, or else
+    the gap's first point on the region's grid.
     """
     first, last = x.searchsorted(room).clip(1, x.size - 1)
     if region.candidates is None:
@@ -48,7 +49,7 @@ def positions_between(
 
 
 class JumpProfile:
-    """Bounds on the loss at each of a jump's places, with the ``others`` fixed."""
+    """Bounds on the loss at each position of one jump, with the ``others`` fixed."""
 
     def __init__(
         self,
@@ -113,7 +114,10 @@ class JumpProfile:
         self._cell_sizes[cell] = -(-(cell[-1] + 1 - cell[0]) // 2)
 
     def _settle(self, is_open: Callable[[], Array]) -> bool:
-        """Work until no place is open, and say whether the cap allowed that."""
+        """Solve or bound positions until none is open.
+
+        Return false if the cap on the work was reached, or a fit did not converge.
+        """
         while (undecided := np.flatnonzero(is_open() & ~self._is_solved)).size:
             if self._work >= SOLVES_PER_ITERATION * self.problem.max_iter:
                 return False
@@ -129,7 +133,7 @@ class JumpProfile:
         return self._converged
 
     def least(self) -> Optimum[Fit]:
-        """Return the best fit. Of two that tie, the one to the left wins."""
+        """Return the fit at the jump's best position. The left one wins a tie."""
 
         def could_be_best() -> Array:
             if self._best is None:
@@ -150,7 +154,10 @@ class JumpProfile:
         return Optimum(fit, max(1 - lowest / fit.loss, 0.0), finished)
 
     def at_most(self, cutoff: float) -> tuple[Array, bool]:
-        """Say which losses are at most so much, and whether all could be decided."""
+        """Say which positions' losses are at most ``cutoff``.
+
+        Also say whether all could be decided.
+        """
         segments = self.problem.shape.segments(self._others.size + 1)
         if self._scan is not None and not segments.is_bounded:
             self.upper = np.minimum(self.upper, self._scan.curve(self._latest, "upper"))

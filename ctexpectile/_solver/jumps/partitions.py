@@ -92,7 +92,10 @@ class Partitions:
     def best_with_one_slope(
         self, bound: Bound, tol: float, most: int
     ) -> tuple[Partition, bool]:
-        """Return the best with a shared slope, and whether so many tries proved it."""
+        """Return the best partition whose segments share one slope.
+
+        Also say whether it was proven within ``most`` trial slopes.
+        """
         n_segments, curvature = len(self._is_allowed) + 1, self._xx[0, -1]
         by_slope: dict[float, Partition] = {}
 

@@ -34,12 +34,12 @@ class _Side(NamedTuple):
     x: Array  # measured from that end, so that a short step cancels nothing
 
     def sums(self, values: Array) -> tuple[Array, Array]:
-        """Return the inner products with u and with v, of values at these rows."""
+        """Return the inner products of ``values`` with the step u and with v = x u."""
         return values.cumsum()[self.lasts], (values * self.x).cumsum()[self.lasts]
 
 
 class _Norms(NamedTuple):
-    """D, and the rounding errors of its diagonal."""
+    """The Gram matrix D of the projected u and v, with its diagonal's rounding."""
 
     uu: Array
     uv: Array
@@ -49,9 +49,9 @@ class _Norms(NamedTuple):
 
 
 class JumpScan:
-    """Bounds for one jump, between two neighbours among the fixed ``others``.
+    """Bounds on one jump's profile loss, between two of the fixed ``others``.
 
-    ``rows`` holds the first row after each place that is tried. The scan knows the
+    ``rows`` holds the first row after each position that is tried. The scan knows the
     shape's fixed slopes but not its bounds, so under those only its lower bound holds.
     """
 
@@ -95,7 +95,10 @@ class JumpScan:
         return _Norms(uu, uv, vv, *errors)
 
     def curve(self, fit: Fit | None, kind: Kind) -> Array:
-        """Return the bound that touches ``fit``, or that of least squares."""
+        """Return the bound on the loss at each position that touches ``fit``.
+
+        Without a fit, it is the bound that least squares gives.
+        """
         residuals = None if fit is None else fit.residuals[0]
         (tau,), sign = self._problem.taus, _SIGNS[kind]
         factor, projected, constant, _ = working_response(
@@ -111,7 +114,7 @@ class JumpScan:
         return np.asarray(factor * (rest - np.concatenate(gains)))
 
     def _gains(self, a: Array, b: Array, norms: _Norms, sign: float) -> Array:
-        """Return G, from the products a with u and b with v.
+        """Return the jump's gain G, from the inner products a with u and b with v.
 
         A variable that rounding could account for has no bound on its gain.
         """

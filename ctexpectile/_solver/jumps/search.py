@@ -23,8 +23,8 @@ from ctexpectile._typing import Array
 # Dynamic programming is exact up to so many gaps in x. Its time and memory grow with
 # their square, and are here about half a second and 350 MB.
 MOST_GAPS = 2000
-# The same for a shared slope, whose proof takes about 200 partitions. The local search
-# also works on so many, spread evenly by rank.
+# The limit on gaps if the segments share a slope, whose proof takes about 200
+# partitions. The local search also works on this many gaps, spread evenly by rank.
 MOST_GAPS_IF_REPEATED = 300
 # A start's effects and weights come from fits with so many evenly spread jumps, for
 # each that is wanted. With none they hold the jumps' own effect, and with many, more
@@ -78,7 +78,10 @@ def move_each(profile: OneSample, fit: Fit, movable: list[int]) -> Fit:
 def refit_other_jumps(
     profile: OneSample, fit: Fit, index: int, position: float
 ) -> Fit | None:
-    """Fix one jump at a place, and refit its neighbours. ``None`` if they lack room."""
+    """Fix one jump at a position, and refit its neighbours.
+
+    Return ``None`` if they lack room.
+    """
     region, count = profile.region, fit.thresholds.size
     is_fixed = np.arange(count) == index
     moved = np.where(is_fixed, position, fit.thresholds)
@@ -93,7 +96,10 @@ def refit_other_jumps(
 
 
 def _choices(profile: OneSample, count: int) -> list[tuple[Array, Array]]:
-    """Return each jump's thresholds and rows, wherever the others may be."""
+    """Return each jump's possible positions, and the first row after each.
+
+    They take no account of where the other jumps are.
+    """
     region = profile.region
     return [
         positions_between(profile.x, region, ends, ends) for ends in region.ends(count)
@@ -130,7 +136,10 @@ def _exactly(profile: OneSample, count: int) -> Optimum[Fit] | None:
 
 
 def _with_best_pairs(profile: OneSample, fit: Fit) -> Fit:
-    """Try every place for each jump, with the next at its best, until none gains."""
+    """Improve a fit by moving each two neighbouring jumps together, until none gains.
+
+    Every position of the first is tried, with the second at its best.
+    """
     x, region, count = profile.x, profile.region, fit.thresholds.size
     movable = region.estimated(count)
     if distinct(x).size > _MOST_VALUES_FOR_PAIRS or not profile.is_squared:
@@ -155,6 +164,7 @@ def _with_best_pairs(profile: OneSample, fit: Fit) -> Fit:
 
 
 def _locally(profile: OneSample, count: int) -> Fit:
+    """Return the best fit that a local search finds for several jumps."""
     problem, x = profile.problem, profile.x
     choices = _choices(profile, count)
     movable = profile.region.estimated(count)
@@ -163,7 +173,10 @@ def _locally(profile: OneSample, count: int) -> Fit:
     spread = np.union1d(every[:: -(-every.size // MOST_GAPS_IF_REPEATED)], leftmost)
 
     def repartitioned(shape: Shape, fit: Fit) -> Array:
-        """Return the best places at a fit's weights, effects and shared slope."""
+        """Return the best partition's jumps, at a fit's weights and effects.
+
+        Any shared slope is held at the fit's too.
+        """
         working, linear = replace(problem, shape=shape).linearised(fit)
         _, slopes, effects, _ = shape.split(fit.coef[0], fit.thresholds.size)
         bounds = problem.shape.segments(count).bounds

@@ -1,7 +1,7 @@
 """The gaps in x at which a jump's profile loss is at most a cutoff.
 
 With the other jumps at their estimates, that is exact. They are also refitted at a few
-places across the range, and each new arrangement of them adds its own gaps.
+positions across the range, and each new arrangement of them adds its own gaps.
 """
 
 import numpy as np
@@ -11,15 +11,16 @@ from ctexpectile._solver.problem import Fit
 from ctexpectile._solver.profile_loss import OneSample, SublevelSet
 from ctexpectile._solver.sample import midway
 
-# Places at which the other jumps are refitted. More find more arrangements, at a few
+# Positions at which the other jumps are refitted. More find more arrangements, at a few
 # searches each.
 _N_PROBES = 8
 
 
 def jump_set(profile: OneSample, fit: Fit, index: int, cutoff: float) -> SublevelSet:
-    """Return the set for one of a fit's estimated jumps, off any grid.
+    """Return the positions of one estimated jump with a loss of at most ``cutoff``.
 
-    Its pieces are whole gaps, but for any part that a stated range leaves out.
+    Any grid is ignored. The set's pieces are whole gaps, but for any part that a stated
+    range leaves out.
     """
     x, count = profile.x, fit.thresholds.size
     profile = profile.within(profile.region.without_grid())

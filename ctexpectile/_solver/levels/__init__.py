@@ -1,1 +1,1 @@
-"""Many levels: separate, sharing their thresholds, or kept in order."""
+"""Fits at several expectile levels: separate, sharing thresholds, or kept in order."""

@@ -1,4 +1,4 @@
-"""Levels at which given shares of y lie below the curves, after Efron (1991).
+"""Expectile levels that leave given shares of y below the curves, after Efron (1991).
 
 The share below an expectile curve rises with its level tau, so each percentile is a
 root-finding problem in tau.
@@ -90,7 +90,10 @@ def _units(sample: Sample) -> tuple[Array, float]:
 
 
 def share_for_new_rows(sample: Sample, residuals: Array) -> float:
-    """Return k / (n + 1), for the rank k that 0 has among the residuals."""
+    """Return the share of new rows expected below a curve, given its residuals.
+
+    That is k / (n + 1), for the rank k that 0 has among the residuals.
+    """
     unit_weights, new = _units(sample)
     below = residuals < -sample.rounding
     count = float(weigh(below, sample.weights).sum()) + new / 2
@@ -103,7 +106,11 @@ def share_for_new_rows(sample: Sample, residuals: Array) -> float:
 
 
 def quantiles_for_new_rows(sample: Sample, values: Array, shares: Any) -> Array:
-    """Undo ``share_for_new_rows``. Past the extreme values, return those."""
+    """Return quantiles of ``values`` below which these shares of new rows would lie.
+
+    This is the inverse of ``share_for_new_rows``. A share beyond the extreme values
+    gets the extreme value.
+    """
     unit_weights, new = _units(sample)
     order = values.argsort()
     weights = sample.row_weights[order]
@@ -115,7 +122,7 @@ def quantiles_for_new_rows(sample: Sample, values: Array, shares: Any) -> Array:
 
 
 def reachable(shares: Array, sample: Sample, n_coordinates: int) -> Array:
-    """Return the shares that the levels are to give, before any move.
+    """Return the shares that expectile levels must give, before any outward shift.
 
     A tail of fewer than 2 d rows is taken 90% of the way to that many. Stopping short
     keeps distinct shares distinct, and in order.
@@ -134,19 +141,25 @@ class _Trial(NamedTuple):
 
 
 def slack(sample: Sample, share: float) -> float:
-    """Return the miss that counts as failure: a standard error, or 1.5 rows if more."""
+    """Return by how much a curve may miss its share before that counts as failure.
+
+    That is one standard error, or 1.5 rows if that is more.
+    """
     n = effective_rows(sample)
     return max(1.5 / n, float(np.sqrt(share * (1 - share) / n)))
 
 
 def _tolerance(sample: Sample, share: float) -> float:
-    """Return half a row, or a tenth of the share's standard error if that is more."""
+    """Return how closely a share is matched: half a row, or 0.1 standard errors.
+
+    The greater of the two applies.
+    """
     n = effective_rows(sample)
     return max(0.5 / n, 0.1 * float(np.sqrt(share * (1 - share) / n)))
 
 
 def _limit(share: float) -> float:
-    """Return the greatest size of a level's logit."""
+    """Return the greatest absolute logit of tau that is tried for this share."""
     return float(-logit(max(_LEAST_LEVEL * min(share, 1 - share) ** 2, 1e-9)))
 
 
@@ -192,7 +205,7 @@ def _match(problem: Problem, share: float, tau: float, start: Fit) -> _Trial:
 
 
 def _ascending(taus: Array) -> tuple[float, ...]:
-    """Part levels that noise or ties have left equal, or out of order."""
+    """Return strictly ascending levels, where noise or ties left some out of order."""
     steps = 1e-6 * np.arange(taus.size)
     logits = np.maximum.accumulate(logit(taus) - steps) + steps
     kept = abs(logits - logit(taus)) < 1e-9
@@ -207,12 +220,13 @@ def calibrate(
     search: Search,
     fit_all: Callable[[tuple[float, ...], Search], Solution],
 ) -> tuple[tuple[float, ...], Solution]:
-    """Return the levels with these shares below them, and ``fit_all`` at those.
+    """Find the expectile levels that leave these shares of y below their curves.
 
-    A global search for the thresholds at every trial level would be slow. So each level
-    is first matched with the thresholds fixed at the mean's, and again after a local
-    descent. Only then does it get a global search. If that changes the share by more
-    than the tolerance, it is matched and searched again.
+    Return the levels, and ``fit_all`` at those. A global search for the thresholds at
+    every trial level would be slow. So each level is first matched with the thresholds
+    fixed at the mean's, and again after a local descent. Only then does it get a global
+    search. If that changes the share by more than the tolerance, it is matched and
+    searched again.
     """
     sample = problem.sample
     alone = problem.level(0)
@@ -264,7 +278,7 @@ def calibrate(
 def rematch_in_order(
     problem: Problem, solution: Solution, shares: Array
 ) -> tuple[tuple[float, ...], Solution]:
-    """Match the levels again, for non-crossing curves with fixed thresholds.
+    """Match levels to their shares again, for non-crossing curves at fixed thresholds.
 
     The constraints tie the curves together, so all levels step at once in the logits. A
     level's step is halved when its error changes sign, and otherwise lengthened.
@@ -305,7 +319,7 @@ class Move(NamedTuple):
 
 
 def deleted_residuals(span: Span, residuals: Array, sample: Sample) -> Array:
-    """Return r / (1 - h), given the Jacobian's span: about the leave-one-out ones."""
+    """Return approximate leave-one-out residuals, r / (1 - h) for the leverage h."""
     leverage = span.leverages()
     if sample.repeats is not None:
         leverage /= np.maximum(sample.repeats, 1.0)
@@ -313,7 +327,7 @@ def deleted_residuals(span: Span, residuals: Array, sample: Sample) -> Array:
 
 
 def move_to_share(problem: Problem, fit: Fit, steps: Array, share: float) -> Move:
-    """Return the move that leaves this share of new rows below one level's curve.
+    """Return the shift of one level's curve that leaves this share of new rows below.
 
     This is a location-scale model. The scale is a least-squares line of |r| on x, or a
     constant if the shape restricts the slopes. The move is that scale times a quantile

@@ -25,10 +25,11 @@ _LEAST_GAIN = 1e-7
 def uncross(
     curves: OrderedCurves, region: Region, starts: list[Array], free_losses: Array
 ) -> OrderedFit:
-    """Alternate L-BFGS-B in all thresholds with restarts of one level at a time.
+    """Return the best non-crossing fit that a local search of the thresholds finds.
 
-    A start has a row of thresholds for each level, or one row for all of them. The
-    first start and ``free_losses`` belong to the unconstrained fit.
+    It alternates L-BFGS-B in all thresholds with restarts of one level at a time. A
+    start has a row of thresholds for each level, or one row for all of them. The first
+    start and ``free_losses`` belong to the unconstrained fit.
     """
     search = _Search(curves, region, starts[0], free_losses)
     best = search.solve(starts[0], None)

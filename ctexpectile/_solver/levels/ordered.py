@@ -36,7 +36,7 @@ from ctexpectile._solver.newton import Step, damped_newton
 from ctexpectile._solver.problem import Problem
 from ctexpectile._typing import Array
 
-Constraint = tuple[int, int]  # the lower level of a pair, and a pattern's position
+Constraint = tuple[int, int]  # the lower level of a pair, and a pattern's index
 
 # Rounds of constraint generation in one projection, as a safeguard. Each costs a pass
 # over the patterns. Past it, lifting the curves removes any crossing, at some loss.
@@ -104,7 +104,10 @@ class OrderedCurves:
         return np.column_stack([rows.reshape(points.size, -1), constants])
 
     def _bound_rows(self, box: Array, n_levels: int) -> Array:
-        """Return such rows for the distance of each slope from each finite bound."""
+        """Return constraint rows for each slope's distance from each finite bound.
+
+        They have the same columns as those of ``_rows``.
+        """
         low, high = np.tile(box, n_levels)
         identity = np.eye(low.size)
         rows = np.vstack(
@@ -113,7 +116,10 @@ class OrderedCurves:
         return rows[np.isfinite(rows[:, -1])]
 
     def _distance_in_x(self, thresholds: Array, coef: Array, x: Array) -> Array:
-        """Return f(x), given the thresholds and coefficients of a pair of levels."""
+        """Return f(x), the part of the distance between two curves that x makes.
+
+        ``thresholds`` and ``coef`` are those of a pair of neighbouring levels.
+        """
         shape, origin = self.problem.shape, self.problem.sample.origin
         of_x = coef[:, : coef.shape[1] - len(self.problem.sample.z)]
         below, above = (
@@ -125,12 +131,12 @@ class OrderedCurves:
         return above - below
 
     def _distance_in_z(self, thresholds: Array, coef: Array, z: Matrix) -> Array:
-        """Return delta' z, given the same."""
+        """Return delta' z, the covariates' part of the distance between two curves."""
         effects = self.problem.shape.split(coef, thresholds.shape[1]).effects
         return (effects[1] - effects[0]) @ z
 
     def _least_distances(self, thresholds: Array, coef: Array) -> Array:
-        """Return a pair's least d over each pattern's range."""
+        """Return two curves' least distance d, over each pattern's range of x."""
         patterns = self._patterns
         f = partial(self._distance_in_x, thresholds, coef)
         least = f(patterns.low)
@@ -186,9 +192,10 @@ class OrderedCurves:
         return moves
 
     def solve(self, thresholds: Array, start: OrderedFit | None = None) -> OrderedFit:
-        """Take damped Newton steps, each projected onto the constraints.
+        """Return the best non-crossing curves at these thresholds.
 
-        ``start`` supplies the first IRLS weights and the first working set.
+        It takes damped Newton steps, each projected onto the constraints. ``start``
+        supplies the first IRLS weights and the first working set.
         """
         problem = self.problem
         if start is None:

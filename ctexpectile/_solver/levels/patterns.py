@@ -26,12 +26,15 @@ _SAME_VALUE = 1e-12
 
 @dataclass(frozen=True)
 class Patterns:
-    """The patterns in the order of their first rows, which no recoding changes."""
+    """The distinct covariate vectors, each with its range of x.
+
+    They are in the order of their first rows, which no recoding changes.
+    """
 
     z: Array  # (n_covariates, n_patterns)
     low: Array
     high: Array
-    wide: Array  # the positions of the patterns with low < high
+    wide: Array  # the indices of the patterns with low < high
 
 
 def patterns_of(sample: Sample) -> Patterns:

@@ -42,7 +42,7 @@ class Solution:
         return np.asarray(self.moves.any(axis=1))
 
     def alone(self, problem: Problem, level: int) -> tuple[Problem, Fit]:
-        """Return one level's problem, and its curve as a fit to that."""
+        """Return one level's own problem, and that level's curve as a fit to it."""
         single = problem.level(level)
         return single, single.evaluate(self.thresholds[level], self.coef[level, None])
 
@@ -100,7 +100,7 @@ def keep_in_order(
     shared: bool = False,
     n_jobs: int | None = None,
 ) -> Solution:
-    """Return ``free`` if its curves do not cross, and else the best that do not."""
+    """Return the best non-crossing curves, which are ``free`` if those do not cross."""
     n_levels, n_thresholds = free.thresholds.shape
     if n_levels == 1:
         return free

@@ -35,9 +35,10 @@ _OTHER_MINIMA_MARGIN = 30
 
 @dataclass(frozen=True)
 class Bends(BendProfile[Point]):
-    """A grid, branch and bound for one bend, or a local search for several.
+    """A profile loss of bends, with the searches that serve every kind.
 
-    A kind that can do better overrides ``_search_several`` or ``_minimise_unbounded``.
+    Those are a grid, branch and bound for one bend, and a local search for several. A
+    kind that can do better overrides ``_search_several`` or ``_minimise_unbounded``.
     """
 
     def _search(
@@ -86,7 +87,7 @@ class Bends(BendProfile[Point]):
         incumbent: Point | None,
         start: Point | None,
     ) -> Optimum[Point]:
-        """Do the work of ``minimise_one`` under a loss that no scan can bound."""
+        """Minimise over one threshold, under a loss that no scan can bound."""
         return Optimum(search_by_trials(self, others, low, high, incumbent))
 
     def sublevel_set(
@@ -104,7 +105,7 @@ class Bends(BendProfile[Point]):
     def _perfect_set(
         self, fit: Point, index: int, feasible_range: tuple[float, float]
     ) -> SublevelSet:
-        """On noise-free data, widen the estimate to where the fit stays perfect."""
+        """Return a threshold's set on noise-free data: where the fit stays perfect."""
         x, estimate = self.x, fit.thresholds[index]
         below = x.take(x.searchsorted(estimate) - 1, mode="clip")
         above = x.take(x.searchsorted(estimate, "right"), mode="clip")
@@ -119,7 +120,10 @@ class Bends(BendProfile[Point]):
     def refitter(
         self, fit: Point, index: int, on_bins: BendProfile | None
     ) -> Callable[[float], Point | None]:
-        """Refit one other threshold exactly, and more than one on any binned rows."""
+        """Return a function that fixes one threshold and refits the others.
+
+        One other threshold is refitted exactly, and several on any binned rows.
+        """
         if len(self.region.estimated(fit.thresholds.size)) <= 2:
             start = self.solve(fit.thresholds)
             return lambda at: refit_others(self, index, at, [fit.thresholds], start)

@@ -80,7 +80,7 @@ class GroupSum(Bends[GroupFits]):
     def relax(
         self, lows: Array, highs: Array, start: GroupFits | None
     ) -> Relaxation[GroupFits]:
-        """Let each group bend at its own place in the gap."""
+        """Bound the loss in a gap, letting each group bend at its own position."""
         parts = [
             problem.solve_in_gaps(
                 self.seen_by(group, lows),
@@ -101,7 +101,7 @@ def _part_of(fit: GroupFits | None, group: int) -> Fit | None:
 
 
 class _SumOfBounds:
-    """The groups' bounds add up, as their losses do."""
+    """Bounds on the groups' summed profile loss: the sum of each group's bounds."""
 
     def __init__(self, profile: GroupSum, others: Array, knots: Array) -> None:
         self._profile = profile

@@ -17,7 +17,10 @@ from ctexpectile._solver.profile_loss import (
 
 @dataclass(frozen=True)
 class JumpFit(OneSample):
-    """One sample at one level, under any loss. Its algorithms are in ``jumps/``."""
+    """The profile loss of jumps in one sample at one level, under any loss.
+
+    Its algorithms are in ``_solver/jumps/``.
+    """
 
     def _search(
         self, count: int, start: Fit | None, n_jobs: int | None, prove_pairs: bool

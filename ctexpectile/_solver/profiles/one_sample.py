@@ -39,7 +39,7 @@ class LevelSum(OneSampleBends, Bends[Fit]):
     """The weighted sum of one sample's profile losses at several expectile levels."""
 
     def relax(self, lows: Array, highs: Array, start: Fit | None) -> Relaxation[Fit]:
-        """Let each expectile level bend at its own position in the gap."""
+        """Bound the loss in a gap, letting each level bend at its own position."""
         fit, _ = self.problem.solve_in_gaps(lows, highs, start)
         return Relaxation(fit.loss, False, fit)
 
@@ -49,7 +49,10 @@ class LevelSum(OneSampleBends, Bends[Fit]):
 
 @dataclass(frozen=True)
 class SingleFit(LevelSum):
-    """One expectile level. A gap can be solved exactly, and two bends can be proven."""
+    """The profile loss of bends in one sample at one expectile level.
+
+    A gap can be solved exactly, and two bends can be proven.
+    """
 
     @property
     def resolution(self) -> float:
@@ -96,7 +99,10 @@ class SingleFit(LevelSum):
 
 @dataclass(frozen=True)
 class ConvexFit(LevelSum):
-    """One level of a loss that is bounded one cell at a time: see ``bisection.py``."""
+    """The profile loss of bends at one level, under a loss other than the squared.
+
+    It is bounded one cell at a time: see ``search/bisection.py``.
+    """
 
     problem: ConvexProblem
 
@@ -128,9 +134,10 @@ class ConvexFit(LevelSum):
 
 
 def _prove_two(profile: SingleFit, relaxed: SingleFit) -> Optimum[Fit]:
-    """Prove two thresholds without the slopes' bounds; search locally if those bind.
+    """Return the best fit with two bends, proven where that is possible.
 
-    The local search also runs if the proof stops at its cap.
+    The proof ignores the slopes' bounds, so the search is local if those bind. The
+    local search also runs if the proof stops at its cap.
     """
     optimum = search_pair(relaxed)
     if optimum is None:

@@ -37,9 +37,9 @@ def bisect(
     tol: float,
     ceiling: float = np.inf,
 ) -> Bisected:
-    """Return a fit in the range that beats ``best``, or else that one.
+    """Search one threshold's range by bisection for a fit that beats ``best``.
 
-    Of two that tie, the one to the left wins.
+    If there is none, return ``best``. Of two that tie, the one to the left wins.
 
     With a finite ``ceiling``, return the first that is below it, and take ``best`` only
     as a warm start.
@@ -83,7 +83,11 @@ def bisect(
 def first_guess(
     profile: OneSample, others: Array, low: float, high: float, start: Fit | None
 ) -> Fit:
-    """Return the fit where the working least squares is best, a few times over."""
+    """Return a good first fit for one threshold, from the working least squares.
+
+    The threshold goes where that is best. This is repeated from the new fit, a few
+    times at most.
+    """
     knots, index = first_knots(profile, low, high), int(others.searchsorted(low))
     best = None
     for _ in range(_N_GUESSES):

@@ -92,7 +92,10 @@ def _solve_most_promising(
 
 
 def _excess_bound(cells: Partition[Point], best: Point) -> float:
-    """Return 1 - (the least lower bound) / (the best loss)."""
+    """Return the proven bound on the relative excess loss of the best fit.
+
+    That is 1 - (the least lower bound) / (the best loss).
+    """
     if cells.profile.is_perfect(best):
         return 0.0
     lowest = cells.lowest

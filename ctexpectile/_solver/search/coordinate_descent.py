@@ -14,8 +14,9 @@ from ctexpectile._solver.sample import distinct
 from ctexpectile._solver.starts.proposals import first_starts, other_starts
 from ctexpectile._typing import Array
 
-# Caps on the rounds of rival starts, and on Newton steps. Both end long before this
-# unless the loss is nearly level, where more would gain next to nothing.
+# Caps on the rounds of restarts from other local minima, and on Newton steps. Both end
+# long before this unless the loss is nearly flat, where more would gain next to
+# nothing.
 _MAX_ROUNDS = 20
 # Coordinate descent is tried from within this of the best loss, in units of the loss
 # per distinct x. A wider margin misses fewer minima, and costs more exact searches.
@@ -26,11 +27,11 @@ _SAME_MINIMUM = 0.05
 # Newton steps end when they gain less than this, in units of the loss per row. Past
 # that, the kinks at the values of x spoil their quadratic model.
 _LEAST_GAIN = 1e-3
-# A profile is refitted from so many rival minima, at one more solve each for every
-# position. A spare threshold has many more, but the best matter most.
+# A profile is refitted from this many other local minima, at one more solve each for
+# every position. A spare threshold has many more, but the best matter most.
 _MOST_ARRANGEMENTS = 4
-# Moving one threshold moves the next by about a quarter as much, and so on. Those more
-# than so many places away follow by Newton steps alone.
+# Moving one threshold moves the next by about a quarter as much, and so on. Those whose
+# indices differ from its own by more than this follow by Newton steps alone.
 _FARTHEST_REFITTED = 4
 
 
@@ -134,7 +135,11 @@ def coordinate_descent(
 def other_minima(
     profile: BendProfile[Point], fit: Point, starts: list[Array], loss: float
 ) -> list[Array]:
-    """Return the thresholds of the best few distinct minima that are below a loss."""
+    """Return the thresholds of the best few other local minima below ``loss``.
+
+    Each comes from a Newton descent from one of ``starts``. They differ from each
+    other, and from ``fit``.
+    """
     minima = [newton_descent(profile, profile.solve(start, fit)) for start in starts]
     kept = [fit.thresholds]
     for minimum in sorted(minima, key=lambda each: each.loss):
@@ -153,7 +158,7 @@ def refit_others(
     *,
     exactly: bool = True,
 ) -> Point | None:
-    """Fix one threshold at a place, and refit the others, off any grid.
+    """Fix one threshold at a position, and refit the others, off any grid.
 
     Coordinate descent cannot take a threshold past its neighbour, so each row of
     ``starts`` is one arrangement to try. Newton steps choose between the best two, and

@@ -57,7 +57,10 @@ def optimise(
 
 
 def exact_line(problem: Problem, thresholds: Array) -> Fit | None:
-    """Return a straight line that fits perfectly, as a bent one that does not bend."""
+    """Return a straight line that fits perfectly, or ``None`` if there is none.
+
+    It is written as a fit with these thresholds, at which the slope does not change.
+    """
     line = problem.solve(NO_THRESHOLDS) if problem.shape.allows(0) else None
     if line is None or not problem.is_perfect(line):
         return None

@@ -126,7 +126,7 @@ class _Search:
         return np.union1d(values, posts)
 
     def _set_knots(self, inner: Array) -> None:
-        """Take these knots, with a cell of no width at each end.
+        """Set the knots, adding a cell of no width at each end.
 
         The rule for inner segments may allow only an edge of a box. Such an edge also
         belongs to a neighbour that is wholly allowed, if need be with one of those
@@ -166,7 +166,10 @@ class _Search:
         return BoxBounds(*(each[..., kept] for each in bounds))
 
     def run(self, enough: float) -> None:
-        """Search until the best is proven, or a fit has a finite ``enough`` loss."""
+        """Search until the best pair is proven, or a fit's loss is at most ``enough``.
+
+        An infinite ``enough`` asks for the proof.
+        """
         profile, n = self._profile, self._profile.x.size
         cap = profile.max_iter * (_WORK + _WORK_PER_ROW * n)
         bounds, n_solves = None, 1
@@ -219,9 +222,10 @@ class _Search:
         return np.array([lows[0], highs[0], lows[1], highs[1]])
 
     def _close_touched(self, bounds: BoxBounds, wide: Array) -> None:
-        """Where the bound is least on the face whose fit it touches, it is that loss.
+        """Set a box's bound to the guide's exact loss, where the bound touches that.
 
-        This spares the rounding in the bound, which would keep that box open.
+        That is where the bound is least on the face whose fit it came from. This spares
+        the rounding in the bound, which would keep that box open.
         """
         face = self._guide_face
         if face is None or wide.any():

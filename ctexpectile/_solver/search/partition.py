@@ -131,13 +131,13 @@ class Partition(Generic[Point]):
         return fit
 
     def record(self, fit: Point) -> None:
-        """Note the profile's exact value at this fit's threshold."""
+        """Note the profile loss's exact value at this fit's threshold."""
         threshold = float(fit.thresholds[self.index])
         self.losses[threshold] = fit.loss
         self._pin(threshold, fit.loss)
 
     def _pin(self, threshold: float, loss: float) -> None:
-        """Close both bounds on a known loss, if its threshold is a knot."""
+        """Set both bounds to a known loss, if its threshold is a knot."""
         index = self.knots.searchsorted(threshold)
         if index < self.knots.size and self.knots[index] == threshold:
             self.knot_lower[index] = self.knot_upper[index] = loss

@@ -33,7 +33,7 @@ _GUESSED_ROUNDS = 2
 
 
 class StackFits(NamedTuple):
-    """One entry for each sample. The others mean nothing where ``proven`` is false."""
+    """Each sample's best fit. Its entries mean nothing where ``proven`` is false."""
 
     thresholds: Array
     coef: Array
@@ -97,7 +97,7 @@ class _Search:
         self._norms = HingeNorms.of(self._hinges, self._span)
 
     def _scan(self, kind: Kind) -> Curve:
-        """Return each sample's curve that touches its latest fit."""
+        """Return each sample's bound or guess that touches its latest fit."""
         span, (tau,) = self._span, self._problem.taus
         level = working_response(span, self._projected_y, self._residuals, tau, kind)
         return profile_curve(self._hinges, self._norms, span.weights, [level], kind)
@@ -109,7 +109,7 @@ class _Search:
         return np.hstack([outside, outside[:, :-1] | outside[:, 1:]])
 
     def _keep(self, kept: Array) -> None:
-        """Drop the other samples from the stack."""
+        """Keep only these samples in the stack."""
         if kept.all():
             return
         self._active = self._active[kept]
@@ -241,7 +241,10 @@ class _Search:
 
 
 def _interiors(sample: Sample, problem: Problem, weights: Array) -> Array:
-    """Return each sample's ``Sample.interior``, of shape (n_samples, 2)."""
+    """Return the range of thresholds that each sample's rows identify.
+
+    It is each one's ``Sample.interior``, in an array of shape (n_samples, 2).
+    """
     x, drawn = sample.x, weights > 0
     first = x[drawn.argmax(axis=1)]
     last = x[::-1][drawn[:, ::-1].argmax(axis=1)]

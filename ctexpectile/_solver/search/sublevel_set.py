@@ -33,7 +33,8 @@ from ctexpectile._typing import Array
 # An end is found to this share of its distance from the estimate. Each further digit
 # costs about half a solve, and the loss at a sharp bend has few more to give.
 _PRECISION = 1e-7
-# The same where other thresholds are refitted on binned rows, which is only so exact.
+# The precision of an end where other thresholds are refitted on binned rows, which are
+# less exact.
 _BINNED_PRECISION = 1e-3
 # A fit this share of the way from the cutoff to the least loss shows that a position is
 # inside, and need not be the best there. Nearer the cutoff, an end depends on its loss.
@@ -41,18 +42,19 @@ _CLEARANCE = 0.05
 # On binned rows, an error of this share of the way from the least loss to the cutoff is
 # let pass. It moves an end by at most half that share. Less means more refits.
 _BINNING_ERROR = 0.02
-# A hump is sought in no gap that is a smaller share of the range than this. Narrower
-# ones would change no end by more than its precision.
+# A local maximum is sought in no gap that is a smaller share of the range than this.
+# Narrower ones would change no end by more than its precision.
 _FINEST_GAP = 1e-7
-# With two thresholds, humps and dips are sought up to this share of a piece's width
-# from its ends. Nearer the cutoff, no bound could decide.
+# With two thresholds, local maxima and minima are sought up to this share of a piece's
+# width from its ends. Nearer the cutoff, no bound could decide.
 _END_MARGIN = 0.003
-# A hump is sought in at least so many cells. More would find narrower ones.
+# A local maximum is sought in at least this many cells. More would find narrower ones.
 _N_CELLS_FOR_MAXIMA = 64
 # A weak bend has many local minima, most of which leave another threshold where it is.
 # Those must not crowd out the few that move it, and listing one costs little.
 _MOST_STARTS_LISTED = 200
-# Each hump or dip that is found means another search. Sets seldom have so many pieces.
+# Each local maximum or minimum that is found means another search. Sets seldom have so
+# many pieces.
 _MOST_REPAIRS = 12
 
 
@@ -63,11 +65,12 @@ def sublevel_set(
     cutoff: float,
     on_bins: BendProfile | None,
 ) -> tuple[Array, bool]:
-    """Return the set for one bend of a fit whose loss is below the cutoff.
+    """Return the positions of one bend whose profile loss is at most ``cutoff``.
 
-    The set's pieces have the shape (m, 2). Also say whether the search finished. If it
-    did not, the pieces include what it left undecided. Any other estimated thresholds
-    are refitted on ``on_bins``, if that is given: see ``binning.py``.
+    ``fit`` must lie below the cutoff. The set's pieces have the shape (m, 2). Also say
+    whether the search finished. If it did not, the pieces include what it left
+    undecided. Any other estimated thresholds are refitted on ``on_bins``, if that is
+    given: see ``binning.py``.
     """
     count = fit.thresholds.size
     if profile.is_squared and len(profile.region.estimated(count)) == 1:
@@ -87,7 +90,7 @@ def _pieces(
     cutoff: float,
     precision: float,
 ) -> Array:
-    """Return the pieces, given which of some ascending places are inside.
+    """Return a set's intervals, given which of some ascending positions are inside.
 
     sqrt(L(t) - ``least``) is nearly linear in t, so a secant soon finds an end.
     The search runs over shares of the way, and so is the same in any units of x.
@@ -120,7 +123,10 @@ def _pieces(
 def _by_bounds(
     cells: Partition[Point], fit: Point, cutoff: float
 ) -> tuple[Array, bool]:
-    """Rule positions out by lower bounds and in by upper ones, and solve the rest."""
+    """Return a sublevel set from bounds on the profile, and whether that finished.
+
+    Lower bounds rule positions out, upper bounds rule them in, and the rest are solved.
+    """
     cells.latest = fit
     cells.record(fit)
     while True:
@@ -140,7 +146,7 @@ def _by_bounds(
 
 
 def _decide_something(cells: Partition, cutoff: float) -> bool:
-    """Do one piece of work on what is undecided, and say whether there was any."""
+    """Split or solve one undecided part of a set, and say whether there was any."""
     inside = cells.knot_upper <= cutoff
     open_knots = (cells.knot_lower <= cutoff) & ~inside
     open_cells = (cells.cell_lower <= cutoff) & (cells.cell_upper > cutoff)
@@ -152,7 +158,7 @@ def _decide_something(cells: Partition, cutoff: float) -> bool:
         cells.solve_at(cells.knots[_middle_of_first_run(open_knots)])
         return True
     # A gap with one end on each side of the cutoff crosses it once. Any other gap may
-    # hide a dip or a hump.
+    # hide a local minimum or maximum.
     open_cells &= inside[:-1] == inside[1:]
     if not open_cells.any():
         return False
@@ -174,7 +180,7 @@ def _decide_something(cells: Partition, cutoff: float) -> bool:
 
 
 def _middle_of_first_run(flags: Array) -> int:
-    """Return the position in the middle of the first run of true values."""
+    """Return the index in the middle of the first run of true values."""
     indices = flags.nonzero()[0]
     length = np.count_nonzero(indices - indices[0] == np.arange(indices.size))
     return int(indices[length // 2])
@@ -188,13 +194,16 @@ class _Tried(NamedTuple):
 
 
 class _Stepping(Generic[Point]):
-    """Steps outward from the estimate and its rivals, until twice above the cutoff.
+    """The search for a sublevel set by stepping outward, where no scan bounds it.
+
+    It steps from the estimate and from other local minima, until two steps in a row lie
+    above the cutoff.
 
     On binned rows the other thresholds follow by Newton steps. Coordinate descent,
     which is far dearer, checks only the set's ends and the steps just outside it. With
-    two thresholds on rows that are not binned, bounds look for a hump inside the set,
-    and for a dip outside it. Under another loss, bounds do the latter for one
-    threshold.
+    two thresholds on rows that are not binned, bounds look for a local maximum inside
+    the set, and for a local minimum outside it. Under another loss, bounds do the
+    latter for one threshold.
     """
 
     def __init__(
@@ -281,7 +290,10 @@ class _Stepping(Generic[Point]):
             self._tried[position] = tried
 
     def _loss_at(self, position: float) -> float:
-        """Return the profile loss, refitting the others from the nearest place."""
+        """Return the profile loss at a position, refitting the other thresholds.
+
+        They start from the nearest position that was tried.
+        """
         if position not in self._tried:
             nearest = min(self._tried, key=lambda tried: abs(tried - position))
             starts = [self._tried[nearest].thresholds, *self._other_minima]
@@ -303,7 +315,10 @@ class _Stepping(Generic[Point]):
         return self._loss_at(position) <= self._cutoff
 
     def _step_from(self, minimum: _Tried) -> None:
-        """Step by about a standard error at first, and then by more and more."""
+        """Step both ways from a local minimum until outside the set.
+
+        The first step is about a standard error, and later ones grow.
+        """
         self._note(minimum)
         low, high = self._range
         n = sum(problem.sample.n_observations for problem in self._profile.problems)
@@ -321,7 +336,7 @@ class _Stepping(Generic[Point]):
                 step = min(1.5 * step, longest_step)
 
     def _step_from_other_minima(self, starts: list[Array]) -> None:
-        """Descend from the best few rivals that are not already within the set."""
+        """Step outward from the best few local minima not yet within the set."""
         search = self._search
         for start in islice(filterfalse(self._is_within, starts), N_OTHER_STARTS):
             minimum = newton_descent(search, search.solve(start, self._start))
@@ -332,7 +347,7 @@ class _Stepping(Generic[Point]):
                 self._step_from(tried)
 
     def _is_within(self, thresholds: Array) -> bool:
-        """Say whether the nearest places tried, on either side, are both inside."""
+        """Say whether the nearest positions tried, on either side, are both inside."""
         positions = sorted(self._tried)
         after = int(np.searchsorted(positions, thresholds[self._index]))
         return all(map(self._is_inside, positions[max(after - 1, 0) : after + 1]))
@@ -347,7 +362,10 @@ class _Stepping(Generic[Point]):
         return _pieces(positions, inside, self._loss_at, least, self._cutoff, precision)
 
     def _descend_at(self, position: float) -> None:
-        """Follow a place's Newton steps by coordinate descent, if it has had none."""
+        """Refine the other thresholds at a tried position by coordinate descent.
+
+        Only binned rows need it, since they have had Newton steps alone.
+        """
         if self._is_binned:
             start = self._search.solve(self._tried[position].thresholds, self._start)
             descended = coordinate_descent(self._search, start, self._index)
@@ -355,7 +373,10 @@ class _Stepping(Generic[Point]):
                 self._note(self._exact(descended))
 
     def _moves_outward(self, end: float) -> bool:
-        """Descend at an end of the set, and step on from there if that helps."""
+        """Refit more exactly at an end of the set, and say whether that end moves out.
+
+        If it does, the search may step on from there.
+        """
         if end in self._range or end not in self._tried:
             return False
         self._descend_at(end)
@@ -363,7 +384,7 @@ class _Stepping(Generic[Point]):
         gain, allowance = self._cutoff - tried.loss, self._cutoff - self._fit.loss
         if gain < 2 * _BINNED_PRECISION * allowance:
             return False
-        # The places just outside were refitted from the poorer thresholds.
+        # The positions just outside were refitted from the poorer thresholds.
         ceiling = self._cutoff + 2 * gain
         if gain > _BINNING_ERROR * allowance:
             ceiling = np.inf
@@ -379,7 +400,7 @@ class _Stepping(Generic[Point]):
         return True
 
     def _finds_local_maximum(self, low: float, high: float) -> bool:
-        """Look inside a piece for a position above the cutoff.
+        """Say whether a piece of the set hides a position above the cutoff.
 
         A fit, with its other threshold left where it is, bounds the profile from above.
         """
@@ -398,14 +419,14 @@ class _Stepping(Generic[Point]):
             if not self._is_inside(middle):
                 return True
             np.minimum(upper, self._upper_bounds(middle, knots), out=upper)
-            if upper[cell] > self._cutoff:  # A hump peaks at a kink, or is slight.
+            if upper[cell] > self._cutoff:  # A maximum is at a kink, or is slight.
                 if not (self._is_inside(left) and self._is_inside(right)):
                     return True
                 upper[cell] = self._cutoff
         return False
 
     def _upper_bounds(self, position: float, knots: Array) -> Array:
-        """Return each cell's upper bound, from the fit at a place that was tried."""
+        """Return each cell's upper bound, from the fit at a position that was tried."""
         search, thresholds = self._search, self._tried[position].thresholds
         upper = np.full(knots.size - 1, np.inf)
         low, high = search.feasible.conditional_ranges(thresholds)[self._index]
@@ -418,7 +439,7 @@ class _Stepping(Generic[Point]):
         return upper
 
     def _finds_local_minimum(self, search_below: SearchBelow, pieces: Array) -> bool:
-        """Search all that lies between the pieces for a fit below the cutoff."""
+        """Say whether a fit below the cutoff lies outside the pieces, and add any."""
         margins = _END_MARGIN * np.ptp(pieces, axis=1, keepdims=True) * [-1, 1]
         posts = [self._range[0], *(pieces + margins).ravel(), self._range[1]]
         (start,) = self._search.parts(self._start)

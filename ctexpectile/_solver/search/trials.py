@@ -1,4 +1,4 @@
-"""One threshold for a sum of losses without bounds. The search is local."""
+"""A local search for one threshold, under a sum of losses that has no bounds."""
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -7,7 +7,7 @@ from ctexpectile._solver.profile_loss import BendProfile, Point
 from ctexpectile._solver.sample import between
 from ctexpectile._typing import Array
 
-# Places that are tried first, by rank in x. More see narrower minima, at a fit each.
+# Positions that are tried first, by rank in x. More see narrower minima, at a fit each.
 _N_POSITIONS = 30
 # Brent's method finds the minimum to this share of the way between its neighbours.
 _PRECISION = 1e-3
@@ -20,7 +20,7 @@ def search_by_trials(
     high: float,
     incumbent: Point | None,
 ) -> Point:
-    """Try places across the range, and refine the best by Brent's method."""
+    """Try one threshold across its range, and refine the best by Brent's method."""
     index = int(others.searchsorted(low))
     values = np.concatenate([[low], between(profile.x, low, high), [high]])
     positions = np.unique(np.quantile(values, np.linspace(0, 1, _N_POSITIONS)))

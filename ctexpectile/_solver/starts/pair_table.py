@@ -1,4 +1,4 @@
-"""The loss for every pair from a short list of candidates, at frozen weights."""
+"""A table of the loss at every pair of candidate thresholds, at frozen IRLS weights."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -23,7 +23,7 @@ _NEGLIGIBLE = 1e-11
 # since the number of pairs grows with the square.
 _MOST_FOR_ALL_PAIRS = 6
 
-Choice = tuple[int, ...]  # ascending positions in the list of candidates
+Choice = tuple[int, ...]  # ascending indices into the list of candidates
 
 
 class _Products(NamedTuple):
@@ -130,7 +130,10 @@ class PairTable:
         return total
 
     def greedy(self, n_thresholds: int) -> Choice | None:
-        """Take the best pair and add one at a time, if there is room to."""
+        """Choose the best pair of thresholds, and then add the best one at a time.
+
+        Return ``None`` if there is no room for them all.
+        """
         losses = self.pairs(())
         choice = _with_pair((), losses, first_least(losses))
         while len(choice) < n_thresholds and np.isfinite(losses.min()):
@@ -139,7 +142,7 @@ class PairTable:
         return choice if np.isfinite(losses.min()) else None
 
     def exchange(self, choice: Choice) -> Choice:
-        """Remove and reinsert pairs for as long as the loss falls."""
+        """Remove and reinsert pairs of thresholds for as long as the loss falls."""
         seen, improved = {choice}, True
         while improved:
             improved = False
@@ -153,7 +156,7 @@ class PairTable:
         return choice
 
     def local_minima(self, choice: Choice, ceiling: float, most: int) -> list[Array]:
-        """Return the best local minima below ``ceiling`` that move one pair."""
+        """Return the best local minima below ``ceiling`` that move two thresholds."""
         minima: dict[Choice, float] = {}
         for others in _without_a_pair(choice):
             losses = self.pairs(others)

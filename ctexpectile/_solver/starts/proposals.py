@@ -15,22 +15,22 @@ from ctexpectile._typing import Array
 # their square.
 _N_CANDIDATES = 96
 # So many values of x on either side of each threshold join them, since the nearest
-# rivals are a few rows away.
+# other local minima are a few rows away.
 _N_NEIGHBOURS = 4
-# The most rivals that are tried. Each costs a Newton descent.
+# The most other local minima that are tried. Each costs a Newton descent.
 N_OTHER_STARTS = 8
 # A profile needs other arrangements of the thresholds too. The table's ranking of those
 # is rough, so more are tried.
 N_OTHER_STARTS_FOR_PROFILE = 24
-# A rival's loss in the table may be too high by so many times the loss per distinct x,
-# for its frozen weights, and by such a share of the loss, for the coarse candidates.
-# Wider margins miss fewer rivals, and propose more that come to nothing.
+# A local minimum's loss in the table may be too high by so many times the loss per
+# distinct x, for its frozen weights, and by such a share of the loss, for the coarse
+# candidates. Wider margins miss fewer minima, and propose more that come to nothing.
 _WEIGHTS_MARGIN = 12.0
 _COARSENESS_MARGIN = 0.002
 
 
 def first_starts(profile: ProfileLoss, n_thresholds: int) -> list[Array]:
-    """Return the best thresholds that greedy choice and exchanges find at the mean."""
+    """Return starting thresholds, by greedy choice and exchanges at the mean."""
     leftmost = profile.feasible.leftmost(n_thresholds)
     spread = _spread_candidates(profile.region, distinct(profile.x))
     table = _table(profile, np.union1d(spread, leftmost), None, n_thresholds)
@@ -43,15 +43,18 @@ def first_starts(profile: ProfileLoss, n_thresholds: int) -> list[Array]:
 def other_starts(
     profile: ProfileLoss[Point], fit: Point, loss: float, most: int = N_OTHER_STARTS
 ) -> list[Array]:
-    """Return other local minima near which the loss might be so low, the best first."""
+    """Return starting thresholds near other local minima that may be below ``loss``.
+
+    The most promising come first.
+    """
     values = distinct(profile.x)
     candidates = np.union1d(
         _spread_candidates(profile.region, values),
         _neighbours(profile.region, values, fit.thresholds),
     )
     choice = tuple(candidates.searchsorted(fit.thresholds).tolist())
-    # In the tails a rival has other rows on its thin side, which this fit's weights
-    # misjudge. So the margin widens, and equal weights get a say too.
+    # In the tails another local minimum has other rows beyond its curve, which this
+    # fit's weights misjudge. So the margin widens, and equal weights get a say too.
     margin = _WEIGHTS_MARGIN * np.sqrt(profile.asymmetry) / values.size
     table = _table(profile, candidates, fit, len(choice))
     shift = profile.least_squares_loss(fit) - fit.loss

@@ -1,4 +1,8 @@
-"""The table of pairs for a shape: fixed and bounded slopes, a point, and own ranges."""
+"""The table of pairs of thresholds, for a curve or ranges that are restricted.
+
+That covers fixed and bounded slopes, a point on the curve, and a range for each
+threshold.
+"""
 
 import numpy as np
 
@@ -20,7 +24,7 @@ _RIDGE = 1e-10
 
 
 class ShapedTable(PairTable):
-    """Each whole choice of thresholds is least squares in its slopes, within bounds.
+    """A ``PairTable`` that fits each choice's slopes by least squares within bounds.
 
     The hinges all point right, and one at the left edge stands for x itself. A
     segment's variable is the difference of the hinges at its two ends.
