@@ -36,7 +36,7 @@ class Term:
     slopes: Array
     bic: Array | None = None
     excess_bound: float = np.nan  # as in `Optimum`, if this is the only term
-    passed_over: Array | None = None  # likewise; only `fit` reads it
+    passed_over: Array | None = None  # as in `Optimum`; only `fit` reads it
 
     @property
     def bounds(self) -> Array:

@@ -200,7 +200,7 @@ class Layout:
         return values
 
     def segment_intercepts(self, thresholds: Array, coef: Array) -> Array:
-        """Return each segment's own intercept, for any leading axes that both share."""
+        """Return each segment's own intercept, with leading axes as in ``reported``."""
         values = self.reported(thresholds, coef)
         drops = values[..., self.indices.changes] * thresholds - self._steps(coef)
         if self.shape.jumps:

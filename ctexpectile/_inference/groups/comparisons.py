@@ -188,10 +188,10 @@ def equal_slopes(results: list[Result]) -> float:
 def differences(first: Result, second: Result, confidence: float) -> Array:
     """Return two groups' differences in thresholds and slopes, with intervals.
 
-    Each is the second group's less the first's. A difference d is kept if D1(c) + D2(c
-    + d) <= q^2 for some c, with each D as a chi-square. So its ends come from the
-    groups' own intervals at the normal quantiles q cos(a) and q sin(a), at the angle a
-    that makes them farthest apart.
+    Each is the second group's value less the first's. With each D as a chi-square, a
+    difference d is kept if D1(c) + D2(c + d) <= q^2 for some c. So its ends come from
+    the groups' own intervals at the normal quantiles q cos(a) and q sin(a), at the
+    angle a that makes them farthest apart.
     """
     angles = np.linspace(0, np.pi / 2, _N_ANGLES + 1)[1:]
     confidences = 2 * ndtr(ndtri((1 + confidence) / 2) * np.sin(angles)) - 1
