@@ -36,7 +36,7 @@ class Term:
     slopes: Array
     bic: Array | None = None
     excess_bound: float = np.nan  # as in `Optimum`, if this is the only term
-    passed_over: Array | None = None  # likewise; only `fit` reads it
+    passed_over: Array | None = None  # as in `Optimum`; only `fit` reads it
 
     @property
     def bounds(self) -> Array:
@@ -123,7 +123,7 @@ class AdditiveResult:
 
     @property
     def linear(self) -> list[int]:
-        """The positions of the linear covariates, among those of ``features``."""
+        """The indices of the linear covariates, among those of ``features``."""
         bending = {term.position for term in self.terms}
         return [k for k, j in enumerate(self.features.sources) if j not in bending]
 
@@ -203,5 +203,7 @@ class AdditiveResult:
             features.axes[self.terms[index].position],
             *[Axis()] * len(others.names),
         ]
-        own = Features([self.name(index), *others.names], axes, 0, {}, features.y_name)
-        return replace(sample, ar_order=rows.ar_order), centring, own
+        term_features = Features(
+            [self.name(index), *others.names], axes, 0, {}, features.y_name
+        )
+        return replace(sample, ar_order=rows.ar_order), centring, term_features

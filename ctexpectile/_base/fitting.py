@@ -36,8 +36,10 @@ class Training:
         """Fit this many thresholds, or say why there is no room for them."""
         sample, shape = self.sample, self.shape
         check_room(region, sample, n_thresholds, shape, self.features.axis)
-        searched = region.estimated(n_thresholds)
-        layout = Layout(shape, n_thresholds, searched, self.centring, sample.origin)
+        free_thresholds = region.estimated(n_thresholds)
+        layout = Layout(
+            shape, n_thresholds, free_thresholds, self.centring, sample.origin
+        )
         if settings.percentiles:
             settings, solution = fit_percentiles(
                 settings, sample, layout, region, self.n_jobs
@@ -64,7 +66,10 @@ class Training:
         return apply_grid(span, self.sample, self.shape, axis, grid, n_thresholds)
 
     def fit_on_grid(self, settings: Settings, grid: Any, n_thresholds: int) -> Result:
-        """As ``fit``. A number of grid points is spread over the extended range."""
+        """Fit the model with its thresholds on ``grid``, if there is one.
+
+        A number of grid points is spread over the extended range.
+        """
         span = self.region
         if is_integer(grid) and span.limits is not None:
             span = self.fit(self._plain(settings), span, n_thresholds).search_range

@@ -45,17 +45,17 @@ def known_group(model: FittedGroups, given: Any) -> Any:
 
 
 def split_by_group(model: FittedGroups, X: Any) -> dict[Any, tuple[Array, ReadColumns]]:
-    """Return the positions and the columns of each group's rows in new data."""
+    """Return the row indices and the columns of each group in new data."""
     check_is_fitted(model)
     raw = new_columns(model, X)
     keys = model._result.keys
     labelled = next(iter(model.estimators_.values()))._result.features.categories
     rest = [each for j, each in enumerate(raw) if j not in keys]
     columns = read_columns(rest, labelled)
-    found = group_rows([raw[j] for j in keys], len(raw[0].values))
+    rows_by_group = group_rows([raw[j] for j in keys], len(raw[0].values))
     return {
         known_group(model, label): (rows, ReadColumns([x.take(rows) for x in columns]))
-        for label, rows in found.items()
+        for label, rows in rows_by_group.items()
     }
 
 
@@ -66,11 +66,13 @@ def shared_analysis(model: FittedGroups) -> SharedAnalysis | None:
     if grouping.weights is None:
         return None
     if "analysis" not in grouping.known:
-        own, at_shared = (
+        separate, at_shared = (
             [result_of(each) for each in estimators.values()]
             for estimators in (grouping.separate, model.estimators_)
         )
-        grouping.known["analysis"] = SharedAnalysis(own, at_shared, grouping.weights)
+        grouping.known["analysis"] = SharedAnalysis(
+            separate, at_shared, grouping.weights
+        )
     analysis: SharedAnalysis = grouping.known["analysis"]
     return analysis
 
@@ -84,7 +86,7 @@ def group_bands(
     simultaneous: Any,
     random_state: Any,
 ) -> Array:
-    """As ``checked_bands``, for one group."""
+    """Check the arguments, warn, and return one group's bands by ``checked_bands``."""
     result, uncertainty = group_analysis(model, label)
     return checked_bands(
         result, x, z, confidence, simultaneous, random_state, uncertainty

@@ -21,7 +21,11 @@ _MOST_NUMBERS_KEPT = 20_000_000
 
 
 def column_result(model: AdditiveResult, index: int) -> Result:
-    """Return the fit as one term's model, in which the others' steps have no effect."""
+    """Return a sum of bent lines as the ``Result`` of one column's model.
+
+    The other columns' segments and steps are its covariates, and those steps have no
+    effect.
+    """
     if index in model.columns:
         return model.columns[index]
     assert model.training is not None
@@ -71,7 +75,7 @@ def column_result(model: AdditiveResult, index: int) -> Result:
 
 
 def linear_effects(model: AdditiveResult, index: int) -> slice:
-    """Return where the linear covariates stand among one term's covariates."""
+    """Return the slice of one term's covariates that holds the linear covariates."""
     first = sum(
         len(term.loadings(term.is_free))
         for k, term in enumerate(model.terms)
@@ -107,11 +111,11 @@ def parameter_intervals(
 ) -> Array:
     """Return intervals for ``parameters``, from those of each term's own quantities."""
     slopes, thresholds, shared = [], [], []
-    for index, (places, intervals) in enumerate(columns):
-        slopes.append(intervals[[places.slopes[0], *places.changes]])
-        thresholds.append(intervals[places.thresholds])
-        effects = places.effects[linear_effects(model, index)]
-        shared.append(intervals[[places.intercept, *effects]])
+    for index, (indices, intervals) in enumerate(columns):
+        slopes.append(intervals[[indices.slopes[0], *indices.changes]])
+        thresholds.append(intervals[indices.thresholds])
+        effects = indices.effects[linear_effects(model, index)]
+        shared.append(intervals[[indices.intercept, *effects]])
     common = widest(shared)
     return np.vstack([common[:1], *slopes, common[1:], *thresholds])
 

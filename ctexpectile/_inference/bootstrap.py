@@ -106,7 +106,7 @@ def _resampled_region(result: Result) -> Region:
     """Return the range, extended at each end that a confidence set has passed."""
     if result.region.limits is None:
         return result.region
-    ends = [found.hull for found in all_sets(result, 0.95)]
+    ends = [each.hull for each in all_sets(result, 0.95)]
     return result.region.extended_to(np.array(ends)).strict()
 
 
@@ -127,7 +127,7 @@ def _shares_thresholds(result: Result) -> bool:
 
 
 def _stacks(result: Result) -> bool:
-    """Say whether replicates are solved many at once."""
+    """Say whether the bootstrap can solve many replicates at once, as a stack."""
     sample = result.rows()
     few = sample.x.size <= _MOST_ROWS_TO_STACK and isinstance(sample.z, np.ndarray)
     return (
@@ -199,18 +199,21 @@ def _refit_all(result: Result, y: Array, weights: Array) -> list[Array | str]:
         known = zip(
             settings.taus, zip(thresholds[k], coef[k], strict=True), strict=True
         )
-        search = partial(_known_or_searched, dict(known) if proven[k] else {})
+        search = partial(_reuse_or_optimise, dict(known) if proven[k] else {})
         outcomes[k] = _refit(result, rows.redrawn(y[k], weights[k]), search)
     return outcomes
 
 
-def _known_or_searched(
+def _reuse_or_optimise(
     known: dict[float, tuple[Array, Array]],
     problem: Problem,
     *arguments: Any,
     **options: Any,
 ) -> Optimum[Fit]:
-    """As ``optimise``, given some single levels' thresholds and coefficients."""
+    """Return a level's fit from ``known`` if it is there, and else run ``optimise``.
+
+    ``known`` maps a single expectile level to its thresholds and coefficients.
+    """
     if len(problem.taus) > 1 or problem.taus[0] not in known:
         return optimise(problem, *arguments, **options)
     thresholds, coef = known[problem.taus[0]]
@@ -248,7 +251,7 @@ def _refit(result: Result, sample: Sample, search: Search = optimise) -> Array |
 
 
 def _refit_together(result: Result, samples: list[Sample]) -> Array:
-    """Return the quantities of levels with shared thresholds and their own samples."""
+    """Refit one replicate whose levels share thresholds, but have a sample each."""
     settings, layout = result.settings, result.layout
     problems = tuple(
         settings.problem(sample, layout.shape, weight[None])
@@ -265,10 +268,10 @@ def _refit_together(result: Result, samples: list[Sample]) -> Array:
 
 
 def _not_estimable(layout: Layout, sample: Sample) -> list[int]:
-    """Return the places of the quantities that aliased covariates leave unidentified.
+    """Return the indices of the quantities that a replicate leaves unidentified.
 
-    That is the effect of a level that was not drawn, and if that level is the baseline,
-    the intercept and its category's other effects.
+    The cause is aliased covariates: a category that was not drawn has no effect. If it
+    is the baseline, the intercept and that column's other effects are lost too.
     """
     line = replace(layout, n_thresholds=0, free_thresholds=[])
     design = layout.shape.design(sample.x, sample.z, NO_THRESHOLDS, layout.origin)
@@ -277,8 +280,8 @@ def _not_estimable(layout: Layout, sample: Sample) -> list[int]:
     sizes[sizes == 0] = 1.0
     free = whitener(triangle / sizes[:, None], None).null_space
     is_open = involves(line.coefficient_rows(NO_THRESHOLDS) / sizes, free)
-    places, of_line = layout.indices, line.indices
-    sources = {places.intercept: of_line.intercept}
-    sources |= dict.fromkeys(places.slopes, of_line.slopes[0])
-    sources |= dict(zip(places.effects, of_line.effects, strict=True))
-    return [place for place, source in sources.items() if is_open[source]]
+    indices, of_line = layout.indices, line.indices
+    sources = {indices.intercept: of_line.intercept}
+    sources |= dict.fromkeys(indices.slopes, of_line.slopes[0])
+    sources |= dict(zip(indices.effects, of_line.effects, strict=True))
+    return [index for index, source in sources.items() if is_open[source]]

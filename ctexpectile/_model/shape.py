@@ -21,8 +21,8 @@ The height is the curve's at the first threshold. What is known changes this as 
 
 Inference appends the coefficient of a step 1{x > t} for each estimated threshold.
 Moving t by d adds a step of -(slope change) * d, so the design with its steps spans the
-curve's Jacobian, whether or not the slope change is near 0. A jump's place adds nothing
-to the Jacobian, since the curve has no derivative in it.
+curve's Jacobian, whether or not the slope change is near 0. A jump's position adds
+nothing to the Jacobian, since the curve has no derivative in it.
 """
 
 from dataclasses import dataclass, replace
@@ -333,7 +333,7 @@ class Shape:
             values += self.offset(x, thresholds, origin)
         return values
 
-    def slope_positions(self, n_thresholds: int) -> Array:
+    def slope_indices(self, n_thresholds: int) -> Array:
         """Return which of the design's variables belong to slopes."""
         return self.n_heights + np.arange(len(self.segments(n_thresholds).free))
 
@@ -343,9 +343,7 @@ class Shape:
         if not segments.is_bounded:
             return None
         box = np.tile(OPEN, (n_coef, 1))
-        box[self.slope_positions(n_thresholds)] = np.array(segments.bounds)[
-            segments.free
-        ]
+        box[self.slope_indices(n_thresholds)] = np.array(segments.bounds)[segments.free]
         return box.T
 
     def split(self, coef: Array, n_thresholds: int) -> Parts:
@@ -362,7 +360,10 @@ class Shape:
         return Parts(height, slopes, coef[..., first_effect:], jumps)
 
     def join(self, parts: Parts) -> Array:
-        """Undo ``split``."""
+        """Put named parts back in the order of the design's coefficients.
+
+        This is the inverse of ``split``.
+        """
         height = parts.height[..., None][..., : self.n_heights]
         slopes = parts.slopes[..., self.segments(parts.slopes.shape[-1] - 1).free]
         jumps = [parts.jumps] if self.jumps else []

@@ -1,4 +1,4 @@
-"""Asymmetric least squares (ALS): the solver that everything else calls.
+"""Asymmetric least squares (ALS), which fits an expectile at given thresholds.
 
 At given thresholds it finds the profile estimate of Zhang and Li (arXiv:1611.02609,
 section 2.2, step 1): the xi that minimises
@@ -36,7 +36,7 @@ _MOST_STACKED_STEPS = 12
 
 @dataclass(frozen=True)
 class ALSResult:
-    """The minimiser of L, whose sum carries the sample weights too."""
+    """The coefficients that minimise the expectile loss L, with its weighted value."""
 
     coef: Array
     residuals: Array
@@ -58,7 +58,7 @@ def expectile_weights(
 
 
 def newton_tolerance(tol: float, taus: tuple[float, ...]) -> float:
-    """Return the gain below which a fit is well within ``tol`` of its minimum.
+    """Return the Newton gain below which a fit is well within ``tol`` of its minimum.
 
     A Newton step understates the excess loss by at most the ratio of the two weights.
     """
@@ -66,7 +66,9 @@ def newton_tolerance(tol: float, taus: tuple[float, ...]) -> float:
 
 
 class ExpectileLoss:
-    """L on one design, with w and its Gram matrix kept in step with the residuals.
+    """The expectile loss L on one design, as an objective for ``damped_newton``.
+
+    The IRLS weights w and their Gram matrix are kept in step with the residuals.
 
     It starts at coefficients of 0, with the weights that the signs of ``start`` give.
     """
@@ -129,7 +131,7 @@ class ExpectileLoss:
 
 
 class _BoundedLoss(ExpectileLoss):
-    """L, with Newton steps that end within a ``box`` of lower and upper bounds."""
+    """The expectile loss, with Newton steps kept in a ``box`` of coefficient bounds."""
 
     def __init__(
         self,
@@ -159,10 +161,10 @@ class _BoundedLoss(ExpectileLoss):
             reach = np.linalg.norm((direction.clip(low, high) - direction) * sizes)
             unit = max(np.linalg.norm(target), reach) or 1.0
             bounds = (low * sizes / unit, high * sizes / unit)
-            found = lsq_linear(
+            solution = lsq_linear(
                 root / sizes, target / unit, bounds, "bvls", 1e-15, max_iter=1000
             )
-            direction, self._sides = found.x * unit / sizes, found.active_mask
+            direction, self._sides = solution.x * unit / sizes, solution.active_mask
         # The quadratic falls by 2 g'd - d'H d, which is at most this.
         gain = 2 * abs(float(direction @ gradient))
         return Step(direction, gain, factor.least_pivot > 1e-3)
@@ -185,7 +187,7 @@ def fit_als(
     tol: float = 1e-10,
     max_iter: int = 100,
 ) -> ALSResult:
-    """Minimise L, within any ``box`` of lower and upper bounds.
+    """Minimise the expectile loss L, within any ``box`` of bounds on the coefficients.
 
     ``start`` holds the residuals of any nearby fit, whose signs give the first
     weights. A loss below ``floor`` is rounding noise.
@@ -210,32 +212,38 @@ def fit_als(
 
 
 def fit_als_stack(
-    shared: Array, own: Array, y: Array, weights: Array, tau: float, start: Array
+    shared: Array,
+    per_problem: Array,
+    y: Array,
+    weights: Array,
+    tau: float,
+    start: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """Return each problem's coefficients, residuals and L, and whether it converged.
+    """Minimise the expectile loss of many small problems at once.
 
+    Return each problem's coefficients, residuals and loss, and whether it converged.
     The design is the variables that all problems have in common, ``shared``, and then
-    their ``own``, of shape (n_variables, n_problems, n). The last may be all 0.
+    ``per_problem``, of shape (n_variables, n_problems, n). The last may be all 0.
 
     These are full Newton steps, until no residual changes sign. A problem that is ill
     conditioned or does not converge needs ``fit_als``.
     """
-    count, size = len(y), len(shared) + len(own)
+    count, size = len(y), len(shared) + len(per_problem)
     coef, residuals = np.zeros((count, size)), np.empty_like(y)
     losses, converged = np.zeros(count), np.zeros(count, dtype=bool)
     active, w = np.arange(count), expectile_weights(start, tau, weights)
     for _ in range(_MOST_STACKED_STEPS):
-        products = stacked_gram(shared, [*own, y], w)
+        products = stacked_gram(shared, [*per_problem, y], w)
         grams = products[:, :-1, :-1]
         last = grams[:, -1, -1]
         last[last == 0] = 1.0
         regular = cholesky_stack(grams)[1]
         grams[~regular] = np.eye(size)
-        found = np.linalg.solve(grams, products[:, :-1, -1:])[..., 0]
-        left = y - found[:, : len(shared)] @ shared
-        left -= np.einsum("ij,jin->in", found[:, len(shared) :], own)
+        new_coef = np.linalg.solve(grams, products[:, :-1, -1:])[..., 0]
+        left = y - new_coef[:, : len(shared)] @ shared
+        left -= np.einsum("ij,jin->in", new_coef[:, len(shared) :], per_problem)
         new = w if tau == 0.5 else expectile_weights(left, tau, weights)
-        coef[active], residuals[active] = found, left
+        coef[active], residuals[active] = new_coef, left
         losses[active] = np.einsum("in,in,in->i", new, left, left)
         same = np.ones_like(regular) if new is w else (new == w).all(axis=1)
         converged[active] = regular & same
@@ -245,5 +253,5 @@ def fit_als_stack(
         w = new
         if not going.all():
             active, y, weights, w = (x[going] for x in (active, y, weights, w))
-            own = own[:, going]
+            per_problem = per_problem[:, going]
     return coef, residuals, losses, converged

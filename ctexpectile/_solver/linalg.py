@@ -237,26 +237,26 @@ class Span:
         return self.split(values)[1]
 
     def split(self, values: Array) -> tuple[Array, Array]:
-        """Return that regression's coefficients in the basis, and its residuals."""
+        """Regress ``values`` on the basis: return the coefficients and residuals."""
         coef = self.basis @ weigh(values, self.weights)
         part = coef @ self.basis
         return coef, np.subtract(values, part, out=part)
 
 
-def stacked_gram(shared: Array, own: Sequence[Array], weights: Array) -> Array:
+def stacked_gram(shared: Array, per_sample: Sequence[Array], weights: Array) -> Array:
     """Return the Gram matrix under each row of weights.
 
-    Its variables are the rows of ``shared``, and then ``own``, which differ between the
-    samples as the weights do.
+    Its variables are the rows of ``shared``, and then ``per_sample``, which differ
+    between the samples as the weights do.
     """
-    n_shared, size = len(shared), len(shared) + len(own)
+    n_shared, size = len(shared), len(shared) + len(per_sample)
     grams = np.empty((len(weights), size, size))
     weighted = np.empty(weights.shape)
-    for j, variable in enumerate([*shared, *own]):
+    for j, variable in enumerate([*shared, *per_sample]):
         np.multiply(weights, variable, out=weighted)
         grams[:, j, :n_shared] = grams[:, :n_shared, j] = weighted @ shared.T
         for k in range(n_shared, j + 1):
-            products = np.einsum("in,in->i", weighted, own[k - n_shared])
+            products = np.einsum("in,in->i", weighted, per_sample[k - n_shared])
             grams[:, j, k] = grams[:, k, j] = products
     return grams
 
@@ -290,7 +290,10 @@ def _is_well_conditioned(factors: Array, diagonals: Array) -> Array:
 
 
 class StackedSpan:
-    """As ``Span``, for the same variables under each of a stack of weights."""
+    """The span of one set of variables under each of a stack of weights.
+
+    It is a ``Span`` for many samples at once.
+    """
 
     def __init__(self, variables: Array, weights: Array) -> None:
         self.variables = variables

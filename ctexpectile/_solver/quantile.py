@@ -16,7 +16,10 @@ from ctexpectile._typing import Array
 
 @dataclass(frozen=True)
 class QuantileProblem(ConvexProblem):
-    """A row's score is tau - 1{r < 0}, and its curvature the density f at the curve."""
+    """The fitting problem of quantile regression, under the check loss.
+
+    A row's score is tau - 1{r < 0}, and its curvature the density f at the curve.
+    """
 
     is_even: bool = False  # as in `density`
 
@@ -45,7 +48,10 @@ class QuantileProblem(ConvexProblem):
         return scores.clip(tau - 1, tau)
 
     def working_problem(self, fit: Fit | None) -> Problem:
-        """Return least squares at the mean, on eta + score / f with the weights f."""
+        """Return the least-squares problem with the quantile's scores and curvature.
+
+        It is at the mean, on the response eta + score / f, with the weights f.
+        """
         sample, (tau,) = self.sample, self.taus
         if fit is None:
             # Outliers would mislead a start.
@@ -53,13 +59,13 @@ class QuantileProblem(ConvexProblem):
             return self._least_squares(
                 sample.y.clip(*ends), np.ones(sample.x.size), 0.5
             )
-        found = self.density(fit)
-        y = sample.y - fit.residuals[0] + self._scores(fit) / found.values
-        working = self._least_squares(y, found.values, 0.5)
+        estimate = self.density(fit)
+        y = sample.y - fit.residuals[0] + self._scores(fit) / estimate.values
+        working = self._least_squares(y, estimate.values, 0.5)
         # At the mean, ALS's score is half the weighted residual.
         deviations = sample.row_weights * np.sqrt(tau * (1 - tau)) / 2
         if sample.repeats is not None:
             deviations /= np.sqrt(sample.repeats)
         # The squared sparsity's relative variance, 4 / rows, is chi-squared's 2 / dof.
-        known = KnownNoise(deviations, max(found.n_rows / 2, 2.0), tau)
+        known = KnownNoise(deviations, max(estimate.n_rows / 2, 2.0), tau)
         return replace(working, sample=replace(working.sample, known=known))

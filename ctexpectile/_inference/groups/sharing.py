@@ -52,7 +52,7 @@ INFERENCE_TOLERANCE = 1e-7
 def summed_loss(
     results: list[Result], weights: Array, *, widest: bool = False
 ) -> GroupSum:
-    """Return the summed loss, over the thresholds that every group can identify.
+    """Return the groups' summed profile loss, over thresholds that all can identify.
 
     Within those, it spans the ranges that the groups searched, or their ``widest``.
     """
@@ -75,9 +75,10 @@ def summed_loss(
 
 
 def spanning_loss(results: list[Result], weights: Array) -> GroupSum:
-    """As ``summed_loss``, but one threshold may lie where only some groups reach.
+    """Return the groups' summed profile loss, over the range that any group reaches.
 
-    A group whose x stops short of it then counts with its loss at its own end.
+    A group whose x stops short of the threshold counts with its loss at its own end.
+    With several thresholds, this is ``summed_loss`` on the widest range.
     """
     profile = summed_loss(results, weights, widest=True)
     if results[0].layout.n_thresholds > 1:
@@ -89,7 +90,7 @@ def spanning_loss(results: list[Result], weights: Array) -> GroupSum:
 
 
 def best_shared(profile: GroupSum, n_thresholds: int) -> Optimum[GroupFits]:
-    """Return the best shared thresholds, or say that the groups have no room."""
+    """Return the fit at the best shared thresholds, or raise if there is no room."""
     if not profile.feasible.has_room(n_thresholds):
         raise ValueError(
             "The groups' ranges of x overlap too little to hold the same thresholds. "
@@ -107,7 +108,10 @@ def best_shared(profile: GroupSum, n_thresholds: int) -> Optimum[GroupFits]:
 
 
 def precision_weights(results: list[Result]) -> Array:
-    """Return omega, with a mean of 1."""
+    """Return each group's weight omega, one over its moderated residual variance.
+
+    The weights are scaled to a mean of 1.
+    """
     losses = np.array([result.solution.losses[0] for result in results])
     left = [x.rows().n_observations - x.layout.n_coordinates for x in results]
     dof = np.maximum(left, 0.0)
@@ -116,29 +120,29 @@ def precision_weights(results: list[Result]) -> Array:
     return np.asarray(weights / weights.mean())
 
 
-def with_fixed_thresholds(own: Result, fit: Fit, excess_bound: float) -> Result:
+def with_fixed_thresholds(result: Result, fit: Fit, excess_bound: float) -> Result:
     """Return a group's result at other thresholds, which it takes as fixed."""
     thresholds, losses = fit.thresholds, fit.losses
     low, high = thresholds[[0, -1]].tolist()
     return replace(
-        own,
-        layout=replace(own.layout, free_thresholds=[]),
-        region=Region(low, high, own.region.trim, thresholds, fixed=True),
+        result,
+        layout=replace(result.layout, free_thresholds=[]),
+        region=Region(low, high, result.region.trim, thresholds, fixed=True),
         solution=replace(
-            own.solution,
+            result.solution,
             thresholds=thresholds[None],
             coef=fit.coef,
             losses=losses,
             excess_bounds=np.array([excess_bound]),
             converged=fit.converged,
         ),
-        mean_losses=losses / own.rows().total_weight,
+        mean_losses=losses / result.rows().total_weight,
         remarks=(),
     )
 
 
 class _Influence(NamedTuple):
-    """One group's part in the shared thresholds."""
+    """How one group's errors move the shared thresholds, in the module's notation."""
 
     covariance: Array  # of e
     follow: Array  # B_s inv(B_ss)
@@ -150,12 +154,14 @@ class _Influence(NamedTuple):
 class SharedAnalysis:
     """Inference for the groups' fits at their shared thresholds."""
 
-    def __init__(self, own: list[Result], shared: list[Result], weights: Array) -> None:
+    def __init__(
+        self, separate: list[Result], shared: list[Result], weights: Array
+    ) -> None:
         self.results = [
             replace(fixed, layout=free.layout, region=free.region)
-            for free, fixed in zip(own, shared, strict=True)
+            for free, fixed in zip(separate, shared, strict=True)
         ]
-        self._estimated = own[0].layout.estimated_bends
+        self._estimated = separate[0].layout.estimated_bends
         self._weights = weights
         profile = summed_loss(self.results, weights, widest=True)
         self._profile = replace(profile, tol=max(profile.tol, INFERENCE_TOLERANCE))
@@ -191,7 +197,7 @@ class SharedAnalysis:
 
     @cached_property
     def _bread(self) -> Array:
-        """inv(I)."""
+        """The shared thresholds' bread: inv(I), the inverse of their information."""
         count = len(self._estimated)
         information = sum(
             each.score[:, -count:] * each.changes for each in self._influences
@@ -203,7 +209,7 @@ class SharedAnalysis:
         """Each group's part of the thresholds' covariance."""
         maps = [self._bread @ each.score for each in self._influences]
         pairs = zip(maps, self._influences, strict=True)
-        return np.array([each @ own.covariance @ each.T for each, own in pairs])
+        return np.array([each @ group.covariance @ each.T for each, group in pairs])
 
     @cached_property
     def _scales_and_dof(self) -> tuple[Array, Array]:
@@ -223,9 +229,9 @@ class SharedAnalysis:
         result, influence = self.results[group], self._influences[group]
         layout, total = result.layout, self._parts.sum(axis=0)
         moved = influence.follow * influence.changes
-        own = np.eye(layout.n_coordinates) - influence.follow @ layout.step_rows
-        own += moved @ self._bread @ influence.score
-        covariance = own @ influence.covariance @ own.T
+        error_map = np.eye(layout.n_coordinates) - influence.follow @ layout.step_rows
+        error_map += moved @ self._bread @ influence.score
+        covariance = error_map @ influence.covariance @ error_map.T
         covariance += moved @ (total - self._parts[group]) @ moved.T
         variances = np.maximum(((rows @ covariance) * rows).sum(axis=1), 0.0)
         return np.where(
@@ -233,7 +239,7 @@ class SharedAnalysis:
         )
 
     def standard_errors(self, group: int) -> Array:
-        """Return those of one group's ``reported()``, which has one level."""
+        """Return the standard errors of one group's ``reported()``, at one level."""
         layout = self.results[group].layout
         variances = self.variances(group, layout.coefficient_rows(self._fit.thresholds))
         estimated = np.array(layout.indices.thresholds)[self._estimated]

@@ -75,7 +75,7 @@ _NODE_WEIGHTS = (1 / 6, 2 / 3, 1 / 6)
 
 
 class Model(NamedTuple):
-    """One model of the noise."""
+    """One model of a series' noise: an autoregression plus white noise."""
 
     autoregression: Autoregression
     share: float  # s
@@ -103,7 +103,7 @@ class Model(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """The models that have any weight."""
+    """The models of a series' noise that have posterior weight, with those weights."""
 
     models: list[Model]
     weights: Array
@@ -117,7 +117,7 @@ class Posterior(NamedTuple):
 def _candidates(
     steps: Array, order: int | None, fitted: Fitted | None
 ) -> list[list[Model]]:
-    """Return the models, in lists along which the noise gets slower."""
+    """Return the models of the noise to try, in lists along which it gets slower."""
     if fitted is None:
         return [[Model(Autoregression(np.zeros(1), steps), 1.0, 0.0)]]
     if order is not None:
@@ -188,7 +188,7 @@ def _likelihoods(
     n - k: the number of coefficients that have a flat prior.
     """
     dof = variables.shape[1] - n_flat
-    models, found = [], []
+    models, outcomes = [], []
     best = -np.inf
     for ascending in candidates:
         previous = -np.inf
@@ -200,11 +200,11 @@ def _likelihoods(
             value = -log_determinant / 2 - dof * np.log(pivots[-1])
             value -= np.log(pivots[:-1]).sum()
             models.append(model)
-            found.append((value, pivots[-1] ** 2 / dof))
+            outcomes.append((value, pivots[-1] ** 2 / dof))
             if value < min(previous, best - _HOPELESS):
                 break
             previous, best = value, max(best, value)
-    log_likelihoods, variances = np.transpose(found)
+    log_likelihoods, variances = np.transpose(outcomes)
     return models, log_likelihoods, variances
 
 
@@ -226,7 +226,7 @@ def _variables(values: Array, regressors: Matrix) -> tuple[Array, float]:
 def posterior(
     values: Array, regressors: Matrix, steps: Array, order: int | None, usable: Array
 ) -> Posterior:
-    """Weigh the models for the errors of a regression, in time order.
+    """Return the posterior over models of a regression's errors, given in time order.
 
     Only the ``usable`` rows are looked at. Where the noise changes in size, the data
     say less than a normal likelihood claims. So its logarithm is divided by the
@@ -276,13 +276,13 @@ def likelihood_ratio(
 
     def log_likelihood(values: Array, regressors: Matrix) -> float:
         variables, norm = _variables(values[rows], regressors[:, rows])
-        models, found, _ = _likelihoods(candidates, variables, n_flat)
-        found += [model.log_prior for model in models]
+        models, log_terms, _ = _likelihoods(candidates, variables, n_flat)
+        log_terms += [model.log_prior for model in models]
         if rows.size < values.size:
-            best = models[found.argmax()].on(partial(replace, steps=steps))
+            best = models[log_terms.argmax()].on(partial(replace, steps=steps))
             variables, norm = _variables(values, regressors)
-            found = _likelihoods([[best]], variables, n_flat)[1]
-        return float(logsumexp(found) - (values.size - n_flat) * np.log(norm))
+            log_terms = _likelihoods([[best]], variables, n_flat)[1]
+        return float(logsumexp(log_terms) - (values.size - n_flat) * np.log(norm))
 
     return 2 * (log_likelihood(*larger) - log_likelihood(*smaller))
 

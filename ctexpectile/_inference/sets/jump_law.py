@@ -1,8 +1,9 @@
-"""How far the loss at a jump's true place lies above the least.
+"""The law of the profile loss at a jump's true position, which gives its set's cutoff.
 
 Each row that changes sides adds w d^2 + 2 d s to the loss, for the jump d and the row's
-score s. So to each side of the true place the profile loss is a random walk that drifts
-upward. Hansen (2000, Econometrica 68, 575-603) shows that its greatest fall, over
+score s. So to each side of the true position the profile loss is a random walk that
+drifts upward. Hansen (2000, Econometrica 68, 575-603) shows that its greatest fall,
+over
 
     scale = Var(s) / E(w),
 
@@ -37,13 +38,13 @@ _NEGLIGIBLE = 1e-8
 
 
 class JumpLaw(NamedTuple):
-    """The scale of the noise on each side of a jump, and its degrees of freedom."""
+    """The law of a jump's excess loss: each side's scale and degrees of freedom."""
 
     scales: Array
     dof: Array
 
     def confidence(self, excess: Array | float) -> Array:
-        """Return the confidence at which a loss so far above the least is admitted."""
+        """Return the confidence level at which this excess loss enters the set."""
         ratios = np.maximum(excess, 0.0)[..., None] / self.scales
         tails = np.exp(-self.dof / 2 * np.log1p(ratios / self.dof))
         return np.asarray((1 - tails).prod(axis=-1))
@@ -62,7 +63,7 @@ class JumpLaw(NamedTuple):
 def jump_law(
     shared: SharedThresholdFit, estimate: Sandwich, variance: ScoreVariance, index: int
 ) -> JumpLaw:
-    """Return the law for one jump of a fit under the squared loss."""
+    """Return the law of one jump's excess loss, for a fit under the squared loss."""
     _, problem, fit = shared
     sample, scores, w = problem.sample, variance.scores, variance.curvatures
     x, dependence = sample.x, dependence_of(sample)
@@ -75,17 +76,17 @@ def jump_law(
     high = counts.searchsorted(first + min(wanted, (stop - first) / 2)) - 1
     low, high = x.take([low, high], mode="clip")
     is_after = x >= fit.thresholds[index]
-    found = []
+    sides = []
     for moved in ((low <= x) & ~is_after, is_after & (x <= high)):
         change = span.project_out(1.0 * moved)
         size = w @ change**2
         terms = np.asarray(dependence.terms(change[None], scores))[0]
         if size > _NEGLIGIBLE * (w @ moved) and terms.any():
             scale = terms @ terms / size
-            own = satterthwaite(terms, dependence.repeats) + scores.prior_dof
-            found.append([scale, combined_dof(own, scores.dof)])
+            term_dof = satterthwaite(terms, dependence.repeats) + scores.prior_dof
+            sides.append([scale, combined_dof(term_dof, scores.dof)])
         else:
-            found.append([estimate.pooled_scales[0], POOLED_DOF])
-    scales, dof = np.transpose(found)
+            sides.append([estimate.pooled_scales[0], POOLED_DOF])
+    scales, dof = np.transpose(sides)
     least = max(1e-12 * scales.max(), 1e-280)
     return JumpLaw(scales.clip(least), dof.clip(max=min(estimate.dof, POOLED_DOF)))

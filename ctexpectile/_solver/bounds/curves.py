@@ -21,14 +21,14 @@ ROUNDING = 2e-14
 
 @dataclass(frozen=True)
 class Curve:
-    """A bound's value at each knot, and its extreme value in each cell."""
+    """A bound on the profile loss: its value at each knot, and extreme in each cell."""
 
     at_knots: Array
     in_cells: Array  # the greatest value for an upper bound, otherwise the least
     offsets: Array  # how far past its left knot a cell's stationary point lies
     chords: Array | None = None  # (2, n_cells): the ends of a line below the loss
 
-    def by_place(self, widths: Array) -> Array:
+    def at_knots_and_cells(self, widths: Array) -> Array:
         """Return the least value at each knot, and then in each cell.
 
         A cell whose best point is an end ties with that end, and so comes after it.

@@ -1,4 +1,4 @@
-"""Levels at which given shares of y lie below the curves, after Efron (1991).
+"""Expectile levels that leave given shares of y below the curves, after Efron (1991).
 
 The share below an expectile curve rises with its level tau, so each percentile is a
 root-finding problem in tau.
@@ -83,39 +83,46 @@ def effective_rows(sample: Sample) -> float:
 
 def _units(sample: Sample) -> tuple[Array, float]:
     """Return the weight of one observation in each row, and of a new one."""
-    own = np.broadcast_to(1.0, sample.x.size)
+    unit_weights = np.broadcast_to(1.0, sample.x.size)
     if sample.weights is None or sample.frequency:
-        return own, 1.0
+        return unit_weights, 1.0
     return sample.weights, sample.total_weight / effective_rows(sample)
 
 
 def share_for_new_rows(sample: Sample, residuals: Array) -> float:
-    """Return k / (n + 1), for the rank k that 0 has among the residuals."""
-    own, new = _units(sample)
+    """Return the share of new rows expected below a curve, given its residuals.
+
+    That is k / (n + 1), for the rank k that 0 has among the residuals.
+    """
+    unit_weights, new = _units(sample)
     below = residuals < -sample.rounding
     count = float(weigh(below, sample.weights).sum()) + new / 2
     if below.any() and not below.all():
         last = np.where(below, residuals, -np.inf).argmax()
         first = np.where(below, np.inf, residuals).argmin()
         way = min(residuals[last] / (residuals[last] - residuals[first]), 1.0)
-        count += (way * own[first] - (1 - way) * own[last]) / 2
+        count += (way * unit_weights[first] - (1 - way) * unit_weights[last]) / 2
     return count / (sample.total_weight + new)
 
 
 def quantiles_for_new_rows(sample: Sample, values: Array, shares: Any) -> Array:
-    """Undo ``share_for_new_rows``. Past the extreme values, return those."""
-    own, new = _units(sample)
+    """Return quantiles of ``values`` below which these shares of new rows would lie.
+
+    This is the inverse of ``share_for_new_rows``. A share beyond the extreme values
+    gets the extreme value.
+    """
+    unit_weights, new = _units(sample)
     order = values.argsort()
     weights = sample.row_weights[order]
     after = weights.cumsum()
-    half = np.minimum(own[order], weights) / 2
+    half = np.minimum(unit_weights[order], weights) / 2
     ranks = np.column_stack([after - weights + half, after - half]).ravel() + new / 2
     counts = np.multiply(shares, sample.total_weight + new)
     return np.asarray(np.interp(counts, ranks, values[order].repeat(2)))
 
 
 def reachable(shares: Array, sample: Sample, n_coordinates: int) -> Array:
-    """Return the shares that the levels are to give, before any move.
+    """Return the shares that expectile levels must give, before any outward shift.
 
     A tail of fewer than 2 d rows is taken 90% of the way to that many. Stopping short
     keeps distinct shares distinct, and in order.
@@ -134,19 +141,25 @@ class _Trial(NamedTuple):
 
 
 def slack(sample: Sample, share: float) -> float:
-    """Return the miss that counts as failure: a standard error, or 1.5 rows if more."""
+    """Return by how much a curve may miss its share before that counts as failure.
+
+    That is one standard error, or 1.5 rows if that is more.
+    """
     n = effective_rows(sample)
     return max(1.5 / n, float(np.sqrt(share * (1 - share) / n)))
 
 
 def _tolerance(sample: Sample, share: float) -> float:
-    """Return half a row, or a tenth of the share's standard error if that is more."""
+    """Return how closely a share is matched: half a row, or 0.1 standard errors.
+
+    The greater of the two applies.
+    """
     n = effective_rows(sample)
     return max(0.5 / n, 0.1 * float(np.sqrt(share * (1 - share) / n)))
 
 
 def _limit(share: float) -> float:
-    """Return the greatest size of a level's logit."""
+    """Return the greatest absolute logit of tau that is tried for this share."""
     return float(-logit(max(_LEAST_LEVEL * min(share, 1 - share) ** 2, 1e-9)))
 
 
@@ -160,11 +173,11 @@ def _match(problem: Problem, share: float, tau: float, start: Fit) -> _Trial:
     limit = _limit(share)
     low = -np.inf
     high = np.inf
-    place = logit(tau)
+    tau_logit = logit(tau)
     slope = _USUAL_SLOPE
     trials: list[_Trial] = []
     for _ in range(_MOST_TRIALS):
-        tau = float(expit(place))
+        tau = float(expit(tau_logit))
         fit = replace(problem, taus=(tau,)).solve(fit.thresholds, fit)
         miss = share_for_new_rows(sample, fit.residuals[0]) - share
         trials.append(_Trial(tau, miss, fit))
@@ -174,15 +187,17 @@ def _match(problem: Problem, share: float, tau: float, start: Fit) -> _Trial:
         if len(trials) > 1:
             before = trials[-2]
             rise = logit(share + miss) - logit(share + before.miss)
-            slope = np.clip(rise / (place - logit(before.tau)), slope / 3, 3 * slope)
-        low, high = (low, place) if miss > 0 else (place, high)
-        ahead = place - error / slope
+            slope = np.clip(
+                rise / (tau_logit - logit(before.tau)), slope / 3, 3 * slope
+            )
+        low, high = (low, tau_logit) if miss > 0 else (tau_logit, high)
+        ahead = tau_logit - error / slope
         ahead = np.clip(
             ahead if low < ahead < high else (low + high) / 2, -limit, limit
         )
-        if abs(ahead - place) < 1e-6:
+        if abs(ahead - tau_logit) < 1e-6:
             break
-        place = ahead
+        tau_logit = ahead
     # Where ties leave many levels as good, the mildest is the quickest to prove.
     least = max(min(abs(trial.miss) for trial in trials), enough)
     good = [trial for trial in trials if abs(trial.miss) <= least + 1e-12]
@@ -190,11 +205,11 @@ def _match(problem: Problem, share: float, tau: float, start: Fit) -> _Trial:
 
 
 def _ascending(taus: Array) -> tuple[float, ...]:
-    """Part levels that noise or ties have left equal, or out of order."""
+    """Return strictly ascending levels, where noise or ties left some out of order."""
     steps = 1e-6 * np.arange(taus.size)
-    places = np.maximum.accumulate(logit(taus) - steps) + steps
-    kept = abs(places - logit(taus)) < 1e-9
-    return tuple(np.where(kept, taus, expit(places)).tolist())
+    logits = np.maximum.accumulate(logit(taus) - steps) + steps
+    kept = abs(logits - logit(taus)) < 1e-9
+    return tuple(np.where(kept, taus, expit(logits)).tolist())
 
 
 def calibrate(
@@ -205,12 +220,13 @@ def calibrate(
     search: Search,
     fit_all: Callable[[tuple[float, ...], Search], Solution],
 ) -> tuple[tuple[float, ...], Solution]:
-    """Return the levels with these shares below them, and ``fit_all`` at those.
+    """Find the expectile levels that leave these shares of y below their curves.
 
-    A global search for the thresholds at every trial level would be slow. So each level
-    is first matched with the thresholds fixed at the mean's, and again after a local
-    descent. Only then does it get a global search. If that changes the share by more
-    than the tolerance, it is matched and searched again.
+    Return the levels, and ``fit_all`` at those. A global search for the thresholds at
+    every trial level would be slow. So each level is first matched with the thresholds
+    fixed at the mean's, and again after a local descent. Only then does it get a global
+    search. If that changes the share by more than the tolerance, it is matched and
+    searched again.
     """
     sample = problem.sample
     alone = problem.level(0)
@@ -262,7 +278,7 @@ def calibrate(
 def rematch_in_order(
     problem: Problem, solution: Solution, shares: Array
 ) -> tuple[tuple[float, ...], Solution]:
-    """Match the levels again, for non-crossing curves with fixed thresholds.
+    """Match levels to their shares again, for non-crossing curves at fixed thresholds.
 
     The constraints tie the curves together, so all levels step at once in the logits. A
     level's step is halved when its error changes sign, and otherwise lengthened.
@@ -278,18 +294,20 @@ def rematch_in_order(
     before = np.zeros(shares.size)
     for _ in range(max(_MOST_ORDERED_TRIALS // shares.size, 2)):
         fit = OrderedCurves(replace(problem, taus=taus)).solve(solution.thresholds, fit)
-        found = np.array([share_for_new_rows(sample, each) for each in fit.residuals])
-        misses = abs(found - shares) / tolerances
+        achieved = np.array(
+            [share_for_new_rows(sample, each) for each in fit.residuals]
+        )
+        misses = abs(achieved - shares) / tolerances
         if fit.loss < np.inf and misses @ misses < least:
             least = misses @ misses
             best = taus, replace(solution, coef=fit.coef, losses=fit.losses)
         if misses.max() <= 2:
             break
-        errors = logit(found) - logit(shares)
+        errors = logit(achieved) - logit(shares)
         lengths *= np.where(errors * before < 0, 0.5, np.where(before, 1.3, 1.0))
         before = errors
-        places = logit(taus) - (lengths * errors).clip(-2, 2)
-        taus = _ascending(expit(places.clip(-limits, limits)))
+        logits = logit(taus) - (lengths * errors).clip(-2, 2)
+        taus = _ascending(expit(logits.clip(-limits, limits)))
     return best
 
 
@@ -301,7 +319,7 @@ class Move(NamedTuple):
 
 
 def deleted_residuals(span: Span, residuals: Array, sample: Sample) -> Array:
-    """Return r / (1 - h), given the Jacobian's span: about the leave-one-out ones."""
+    """Return approximate leave-one-out residuals, r / (1 - h) for the leverage h."""
     leverage = span.leverages()
     if sample.repeats is not None:
         leverage /= np.maximum(sample.repeats, 1.0)
@@ -309,7 +327,7 @@ def deleted_residuals(span: Span, residuals: Array, sample: Sample) -> Array:
 
 
 def move_to_share(problem: Problem, fit: Fit, steps: Array, share: float) -> Move:
-    """Return the move that leaves this share of new rows below one level's curve.
+    """Return the shift of one level's curve that leaves this share of new rows below.
 
     This is a location-scale model. The scale is a least-squares line of |r| on x, or a
     constant if the shape restricts the slopes. The move is that scale times a quantile

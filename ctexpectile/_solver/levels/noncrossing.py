@@ -25,10 +25,11 @@ _LEAST_GAIN = 1e-7
 def uncross(
     curves: OrderedCurves, region: Region, starts: list[Array], free_losses: Array
 ) -> OrderedFit:
-    """Alternate L-BFGS-B in all thresholds with restarts of one level at a time.
+    """Return the best non-crossing fit that a local search of the thresholds finds.
 
-    A start has a row of thresholds for each level, or one row for all of them. The
-    first start and ``free_losses`` belong to the unconstrained fit.
+    It alternates L-BFGS-B in all thresholds with restarts of one level at a time. A
+    start has a row of thresholds for each level, or one row for all of them. The first
+    start and ``free_losses`` belong to the unconstrained fit.
     """
     search = _Search(curves, region, starts[0], free_losses)
     best = search.solve(starts[0], None)
@@ -140,15 +141,18 @@ class _Search:
         rows = [self._free[level], *thresholds[max(level - 1, 0) : level + 2]]
         for k, threshold in enumerate(present):
             if region.candidates is None:
-                places = np.linspace(region.low, region.high, _N_RESTARTS)
+                positions = np.linspace(region.low, region.high, _N_RESTARTS)
             else:
                 pool = region.candidates
                 near = pool.take(
                     pool.searchsorted(threshold) + np.arange(-2, 3), mode="clip"
                 )
-                places = np.union1d(pool[:: -(-pool.size // (4 * _N_RESTARTS))], near)
+                positions = np.union1d(
+                    pool[:: -(-pool.size // (4 * _N_RESTARTS))], near
+                )
             rows += [
-                np.sort(np.append(np.delete(present, k), place)) for place in places
+                np.sort(np.append(np.delete(present, k), position))
+                for position in positions
             ]
         return [row for row in rows if (row != present).any()]
 

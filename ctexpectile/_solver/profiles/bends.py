@@ -12,14 +12,17 @@ from ctexpectile._solver.sample import just_above
 from ctexpectile._solver.search.branch_and_bound import search_threshold
 from ctexpectile._solver.search.coordinate_descent import (
     coordinate_descent,
+    other_minima,
     refit_others,
-    rival_minima,
     search_locally,
 )
 from ctexpectile._solver.search.grid import search_grid
 from ctexpectile._solver.search.sublevel_set import sublevel_set
 from ctexpectile._solver.search.trials import search_by_trials
-from ctexpectile._solver.starts.proposals import N_RIVALS_FOR_PROFILE, rival_starts
+from ctexpectile._solver.starts.proposals import (
+    N_OTHER_STARTS_FOR_PROFILE,
+    other_starts,
+)
 from ctexpectile._typing import Array
 
 # A grid is searched in full up to so many solves, which take about a second on small
@@ -27,14 +30,15 @@ from ctexpectile._typing import Array
 _MOST_GRID_COMBINATIONS = 5000
 # A profile is also refitted from the other local minima within this of the least loss,
 # in units of the loss per row. That is well past any usual cutoff; each one costs time.
-_RIVAL_MARGIN = 30
+_OTHER_MINIMA_MARGIN = 30
 
 
 @dataclass(frozen=True)
 class Bends(BendProfile[Point]):
-    """A grid, branch and bound for one bend, or a local search for several.
+    """A profile loss of bends, with the searches that serve every kind.
 
-    A kind that can do better overrides ``_search_several`` or ``_minimise_unbounded``.
+    Those are a grid, branch and bound for one bend, and a local search for several. A
+    kind that can do better overrides ``_search_several`` or ``_minimise_unbounded``.
     """
 
     def _search(
@@ -83,7 +87,7 @@ class Bends(BendProfile[Point]):
         incumbent: Point | None,
         start: Point | None,
     ) -> Optimum[Point]:
-        """Do the work of ``minimise_one`` under a loss that no scan can bound."""
+        """Minimise over one threshold, under a loss that no scan can bound."""
         return Optimum(search_by_trials(self, others, low, high, incumbent))
 
     def sublevel_set(
@@ -101,7 +105,7 @@ class Bends(BendProfile[Point]):
     def _perfect_set(
         self, fit: Point, index: int, feasible_range: tuple[float, float]
     ) -> SublevelSet:
-        """On noise-free data, widen the estimate to where the fit stays perfect."""
+        """Return a threshold's set on noise-free data: where the fit stays perfect."""
         x, estimate = self.x, fit.thresholds[index]
         below = x.take(x.searchsorted(estimate) - 1, mode="clip")
         above = x.take(x.searchsorted(estimate, "right"), mode="clip")
@@ -116,16 +120,19 @@ class Bends(BendProfile[Point]):
     def refitter(
         self, fit: Point, index: int, on_bins: BendProfile | None
     ) -> Callable[[float], Point | None]:
-        """Refit one other threshold exactly, and more than one on any binned rows."""
+        """Return a function that fixes one threshold and refits the others.
+
+        One other threshold is refitted exactly, and several on any binned rows.
+        """
         if len(self.region.estimated(fit.thresholds.size)) <= 2:
             start = self.solve(fit.thresholds)
             return lambda at: refit_others(self, index, at, [fit.thresholds], start)
         search = (on_bins or self).within(self.region.without_grid())
         near = search.solve(fit.thresholds)
         n_rows = sum(problem.sample.n_observations for problem in self.problems)
-        ceiling = near.loss + fit.loss * _RIVAL_MARGIN / n_rows
-        proposed = rival_starts(search, near, ceiling, N_RIVALS_FOR_PROFILE)
-        starts = [fit.thresholds, *rival_minima(search, near, proposed, ceiling)]
+        ceiling = near.loss + fit.loss * _OTHER_MINIMA_MARGIN / n_rows
+        proposed = other_starts(search, near, ceiling, N_OTHER_STARTS_FOR_PROFILE)
+        starts = [fit.thresholds, *other_minima(search, near, proposed, ceiling)]
 
         def refit(position: float) -> Point | None:
             rough = refit_others(search, index, position, starts, near)
@@ -163,6 +170,6 @@ def _or_without_a_segment(profile: BendProfile[Point], fit: Point) -> Point:
         positions = fewer.minimise(count - 1).fit.thresholds
         positions = np.insert(positions, k + 1, just_above(positions[k]))
         if profile.feasible.contains(positions):
-            rival = coordinate_descent(profile, profile.solve(positions, fit))
-            fit = rival if rival.loss <= fit.loss * (1 + profile.tol) else fit
+            merged = coordinate_descent(profile, profile.solve(positions, fit))
+            fit = merged if merged.loss <= fit.loss * (1 + profile.tol) else fit
     return fit

@@ -39,7 +39,7 @@ class LevelSum(OneSampleBends, Bends[Fit]):
     """The weighted sum of one sample's profile losses at several expectile levels."""
 
     def relax(self, lows: Array, highs: Array, start: Fit | None) -> Relaxation[Fit]:
-        """Let each expectile level bend at its own position in the gap."""
+        """Bound the loss in a gap, letting each level bend at its own position."""
         fit, _ = self.problem.solve_in_gaps(lows, highs, start)
         return Relaxation(fit.loss, False, fit)
 
@@ -49,7 +49,10 @@ class LevelSum(OneSampleBends, Bends[Fit]):
 
 @dataclass(frozen=True)
 class SingleFit(LevelSum):
-    """One expectile level. A gap can be solved exactly, and two bends can be proven."""
+    """The profile loss of bends in one sample at one expectile level.
+
+    A gap can be solved exactly, and two bends can be proven.
+    """
 
     @property
     def resolution(self) -> float:
@@ -96,7 +99,10 @@ class SingleFit(LevelSum):
 
 @dataclass(frozen=True)
 class ConvexFit(LevelSum):
-    """One level of a loss that is bounded one cell at a time: see ``bisection.py``."""
+    """The profile loss of bends at one level, under a loss other than the squared.
+
+    It is bounded one cell at a time: see ``search/bisection.py``.
+    """
 
     problem: ConvexProblem
 
@@ -128,22 +134,23 @@ class ConvexFit(LevelSum):
 
 
 def _prove_two(profile: SingleFit, relaxed: SingleFit) -> Optimum[Fit]:
-    """Prove two thresholds without the slopes' bounds; search locally if those bind.
+    """Return the best fit with two bends, proven where that is possible.
 
-    The local search also runs if the proof stops at its cap.
+    The proof ignores the slopes' bounds, so the search is local if those bind. The
+    local search also runs if the proof stops at its cap.
     """
-    found = search_pair(relaxed)
-    if found is None:
+    optimum = search_pair(relaxed)
+    if optimum is None:
         return Optimum(search_locally(profile, 2))
-    fit = found.fit
+    fit = optimum.fit
     if relaxed.shape != profile.shape:
         fit = profile.solve(fit.thresholds, fit)
-    binds = fit.loss > found.fit.loss * (1 + profile.tol)
-    if found.finished and not binds:
-        return Optimum(fit, found.excess_bound)
+    binds = fit.loss > optimum.fit.loss * (1 + profile.tol)
+    if optimum.finished and not binds:
+        return Optimum(fit, optimum.excess_bound)
     local = [search_locally(profile, 2), coordinate_descent(profile, fit)]
     fit = min(local, key=lambda each: each.loss)
-    least = found.fit.loss * (1 - found.excess_bound)
+    least = optimum.fit.loss * (1 - optimum.excess_bound)
     return Optimum(fit, np.nan if binds else max(1 - least / fit.loss, 0.0))
 
 
@@ -161,13 +168,13 @@ def _with_best_pairs(profile: SingleFit, fit: Fit) -> Fit:
         if n_at_their_best == len(pairs) or profile.is_perfect(fit):
             break
         others = np.delete(fit.thresholds, pair)
-        found = search_pair(brief, others=others, incumbent=fit)
+        optimum = search_pair(brief, others=others, incumbent=fit)
         n_at_their_best += 1
         if (
-            found
-            and found.fit.converged
-            and found.fit.loss < fit.loss * (1 - profile.tol)
+            optimum
+            and optimum.fit.converged
+            and optimum.fit.loss < fit.loss * (1 - profile.tol)
         ):
-            fit = coordinate_descent(profile, found.fit)
+            fit = coordinate_descent(profile, optimum.fit)
             n_at_their_best = 0
     return fit

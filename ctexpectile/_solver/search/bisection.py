@@ -37,9 +37,9 @@ def bisect(
     tol: float,
     ceiling: float = np.inf,
 ) -> Bisected:
-    """Return a fit in the range that beats ``best``, or else that one.
+    """Search one threshold's range by bisection for a fit that beats ``best``.
 
-    Of two that tie, the one to the left wins.
+    If there is none, return ``best``. Of two that tie, the one to the left wins.
 
     With a finite ``ceiling``, return the first that is below it, and take ``best`` only
     as a warm start.
@@ -60,9 +60,9 @@ def bisect(
             and problem.slope_changes(best)[0, index] * cell.direction > 0
         )
         if not (inside.size and holds_best):  # Otherwise no bound could close it.
-            found = problem.bound(others, cell, best, target if inside.size else 0.0)
-            estimate = found.loss
-            if found.converged and estimate >= target:
+            bound = problem.bound(others, cell, best, target if inside.size else 0.0)
+            estimate = bound.loss
+            if bound.converged and estimate >= target:
                 lowest = min(lowest, estimate)
                 continue
         if inside.size:
@@ -70,11 +70,11 @@ def bisect(
             heappush(cells, (estimate, cell._replace(high=middle)))
             heappush(cells, (estimate, cell._replace(low=middle)))
             continue
-        fit = problem.solve(np.insert(others, index, found.place), best)
-        converged &= found.converged and fit.converged
+        fit = problem.solve(np.insert(others, index, bound.position), best)
+        converged &= bound.converged and fit.converged
         if fit.loss < ceiling < np.inf:
             return Bisected(fit, 0.0, converged)
-        is_left = found.place < best.thresholds[index] and ceiling == np.inf
+        is_left = bound.position < best.thresholds[index] and ceiling == np.inf
         if fit.beats(best) or (is_left and not best.beats(fit)):
             best = fit
     return Bisected(best, 0.0, False)
@@ -83,17 +83,21 @@ def bisect(
 def first_guess(
     profile: OneSample, others: Array, low: float, high: float, start: Fit | None
 ) -> Fit:
-    """Return the fit where the working least squares is best, a few times over."""
+    """Return a good first fit for one threshold, from the working least squares.
+
+    The threshold goes where that is best. This is repeated from the new fit, a few
+    times at most.
+    """
     knots, index = first_knots(profile, low, high), int(others.searchsorted(low))
     best = None
     for _ in range(_N_GUESSES):
         working = profile.problem.working_problem(best or start)
         guess = Scan(working, others, knots).curve(None, "guess")
-        places = np.append(knots, knots[:-1] + guess.offsets).clip(low, high)
-        place = places[first_least(guess.by_place(np.diff(knots)))]
-        if best is not None and place == best.thresholds[index]:
+        positions = np.append(knots, knots[:-1] + guess.offsets).clip(low, high)
+        position = positions[first_least(guess.at_knots_and_cells(np.diff(knots)))]
+        if best is not None and position == best.thresholds[index]:
             break
-        fit = profile.solve(np.insert(others, index, place), best or start)
+        fit = profile.solve(np.insert(others, index, position), best or start)
         if not fit.beats(best):
             break
         best = fit

@@ -1,4 +1,4 @@
-"""The loss for every pair from a short list of candidates, at frozen weights."""
+"""A table of the loss at every pair of candidate thresholds, at frozen IRLS weights."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -23,7 +23,7 @@ _NEGLIGIBLE = 1e-11
 # since the number of pairs grows with the square.
 _MOST_FOR_ALL_PAIRS = 6
 
-Choice = tuple[int, ...]  # ascending positions in the list of candidates
+Choice = tuple[int, ...]  # ascending indices into the list of candidates
 
 
 class _Products(NamedTuple):
@@ -130,7 +130,10 @@ class PairTable:
         return total
 
     def greedy(self, n_thresholds: int) -> Choice | None:
-        """Take the best pair and add one at a time, if there is room to."""
+        """Choose the best pair of thresholds, and then add the best one at a time.
+
+        Return ``None`` if there is no room for them all.
+        """
         losses = self.pairs(())
         choice = _with_pair((), losses, first_least(losses))
         while len(choice) < n_thresholds and np.isfinite(losses.min()):
@@ -139,7 +142,7 @@ class PairTable:
         return choice if np.isfinite(losses.min()) else None
 
     def exchange(self, choice: Choice) -> Choice:
-        """Remove and reinsert pairs for as long as the loss falls."""
+        """Remove and reinsert pairs of thresholds for as long as the loss falls."""
         seen, improved = {choice}, True
         while improved:
             improved = False
@@ -152,19 +155,21 @@ class PairTable:
                     break
         return choice
 
-    def rivals(self, choice: Choice, ceiling: float, most: int) -> list[Array]:
-        """Return the best local minima below ``ceiling`` that move one pair."""
-        found: dict[Choice, float] = {}
+    def local_minima(self, choice: Choice, ceiling: float, most: int) -> list[Array]:
+        """Return the best local minima below ``ceiling`` that move two thresholds."""
+        minima: dict[Choice, float] = {}
         for others in _without_a_pair(choice):
             losses = self.pairs(others)
             padded = np.pad(losses, 1, constant_values=np.inf)
             rows = np.minimum(np.minimum(padded[:-2], padded[2:]), padded[1:-1])
             nearby = np.minimum(np.minimum(rows[:, :-2], rows[:, 2:]), rows[:, 1:-1])
-            places = np.flatnonzero((losses <= nearby) & (losses < ceiling))
-            for place in places[losses.flat[places].argsort(kind="stable")[:most]]:
-                found[_with_pair(others, losses, place)] = losses.flat[place]
-        ranked = sorted(found, key=found.__getitem__)[:most]
-        return [self.candidates[list(rival)] for rival in ranked]
+            flat_indices = np.flatnonzero((losses <= nearby) & (losses < ceiling))
+            for flat_index in flat_indices[
+                losses.flat[flat_indices].argsort(kind="stable")[:most]
+            ]:
+                minima[_with_pair(others, losses, flat_index)] = losses.flat[flat_index]
+        ranked = sorted(minima, key=minima.__getitem__)[:most]
+        return [self.candidates[list(each)] for each in ranked]
 
 
 def _without_a_pair(choice: Choice) -> list[Choice]:
@@ -175,5 +180,5 @@ def _without_a_pair(choice: Choice) -> list[Choice]:
     ]
 
 
-def _with_pair(others: Choice, losses: Array, place: int) -> Choice:
-    return tuple(sorted((*others, *divmod(int(place), len(losses)))))
+def _with_pair(others: Choice, losses: Array, flat_index: int) -> Choice:
+    return tuple(sorted((*others, *divmod(int(flat_index), len(losses)))))

@@ -1,4 +1,8 @@
-"""The table of pairs for a shape: fixed and bounded slopes, a point, and own ranges."""
+"""The table of pairs of thresholds, for a curve or ranges that are restricted.
+
+That covers fixed and bounded slopes, a point on the curve, and a range for each
+threshold.
+"""
 
 import numpy as np
 
@@ -20,7 +24,7 @@ _RIDGE = 1e-10
 
 
 class ShapedTable(PairTable):
-    """Each whole choice of thresholds is least squares in its slopes, within bounds.
+    """A ``PairTable`` that fits each choice's slopes by least squares within bounds.
 
     The hinges all point right, and one at the left edge stands for x itself. A
     segment's variable is the difference of the hinges at its two ends.
@@ -102,9 +106,9 @@ def _greatest_gains(grams: Array, scores: Array, bounds: Array) -> Array:
         gram, side = grams[rest], sides[rest]
         matrices = np.where(side[..., None] != 0, identity, gram)
         targets = np.select([side < 0, side > 0], [low, high], scores[rest])
-        slopes[rest] = found = np.linalg.solve(matrices, targets[..., None])[..., 0]
-        multipliers = scores[rest] - (gram @ found[..., None])[..., 0]
-        left = (found > high) * 1 - (found < low)
+        slopes[rest] = solved = np.linalg.solve(matrices, targets[..., None])[..., 0]
+        multipliers = scores[rest] - (gram @ solved[..., None])[..., 0]
+        left = (solved > high) * 1 - (solved < low)
         sides[rest] = np.where(
             side == 0, left, side * (fixed | (side * multipliers > 0))
         )
