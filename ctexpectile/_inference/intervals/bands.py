@@ -121,7 +121,7 @@ class _Band:
         return BATCH_NUMBERS // (n_values + self.result.layout.n_coordinates + 1) + 64
 
     def edges(self, x: Array, z: Array, least: float) -> Array:
-        """Return the edges at some rows, with a nominal confidence of at least so much."""
+        """Return the edges, at a nominal confidence of ``least`` or more."""
         edges = self._on_lattice(x, z, least)
         for index in self._moved_bends:
             profile = self._intervals.profile(index, max(least, self._at_bend))

@@ -249,7 +249,7 @@ class _Tabulator:
         return np.asarray(rows[np.unique(np.concatenate(extremes))])
 
     def _probes(self, result: Result, thresholds: Array) -> list[Quantity]:
-        """Return what the search widens: the parameters, and the band near its bends."""
+        """Return what the search widens: the parameters, and the nearby band."""
         layout = result.layout
         posts = np.insert(result.rows().x[[0, -1]], 1, thresholds)
         stretch = np.linspace(

@@ -88,9 +88,9 @@ def _chosen_gaps(result: Result, jump_set: ConfidenceSet, index: int) -> Array:
     rows = np.flatnonzero(result.search_range.in_range(jump_set.gaps)[:, index])
     rows = rows[jump_set.gap_losses[rows].argsort(kind="stable")]
     gaps, losses = jump_set.gaps[rows], jump_set.gap_losses[rows]
-    positions, ranks = np.unique(gaps[:, index], return_inverse=True)
+    ranks = gaps[:, index].argsort(kind="stable").argsort()
     count = max(_FEWEST_STRETCHES, _ROWS_TIMES_STRETCHES // result.rows().x.size)
-    stretches = (2 * ranks + 1) * count // (2 * positions.size)
+    stretches = (2 * ranks + 1) * count // (2 * rows.size)
     chosen = np.unique(stretches, return_index=True)[1].tolist()
     entries = jump_set.law.confidence(losses - result.solution.losses[0])
     for n_inside in {*entries.searchsorted(_CONFIDENCES).tolist(), rows.size} - {0}:

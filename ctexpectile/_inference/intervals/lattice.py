@@ -24,13 +24,16 @@ class _Spacing(NamedTuple):
 # limit, which the first reaches to about 2% of the width. With several thresholds, the
 # work grows with the square of their number.
 _SPACINGS = (
-    _Spacing(24, 1 / 24, 1.4, 1 / 16),
+    _Spacing(24, 1 / 24, 1.3, 1 / 24),
     _Spacing(24, 1 / 16, 1.8, 1 / 8),
     _Spacing(16, 1 / 16, 2.0, 1 / 6),
 )
 # The first step is at least this share of the range, or a set without width would never
 # be left.
 _SHORTEST_STEP = 1e-6
+# The values of x that are tried near an end, by their rank from it. An outer segment of
+# a few rows can have nearly any slope, so these often decide a small p-value.
+_OUTER_RANKS = np.array([2, 3, 5, 9])
 
 
 class Lattice(NamedTuple):
@@ -69,6 +72,11 @@ def lattice(
         kinks = between(x, *ends)
         if np.count_nonzero(kinks[1:] > kinks[:-1]) < spacing.n_inside:
             candidates.append(distinct(kinks))
+    first, last = x.take([_OUTER_RANKS, x.size - 1 - _OUTER_RANKS], mode="clip")
+    if index == 0:
+        candidates.append(first[(low < first) & (first < hull[0])])
+    if index == thresholds.size - 1:
+        candidates.append(last[(hull[1] < last) & (last < high)])
     # Steps run from each piece to the end of the range, or halfway to the next piece.
     middles = [left[1] / 2 + right[0] / 2 for left, right in pairwise(pieces)]
     stops = np.array([low, *middles, high]).repeat(2)[1:-1]
