@@ -6,12 +6,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from ctexpectile._base.estimator import result_of
-from ctexpectile._inference.intervals import quantities
+from ctexpectile._inference.intervals import bends, quantities
 from ctexpectile._inference.intervals.table import Covariance, FitTable
 from ctexpectile._inference.intervals.uncertainty import profile_intervals_of
 from ctexpectile._inference.sets.confidence_sets import confidence_set
 from ctexpectile.datasets import make_bent_line
-from tests.helpers import Regressor, quiet
+from tests.helpers import Multi, Regressor, quiet
 
 pytestmark = quiet
 
@@ -67,6 +67,16 @@ def test_derivatives_are_the_jacobians_whatever_the_size_of_y(options, offset):
     assert_allclose(rows, layout.design(x, z, thresholds, thresholds).T, atol=1e-12)
     rows = quantities.derivatives(quantities.parameters(layout), result, 0)
     assert_allclose(rows, layout.coefficient_rows(thresholds), atol=1e-12)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_lattice_in_parts_gives_the_same_table(count, monkeypatch):
+    bent = {"threshold": [0, 2][:count], "slope_change": [-4, 4][:count]}
+    data = make_bent_line(100, random_state=0, **bent)
+    model = Multi((0.2, 0.7), n_thresholds=count, shared_thresholds=True)
+    whole = model.fit(*data).conf_int(0.99)
+    monkeypatch.setattr(bends, "_MOST_RAMPS", 1)
+    assert_allclose(model.fit(*data).conf_int(0.99), whole, rtol=1e-8)
 
 
 def band_over_every_gap(model, x, y, points):

@@ -8,8 +8,9 @@ a quantity depends on few. Each *window* of neighbours then has a table in which
 they move. The other bends vary through their steps, as they do in Wald's interval.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise, product
 
 import numpy as np
@@ -53,6 +54,9 @@ _N_PROBES = 20
 # confidence level would be decided further along the same rays from the estimate. So
 # these multiples of each ray are added, for levels from 50% to 99.9%.
 _RAY_LENGTHS = (0.35, 0.65, 0.85, 1.15, 1.3, 1.7)
+# The meat of levels that share their bends covers at most about so many ramps. With
+# more, the lattices are cut into parts, each of which takes a pass over the rows.
+_MOST_RAMPS = 1200
 
 Choice = tuple[int, ...]  # an index into each moving bend's lattice
 Refit = Callable[[Array], Refits]  # as `BendRefitter.at`
@@ -68,6 +72,7 @@ class SharedBends:
     least_scale: float  # D(t) is the excess loss over this, or over a refit's own scale
     threshold_dof: float  # of q, unless a curve's sandwich has fewer
     refitter: Callable[[list[int], list[Array]], Refit]  # from bends and their lattices
+    n_joint: int = 1  # the curves that have one joint meat
 
 
 @once
@@ -90,6 +95,7 @@ def intervals_of_levels(result: Result, first: int) -> list[ProfileIntervals | N
         least_scale=min(sets[k].scale for k in estimated),
         threshold_dof=estimate.step_dof[first].min(),
         refitter=lambda *which: BendRefitter(linear, variances, estimated, *which).at,
+        n_joint=len(levels),
     )
     return bend_intervals(bends)
 
@@ -119,13 +125,28 @@ def bend_intervals(bends: SharedBends) -> list[ProfileIntervals | None]:
         if not choices or any(choices[0]):
             return [None] * len(bends.curves)
         if size > 2:
-            tables = tabulator.with_extremes(choices, tables)
+            extremes = tabulator.extremes(choices, tables)
+            if size < len(
+                estimated
+            ):  # All pairs of all windows would take too much room.
+                rows = _best_at_each_position(tables[0], moved)
+                tables = [table[rows] for table in tables]
+            tables = list(map(FitTable.joined, tables, extremes))
         membership = Membership(tables[0], moved, bends.loss)
         windows.append([Window(table, moved, membership) for table in tables])
     return [
         ProfileIntervals(*curve, [of_window[k] for of_window in windows])
         for k, curve in enumerate(bends.curves)
     ]
+
+
+def _best_at_each_position(table: FitTable, moved: list[int]) -> Array:
+    """Return the first row, and the one of least D(t) at each position of each bend."""
+    order = table.statistics.argsort(kind="stable")
+    firsts = [
+        np.unique(table.thresholds[order, k], return_index=True)[1] for k in moved
+    ]
+    return np.union1d(0, order[np.concatenate(firsts)])
 
 
 class _Tabulator:
@@ -141,7 +162,26 @@ class _Tabulator:
             min(bends.threshold_dof, max(sandwich_with_split_ties(result)[0].dof, 1))
             for result, _ in bends.curves
         ]
-        self._refit = bends.refitter(moved, [each.positions for each in lattices])
+        self._part_size = max(_MOST_RAMPS // (bends.n_joint * len(moved)), 8)
+        self._refitter = lru_cache(maxsize=1)(self._new_refitter)
+
+    def _new_refitter(self, parts: Choice) -> Refit:
+        """Return a refitter for each bend's estimate and one part of its lattice."""
+        size = self._part_size
+        candidates = [
+            np.append(own.positions[0], own.positions[1:][part * size :][:size])
+            for own, part in zip(self._lattices, parts, strict=True)
+        ]
+        return self._bends.refitter(self._moved, candidates)
+
+    def _refits(self, choices: Array, step: int) -> Iterator[tuple[Array, Refits]]:
+        """Yield batches of at most ``step`` choices, each with its fits."""
+        parts = (choices - 1).clip(0) // self._part_size
+        for part in sorted(set(map(tuple, parts.tolist()))):
+            alike = choices[(parts == part).all(axis=1)]
+            for batch in np.array_split(alike, -(-len(alike) // step)):
+                within = (batch - np.multiply(part, self._part_size)).clip(0)
+                yield batch, self._refitter(part)(within)
 
     def first_choices(self) -> set[Choice]:
         """Return every position of one bend, or pairs for each two neighbours.
@@ -163,7 +203,7 @@ class _Tabulator:
     def tabulate(self, tried: set[Choice]) -> tuple[list[Choice], list[FitTable]]:
         """Return the choices that are feasible and identified, and each curve's table.
 
-        The choices ascend, so the best fit comes first if it is among them.
+        The best fit comes first, if it is among them.
         """
         bends, choices = self._bends, np.array(sorted(tried))
         result, level = bends.curves[0]
@@ -175,8 +215,8 @@ class _Tabulator:
         size = n_variables * max(n_variables, result.layout.n_coordinates)
         kept: list[Choice] = []
         batches = []
-        for batch in np.array_split(choices, 1 + len(choices) * size // BATCH_NUMBERS):
-            thresholds, excess, scale, curves = self._refit(batch)
+        for batch, refits in self._refits(choices, BATCH_NUMBERS // size + 8):
+            thresholds, excess, scale, curves = refits
             is_identified = np.isfinite(excess)
             scale = np.maximum(scale, max(bends.least_scale, 1e-280))
             statistics = np.where(is_identified, excess, 0.0).clip(0.0) / scale
@@ -188,28 +228,26 @@ class _Tabulator:
             batches.append([table[is_identified] for table in tables])
         return kept, [FitTable.joined(*parts) for parts in zip(*batches, strict=True)]
 
-    def with_extremes(
-        self, choices: list[Choice], tables: list[FitTable]
-    ) -> list[FitTable]:
-        """Add the fits that a local search finds, starting from these.
+    def extremes(self, choices: list[Choice], tables: list[FitTable]) -> list[FitTable]:
+        """Return the fits that a local search finds, starting from these.
 
         Each round keeps the choices at which some probe's range is most extreme, and
         tries those that differ from them in one bend. It can miss a narrow extreme.
         """
         seen, leaders = set(choices), tables
         for n_rounds in range(1, 1 + _MAX_ROUNDS):
-            rows = self._extremes(leaders)
+            rows = self._extreme_rows(leaders)
             choices = [choices[row] for row in rows]
             leaders = [table[rows] for table in leaders]
             fresh = self._nearby(choices) - seen
             seen |= fresh
             if not fresh or n_rounds == _MAX_ROUNDS:
                 break
-            more_choices, more = self.tabulate(fresh)
+            more_choices, more = self.tabulate(fresh | {choices[0]})
             choices += more_choices
             leaders = list(map(FitTable.joined, leaders, more))
         on_rays = self.tabulate(self._on_rays(choices))[1]
-        return list(map(FitTable.joined, tables, leaders, on_rays))
+        return list(map(FitTable.joined, leaders, on_rays))
 
     def _on_rays(self, choices: list[Choice]) -> set[Choice]:
         """Return the choices nearest to multiples of these, from the estimate."""
@@ -222,14 +260,15 @@ class _Tabulator:
 
     def _nearby(self, choices: list[Choice]) -> set[Choice]:
         """Return the choices that differ from one of these in one bend."""
+        inside = [np.flatnonzero(each.is_inside).tolist() for each in self._lattices]
         return {
             (*choice[:k], option, *choice[k + 1 :])
             for choice in choices
-            for k, own in enumerate(self._lattices)
-            for option in np.flatnonzero(own.is_inside).tolist()
+            for k, options in enumerate(inside)
+            for option in options
         }
 
-    def _extremes(self, tables: list[FitTable]) -> Array:
+    def _extreme_rows(self, tables: list[FitTable]) -> Array:
         """Return the first row, and those at which some probe's range is extreme."""
         sets, thresholds = self._bends.loss.sets, tables[0].thresholds
         is_inside = np.all([sets[k].contains(thresholds[:, k]) for k in self._moved], 0)
