@@ -23,6 +23,7 @@ from ctexpectile._result import Result, Settings
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, make_sample
 from ctexpectile._typing import Array
+from ctexpectile._warn import Note
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ class AdditiveResult:
     description: str
     given_weight: float  # as in `Result`
     means: dict[int, float]  # of X's columns; void for a category
-    remarks: tuple[str, ...] = ()
+    remarks: tuple[Note, ...] = ()
     # Each term's `Result`, if it is known. Without the rows, all are.
     columns: dict[int, Result] = field(default_factory=dict, repr=False)
 

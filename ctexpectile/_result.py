@@ -20,6 +20,7 @@ from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
 from ctexpectile._solver.search.optimise import Search, optimise
 from ctexpectile._typing import Array
+from ctexpectile._warn import Note
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -156,7 +157,7 @@ class Result:
     mean_losses: Array
     sample: Sample | None  # None with keep_data=False
     description: str  # of the training data, in words
-    remarks: tuple[str, ...] = ()  # what `fit` warned of
+    remarks: tuple[Note, ...] = ()  # what `fit` warned of
     bic: Array | None = None
     given_weight: float = np.nan  # the sum of the weights, in the user's units
     is_term: bool = False  # whether this is one column's model in an additive fit
@@ -360,7 +361,7 @@ class Evidence:
     null_distribution: Array
     significance: float
     description: str
-    remarks: tuple[str, ...]
+    remarks: tuple[Note, ...]
     hinges: Array  # the thresholds at which `transform` appends one
     loss: Loss = SQUARED
 
@@ -392,5 +393,5 @@ class Grouping:
     separate: dict[Any, Any]  # each group's estimator, with thresholds of its own
     weights: Array | None  # of each group's loss, if the thresholds are shared
     clusters_span_groups: bool
-    remarks: tuple[str, ...]
+    remarks: tuple[Note, ...]
     known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)

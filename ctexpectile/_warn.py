@@ -13,8 +13,16 @@ from ctexpectile.exceptions import ThresholdWarning
 _PACKAGE = str(Path(__file__).parent)
 
 
+class Note(NamedTuple):
+    """Something that the user must know, as a warning or in a summary."""
+
+    code: str  # the same for all notes of one kind, whatever their figures
+    text: str
+    subject: str = ""  # the threshold, slope or level that it is about, if just one
+
+
 class Caught(NamedTuple):
-    message: str
+    note: Note
     category: type[Warning]
 
 
@@ -22,36 +30,36 @@ class Caught(NamedTuple):
 _COLLECTOR: ContextVar[list[Caught] | None] = ContextVar("collector", default=None)
 
 
-def warn(messages: Iterable[str], category: type[Warning] = ThresholdWarning) -> None:
+def warn(notes: Iterable[Note], category: type[Warning] = ThresholdWarning) -> None:
     """Warn at the first line of the caller's own code."""
-    messages = list(messages)
-    if not messages:
+    notes = list(notes)
+    if not notes:
         return
     collector = _COLLECTOR.get()
     if collector is not None:
-        collector.extend(Caught(message, category) for message in messages)
+        collector.extend(Caught(note, category) for note in notes)
         return
     frame = sys._getframe()
     depth = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
         depth += 1
-    for message in messages:
-        warnings.warn(message, category, stacklevel=depth)
+    for note in notes:
+        warnings.warn(note.text, category, stacklevel=depth)
 
 
 def warn_merged(
     caught: dict[Any, list[Caught]],
-    merge: Callable[[dict[Any, list[str]]], Iterable[str]],
+    merge: Callable[[dict[Any, list[Note]]], Iterable[Note]],
 ) -> None:
     """Give the warnings of several groups or columns, merged within each category."""
     categories = (each.category for own in caught.values() for each in own)
     for category in dict.fromkeys(categories):
-        messages = {
-            label: [each.message for each in own if each.category is category]
+        notes = {
+            label: [each.note for each in own if each.category is category]
             for label, own in caught.items()
         }
-        warn(merge(messages), category)
+        warn(merge(notes), category)
 
 
 @contextmanager

@@ -33,19 +33,18 @@ from ctexpectile._input.refusals import (
 from ctexpectile._input.training import Metadata
 from ctexpectile._progress import with_progress
 from ctexpectile._report import ratios
-from ctexpectile._report.cautions import about_inference
+from ctexpectile._report.checks import arranged, gathered, inference_notes
 from ctexpectile._report.document import Summary
 from ctexpectile._report.groups import (
     about_many_groups,
     about_short_groups,
-    gathered,
     summarise_differences,
     summarise_groups,
 )
 from ctexpectile._report.hypotheses import GroupTestResult
 from ctexpectile._result import Grouping, Result
 from ctexpectile._typing import Array
-from ctexpectile._warn import warn
+from ctexpectile._warn import Note, warn
 from ctexpectile.additive import AdditiveBentLineRegressor
 from ctexpectile.regressor import BentLineExpectileRegressor
 
@@ -181,8 +180,10 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
             remarks += about_shared
             # What a group's own threshold was like no longer matters.
             for label, result in zip(separate, results, strict=True):
-                kept = (x for x in warnings[label] if x.message not in result.remarks)
-                warnings[label] = list(kept)
+                codes = {note.code for note in result.remarks}
+                warnings[label] = [
+                    x for x in warnings[label] if x.note.code not in codes
+                ]
         groups.warn_once_each(warnings, len(fitted))
         warn(remarks)
         names = [data.names[j] if data.names else f"x{j}" for j in data.keys]
@@ -299,8 +300,10 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
         compared = list(results.values())
         refuse_with_jumps(compared[0].layout.shape.jumps, "a comparison of groups")
         groups.check_comparable(compared, grouping.clusters_span_groups, what)
-        notes = {label: about_inference(each) for label, each in results.items()}
-        warn(gathered(notes, len(results)))
+        notes = {
+            label: arranged(inference_notes(each)) for label, each in results.items()
+        }
+        warn(gathered(notes, "group", len(results)))
         return compared
 
     def test_equal_thresholds(self) -> GroupTestResult:
@@ -357,7 +360,7 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
                 f"In some group, nothing shows how much a {noun} could vary, so the "
                 "p-value is NaN. The summary says which group; leave it out."
             )
-            warn([message])
+            warn([Note("no-p-value", message)])
         x_name = next(iter(self.estimators_.values()))._result.features.x_name
         n_groups = len(self.estimators_)
         by = self._result.by

@@ -9,11 +9,11 @@ from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._inference.testing.equality import equal_thresholds
 from ctexpectile._input.parameters import check_flag, check_jobs, check_levels
-from ctexpectile._report.cautions import about_inference
+from ctexpectile._report.checks import warn_of_inference
 from ctexpectile._report.hypotheses import EqualThresholdsResult
 from ctexpectile._result import Result, Settings
 from ctexpectile._typing import Array
-from ctexpectile._warn import warn
+from ctexpectile._warn import Note, warn
 from ctexpectile.regressor import BentLineExpectileRegressor
 
 __all__ = ["BentLineMultiExpectileRegressor"]
@@ -185,12 +185,12 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
                 "least one threshold that is not fixed by grid or threshold_range."
             )
         statistic, pvalue, df = equal_thresholds(result, check_jobs(self.n_jobs))
-        warn(about_inference(result))
+        warn_of_inference(result)
         if np.isnan(pvalue):
             message = (
                 "The data do not identify the shared thresholds, so the p-value is "
                 "NaN. Check for a bend with ThresholdTest, or use fewer thresholds, "
                 "as where a segment of fixed slope has shrunk to nothing."
             )
-            warn([message])
+            warn([Note("no-p-value", message)])
         return EqualThresholdsResult(statistic, pvalue, df)

@@ -9,11 +9,7 @@ from ctexpectile._input import parameters as check
 from ctexpectile._input.families import read_loss
 from ctexpectile._input.refusals import refuse_with_jumps
 from ctexpectile._progress import with_progress
-from ctexpectile._report.cautions import (
-    about_clusters,
-    about_extreme_levels,
-    about_thin_sides,
-)
+from ctexpectile._report.checks import notes_of
 from ctexpectile._report.hypotheses import ContinuityResult
 from ctexpectile._report.jumps import INFINITE_BEND, continuity_hypotheses
 from ctexpectile._result import Settings
@@ -291,13 +287,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         seed, n_jobs = check.check_seed(random_state), check.check_jobs(self.n_jobs)
         statistic, pvalue, is_infinite = continuity(result, count, seed, n_jobs)
         warn([INFINITE_BEND] if is_infinite else [])
-        warn(
-            [
-                *about_clusters(result.rows()),
-                *about_extreme_levels(result),
-                *about_thin_sides(result),
-            ]
-        )
+        warn(notes_of(result, "few-clusters", "extreme-level", "thin-side"))
         return ContinuityResult(
             statistic, pvalue, count, *continuity_hypotheses(result)
         )

@@ -25,11 +25,11 @@ from ctexpectile._input.search_range import read_grid
 from ctexpectile._input.table import as_matrix
 from ctexpectile._input.training import Table
 from ctexpectile._model.shape import NO_THRESHOLDS, Shape
-from ctexpectile._report import cautions
+from ctexpectile._report import cautions, checks
 from ctexpectile._report.document import Summary
+from ctexpectile._report.error_model import error_model
 from ctexpectile._report.jumps import check_fixed_jumps
-from ctexpectile._report.series import about_autocorrelation, about_series, error_model
-from ctexpectile._report.shapes import about_shape
+from ctexpectile._report.series import about_autocorrelation
 from ctexpectile._report.verdict import (
     Trial,
     about_one_row,
@@ -39,7 +39,7 @@ from ctexpectile._report.verdict import (
 from ctexpectile._result import Evidence, Result, Settings
 from ctexpectile._solver.losses import Loss
 from ctexpectile._typing import Array
-from ctexpectile._warn import warn
+from ctexpectile._warn import Note, warn
 from ctexpectile.regressor import BentLineExpectileRegressor
 
 __all__ = ["ThresholdTest"]
@@ -237,16 +237,14 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         test = partial(self._test, settings, method, count, significance, drawing)
         trial = null, bent, found, evidence = test(training)
         training = self._for_further_bend(training)
-        is_bounded = null.layout.segments.is_bounded
         remarks = [
             *about_test(trial, self._about_outlier(table, trial, test)),
-            *(about_shape(null) if is_bounded else ()),
-            *about_series(bent or null),
-            *about_autocorrelation(
-                autocorrelation.of_test(null, training.region, found.position), null
-            ),
+            *checks.notes_of(null, *["shape"] * null.layout.segments.is_bounded),
+            *checks.notes_of(bent or null, "random-walk", "bursts", "short-series"),
         ]
-        evidence = replace(evidence, remarks=tuple(remarks))
+        if pattern := autocorrelation.of_test(null, training.region, found.position):
+            remarks.append(about_autocorrelation(pattern, null))
+        evidence = replace(evidence, remarks=tuple(checks.arranged(remarks)))
         self._set_attributes(evidence)
         self.process_ = found.process if np.iterable(self.tau) else found.process[0]
         self.n_iter_ = null.solution.n_iter
@@ -307,7 +305,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
 
     def _about_outlier(
         self, table: Table, whole: Trial, test: Callable[[Training], Trial]
-    ) -> list[str]:
+    ) -> list[Note]:
         """Test again without an outlying row, and say if that changes the verdict."""
         null, features = whole.null, whole.null.features
         outlier = outlying_row(null, whole.found.share_removed)
@@ -375,7 +373,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         cautions.warn_unless_converged(alternative)
         if not bent:
             return null.solution.thresholds[level]
-        warn(cautions.about_thresholds(alternative))
+        warn(checks.arranged(checks.notes_of(alternative, *checks.OF_THRESHOLDS)))
         return thresholds
 
     def transform(self, X: Any) -> Any:

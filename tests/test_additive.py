@@ -163,7 +163,7 @@ def test_bounded_and_fixed_slopes_are_the_best_at_their_thresholds(family):
     predictions, (low, high) = model.predict(X), model.predict_band(X).T
     assert ((low < predictions) & (predictions < high)).all()
     assert np.mean(y < predictions) == pytest.approx(
-        float(model.summary().facts[-1].split()[-1][:-2]) / 100
+        float(str(model.summary()).split("below the curve: ")[1].split("%")[0]) / 100
     )
     if family == "gaussian":
         explained = model.summary().to_frame().loc["D²", "estimate"]
@@ -371,7 +371,7 @@ def test_the_advice_on_near_separation_suits_several_columns():
     bounded = Regressor(family="binomial", slope_bounds=(-10, 10))
     notes = Additive(bounded).fit(X, y).summary().notes
     (note,) = (each for each in notes if "Hauck-Donner" in each)
-    assert note.endswith('with n_thresholds="bic".')
+    assert note.endswith("family='binomial', n_thresholds=\"bic\").")
 
 
 @quiet
@@ -391,4 +391,4 @@ def test_a_legend_for_two_rows_of_panels_lists_each_key_once():
     X = np.random.default_rng(0).uniform(size=(200, 4))
     model = Additive().fit(X, abs(X - 0.5).sum(axis=1) + sample()[1] / 50)
     legend = BentLineDisplay.from_estimator(model).axes_[1].get_legend()
-    assert len(legend.get_texts()) == 3
+    assert len({x.get_text() for x in legend.texts}) == len(legend.texts) == 4

@@ -134,7 +134,7 @@ def test_the_wages_example(tmp_path):
 def test_the_chicks_share_a_threshold(tmp_path):
     printed = run(tmp_path, ROOT / "docs/examples/chick_growth.py", "chicks.png")
     assert float(re.findall(r"p = (.*)\.", printed)[0]) > 0.05
-    assert "share their thresholds; proven best" in printed
+    assert "the shared thresholds: proven best" in printed
     assert (tmp_path / "chicks.png").exists()
 
 

@@ -236,7 +236,8 @@ def test_points_take_their_curves_colours_only_if_they_differ():
         ax = plt.subplots()[1]
         for z in values:
             BentLineDisplay.from_estimator(model, at={"z": z}, ax=ax, band=None)
-        assert len({tuple(x.get_facecolor()[0]) for x in ax.collections}) == n_colours
+        points = [x for x in ax.collections if len(x.get_offsets())]
+        assert len({tuple(x.get_facecolor()[0]) for x in points}) == n_colours
 
 
 def test_a_logarithmic_axis_leaves_out_a_dose_of_zero():

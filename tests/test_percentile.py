@@ -74,7 +74,7 @@ def test_short_samples_are_calibrated_for_new_rows(n_covariates):
         shares.append((y[:, None] < curves).mean(axis=0))
     assert_allclose(np.mean(shares, axis=0), [0.05, 0.5, 0.95], atol=0.025)
     assert model.moved_.tolist() == [True, False, True]
-    assert "moved outward" in str(model.summary())
+    assert "moved outward" in " ".join(model.summary().notes)
 
 
 @quiet
@@ -146,7 +146,7 @@ def test_a_changing_shape_is_warned_of_by_bands_of_x():
     table = pickle.loads(pickle.dumps(model)).summary().tables[-1]
     first = x <= np.sort(x)[599]
     assert table.rows[0][2] == f"{(y < model.predict(x[:, None]))[first].mean():.1%}"
-    assert table.header == ["percentile 5", "percentile 50", "percentile 95"]
+    assert table.header == ["5%", "50%", "95%"]
 
 
 def test_what_cannot_be_attained_is_warned_of():

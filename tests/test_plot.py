@@ -324,3 +324,26 @@ def test_titles_add_up_on_shared_axes_and_leave_the_users_alone(data):
             BentLineDisplay.from_estimator(model, at={1: value}, ax=ax)
     assert ours.get_title("left") == "At x1 = 1; At x1 = 2"
     assert theirs.get_title("left") == "(a)"
+
+
+@quiet
+def test_one_long_interval_does_not_flatten_a_path(data):
+    display = ExpectilePathDisplay.from_estimator(Multi().fit(*data))
+    before = display.axes_[1].get_ylim()
+    display.intervals[1][0] = -1e4, 1e4
+    after = display.plot().axes_[1].get_ylim()
+    assert np.ptp(after) < 3 * np.ptp(before)
+    assert "arrows" in display.axes_[0].get_title(loc="left")
+
+
+def test_the_legend_names_partial_residuals_and_matches_the_band(data):
+    X, y = data
+    ax = BentLineDisplay.from_estimator(single().fit(X, y), color="red").ax_
+    legend = ax.get_legend()
+    keys = dict(
+        zip((x.get_text() for x in legend.texts), legend.legend_handles, strict=True)
+    )
+    assert "partial residuals" in keys
+    assert_allclose(keys["95% pointwise\nband"].get_facecolor()[:3], [1, 0, 0])
+    plain = BentLineDisplay.from_estimator(single().fit(X[:, :1], y)).ax_.get_legend()
+    assert "partial residuals" not in [each.get_text() for each in plain.texts]

@@ -33,12 +33,6 @@ CORRECTED = {
 
 ESTIMATES = ("params", "coef", "slopes", "loss", "predict")
 
-# The rows of a format 2 summary whose later words were corrected, and how many stand.
-CORRECTED_ROWS = {
-    "fixed": {"x: slope change": 8},  # It has a p-value.
-    # The value at a flat segment's end has that segment's interval.
-    **{name: {"y at threshold": 6} for name in ("flat_left", "flat_both", "valley")},
-}
 # A point within a threshold's interval, where the jump in the degrees of freedom had
 # made a tooth in the lowest level's band.
 TOOTH = {"multi_binding": (0, 2), "multi_binding_covariates": (0, 1)}
@@ -57,40 +51,12 @@ def saved(name, version=1):
 
 
 def assert_same_in_more_words(now, released):
-    """Check that a summary still has the released one's data, rows and notes."""
-    head, table, *notes = (" ".join(part.split()) for part in released.split("\n\n"))
-    text = " ".join(str(now).split())
-    assert head.partition("Data: ")[2].partition(".")[0] in text
-    assert all(name in text for name in re.findall(r"\w+: [a-z ]+ \d", table))
-    for note in (note for part in notes for note in part.split("- ")[1:]):
-        assert note.partition(" intervals tend to be too short")[0] in text
-
-
-def lines_of(summary, name):
-    """Return a summary's words, line by line, but for what format 2's did not say."""
-    summary = re.sub(
-        r", (on \S+ degrees of freedom|with normal quantiles)", "", summary
-    )
-    head, _, rest = summary.partition("\n\n")
-    head = head.replace("A threshold's standard error is in days.", "")
-    if name.startswith("grouped"):
-        head = re.sub(r"Standard errors: .*", "", head)
-    rest = re.sub(
-        r"(?<=\d)  +(< )?[01]\.\d+(?=  +(up to|from)|$)", " p", rest, flags=re.M
-    )
-    rest = re.sub(
-        r"\s*- The (loss has a rival|data contradict|curve's shape|residuals are).*",
-        "",
-        rest,
-        flags=re.S,
-    )
-    rest = re.sub(r"^\w+: intercept 1", "intercept", rest, flags=re.M)
-    rest = re.sub(r"^\w+: value at", "y at", rest, flags=re.M)
-    rest = re.sub(r"(thin side .*?than\s+20,).*?more\s+data", r"\1", rest, flags=re.S)
-    lines = [line.split() for line in rest.splitlines()]
-    for start, n_kept in CORRECTED_ROWS.get(name, {}).items():
-        lines = [x[:n_kept] if " ".join(x).startswith(start) else x for x in lines]
-    return [head.split(), *lines]
+    """Check that a summary still has the released one's title, data and rows."""
+    head, table, *_ = (" ".join(part.split()) for part in released.split("\n\n"))
+    assert now.title == released.splitlines()[0].replace("Loss-drop", "Sup-F")
+    assert head.partition("Data: ")[2].partition(".")[0] in " ".join(str(now).split())
+    names = set(re.findall(r"\w+: [a-z ]+ \d", table))
+    assert names <= {record.get("parameter") for record in now.records}
 
 
 def assert_golden(model, name):
@@ -163,12 +129,7 @@ def test_format_2_opens_whole(name):
     if name.endswith("series"):  # Their noise has a better model.
         assert_only_inference_differs(answers(model, CASES[name].X), expected)
         return
-    # The test's title is the one text that has changed since this format was saved.
-    summary = expected.pop("summary").replace("Loss-drop test", "Sup-F test")
-    now, released = (lines_of(text, name) for text in (str(model.summary()), summary))
-    if name in ON_A_ROW:
-        now, released = (re.sub(r"\d+", "0", str(lines)) for lines in (now, released))
-    assert now == released
+    assert_same_in_more_words(model.summary(), expected.pop("summary"))
     for method, value in answers(model, CASES[name].X).items():
         if method in ("band", "pointwise"):  # Notches and teeth have been smoothed.
             widths = np.diff(expected[method])

@@ -1,7 +1,5 @@
 """``cov_type="auto"`` beside the plain sandwiches, in intervals and in tests."""
 
-import warnings
-
 import numpy as np
 
 from benchmarks.report import labelled, table
@@ -126,22 +124,3 @@ def moderated_tests(runner: Runner) -> str:
     rows = [_pairs(each.reshape(-1, 2).T, ".3f") for each in shares]
     header = ["size, CUSUM", "size, sup-F", "power, CUSUM", "power, sup-F"]
     return table([*_DESIGN, *header], labelled(cells, rows))
-
-
-def _warning_trial(rng: np.random.Generator, *cell: object) -> list[bool]:
-    """Say whether a right model warns that its bend is unclear, or of anything else."""
-    design = UserDesign(*cell)
-    drawn = design.draw(rng)
-    model = BentLineExpectileRegressor(design.tau, **drawn.options)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        model.fit(drawn.X, drawn.y, **drawn.metadata).conf_int()
-    unclear = ["do not identify" in str(each.message) for each in caught]
-    return [any(unclear), not all(unclear)]
-
-
-def false_warnings(runner: Runner) -> str:
-    designs = USER_DESIGNS + FEW_ROWS
-    shares = runner.run(_warning_trial, designs, 300).mean(axis=1)
-    header = ["the bend is not identified", "any other warning"]
-    return table([*_DESIGN, *header], labelled(designs, shares))

@@ -17,9 +17,9 @@ from ctexpectile._input.features import learn_features
 from ctexpectile._input.training import Table
 from ctexpectile._model.shape import NO_THRESHOLDS, Shape
 from ctexpectile._progress import each_of
-from ctexpectile._report.additive import by_column
+from ctexpectile._report.checks import arranged, gathered
 from ctexpectile._result import Result
-from ctexpectile._warn import collected, warn, warn_merged
+from ctexpectile._warn import Note, collected, warn, warn_merged
 
 Answer = TypeVar("Answer")
 
@@ -94,7 +94,7 @@ def for_each_column(
             return work(index)
 
     answers = each_of(named, range(len(model.terms)), "columns")
-    warn_merged(caught, by_column)
+    warn_merged(caught, lambda notes: gathered(notes, "column", len(notes)))
     return answers
 
 
@@ -104,7 +104,7 @@ def checked_fit(model: AdditiveResult, keep_data: bool) -> AdditiveResult:
 
     def check(index: int) -> None:
         result: Result = with_remarks(column_result(model, index), keep_data)
-        remarks[model.name(index)] = result.remarks
+        remarks[model.name(index)] = arranged(result.remarks)
         if not keep_data:
             columns[index] = result
 
@@ -114,15 +114,16 @@ def checked_fit(model: AdditiveResult, keep_data: bool) -> AdditiveResult:
     )
     if n_rows > n_parameters:
         for_each_column(model, check)
-        model = replace(model, remarks=tuple(by_column(remarks)))
+        model = replace(model, remarks=tuple(gathered(remarks, "column", len(remarks))))
     else:
         with collected():  # All that could be said of a column follows from this.
             for_each_column(model, check)
-        message = (
+        note = Note(
+            "too-many-parameters",
             f"The model has {n_parameters} parameters for {n_rows:g} rows, so it can "
             "fit any y, and its thresholds mean nothing. Name fewer columns in "
-            "threshold_features."
+            "threshold_features.",
         )
-        warn([message])
-        model = replace(model, remarks=(message,))
+        warn([note])
+        model = replace(model, remarks=(note,))
     return model if keep_data else replace(model, training=None, columns=columns)

@@ -16,16 +16,10 @@ from ctexpectile._inference.intervals.uncertainty import (
 from ctexpectile._inference.intervals.wald import (
     wald_intervals,
 )
-from ctexpectile._inference.sets.confidence_sets import (
-    all_sets,
-)
 from ctexpectile._input import parameters as check
 from ctexpectile._model.matrix import Matrix
-from ctexpectile._report import cautions
-from ctexpectile._report.constraints import about_constraints
-from ctexpectile._report.families import about_infinite
-from ctexpectile._report.percentiles import about_percentiles
-from ctexpectile._report.quantiles import about_quantile
+from ctexpectile._report import cautions, checks
+from ctexpectile._report.rows import Reading
 from ctexpectile._result import Result, remember
 from ctexpectile._saving.records import kept_without_rows
 from ctexpectile._typing import Array
@@ -37,13 +31,7 @@ def with_remarks(fitted: Result, keep_data: bool) -> Result:
 
     Unless ``keep_data``, the result drops its rows.
     """
-    remarks = (
-        *about_infinite(fitted),
-        *cautions.about_thresholds(fitted),
-        *about_constraints(fitted),
-        *about_percentiles(fitted),
-        *about_quantile(fitted),
-    )
+    remarks = tuple(checks.notes_of(fitted, checks.FIT))
     result = fitted
     if remarks or not keep_data:
         result = replace(
@@ -53,23 +41,24 @@ def with_remarks(fitted: Result, keep_data: bool) -> Result:
         for answer in kept_without_rows(fitted):
             remember(result, answer, answer(fitted))
     cautions.warn_unless_converged(result)
-    warn([*remarks, *cautions.about_clusters(fitted.rows())])
-    if fitted.bic is not None:
-        warn(cautions.about_order(fitted))
+    # The number that BIC chooses depends on the rows being independent.
+    of_order = ("misfit", "autocorrelation", "random-walk", "bursts", "short-series")
+    codes = ("few-clusters", *(() if fitted.bic is None else of_order))
+    warn(checks.arranged([*remarks, *checks.notes_of(fitted, *codes)]))
     return result
 
 
 def checked_intervals(result: Result, confidence: float, method: str) -> Array:
     """Warn, and return profile or Wald intervals for every level's quantities."""
     if method == "wald" or not result.layout.free_thresholds:
-        warn(cautions.about_inference(result))
+        checks.warn_of_inference(result)
         return wald_intervals(result, confidence)
     result.rows("method='profile'")
-    cautions.warn_about_sets(result, all_sets(result, confidence))
+    checks.warn_of_profile(result, confidence)
     intervals = profile_intervals(result, confidence)
     explained = [*result.layout.aliased, *absorbed_indices(result)]
     estimable = np.delete(intervals, explained, axis=1)
-    warn(cautions.about_unknown(estimable, "An interval is", result))
+    cautions.warn_if_unknown(estimable, "An interval is", result)
     return intervals
 
 
@@ -88,12 +77,12 @@ def checked_bands(
     confidence = check.check_share(confidence, "level")
     together = check.check_flag(simultaneous, "simultaneous")
     seed = check.check_seed(random_state) if together else None
-    warn([*cautions.about_inference(result), *cautions.about_bands(result)])
-    warn(cautions.about_imputed_scores(result))
+    imputed = checks.notes_of(Reading(result, confidence), "imputed")
+    checks.warn_of_inference(result, *checks.notes_of(result, checks.BAND), *imputed)
     bands = confidence_bands(
         result, x, z, confidence, seed, uncertainty or threshold_uncertainty(result)
     )
-    warn(cautions.about_unknown(bands, "The band is", result))
+    cautions.warn_if_unknown(bands, "The band is", result)
     return result.settings.loss.inverse(
         bands if offset is None else bands + np.reshape(offset, (-1, 1))
     )
@@ -117,7 +106,7 @@ def checked_average_slope(
             "start and stop must be two values of x with start < stop, got "
             f"{start!r} and {stop!r}."
         )
-    warn(cautions.about_inference(result))
+    checks.warn_of_inference(result)
     first, last = map(float, ends)
     uncertainty = uncertainty or threshold_uncertainty(result)
     estimates = np.array(
@@ -126,5 +115,5 @@ def checked_average_slope(
             for level in range(result.n_levels)
         ]
     )
-    warn(cautions.about_unknown(estimates[:, :3], "The interval is", result))
+    cautions.warn_if_unknown(estimates[:, :3], "The interval is", result)
     return estimates

@@ -26,7 +26,7 @@ from ctexpectile._saving import FORMAT_VERSION, from_saved, to_saved
 from ctexpectile._solver.losses import SQUARED, Loss
 from ctexpectile._solver.sample import make_sample
 from ctexpectile._typing import Array
-from ctexpectile._warn import warn
+from ctexpectile._warn import Note, warn
 
 Fitted = TypeVar("Fitted")
 
@@ -205,7 +205,8 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
         region = read_range(
             sample, shape, features, self.threshold_range, self.trim, n_thresholds
         )
-        warn(filter(None, [about_nested_x(rows, features.position)]))
+        if message := about_nested_x(rows, features.position):
+            warn([Note("nested-x", message)])
         dated = rows.time is not None and rows.time.axis.dates
         given = sample.x.size if table.weights is None else table.weights.sum()
         return Training(

@@ -137,6 +137,8 @@ class Training:
         words = f"Data: {sample.x.size:,} rows"
         if sample.repeats is not None:
             words += f" with frequency weights that total {sample.total_weight:,.10g}"
+        elif sample.has_other_weights:
+            words += " with weights"
         elif sample.weights is not None:
             words += f" with {sample.loss.weights_name}"
         words += dependence_of(sample).describe()

@@ -15,10 +15,11 @@ from ctexpectile._input.groups import GroupedRows
 from ctexpectile._input.table import find_column
 from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._progress import each_of
-from ctexpectile._report.groups import about_common_noise, about_short_groups, gathered
+from ctexpectile._report.checks import gathered
+from ctexpectile._report.groups import about_common_noise, about_short_groups
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
-from ctexpectile._warn import Caught, collected, warn, warn_merged
+from ctexpectile._warn import Caught, Note, collected, warn, warn_merged
 
 Answer = TypeVar("Answer")
 
@@ -73,13 +74,14 @@ def _first_reason(failures: dict[Any, str]) -> str:
     return f"In group {label!r}: {reason}"
 
 
-def about_failures(failures: dict[Any, str]) -> list[str]:
+def about_failures(failures: dict[Any, str]) -> list[Note]:
     if not failures:
         return []
-    return [
+    text = (
         f"Left out, as they could not be fitted: {listed(list(failures))}. failures_ "
         f"has every reason. {_first_reason(failures)}"
-    ]
+    )
+    return [Note("failed-groups", text)]
 
 
 def _fit_batch(
@@ -120,7 +122,7 @@ def copy_of(estimator: BentLineRegression) -> BentLineRegression:
 
 def warn_once_each(warnings: dict[Any, list[Caught]], n_groups: int) -> None:
     """Give each kind of the groups' warnings once."""
-    warn_merged(warnings, lambda messages: gathered(messages, n_groups))
+    warn_merged(warnings, lambda notes: gathered(notes, "group", n_groups))
 
 
 def for_each_group(
@@ -170,7 +172,7 @@ def check_comparable(results: list[Result], spanning: bool, what: str) -> None:
 
 def share_thresholds(
     separate: dict[Any, BentLineRegression],
-) -> tuple[dict[Any, BentLineRegression], Array, list[str]]:
+) -> tuple[dict[Any, BentLineRegression], Array, list[Note]]:
     """Return estimators at the shared thresholds, the groups' weights, and remarks."""
     results = [estimator._result for estimator in separate.values()]
     weights = sharing.precision_weights(results)
@@ -189,16 +191,17 @@ def share_thresholds(
             "The search for the shared thresholds stopped at its cap, with a loss "
             f"within {excess:.2g} of the least. Raise the estimator's max_iter."
         )
-        warn([message], ConvergenceWarning)
+        warn([Note("unfinished-search", message)], ConvergenceWarning)
     remarks = list(about_short_groups(dict(zip(separate, results, strict=True))))
     remarks += about_common_noise([each._result for each in at_shared.values()])
     show = results[0].features.axis.show
     estimated = best.thresholds[results[0].layout.estimated_bends]
     for threshold in estimated[np.isin(estimated, region.ends(best.thresholds.size))]:
-        remarks.append(
+        text = (
             f"The shared threshold {show(threshold)} is at the edge of the range that "
             f"all groups have in common, {show(region.low)} to {show(region.high)}, "
             "so the data do not identify a bend inside it. Check the groups' own fits, "
             "with shared_thresholds=False."
         )
+        remarks.append(Note("edge", text))
     return at_shared, weights, remarks

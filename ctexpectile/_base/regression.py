@@ -30,7 +30,7 @@ from ctexpectile._input.refusals import refuse_with_jumps
 from ctexpectile._input.table import read_outcomes
 from ctexpectile._input.training import Table
 from ctexpectile._progress import with_progress
-from ctexpectile._report import cautions, ratios
+from ctexpectile._report import cautions, checks, ratios
 from ctexpectile._report.document import Summary
 from ctexpectile._report.jumps import check_fixed_jumps
 from ctexpectile._report.summary import summarise
@@ -210,7 +210,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
                 "The bootstrap repeats rows, which spoils the calibration of "
                 "percentiles. Use method='profile', which allows for it."
             )
-        warn(cautions.about_inference(result))
+        checks.warn_of_inference(result)
         seed = check.check_seed(random_state)
         n_jobs = check.check_jobs(self.n_jobs)
         drawn = bootstrap.draw_replicates(result, n_resamples, seed, n_jobs, progress)
@@ -241,7 +241,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         sets = [
             confidence_set(result, k, index, confidence) for k in range(result.n_levels)
         ]
-        cautions.warn_about_sets(result, sets)
+        checks.warn_of_profile(result, confidence)
         restore = result.features.axis.restore
         return self._shaped([restore(each.pieces) for each in sets])
 
@@ -340,7 +340,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         digits: int | None = None,
         exponentiate: bool | None = None,
     ) -> Summary:
-        """Return the thresholds, each segment's line, the covariates and the fit.
+        """Return the finding in a sentence or two, and the estimates in a table.
 
         Whatever ``fit`` and ``conf_int`` would warn about stands in its notes.
 

@@ -70,8 +70,13 @@ def goodness(result: Result) -> Array:
 
 @once
 def dispersion(result: Result) -> float:
-    """Return Pearson's estimate of a GLM's dispersion, in the user's weights."""
+    """Return Pearson's estimate of a GLM's dispersion, in the user's weights.
+
+    It is NaN if those cannot be trials or exposures, and so have no natural unit.
+    """
     if not result.settings.loss.link_name or result.settings.taus != (0.5,):
+        return np.nan
+    if result.rows().has_other_weights:
         return np.nan
     linear = working(result)
     dof = linear.rows().n_observations - result.layout.n_coordinates
@@ -109,7 +114,7 @@ def goodness_numbers(result: Result, level: int, confidence: float) -> Array:
             [
                 explained,
                 values[0] * errors[0],
-                1 - ends[0, 1],
+                np.maximum(1 - ends[0, 1], np.minimum(explained, 0.0)),
                 np.maximum(1 - ends[0, 0], explained),
             ],
             [deviation, deviation * errors[1] / 2, *np.sqrt(ends[1])],

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ctexpectile._typing import Array
-from ctexpectile._warn import warn
+from ctexpectile._warn import Note, warn
 
 
 def warn_if_misaligned(**arguments: Any) -> None:
@@ -31,7 +31,7 @@ def warn_if_misaligned(**arguments: Any) -> None:
             f"rows are matched by position. {remedy} If the order is right as it is, "
             f"pass `{name}.to_numpy()`."
         )
-        warn([message], UserWarning)
+        warn([Note("index-order", message)], UserWarning)
     # A default index says nothing: it is what a reset, or a new series, has.
     labelled = [(name, x) for name, x in indexes if not _is_default(x)]
     for name, index in labelled[1:]:
@@ -56,7 +56,7 @@ def warn_if_misaligned(**arguments: Any) -> None:
                 "when each has had its own rows dropped. To keep the rows that all "
                 f"have, {remedy}. If the rows do match, pass `{name}.to_numpy()`."
             )
-            warn([message], UserWarning)
+            warn([Note("index-differs", message)], UserWarning)
 
 
 def _is_default(index: Any) -> bool:

@@ -13,7 +13,7 @@ from ctexpectile._input.table import find_column
 from ctexpectile._input.training import Table
 from ctexpectile._solver.linalg import weighted_triangle
 from ctexpectile._typing import Array
-from ctexpectile._warn import warn
+from ctexpectile._warn import Note, warn
 
 # What may differ between columns. All else describes y or the fit as a whole.
 _OWN_SETTINGS = (
@@ -104,7 +104,7 @@ def _by_default(table: Table, names: list[str]) -> list[Bending]:
     }
     for j in list(counts):
         if counts[j] >= _FEWEST_VALUES and (message := about_nested_x(table, j)):
-            warn([f"{message} Meanwhile it does not bend."])
+            warn([Note("nested-x", f"{message} Meanwhile it does not bend.")])
             del counts[j]
     columns = [
         Bending(j, names[j] if table.names else j, {})
@@ -121,7 +121,7 @@ def _by_default(table: Table, names: list[str]) -> list[Bending]:
             f"No column of X has {_FEWEST_VALUES} distinct values, so none bends, and "
             "the fit is linear. Name the columns that should in threshold_features."
         )
-        warn([message])
+        warn([Note("no-column-bends", message)])
         return [Bending(max(counts, key=counts.__getitem__), None, {"n_thresholds": 0})]
     if dependent := _combinations(table, columns, names):
         message = (
@@ -129,7 +129,7 @@ def _by_default(table: Table, names: list[str]) -> list[Bending]:
             f"not bend: {listed([names[j] for j in dependent])}. Choose the columns "
             "that should with threshold_features."
         )
-        warn([message])
+        warn([Note("dependent-columns", message)])
     return [each for each in columns if each.position not in dependent]
 
 

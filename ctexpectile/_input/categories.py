@@ -10,7 +10,7 @@ from ctexpectile._input.columns import Column
 from ctexpectile._input.labels import plain
 from ctexpectile._input.parameters import MOST_CATEGORIES
 from ctexpectile._typing import Array
-from ctexpectile._warn import warn
+from ctexpectile._warn import Note, warn
 
 # Labels that a message lists. More make it longer to read.
 _MOST_NAMED = 10
@@ -87,7 +87,7 @@ def warn_of_lookalikes(label: str, labels: tuple[Any, ...]) -> None:
             f"{listed(alike)}. They are kept apart. If they mean the same, spell them "
             "alike, for instance with .astype(str).str.strip().str.lower()."
         )
-        warn([message], UserWarning)
+        warn([Note("lookalikes", message)], UserWarning)
 
 
 def listed(labels: Any) -> str:

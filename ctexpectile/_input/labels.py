@@ -20,7 +20,7 @@ from ctexpectile._input.containers import unwrap
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.text import MOST_CLASSES, about_text, is_season, prevail
 from ctexpectile._typing import Array
-from ctexpectile._warn import warn
+from ctexpectile._warn import Note, warn
 
 # Text in these forms is refused. Other numbers and dates are only warned of, because
 # released programs fit them as categories.
@@ -141,7 +141,15 @@ def check_labels(column: Column) -> None:
             f"or a note. Drop it from X. {_MARK}"
         )
     if diagnosis is not None and not diagnosis.may_be_labels:
-        warn([f"{diagnosis.message} It is fitted as categories. {_MARK}"], UserWarning)
+        warn(
+            [
+                Note(
+                    "text-as-category",
+                    f"{diagnosis.message} It is fitted as categories. {_MARK}",
+                )
+            ],
+            UserWarning,
+        )
 
 
 def _are_plain_dates(labels: tuple[Any, ...], codes: Array) -> bool:

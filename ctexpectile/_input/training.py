@@ -27,7 +27,7 @@ from ctexpectile._input.table import (
     read_weights,
 )
 from ctexpectile._typing import Array
-from ctexpectile._warn import warn
+from ctexpectile._warn import Note, warn
 
 
 class Metadata(NamedTuple):
@@ -136,7 +136,7 @@ def table_of(
             "A column-vector y was passed when a 1d array was expected. It is used as "
             "y.ravel()."
         )
-        warn([message], DataConversionWarning)
+        warn([Note("column-y", message)], DataConversionWarning)
     weights = read_weights(metadata.sample_weight, n_rows)
     time = None if metadata.time is None else _read_time(metadata, n_rows)
     clusters = metadata.clusters
@@ -213,7 +213,7 @@ def _check_spelling(labels: list[Any], codes: Array) -> None:
             f"first at position {is_blank.argmax()}. They are taken as a cluster of "
             "their own. Fill in each row's cluster, or drop those rows."
         )
-        warn([message], UserWarning)
+        warn([Note("blank-clusters", message)], UserWarning)
 
 
 def _read_time(metadata: Metadata, n_rows: int) -> Column:

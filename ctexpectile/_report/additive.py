@@ -1,6 +1,6 @@
 """The summary of a sum of bent lines, and its columns' warnings."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,70 +9,53 @@ from ctexpectile._additive import AdditiveResult
 from ctexpectile._inference.additive import column_result, linear_effects, widest
 from ctexpectile._inference.covariance.sandwich import sandwich
 from ctexpectile._progress import each_of
-from ctexpectile._report import summary
+from ctexpectile._report import checks, summary
 from ctexpectile._report.document import Summary, Table
-from ctexpectile._report.estimates import (
-    Row,
-    in_printed_order,
-    rows_by_level,
-    told_apart,
-)
+from ctexpectile._report.estimates import rows_by_level, told_apart
 from ctexpectile._report.families import deviance_facts, family_facts
+from ctexpectile._report.finding import Curve, finding_of, findings_of
 from ctexpectile._report.ratios import ratio_table, with_ratios
 from ctexpectile._report.rounding import number, percent, stretch
+from ctexpectile._report.rows import Reading, Row, in_printed_order, recorded
 from ctexpectile._report.shapes import describe
-
-_WHETHER = (
-    "A slope change at an estimated threshold has no p-value. To ask which columns "
-    "bend, "
-    'use n_thresholds="bic". ThresholdTest keeps the other columns straight, so it can '
-    "take their bends for this one's."
-)
+from ctexpectile._report.words import joined, way_to_test
+from ctexpectile._warn import Note
 
 
 class _Column(NamedTuple):
     """What one term's model gives the summary."""
 
-    own: list[Row]  # its thresholds, slopes and their changes
+    curve: Curve
+    of_curve: list[Row]  # its thresholds, slopes and their changes
     shared: list[Row]  # the intercept and the effects
     fit: list[Row]
-    notes: list[str]
+    notes: list[Note]
     dof: float
-
-
-def by_column(messages: Mapping[str, Iterable[str]]) -> Iterator[str]:
-    """Yield each message once, with its columns unless it holds for them all."""
-    columns: dict[str, list[str]] = {}
-    for name, own in messages.items():
-        for message in dict.fromkeys(own):
-            columns.setdefault(message, []).append(name)
-    for message, names in columns.items():
-        if len(names) == len(messages) and "threshold" not in message:
-            yield message
-        else:
-            noun = "column" if len(names) == 1 else "columns"
-            yield f"In {noun} {', '.join(map(repr, names))}: {message}"
 
 
 def _column(
     model: AdditiveResult, index: int, confidence: float, digits: int | None
 ) -> _Column:
     result = column_result(model, index)
-    (rows,) = rows_by_level(result, confidence, digits)
+    (rows,) = rows_by_level(result, confidence, digits, is_in_full=True)
     effects = [row for row in rows if row.kind == "effect"][
         linear_effects(model, index)
     ]
     intercept = next(row for row in rows if row.kind == "intercept")
-    notes = [x for x in summary.notes(result, confidence) if x not in result.remarks]
-    if not any(row.note == "aliased" for row in effects):
-        notes = [note for note in notes if note != summary.ALIASED]
+    # The other columns' steps are covariates of this model, but not of the user's.
+    others = [row for row in rows if row.kind != "effect"]
+    reading = Reading(result, confidence, (others + effects,))
+    # The model holds what its fit warned of. Here, those only silence their symptoms.
+    remarks = [] if result.sample is None else checks.notes_of(result, checks.FIT)
+    notes = checks.summary_notes(reading, *remarks)
+    of_fit = {note.code for note in (*result.remarks, *remarks)}
+    kinds = ("threshold", "slope", "segment", "change")
     return _Column(
-        in_printed_order(
-            [x for x in rows if x.kind in ("threshold", "slope", "change")]
-        ),
+        Curve(model.name(index), reading, 0),
+        in_printed_order(row for row in rows if row.kind in kinds),
         [intercept._replace(printed_name=""), *effects],
         [row for row in rows if row.kind == "fit"],
-        notes,
+        [note for note in notes if note.code not in of_fit],
         sandwich(result).dof,
     )
 
@@ -81,7 +64,13 @@ def _most_cautious(rows: tuple[Row, ...]) -> Row:
     """Return one quantity's row, from those that the columns' models give it."""
     numbers = np.array([row.numbers for row in rows])
     merged = np.r_[numbers[0, 0], numbers[:, 1].max(), widest(list(numbers[:, 2:]))]
-    return rows[0]._replace(numbers=merged, pvalue=np.max([row.pvalue for row in rows]))
+    lower, upper = np.any([row.is_undetermined for row in rows], axis=0).tolist()
+    return rows[0]._replace(
+        numbers=merged,
+        pvalue=np.max([row.pvalue for row in rows]),
+        is_printed=all(row.is_printed for row in rows),
+        is_undetermined=(lower, upper),
+    )
 
 
 def summarise_additive(
@@ -95,25 +84,27 @@ def summarise_additive(
     first, share = column_result(model, 0), percent(confidence)
     shared = map(_most_cautious, zip(*(each.shared for each in columns), strict=True))
     rows = told_apart(
-        [*(x for each in columns for x in each.own), *shared, *columns[0].fit]
+        [*(x for each in columns for x in each.of_curve), *shared, *columns[0].fit]
     )
     title = model.settings.title(0)
     printed = [row for row in rows if row.is_printed]
     tables = [summary.table_of(title, printed, share, digits, untested="")]
-    records = [row.record() for row in rows]
+    records = [row.record() for row in recorded(rows)]
     if exponentiate:
         tables += ratio_table(first, {title: printed}, share, digits)
         records = with_ratios(records, [rows])
     tables += _bic_table(model)
     names = [model.name(k) for k in indices]
-    listed = " and ".join([", ".join(names[:-1]), names[-1]][len(names) == 1 :])
+    notes = {name: each.notes for name, each in zip(names, columns, strict=True)}
+    remarks = [*model.remarks, *checks.gathered(notes, "column", len(names))]
+    curves = [each.curve for each in columns]
     errors = summary.errors_in_words(first, [each.dof for each in columns])
     intervals = "profile"
     if model.training is None:
         intervals = "Wald, which is too short for thresholds (keep_data=False)"
     return Summary(
         f"Additive bent-line {model.settings.kind} regression of "
-        f"{model.features.y_name} on {listed}",
+        f"{model.features.y_name} on {joined(names)}",
         [
             f"{model.description} Mean loss: "
             f"{number(first.mean_losses[0], digits or 4)}.",
@@ -125,16 +116,25 @@ def summarise_additive(
             *_shapes(model),
             *summary.context(first, model.features),
             *summary.shares(first),
+            *_whether(model),
         ],
         tables,
-        [
-            *model.remarks,
-            *[_WHETHER] * any(term.estimated for term in model.terms),
-            *by_column({n: x.notes for n, x in zip(names, columns, strict=True)}),
-        ],
+        [note.text for note in checks.in_order(remarks)],
         records,
         ["parameter"],
+        finding=findings_of(curves, "columns")
+        if len(curves) > 1
+        else finding_of(curves[0]),
     )
+
+
+def _whether(model: AdditiveResult) -> Iterator[str]:
+    """Yield how to ask which columns bend, unless BIC has been asked."""
+    if any(term.estimated and term.bic is None for term in model.terms):
+        yield (
+            "A slope change at an estimated threshold has no p-value. To ask which "
+            f"columns bend, use {way_to_test(column_result(model, 0))}."
+        )
 
 
 def _search(model: AdditiveResult) -> Iterator[str]:
@@ -159,7 +159,7 @@ def _shapes(model: AdditiveResult) -> Iterator[str]:
         for fact in describe(term.shape, model.features, term.thresholds.size):
             yield fact.replace("Shape", f"Shape in {model.name(k)}", 1)
         if model.features.axes[term.position].dates:
-            yield f"Slopes in {model.name(k)} are per day, from the start of 1970."
+            yield f"Slopes in {model.name(k)} are per day."
 
 
 def _bic_table(model: AdditiveResult) -> list[Table]:

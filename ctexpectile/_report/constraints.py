@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from ctexpectile._inference.intervals.wald import standard_errors
+from ctexpectile._report.rows import Reading
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 
@@ -21,7 +22,7 @@ from ctexpectile._typing import Array
 LARGE_SHIFT = 2.0
 
 
-def about_constraints(result: Result) -> Iterator[str]:
+def large_shift(result: Result) -> Iterator[str]:
     """Yield one message, about the greatest shift, if that is large."""
     if result.solution.unconstrained is None:
         return
@@ -50,6 +51,19 @@ def about_constraints(result: Result) -> Iterator[str]:
         "unconstrained estimates. If the spread of y changes in a way that the model "
         "cannot follow, transform y, add terms or fit groups apart."
     )
+
+
+def binding(reading: Reading) -> Iterator[str]:
+    """Yield between which levels the curves would otherwise cross."""
+    index, values = reading.result.settings.index
+    bound = np.flatnonzero(reading.result.solution.binding)
+    if bound.size:
+        pairs = ", ".join(f"{values[k]:g} and {values[k + 1]:g}" for k in bound)
+        yield (
+            f"The non-crossing constraint binds between {index} = {pairs}. Standard "
+            "errors and intervals at those levels ignore it: they describe how the "
+            "level's own fit varies, and are only a guide to the constrained one."
+        )
 
 
 def _other_levels(result: Result, shifts: Array, named: int) -> str:

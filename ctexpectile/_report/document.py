@@ -11,6 +11,7 @@ from typing import Any
 
 from ctexpectile._optional import require
 from ctexpectile._report.latex import PAGE_WIDTH, tabular, type_size
+from ctexpectile._report.rows import Row, in_printed_order, labels_of
 
 # Columns at which prose is wrapped: Black's line length, which fits most consoles.
 _WIDTH = 88
@@ -100,28 +101,30 @@ class Summary:
     notes: list[str]
     records: list[dict[str, Any]]
     index: list[str]
-    unabridged: list[Table] | None = None  # if `tables` leaves some groups out
+    unabridged: list[Table] | None = None  # if `tables` leaves something out
+    finding: str = ""  # what the data say, in a sentence or two
 
     def __repr__(self) -> str:
         facts = [fill(fact, _WIDTH) for fact in self.facts]
         notes = [
             fill(f"- {note}", _WIDTH, subsequent_indent="  ") for note in self.notes
         ]
-        parts = [
-            [self.title, *facts],
-            *([table.text()] for table in _in_parts(self.tables, _TABLE_WIDTH)),
-            notes,
-        ]
+        head = [[self.title, *facts]]
+        if self.finding:
+            head = [[self.title, fill(self.finding, _WIDTH)], facts]
+        tables = [[table.text()] for table in _in_parts(self.tables, _TABLE_WIDTH)]
+        parts = [*head, *tables, notes]
         return "\n\n".join("\n".join(part) for part in parts if part)
 
     def _repr_html_(self) -> str:
         facts = "<br>".join(map(escape, self.facts))
         tables = "".join(table.html() for table in _in_parts(self.tables, _TABLE_WIDTH))
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        finding = f"<p>{escape(self.finding)}</p>" if self.finding else ""
         # The classes stop MathJax from reading dollar signs as mathematics.
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
-            f"<p><strong>{escape(self.title)}</strong><br>{facts}</p>{tables}"
+            f"<p><strong>{escape(self.title)}</strong></p>{finding}<p>{facts}</p>{tables}"
             f"<ul>{notes}</ul></div>"
         )
 
@@ -160,11 +163,14 @@ class Summary:
         return text.getvalue()
 
 
-def side_by_side(title: str, columns: dict[str, dict[str, str]]) -> Table:
-    """Return a table with a column for each model, from its cells by rows' names."""
-    names = dict.fromkeys(name for cells in columns.values() for name in cells)
-    rows = [
-        [name, *(cells.get(name, "") for cells in columns.values()), ""]
-        for name in names
+def side_by_side(title: str, models: dict[str, list[Row]], digits: int | None) -> Table:
+    """Return a table with a column for each model, and an interval in each cell."""
+    columns = [
+        {row.label: row.cell(digits) for row in in_printed_order(rows)}
+        for rows in models.values()
     ]
-    return Table(title, list(columns), rows, has_column_per_model=True)
+    rows = [
+        [label, *(cells.get(label, "") for cells in columns), ""]
+        for label in labels_of(models.values())
+    ]
+    return Table(title, list(models), rows, has_column_per_model=True)

@@ -1,5 +1,6 @@
-"""The rows of a summary: each estimate with its uncertainty, as values and as text."""
+"""The rows that a summary has for one fitted model."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,85 +19,24 @@ from ctexpectile._inference.intervals.uncertainty import (
 )
 from ctexpectile._inference.intervals.wald import standard_errors, wald_intervals
 from ctexpectile._inference.working import as_infinite, infinite_indices
-from ctexpectile._input.dates import Axis
 from ctexpectile._model.layout import name_of
 from ctexpectile._model.shape import FLAT
-from ctexpectile._report import rounding
+from ctexpectile._report.error_model import error_model
 from ctexpectile._report.jumps import between_values
-from ctexpectile._report.series import error_model
+from ctexpectile._report.outer_rows import (
+    with_fitted_segments,
+    with_undetermined,
+    without_short_ends,
+)
+from ctexpectile._report.rows import NO_INTERVAL, Row, recorded
 from ctexpectile._report.shapes import slope_remark
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 
-_COLUMNS = ("estimate", "std_error", "lower", "upper")
-_NO_INTERVAL = "no interval"
 _JUST_BEFORE = "just before the jump"
-_PRINTED_ORDER = (
-    "threshold",
-    "value",
-    "jump",
-    "slope",
-    "change",
-    "intercept",
-    "effect",
-    "fit",
-)
-
-
-class Row(NamedTuple):
-    kind: str
-    name: str
-    numbers: Array  # as `_COLUMNS`
-    pvalue: float = np.nan
-    note: str = ""
-    axis: Axis | None = None  # if it is a place on x
-    is_printed: bool = True
-    printed_name: str = ""  # if that is not `name`, which `to_frame()` keeps
-    is_estimated_jump: bool = False  # if it is the place of one
-
-    @property
-    def label(self) -> str:
-        return self.printed_name or self.name
-
-    @property
-    def unit(self) -> float:
-        return rounding.uncertainty(*self.numbers.tolist())
-
-    def record(self) -> dict[str, Any]:
-        values = dict(zip(_COLUMNS, self.numbers, strict=True))
-        if self.axis is not None:
-            for column in ("estimate", "lower", "upper"):
-                values[column] = self.axis.restore(np.array(values[column]))[()]
-        return {
-            "parameter": self.name,
-            **values,
-            "note": self.note,
-            "p_value": self.pvalue,
-        }
-
-    def texts(self, digits: int | None) -> list[str]:
-        texts = [rounding.rounded(each, self.unit, digits) for each in self.numbers]
-        if self.note.startswith(_NO_INTERVAL):
-            return [texts[0], "", "", ""]
-        if self.axis is not None:
-            if self.is_estimated_jump and np.isnan(self.numbers[1]):
-                # It has no standard error, nor an interval without the rows.
-                texts = [text.replace("NaN", "") for text in texts]
-            for k in filter(texts.__getitem__, (0, 2, 3)):
-                texts[k] = rounding.position(
-                    self.axis, self.numbers[k], self.unit, digits
-                )
-        return texts
-
-    def cell(self, digits: int | None) -> str:
-        """Return the estimate with its interval, for a table with many models."""
-        estimate, _, low, high = self.texts(digits)
-        if self.note.startswith(_NO_INTERVAL):
-            return f"{estimate} ({_NO_INTERVAL})"
-        if self.note.endswith(("fixed", "flat", "aliased")):
-            return f"{estimate} ({'aliased' if self.note == 'aliased' else 'fixed'})"
-        mark = ", on its bound" if self.note.endswith("bound") else ""
-        return f"{estimate} ({low} to {high}){mark}"
+# An intercept is printed if x = 0 lies within this share of x's range from the data.
+# Further out it is an extrapolation that no one reports.
+_NEAR_ZERO = 0.5
 
 
 class ErrorSource(NamedTuple):
@@ -107,25 +47,15 @@ class ErrorSource(NamedTuple):
     uncertainty: ThresholdUncertainty
 
 
-def in_printed_order(rows: list[Row]) -> list[Row]:
-    rows = [row for row in rows if row.is_printed]
-    return sorted(rows, key=lambda row: _PRINTED_ORDER.index(row.kind))
-
-
-def column_of(rows: list[Row], digits: int | None) -> dict[str, str]:
-    """Return one model's cells in a table of many, by the names of its rows."""
-    return {row.label: row.cell(digits) for row in in_printed_order(rows)}
-
-
 def records_of(
-    result: Result, levels: list[list[Row]], by_level: bool
+    result: Result, levels: Sequence[list[Row]], by_level: bool
 ) -> list[dict[str, Any]]:
     """Return the unrounded rows, which name their level if ``by_level``."""
     index, values = result.settings.index
     return [
         ({index: value} if by_level else {}) | row.record()
         for value, rows in zip(values, levels, strict=True)
-        for row in rows
+        for row in recorded(rows)
     ]
 
 
@@ -134,28 +64,77 @@ def rows_by_level(
     confidence: float,
     digits: int | None,
     source: ErrorSource | None = None,
-) -> list[list[Row]]:
-    """Return each level's parameters, and then what follows from them."""
+    *,
+    is_in_full: bool = False,
+) -> tuple[list[Row], ...]:
+    """Return each level's parameters, and then what follows from them.
+
+    ``is_in_full`` says that their standard errors and p-values will be printed too.
+    """
     source = source or ErrorSource(
         standard_errors(result),
         sandwich(result).variances,
         threshold_uncertainty(result),
     )
+    levels = _estimates(result, confidence, digits, source)
+    if narrower := without_short_ends(result, confidence, source.uncertainty):
+        usual = _estimates(
+            result,
+            confidence,
+            digits,
+            source._replace(uncertainty=narrower),
+            has_pvalues=False,
+        )
+        levels = list(map(with_undetermined, levels, usual))
+    if absorbs_clusters(result):
+        levels = [list(map(_hidden_if_absorbed, rows)) for rows in levels]
+    if is_far_from_zero(result):
+        levels = [[hidden_if_intercept(row) for row in rows] for rows in levels]
+    return tuple(
+        with_fitted_segments(
+            result, level, rows, confidence, source.uncertainty, is_in_full
+        )
+        for level, rows in enumerate(levels)
+    )
+
+
+def _estimates(
+    result: Result,
+    confidence: float,
+    digits: int | None,
+    source: ErrorSource,
+    has_pvalues: bool = True,
+) -> list[list[Row]]:
     if result.sample is None:
         ends = wald_intervals(result, confidence)
     else:
         ends = profile_intervals(result, confidence, source.uncertainty)
-    found = np.dstack([result.reported(), source.errors, ends])
-    levels = [
-        told_apart(
-            _parameters(result, level, found[level], source, digits)
-            + _derived(result, level, found[level], confidence, source)
+    levels = []
+    for level, numbers in enumerate(
+        np.dstack([result.reported(), source.errors, ends])
+    ):
+        pvalues = np.full(len(numbers), np.nan)
+        if has_pvalues:
+            pvalues = _pvalues(result, level, source.uncertainty)
+        rows = _parameters(result, level, numbers, pvalues, digits)
+        levels.append(
+            told_apart(rows + _derived(result, level, numbers, confidence, source))
         )
-        for level in range(result.n_levels)
-    ]
-    if absorbs_clusters(result):
-        return [list(map(_hidden_if_absorbed, rows)) for rows in levels]
     return levels
+
+
+def is_far_from_zero(result: Result) -> bool:
+    """Say whether the intercepts are extrapolations. A staircase's are its heights."""
+    if set(result.layout.segments.bounds) == {FLAT}:
+        return False
+    low, high = result.region.extent or (result.region.low, result.region.high)
+    if result.sample is not None:
+        low, high = result.sample.x[[0, -1]]
+    return bool(max(low, -high) > _NEAR_ZERO * (high - low) > 0)
+
+
+def hidden_if_intercept(row: Row) -> Row:
+    return row._replace(is_printed=False) if row.kind == "intercept" else row
 
 
 def _hidden_if_absorbed(row: Row) -> Row:
@@ -184,63 +163,63 @@ def _pvalues(result: Result, level: int, uncertainty: ThresholdUncertainty) -> A
     test of its slope change or jump; at a fixed threshold that test is valid. Nor is
     anything tested that the shape decides, or that has ended on a bound.
     """
-    layout, places = result.layout, result.layout.indices
-    pvalues = np.full(places.size, np.nan)
+    layout, indices = result.layout, result.layout.indices
+    pvalues = np.full(indices.size, np.nan)
     if result.perfect_levels[level]:  # Rounding errors would be tested.
         return pvalues
     estimates = result.reported()[level]
-    low, high = layout.clip(np.tile([-np.inf, np.inf], (places.size, 1))).T
+    low, high = layout.clip(np.tile([-np.inf, np.inf], (indices.size, 1))).T
     is_open = (low < estimates) & (estimates < high) & (low <= 0) & (high >= 0)
-    fixed = [x for k, x in enumerate(places.changes) if k not in layout.free_thresholds]
-    fixed += [x for k, x in enumerate(places.jumps) if k not in layout.free_thresholds]
-    effects = [x for x in places.effects if x not in layout.aliased]
-    tested = [x for x in (*places.slopes, *fixed, *effects) if is_open[x]]
+    fixed = [
+        x for k, x in enumerate(indices.changes) if k not in layout.free_thresholds
+    ]
+    fixed += [x for k, x in enumerate(indices.jumps) if k not in layout.free_thresholds]
+    effects = [x for x in indices.effects if x not in layout.aliased]
+    tested = [x for x in (*indices.slopes, *fixed, *effects) if is_open[x]]
     pvalues[tested] = parameter_pvalues(result, level, tested, uncertainty)
     return pvalues
 
 
 def _parameters(
-    result: Result, level: int, found: Array, source: ErrorSource, digits: int | None
+    result: Result, level: int, values: Array, pvalues: Array, digits: int | None
 ) -> list[Row]:
     layout = result.layout
     names = result.names
     axis = result.features.axis
-    places = layout.indices
-    pvalues = _pvalues(result, level, source.uncertainty)
+    indices = layout.indices
     infinite = infinite_indices(result)
 
-    def row(kind: str, place: int, note: str = "") -> Row:
-        if place in infinite:
-            numbers = np.append(as_infinite(found[place, 0]), found[place, 1:])
-            return Row(kind, names[place], numbers, note=f"{_NO_INTERVAL}: not finite")
-        return Row(kind, names[place], found[place], pvalues[place], note)
+    def row(kind: str, index: int, note: str = "") -> Row:
+        if index in infinite:
+            numbers = np.append(as_infinite(values[index, 0]), values[index, 1:])
+            return Row(kind, names[index], numbers, note=f"{NO_INTERVAL}: not finite")
+        return Row(kind, names[index], values[index], pvalues[index], note)
 
     remarks = dict.fromkeys(layout.estimated_bends, "")
     remarks |= {k: between_values(result, k) for k in layout.estimated_jumps}
     rows = [
-        row("threshold", place, remarks.get(k, "fixed"))._replace(
+        row("threshold", index, remarks.get(k, "fixed"))._replace(
             axis=axis, is_estimated_jump=k in layout.estimated_jumps
         )
-        for k, place in enumerate(places.thresholds)
+        for k, index in enumerate(indices.thresholds)
     ]
     thresholds = [each.texts(digits)[0] for each in rows]
     # What follows from the one slope between jumps, or from a staircase, is not
     # printed.
-    varies = layout.shape.can_bend or not places.jumps
-    for segment, place in enumerate(places.slopes):
-        stretch = _stretch(thresholds, segment, bool(places.jumps)) if varies else ""
+    varies = layout.shape.can_bend or not indices.jumps
+    for segment, index in enumerate(indices.slopes):
+        stretch = _stretch(thresholds, segment, bool(indices.jumps)) if varies else ""
         parts = [stretch, slope_remark(result, level, segment)]
-        rows.append(row("slope", place, ", ".join(filter(None, parts))))
+        rows.append(row("slope", index, ", ".join(filter(None, parts))))
         if not varies and (segment or layout.segments.bounds[0] == FLAT):
             rows[-1] = rows[-1]._replace(is_printed=False)
-    rows += [row("change", x)._replace(is_printed=varies) for x in places.changes]
-    rows += [row("jump", place) for place in places.jumps]
+    rows += [row("change", x)._replace(is_printed=varies) for x in indices.changes]
+    rows += [row("jump", index) for index in indices.jumps]
     first = name_of(result.features.x_name, "intercept", 0)
-    rows.append(row("intercept", places.intercept)._replace(printed_name=first))
+    rows.append(row("intercept", indices.intercept)._replace(printed_name=first))
     notes = dict.fromkeys(layout.aliased, "aliased")
-    return rows + [
-        row("effect", place, notes.get(place, "")) for place in places.effects
-    ]
+    rows += [row("effect", index, notes.get(index, "")) for index in indices.effects]
+    return [each._replace(is_parameter=True) for each in rows]
 
 
 def _stretch(thresholds: list[str], segment: int, has_jumps: bool) -> str:
@@ -260,21 +239,21 @@ def _derived(
     source: ErrorSource,
 ) -> list[Row]:
     features, count = result.features, result.layout.n_thresholds
-    found = lines_and_bends(
+    values = lines_and_bends(
         result, level, confidence, source.uncertainty, source.variances
     )
     has_jumps = bool(result.layout.shape.jumps)
     # On a flat segment, the value at a bend is that segment's intercept.
-    intercepts = [parameters[result.layout.indices.intercept], *found[:count]]
+    intercepts = [parameters[result.layout.indices.intercept], *values[:count]]
     for segment, bounds in enumerate(result.layout.segments.bounds):
         if bounds == FLAT:
             first = segment if has_jumps else max(segment - 1, 0)
-            found[count:][first : segment + 1] = intercepts[segment]
+            values[count:][first : segment + 1] = intercepts[segment]
     loss = result.settings.loss
     y_name = loss.on_link_scale(features.y_name)
     side = _JUST_BEFORE if has_jumps else ""
     rows = [
-        Row("intercept", name_of(features.x_name, "intercept", k + 1), found[k])
+        Row("intercept", name_of(features.x_name, "intercept", k + 1), values[k])
         for k in range(count)
     ]
     for k in range(count):
@@ -283,7 +262,7 @@ def _derived(
             features.x_name, f"{loss.on_link_scale('value')} at threshold", k
         )
         rows.append(
-            Row("value", name, found[count + k], note=side, printed_name=printed)
+            Row("value", name, values[count + k], note=side, printed_name=printed)
         )
     if has_jumps and set(result.layout.segments.bounds) == {FLAT}:
         # A staircase's values are its intercepts.
@@ -300,6 +279,6 @@ def _derived(
     why = "for a series" if error_model(result) else "from so little data"
     for name, each in fit:
         if not np.isnan(each[0]):
-            note = f"{_NO_INTERVAL} {why}" if np.isnan(each[2]) else ""
+            note = f"{NO_INTERVAL} {why}" if np.isnan(each[2]) else ""
             rows.append(Row("fit", name, each, note=note))
     return rows

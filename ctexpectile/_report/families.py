@@ -9,6 +9,7 @@ from ctexpectile._inference.separation import is_nearly_separated
 from ctexpectile._inference.working import infinite_indices
 from ctexpectile._input.categories import listed
 from ctexpectile._report.rounding import number
+from ctexpectile._report.words import way_to_test
 from ctexpectile._result import Result
 
 
@@ -27,7 +28,7 @@ def deviance_facts(result: Result) -> Iterator[str]:
         yield f"Deviance: {number(deviance)}. Pearson's dispersion: {number(found, 3)}."
 
 
-def about_near_separation(result: Result, check: str) -> Iterator[str]:
+def near_separation(result: Result) -> Iterator[str]:
     """Yield a message if intervals admit curves that single rows rule out."""
     if is_nearly_separated(result):
         ends = result.settings.loss.ends_name
@@ -35,11 +36,11 @@ def about_near_separation(result: Result, check: str) -> Iterator[str]:
             f"Some rows are fitted almost exactly at {ends}. The intervals and bands "
             "that rest on them are far too wide, and their p-values too large (the "
             "Hauck-Donner effect). Do not read them as a lack of evidence. Check for "
-            f"a bend with {check}."
+            f"a bend with {way_to_test(result)}."
         )
 
 
-def about_infinite(result: Result) -> Iterator[str]:
+def infinite(result: Result) -> Iterator[str]:
     """Yield a message if the loss has no finite minimum."""
     places = infinite_indices(result)
     if not places:

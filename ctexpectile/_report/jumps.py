@@ -6,10 +6,13 @@ import numpy as np
 
 from ctexpectile._input.categories import listed
 from ctexpectile._model.matrix import squared_norms
+from ctexpectile._report.bends import has_thresholds_to_check
+from ctexpectile._report.words import About, threshold_subject
 from ctexpectile._result import Result, once
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.linalg import Span, weigh
 from ctexpectile._typing import Array
+from ctexpectile._warn import Note
 
 # A step is in the covariates' span if they leave less than this share of its size.
 _NEGLIGIBLE = 1e-10
@@ -17,10 +20,11 @@ _NEGLIGIBLE = 1e-10
 # More are a dose's replicates rather than outliers.
 _FEWEST_BEYOND = 5
 
-INFINITE_BEND = (
+INFINITE_BEND = Note(
+    "infinite-bend",
     "The continuous fit has an infinite slope, where y is all 0 or all 1. That "
     "imitates a jump, so this test cannot tell the two apart. Give slope_bounds, for "
-    "the steepest slope that is plausible."
+    "the steepest slope that is plausible.",
 )
 
 
@@ -96,8 +100,18 @@ def check_fixed_jumps(result: Result) -> None:
             raise ValueError(message)
 
 
-def _about_known_steps(result: Result) -> Iterator[str]:
+def imitated(result: Result) -> Iterator[str]:
+    """Yield each estimated jump whose step the covariates have already."""
+    if has_thresholds_to_check(result):
+        yield from filter(
+            None, (_imitated(result, k) for k in result.layout.estimated_jumps)
+        )
+
+
+def known_steps(result: Result) -> Iterator[str]:
     """Yield a message for each covariate that is a step in x, within the range."""
+    if not (result.layout.estimated_jumps and has_thresholds_to_check(result)):
+        return
     sample, features = result.rows(), result.features
     region, kept = result.search_range, result.layout.centring.kept
     for position, j in enumerate(kept.tolist()):
@@ -116,20 +130,12 @@ def _about_known_steps(result: Result) -> Iterator[str]:
             )
 
 
-def about_jumps(result: Result) -> Iterator[str]:
-    """Yield why an estimated jump should not be taken at face value."""
+def at_edge(result: Result) -> Iterator[About]:
+    """Yield each estimated jump that lies at the edge of its range."""
+    if not (result.layout.estimated_jumps and has_thresholds_to_check(result)):
+        return
     layout, x = result.layout, result.rows().x
     thresholds = result.solution.thresholds[0]
-    parts = layout.split(result.solution.coef[0])
-    if not (parts.jumps.any() or np.diff(parts.slopes).any()):
-        yield (
-            "The data lie exactly on a straight line, so no jump is identified. The "
-            "fit is a line, and the reported threshold means nothing. Use "
-            "n_thresholds=0."
-        )
-        return
-    imitated = [m for k in layout.free_thresholds if (m := _imitated(result, k))]
-    yield from imitated or _about_known_steps(result)
     region = result.search_range
     feasible = FeasibleSet(region, layout.shape, result.rows())
     rows = x.searchsorted(thresholds)
@@ -147,14 +153,16 @@ def about_jumps(result: Result) -> Iterator[str]:
         ):
             continue
         if rows[k] in ends[k]:
-            yield (
+            yield About(
                 f"The jump {where} is at the edge of its range, so it may lie beyond, "
                 "or be a few outlying rows at that end. Check for a jump with "
-                "ThresholdTest(jumps=True), or change threshold_range or trim."
+                "ThresholdTest(jumps=True), or change threshold_range or trim.",
+                threshold_subject(result, 0, k),
             )
         elif rows[k] == limits[k, 1]:  # Its neighbour need not say so again.
-            yield (
+            yield About(
                 f"The jump {where} is as close to the next as trim and the values of x "
                 "allow. The short segment may be a few outlying rows. Lower "
-                "n_thresholds, or look at those rows."
+                "n_thresholds, or look at those rows.",
+                threshold_subject(result, 0, k),
             )

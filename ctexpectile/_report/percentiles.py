@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from ctexpectile._inference.shares import (
 )
 from ctexpectile._report.document import Table
 from ctexpectile._report.rounding import position
+from ctexpectile._report.rows import Reading
+from ctexpectile._report.words import About
 from ctexpectile._result import Result
 from ctexpectile._solver.levels.calibration import (
     effective_rows,
@@ -34,59 +37,85 @@ def as_percent(share: float) -> str:
     return f"{share:.{decimals}%}"
 
 
-def about_percentiles(result: Result) -> Iterator[str]:
-    """Yield where a curve does not have its share below it."""
-    settings = result.settings
-    sample = result.rows()
-    if settings.percentiles is None:
-        return
-    if max(settings.percentiles) < 1:
-        meant = ", ".join(f"{100 * each:g}" for each in settings.percentiles)
+def given_as_shares(result: Result) -> Iterator[str]:
+    percentiles = result.settings.percentiles
+    if percentiles and max(percentiles) < 1:
+        meant = ", ".join(f"{100 * each:g}" for each in percentiles)
         yield (
             "Every percentile is below 1, but percentiles run from 0 to 100. If those "
             f"are shares, use percentiles=[{meant}]."
         )
-    if result.is_perfect:
+
+
+def exact(result: Result) -> Iterator[str]:
+    if result.settings.percentiles and result.is_perfect:
         yield "The curves fit y exactly, so all are the same, and no row lies below."
+
+
+def _has_noisy_percentiles(result: Result) -> bool:
+    return bool(result.settings.percentiles) and not result.is_perfect
+
+
+class _Attained(NamedTuple):
+    """How near one percentile's curve comes to its share."""
+
+    level: int
+    share: float
+    expected: float  # the share of new rows that will lie below it
+    is_too_extreme: bool  # for any curve, on so few rows
+    is_moved_needlessly: bool  # though the rows are enough for an expectile to reach it
+
+
+def _attained(result: Result) -> Iterator[_Attained]:
+    if not _has_noisy_percentiles(result):
         return
+    sample, shares = result.rows(), result.settings.shares
     n = effective_rows(sample)
-    found = shares_below(result)
-    rows = (
-        "rows" if n == sample.n_observations else "effective rows under these weights"
-    )
-    is_few = (
-        reachable(settings.shares, sample, result.layout.n_coordinates)
-        != settings.shares
-    )
+    is_few = reachable(shares, sample, result.layout.n_coordinates) != shares
     for level, residuals in enumerate(residuals_of(result)):
-        share = float(settings.shares[level])
-        name = settings.label(level)
-        tail = min(share, 1 - share)
+        share, is_moved = float(shares[level]), result.solution.moved[level]
         expected = share_for_new_rows(sample, residuals)
-        moved = result.solution.moved[level]
-        if moved and is_few[level]:  # It leaves fewer of its own rows beyond it.
+        if is_moved and is_few[level]:  # It leaves fewer of its own rows beyond it.
             expected = min(max(share, 1 / (n + 1)), n / (n + 1))
-        if tail * (n + 1) < 1 - 1e-9:
-            yield (
+        is_extreme = min(share, 1 - share) * (n + 1) < 1 - 1e-9
+        yield _Attained(
+            level, share, expected, is_extreme, is_moved and not is_few[level]
+        )
+
+
+def too_extreme(result: Result) -> Iterator[About]:
+    for level, share, expected, is_too_extreme, _ in _attained(result):
+        if is_too_extreme:
+            n, name = effective_rows(result.rows()), result.settings.label(level)
+            rows = "effective rows under these weights"
+            if n == result.rows().n_observations:
+                rows = "rows"
+            needed = np.ceil(1 / min(share, 1 - share) - 1 - 1e-9)
+            yield About(
                 f"The curve for {name} is too extreme for {n:,.0f} {rows}: about "
                 f"{as_percent(expected)} of new rows will lie below it. That "
-                f"percentile needs {np.ceil(1 / tail - 1 - 1e-9):,.10g} or more."
+                f"percentile needs {needed:,.10g} or more.",
+                name,
             )
-        elif abs(expected - share) > slack(sample, share) or (
-            moved and not is_few[level]
-        ):
-            yield (
+
+
+def unattained(result: Result) -> Iterator[About]:
+    for level, share, expected, is_too_extreme, is_needless in _attained(result):
+        misses = abs(expected - share) > slack(result.rows(), share)
+        if (misses or is_needless) and not is_too_extreme:
+            name, is_moved = result.settings.label(level), result.solution.moved[level]
+            yield About(
                 f"No level attains {name}. Its curve "
-                f"{'was moved outward, and ' if moved else ''}has "
-                f"{as_percent(found[level])} of the rows below it. {_cause(result)}"
+                f"{'was moved outward, and ' if is_moved else ''}has "
+                f"{as_percent(shares_below(result)[level])} of the rows below it. "
+                f"{_cause(result)}",
+                name,
             )
-    yield from _about_new_clusters(result)
-    yield from _about_bands(result)
 
 
-def _about_new_clusters(result: Result) -> Iterator[str]:
+def new_clusters(result: Result) -> Iterator[str]:
     """Yield a message if leaving out whole clusters puts more rows beyond a curve."""
-    if result.rows().clusters is None:
+    if not _has_noisy_percentiles(result) or result.rows().clusters is None:
         return
     shares = result.settings.shares
     found = shares_for_new_clusters(result)
@@ -117,7 +146,10 @@ def _cause(result: Result) -> str:
     )
 
 
-def _about_bands(result: Result) -> Iterator[str]:
+def uneven_shares(result: Result) -> Iterator[str]:
+    """Yield where in x a curve has clearly not its share of the rows below it."""
+    if not _has_noisy_percentiles(result):
+        return
     misses = clear_misses(result)
     if not misses.any():
         return
@@ -144,22 +176,23 @@ def band_table(result: Result) -> Table:
         [f"{show(low)} to {show(high)}", *map(as_percent, shares), ""]
         for (low, high), shares in zip(ends, found.T, strict=True)
     ]
-    header = [settings.title(level) for level in range(result.n_levels)]
+    rows.append(["all", *map(as_percent, shares_below(result)), ""])
+    header = [f"{each:.12g}%" for each in settings.percentiles or ()]
     return Table(
-        f"share below, by {result.features.x_name}",
+        f"share below each percentile, by {result.features.x_name}",
         header,
         rows,
         has_column_per_model=True,
     )
 
 
-def about_moves(result: Result) -> Iterator[str]:
-    """Yield which curves were shifted outward, because no level reaches them."""
-    moved = np.flatnonzero(result.solution.moved)
-    if moved.size:
-        names = " and ".join(result.settings.label(int(level)) for level in moved)
-        yield (
-            f"No level reaches {names} with these rows, so that is an "
-            "expectile curve moved outward by its leave-one-out residuals. It is "
-            "calibrated for new rows, and leaves fewer of these rows beyond it."
+def moved(reading: Reading) -> Iterator[About]:
+    """Yield each curve that was shifted outward, because no level reaches it."""
+    for level in np.flatnonzero(reading.result.solution.moved).tolist():
+        name = reading.result.settings.label(level)
+        yield About(
+            f"No level reaches {name} with these rows, so that is an expectile curve "
+            "moved outward by its leave-one-out residuals. It is calibrated for new "
+            "rows, and leaves fewer of these rows beyond it.",
+            name,
         )

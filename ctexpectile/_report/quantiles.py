@@ -27,13 +27,11 @@ def rows_on_curve(result: Result) -> str:
     return f", and on it: {np.average(is_on, weights=result.sample.weights):.1%}"
 
 
-def about_quantile(result: Result) -> Iterator[str]:
-    """Yield why a quantile's curve, or its intervals, should not be trusted."""
+def too_extreme(result: Result) -> Iterator[str]:
+    """Yield a message if too few rows lie beyond a quantile's curve."""
     if result.settings.kind != "quantile" or result.is_perfect:
         return
-    ((_, problem, fit),) = shared_threshold_fits(result)
-    assert isinstance(problem, QuantileProblem)
-    sample, (tau,), layout = problem.sample, problem.taus, result.layout
+    sample, (tau,), layout = result.rows(), result.settings.taus, result.layout
     n, tail = sample.n_observations, min(tau, 1 - tau)
     fewest = _ROWS_PER_PARAMETER * max(layout.n_coordinates - len(sample.z), 2)
     if tail < 0.5 and n * tail < fewest:
@@ -43,7 +41,16 @@ def about_quantile(result: Result) -> Iterator[str]:
             "shape, and intervals and p-values are rough. Use a quantile nearer 0.5, "
             "or more data."
         )
-    on_curve = problem.is_on_curve(fit)
+
+
+def ties(result: Result) -> Iterator[str]:
+    """Yield a message if y has no density at a quantile's curve."""
+    if result.settings.kind != "quantile" or result.is_perfect:
+        return
+    ((_, problem, fit),) = shared_threshold_fits(result)
+    assert isinstance(problem, QuantileProblem)
+    sample, (tau,), layout = problem.sample, problem.taus, result.layout
+    n, on_curve = sample.n_observations, problem.is_on_curve(fit)
     n_tied = weigh(on_curve, sample.repeats).sum() - layout.n_coordinates
     is_atom = n_tied >= max(_TIED_SHARE * 2 * bandwidth(tau, n) * n, _FEWEST_TIES)
     values, counts = np.unique(sample.y, return_counts=True)

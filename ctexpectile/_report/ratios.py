@@ -1,17 +1,18 @@
 """Jumps, slopes and effects on a logarithmic scale, as ratios and percent changes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ctexpectile._input.parameters import check_option
 from ctexpectile._report.document import Table
-from ctexpectile._report.estimates import Row, in_printed_order
 from ctexpectile._report.rounding import rounded, uncertainty
+from ctexpectile._report.rows import Row, in_printed_order, recorded
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 
-_KINDS = ("jump", "slope", "effect")
+_KINDS = ("jump", "slope", "segment", "effect")
 # In an interval wider than this factor, one unit of rounding would not suit both ends.
 _WIDEST_FACTOR = 5
 _COLUMNS = [
@@ -35,10 +36,10 @@ def _ratios(row: Row) -> Array:
 
 
 def with_ratios(
-    records: list[dict[str, Any]], levels: list[list[Row]]
+    records: list[dict[str, Any]], levels: Sequence[list[Row]]
 ) -> list[dict[str, Any]]:
     """Add the unrounded ratios to the records of these rows."""
-    rows = [row for of_level in levels for row in of_level]
+    rows = [row for of_level in levels for row in recorded(of_level)]
     ratios = [_ratios(x).ravel() if x.kind in _KINDS else [np.nan] * 6 for x in rows]
     return [
         record | dict(zip(_COLUMNS, values, strict=True))
@@ -57,7 +58,9 @@ def _cells(row: Row, digits: int | None) -> list[str]:
         estimate, low, high = values
         unit = uncertainty(estimate, np.nan, low, high)
         texts = [rounded(each, unit, digits) for each in (estimate, low, high)]
-        cells.append(texts[0] if is_known else "{} ({} to {})".format(*texts))
+        cells.append(
+            texts[0] if is_known else f"{texts[0]} ({row.interval(*texts[1:])})"
+        )
     return cells
 
 

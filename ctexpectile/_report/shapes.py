@@ -7,6 +7,12 @@ import numpy as np
 from ctexpectile._inference.testing.shape_check import SIGNIFICANCE, refutations
 from ctexpectile._input.features import Features
 from ctexpectile._model.shape import OPEN, Bound, Shape
+from ctexpectile._report.words import (
+    About,
+    opening,
+    threshold_levels,
+    threshold_subject,
+)
 from ctexpectile._result import Result
 
 
@@ -64,19 +70,25 @@ def thresholds_without_bend(result: Result, level: int) -> list[int]:
     return [k for k in layout.estimated_bends if unbent[k]]
 
 
-def about_missing_bend(result: Result, level: int, index: int, prefix: str) -> str:
-    slope = result.layout.split(result.solution.coef[level]).slopes[index]
-    place = result.features.axis.show(result.solution.thresholds[level, index])
-    return (
-        f"{prefix} slopes on both sides of the threshold {place} have ended on the "
-        f"same bound, {slope:g}, so there is no bend, and that threshold means "
-        "nothing. Use fewer thresholds, or check slope_bounds against a picture of "
-        "the data."
-    )
+def missing_bends(result: Result) -> Iterator[About]:
+    """Yield each threshold whose two slopes have ended on the same bound."""
+    for level in threshold_levels(result):
+        for index in thresholds_without_bend(result, level):
+            slope = result.layout.split(result.solution.coef[level]).slopes[index]
+            position = result.features.axis.show(
+                result.solution.thresholds[level, index]
+            )
+            yield About(
+                f"{opening(result, level)} slopes on both sides of the threshold "
+                f"{position} have ended on the same bound, {slope:g}, so there is no "
+                "bend, and that threshold means nothing. Use fewer thresholds, or "
+                "check slope_bounds against a picture of the data.",
+                threshold_subject(result, level, index),
+            )
 
 
-def about_shape(result: Result) -> Iterator[str]:
-    """Yield a message if the data contradict what was presumed of the curve."""
+def contradicted(result: Result) -> Iterator[About]:
+    """Yield each level at which the data contradict what was presumed of the curve."""
     shape = result.layout.shape
     given = {
         "flat": shape.flat is not None,
@@ -88,6 +100,8 @@ def about_shape(result: Result) -> Iterator[str]:
         where = f" at {result.settings.label(level)}" if result.n_levels > 1 else ""
         slopes = free.layout.split(free.solution.coef[level]).slopes
         bounds = result.layout.segments.bounds
+        if free.layout.segments.is_shared:
+            slopes, bounds = slopes[:1], bounds[:1]
         found = [
             f"slope {k} is {slope:.3g}"
             for k, (slope, (low, high)) in enumerate(
@@ -101,8 +115,9 @@ def about_shape(result: Result) -> Iterator[str]:
             place = result.features.axis.show(shape.through[0])
             found.append(f"the curve is {value:.3g} at {place}")
         if found:
-            yield (
+            yield About(
                 f"The data contradict the shape{where} (p < {SIGNIFICANCE:g}). Without "
                 f"it, {' and '.join(found)}. Intervals and p-values presume that the "
-                f"shape is right. Compare the fit with {remedy}."
+                f"shape is right. Compare the fit with {remedy}.",
+                where.removeprefix(" at "),
             )

@@ -1,47 +1,39 @@
 """The contents of a fitted regression's summary."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
-from ctexpectile._inference.covariance.absorbed import (
-    absorbed_indices,
-    absorbs_clusters,
-)
+from ctexpectile._inference.covariance.absorbed import absorbs_clusters
 from ctexpectile._inference.covariance.sandwich import sandwich
-from ctexpectile._inference.intervals.second_minimum import second_minimum
-from ctexpectile._inference.intervals.uncertainty import threshold_uncertainty
-from ctexpectile._inference.intervals.wald import standard_errors
-from ctexpectile._inference.sets.confidence_sets import confidence_set
 from ctexpectile._inference.shares import shares_below
-from ctexpectile._inference.working import infinite_indices
 from ctexpectile._input.features import Features
-from ctexpectile._report import cautions
+from ctexpectile._report.checks import summary_notes
 from ctexpectile._report.document import UNTESTED, Summary, Table, side_by_side
-from ctexpectile._report.estimates import (
-    Row,
-    column_of,
-    in_printed_order,
-    records_of,
-    rows_by_level,
-)
+from ctexpectile._report.error_model import error_model
+from ctexpectile._report.estimates import records_of, rows_by_level
 from ctexpectile._report.families import deviance_facts, family_facts
-from ctexpectile._report.percentiles import about_moves, as_percent, band_table
+from ctexpectile._report.finding import Curve, finding_of, findings_of, shared_finding
+from ctexpectile._report.percentiles import as_percent, band_table
 from ctexpectile._report.quantiles import rows_on_curve
 from ctexpectile._report.ratios import ratio_table, with_ratios
-from ctexpectile._report.rounding import number, percent, position, pvalue, stretch
-from ctexpectile._report.segments import about_short_segments
-from ctexpectile._report.series import error_model
+from ctexpectile._report.rounding import number, percent, pvalue, rounded, stretch
+from ctexpectile._report.rows import (
+    UNDETERMINED,
+    Reading,
+    Row,
+    in_printed_order,
+    labels_of,
+)
 from ctexpectile._report.shapes import describe
-from ctexpectile._result import Result, shared_threshold_fits
+from ctexpectile._result import Result
 from ctexpectile._typing import Array
 
 _PROVEN = "proven best"
-ALIASED = (
-    "An aliased covariate is a linear combination of x, a constant and the covariates "
-    "before it. Its coefficient is set to 0."
-)
+# More levels than this, with an interval in each cell, would fill several tables.
+_MOST_LEVELS_IN_FULL = 5
+# Without those intervals, so many levels fit side by side in one table.
+_MOST_LEVELS_ACROSS = 9
 
 
 def summarise(
@@ -52,49 +44,101 @@ def summarise(
     by_level: bool,
     exponentiate: bool,
 ) -> Summary:
-    """Return the table, with what a reader must know about it."""
-    settings = result.settings
-    levels = rows_by_level(result, confidence, digits)
-    share = percent(confidence)
-    if len(levels) == 1:
-        tables = [
-            table_of(settings.title(0), in_printed_order(levels[0]), share, digits)
-        ]
-    else:
-        columns = {
-            settings.title(level): column_of(rows, digits)
-            for level, rows in enumerate(levels)
-        }
-        tables = [side_by_side(f"estimate ({share} interval)", columns)]
+    """Return the finding and the table, with what a reader must know about them."""
+    settings, share = result.settings, percent(confidence)
+    levels = rows_by_level(result, confidence, digits, is_in_full=result.n_levels == 1)
+    reading = Reading(result, confidence, levels)
+    labelled = {settings.title(k): rows for k, rows in enumerate(levels)}
     records = records_of(result, levels, by_level)
+    extra = []
     if exponentiate:
-        labelled = {settings.title(k): rows for k, rows in enumerate(levels)}
-        tables += ratio_table(result, labelled, share, digits)
+        extra += ratio_table(result, labelled, share, digits)
         records = with_ratios(records, levels)
     if settings.percentiles:
-        tables.append(band_table(result))
+        extra.append(band_table(result))
     if result.bic is not None:
-        tables.append(_bic_table(result.bic, result.layout.n_thresholds))
+        extra.append(_bic_table(result.bic, result.layout.n_thresholds))
+    common, by_label = shared_rows(labelled, settings.shared, "levels", share, digits)
+    if len(levels) == 1:
+        printed = full = table_of(
+            settings.title(0), in_printed_order(levels[0]), share, digits
+        )
+    else:
+        printed = full = side_by_side(f"estimate ({share} interval)", by_label, digits)
+    if len(levels) > _MOST_LEVELS_IN_FULL:
+        printed = _abridged(result, list(by_label.values()), share, digits)
     losses = ", ".join(number(loss, digits or 4) for loss in result.mean_losses)
     return Summary(
         heading(result),
         [
-            f"{result.description} Mean loss: {losses}.",
+            result.description + f" Mean loss: {losses}." * (printed is full),
             *family_facts(result),
             *deviance_facts(result),
             *_method(result),
             *shares(result),
         ],
-        tables,
-        [
-            *notes(result, confidence),
-            *about_short_segments(
-                result, levels, confidence, threshold_uncertainty(result)
-            ),
-        ],
+        [*common, printed, *extra],
+        [note.text for note in summary_notes(reading)],
         records,
         [settings.index[0], "parameter"] if by_level else ["parameter"],
+        unabridged=[*common, full, *extra],
+        finding=_finding(reading),
     )
+
+
+def _finding(reading: Reading) -> str:
+    result = reading.result
+    curves = [
+        Curve(result.settings.title(k), reading, k) for k in range(result.n_levels)
+    ]
+    if len(curves) == 1:
+        return finding_of(curves[0])
+    if result.settings.shared or not result.layout.free_thresholds:
+        return shared_finding(curves, curves[result.central_level], None)
+    return findings_of(curves, "levels")
+
+
+def shared_rows(
+    models: dict[str, list[Row]],
+    are_shared: bool,
+    plural: str,
+    share: str,
+    digits: int | None,
+) -> tuple[list[Table], dict[str, list[Row]]]:
+    """Return a table of any thresholds that models share, and their other rows."""
+    thresholds = [row for row in next(iter(models.values())) if row.kind == "threshold"]
+    if not (are_shared and thresholds and len(models) > 1):
+        return [], models
+    lines = [[row.label, *row.texts(digits), row.note] for row in thresholds]
+    table = Table(f"shared by all {plural}", _header(share)[:-1], lines)
+    others = {
+        k: [x for x in rows if x.kind != "threshold"] for k, rows in models.items()
+    }
+    return [table], others
+
+
+def _abridged(
+    result: Result, levels: list[list[Row]], share: str, digits: int | None
+) -> Table:
+    """Return many levels' main estimates, with only the widest margin of each row."""
+    kinds = ["threshold", "value", "jump", "slope", "effect"]
+    if not result.layout.n_thresholds:
+        kinds.append("intercept")
+    lines = []
+    printed = [
+        [x for x in in_printed_order(rows) if x.kind in kinds] for rows in levels
+    ]
+    for label in labels_of(printed):
+        rows = [row for of_level in printed for row in of_level if row.label == label]
+        margins = np.array([abs(row.numbers[2:] - row.numbers[0]) for row in rows])
+        widest = rounded(margins.max(), margins.max(), digits and 2)
+        if any(any(row.is_undetermined) for row in rows):
+            widest = UNDETERMINED
+        if len(rows) == len(levels):
+            lines.append([label, *(row.texts(digits)[0] for row in rows), widest, ""])
+    name, values = result.settings.index
+    header = [*(f"{each:g}" for each in values), f"widest {share} margin"]
+    return Table(name, header, lines, len(levels) > _MOST_LEVELS_ACROSS)
 
 
 def heading(result: Result) -> str:
@@ -122,24 +166,30 @@ def table_of(
     digits: int | None,
     untested: str = UNTESTED,
 ) -> Table:
-    """Return one model's table. ``untested`` marks a change that has no p-value."""
-    header = ["estimate", "std. error", f"lower {share}", f"upper {share}", "p-value"]
-    marks = dict.fromkeys(("change", "jump"), untested)
-    lines = [
-        [
-            row.label,
-            *row.texts(digits),
-            pvalue(row.pvalue),
-            row.note or (marks.get(row.kind, "") if np.isnan(row.pvalue) else ""),
-        ]
-        for row in rows
+    """Return one model's table. ``untested`` marks the first untested change."""
+    remarks = [row.note for row in rows]
+    changes = [
+        k for k, x in enumerate(rows) if x.kind in ("change", "jump") and not x.note
     ]
-    return Table(title, header, lines)
+    for k in [k for k in changes if np.isnan(rows[k].pvalue)][:1]:
+        remarks[k] = untested
+    lines = [
+        [row.label, *row.texts(digits), pvalue(row.pvalue), remark]
+        for row, remark in zip(rows, remarks, strict=True)
+    ]
+    return Table(title, _header(share), lines)
+
+
+def _header(share: str) -> list[str]:
+    return ["estimate", "std. error", f"lower {share}", f"upper {share}", "p-value"]
 
 
 def _bic_table(criteria: Array, chosen: int) -> Table:
+    remark = "chosen"
+    if 0 < chosen == criteria.size - 1:
+        remark += ", and the most that max_thresholds allows"
     lines = [
-        [str(count), f"{value + 0.0:.1f}", "chosen" if count == chosen else ""]
+        [str(count), f"{value + 0.0:.1f}", remark if count == chosen else ""]
         for count, value in enumerate(criteria)
         if not np.isnan(value)
     ]
@@ -172,7 +222,6 @@ def errors_in_words(result: Result, dof: list[float]) -> str:
 
 def _method(result: Result) -> Iterator[str]:
     region = result.search_range
-    settings = result.settings
     axis = result.features.axis
     intervals = "Wald."
     if result.layout.free_thresholds:
@@ -191,7 +240,7 @@ def _method(result: Result) -> Iterator[str]:
             intervals = "Wald, which is too short for thresholds (keep_data=False)."
             if result.layout.shape.jumps:
                 intervals = (
-                    "Wald, as if the jumps' places were known (keep_data=False)."
+                    "Wald, as if the jumps' positions were known (keep_data=False)."
                 )
         else:
             intervals = "profile."
@@ -203,16 +252,26 @@ def _method(result: Result) -> Iterator[str]:
     yield from units(result)
     if axis.dates and result.layout.n_steps and result.n_levels == 1:
         yield "A threshold's standard error is in days."
-    if settings.shared and result.n_levels > 1:
-        yield "All levels share their thresholds."
 
 
 def shares(result: Result) -> Iterator[str]:
-    found = shares_below(result)
-    if not np.isnan(found).any():
-        curves = "the curve" if found.size == 1 else "each curve"
-        below = ", ".join(map(as_percent, found))
-        yield f"Rows below {curves}: {below}{rows_on_curve(result)}."
+    """Yield how many rows lie below each curve, where a reader would want to know.
+
+    That is in an expectile's tail, which is easily taken for a percentile, and for a
+    quantile that ties keep from its share. Percentiles have a table of their own.
+    """
+    settings, below = result.settings, shares_below(result)
+    is_wanted = settings.kind == "expectile" and settings.taus != (0.5,)
+    is_wanted |= any(note.code in ("ties", "straight") for note in result.remarks)
+    if (
+        result.sample is not None
+        and np.isin(result.sample.y, settings.loss.support).all()
+    ):
+        is_wanted = False
+    if is_wanted and not np.isnan(below).any():
+        curves = "the curve" if below.size == 1 else "each curve"
+        listing = ", ".join(map(as_percent, below))
+        yield f"Rows below {curves}: {listing}{rows_on_curve(result)}."
     if result.settings.percentiles:
         levels = ", ".join(map(_level, result.settings.taus))
         yield f"Expectile levels found: {levels}."
@@ -229,7 +288,7 @@ def context(result: Result, features: Features | None = None) -> Iterator[str]:
     yield from error_model(result)
     if absorbs_clusters(result):
         yield (
-            "The clusters' own levels are absorbed: their effects and the intercepts "
+            "The clusters' own heights are absorbed: their effects and the intercepts "
             "have no standard errors, and are only in to_frame(). Bands are for the "
             "curve's shape."
         )
@@ -243,63 +302,4 @@ def context(result: Result, features: Features | None = None) -> Iterator[str]:
 
 def units(result: Result) -> Iterator[str]:
     if result.features.axis.dates:
-        yield "Slopes are per day, and the intercept is at the start of 1970."
-
-
-def notes(result: Result, confidence: float) -> Iterator[str]:
-    index, values = result.settings.index
-    aliased = result.layout.aliased
-    yield from result.remarks
-    yield from about_moves(result)
-    yield from cautions.about_inference(result)
-    if result.sample is not None:
-        yield from cautions.about_imputed_scores(result)
-        yield from _notes_on_sets(result, confidence)
-        yield from cautions.about_uneven_noise(result)
-    if result.bic is not None and np.isnan(result.bic[-1]) and not result.region.fixed:
-        yield (
-            "BIC tried no more thresholds than are shown: there is no room for more, "
-            "or the last fit leaves nothing beyond the rounding of y."
-        )
-    if aliased:
-        yield ALIASED
-    explained = [*aliased, *absorbed_indices(result), *infinite_indices(result)]
-    explained += [
-        result.layout.indices.thresholds[k] for k in result.layout.estimated_jumps
-    ]
-    if np.isnan(np.delete(standard_errors(result), explained, axis=1)).any():
-        yield (
-            "A standard error is NaN where the data cannot estimate it: the value is "
-            "not identified, or a single row or cluster decides it."
-        )
-    binding = np.flatnonzero(result.solution.binding)
-    if binding.size:
-        pairs = ", ".join(f"{values[k]:g} and {values[k + 1]:g}" for k in binding)
-        yield (
-            f"The non-crossing constraint binds between {index} = {pairs}. Standard "
-            "errors and intervals at those levels ignore it: they describe how the "
-            "level's own fit varies, and are only a guide to the constrained one."
-        )
-
-
-def _notes_on_sets(result: Result, confidence: float) -> Iterator[str]:
-    axis = result.features.axis
-    for levels, *_ in shared_threshold_fits(result):
-        for index in result.layout.free_thresholds:
-            name = f"threshold {index + 1}"
-            if len(levels) < result.n_levels:
-                name += f" at {result.settings.label(levels[0])}"
-            found = confidence_set(result, levels[0], index, confidence)
-            show = partial(position, axis, unit=np.ptp(found.hull) / 8)
-            yield from cautions.about_set(result, found, name, show)
-            if len(found.pieces) > 1 or found.open_ends.all() or found.law:
-                continue
-            if (
-                rival := second_minimum(result, levels[0], index, confidence)
-            ) is not None:
-                picture = "" if result.is_term else "ProfileDisplay shows both, and "
-                yield (
-                    f"The loss has a rival minimum for {name}, near {show(rival)}, "
-                    "which fits nearly as well. A few rows may decide between the two. "
-                    f"{picture}threshold_range can pick one."
-                )
+        yield "Slopes are per day."

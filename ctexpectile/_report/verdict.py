@@ -6,19 +6,21 @@ from typing import NamedTuple
 from ctexpectile._inference.covariance.dependence import dependence_of
 from ctexpectile._inference.testing.run import Outcome
 from ctexpectile._model.shape import FLAT
-from ctexpectile._report.cautions import about_clusters, about_thin_sides
+from ctexpectile._report.checks import notes_of
 from ctexpectile._report.document import Summary, Table
-from ctexpectile._report.families import about_infinite
-from ctexpectile._report.quantiles import about_quantile
 from ctexpectile._report.rounding import drawn_pvalue, number, stated, stretch
 from ctexpectile._report.shapes import describe
 from ctexpectile._result import Evidence, Result
+from ctexpectile._warn import Note
 
 _TITLES = {"cusum": "Weighted CUSUM test", "lr": "Sup-F test"}
 # Above this sup-F statistic, a CUSUM test that does not reject is warned of. On a few
 # rows some hinge often removes most of the loss by chance, but seldom with so large an
 # F. A smaller value would warn of more of those.
 _LARGE_F = 15.0
+# Two p-values differ by more than the draws' own error if they are so many standard
+# errors apart. Fewer would report verdicts that another seed would change as well.
+_ERRORS_APART = 2.0
 
 
 class Trial(NamedTuple):
@@ -51,50 +53,55 @@ class Trial(NamedTuple):
         )
 
 
-def about_one_row(whole: Trial, rest: Trial, row: str) -> Iterator[str]:
+def about_one_row(whole: Trial, rest: Trial, row: str) -> Iterator[Note]:
     """Yield a message if the ``rest`` of the rows give another verdict."""
     evidence = rest.evidence
-    if whole.rejects != rest.rejects:
+    alpha, n_draws = evidence.significance, evidence.null_distribution.size
+    error = (2 * alpha * (1 - alpha) / n_draws) ** 0.5
+    change = abs(whole.evidence.pvalues.min() - evidence.pvalues.min())
+    if whole.rejects != rest.rejects and change > _ERRORS_APART * error:
         what = "The verdict rests"
     elif whole.misses_strong_bend and not rest.misses_strong_bend:
         what = "What looks like a bend rests"
     else:
         return
     pvalue = drawn_pvalue(evidence.pvalues.min(), evidence.null_distribution.size)
-    yield (
+    yield Note(
+        "one-row",
         f"{what} on one outlying row, {row}. Without it, {stated(pvalue)}. Check that "
-        "row, and report both results."
+        "row, and report both results.",
     )
 
 
-def about_test(trial: Trial, on_one_row: Sequence[str]) -> Iterator[str]:
+def about_test(trial: Trial, on_one_row: Sequence[Note]) -> Iterator[Note]:
     """Yield why a test has nothing to test, lacks power, or may have the wrong size."""
     null, _, found, evidence = trial
     sample = null.rows()
-    yield from (infinite := list(about_infinite(null)))
+    yield from (infinite := notes_of(null, "infinite"))
     if not (found.draws.scales.any() or infinite):
-        yield (
+        yield Note(
+            "nothing-to-test",
             "The null model leaves nothing for a bend to explain: it fits the data "
             "exactly, as with a constant y or a perfectly straight line, or its "
-            "covariates can imitate every bend. The p-value is 1."
+            "covariates can imitate every bend. The p-value is 1.",
         )
-    yield from about_clusters(sample)
-    yield from about_thin_sides(null)
-    yield from about_quantile(null)
+    yield from notes_of(null, "few-clusters", "thin-side", "extreme-quantile", "ties")
     yield from on_one_row
     if trial.misses_strong_bend and not on_one_row:
-        yield (
+        yield Note(
+            "low-power",
             f"The CUSUM test does not reject, although a {null.layout.shape.noun} "
             f"would remove {min(found.share_removed, 0.99):.0%} of the loss or more. "
             "It has little "
-            'power on few rows, or near an end of x. Use method="lr".'
+            'power on few rows, or near an end of x. Use method="lr".',
         )
     is_wild = evidence.method == "lr" and trial.bent is None
     if is_wild and trial.least_pvalue > evidence.significance and not trial.rejects:
         n_units = dependence_of(sample).resampled_units(0)[0]
-        yield (
+        yield Note(
+            "too-few-units",
             f"With {n_units:g} rows or clusters, no p-value is below about "
-            f"{trial.least_pvalue:.2g}, however clear the bend. Collect more data."
+            f"{trial.least_pvalue:.2g}, however clear the bend. Collect more data.",
         )
 
 
@@ -168,7 +175,7 @@ def summarise_test(evidence: Evidence) -> Summary:
         title,
         facts,
         [Table("tau", header, rows)],
-        list(evidence.remarks),
+        [note.text for note in evidence.remarks],
         records,
         ["tau"],
     )

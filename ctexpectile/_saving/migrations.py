@@ -94,22 +94,26 @@ def _from_format_2(saved: Saved) -> None:
 
 
 def _from_format_3(saved: Saved) -> None:
-    """Give shifts of 0 to each sandwich that is stored in place of the rows."""
+    """Give each note a code, and each sandwich that stands for the rows shifts of 0.
 
-    def with_shifts(record: Saved) -> Saved:
-        if "sandwich" not in record:
-            return record
-        sandwich = record["sandwich"]
-        n_levels = len(sandwich["step_dof"])
-        shifts = np.zeros((n_levels, sandwich["sizes"].size // n_levels, 2))
-        return record | {"sandwich": sandwich | {"shifts": shifts}}
+    An older note's kind is not known, so its text serves as its code.
+    """
 
-    if "result" in saved:
-        saved["result"] = with_shifts(saved["result"])
-    if "additive" in saved:
-        columns = saved["additive"]["columns"]
-        shifted = {k: with_shifts(record) for k, record in columns.items()}
-        saved["additive"] = saved["additive"] | {"columns": shifted}
+    def upgraded(record: Saved) -> Saved:
+        record = dict(record)
+        for key in {"remarks", "cautions"} & set(record):
+            record[key] = tuple((text, text, "") for text in record[key])
+        if "sandwich" in record:
+            sandwich = record["sandwich"]
+            n_levels = len(sandwich["step_dof"])
+            shifts = np.zeros((n_levels, sandwich["sizes"].size // n_levels, 2))
+            record["sandwich"] = sandwich | {"shifts": shifts}
+        if "columns" in record:
+            record["columns"] = {k: upgraded(x) for k, x in record["columns"].items()}
+        return record
+
+    for kind in {"result", "evidence", "grouping", "additive"} & set(saved):
+        saved[kind] = upgraded(saved[kind])
 
 
 # Each changes a saved estimator, in place, from the format of its key to the next.

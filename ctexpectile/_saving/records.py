@@ -16,14 +16,15 @@ from ctexpectile._input.features import Features
 from ctexpectile._model.layout import Centring, Layout
 from ctexpectile._model.matrix import Matrix, SplitMatrix
 from ctexpectile._model.shape import Shape
-from ctexpectile._report.cautions import about_inference
+from ctexpectile._report.checks import inference_notes
+from ctexpectile._report.error_model import error_model
 from ctexpectile._report.jumps import gaps_at_jumps
-from ctexpectile._report.series import error_model
 from ctexpectile._result import Evidence, Grouping, Result, Settings, remember
 from ctexpectile._solver.levels.solution import Solution
 from ctexpectile._solver.losses import LOSSES, Loss
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
+from ctexpectile._warn import Note
 
 Record = dict[str, Any]
 
@@ -148,6 +149,14 @@ def _read(kind: type, record: Record) -> Any:
     return kind(**{name: record[key] for key, name in _KEYS[kind].items()})
 
 
+def _write_notes(notes: tuple[Note, ...]) -> tuple[tuple[str, str, str], ...]:
+    return tuple((note.code, note.text, note.subject) for note in notes)
+
+
+def _read_notes(records: tuple[tuple[str, str, str], ...]) -> tuple[Note, ...]:
+    return tuple(Note(code, text, subject) for code, text, subject in records)
+
+
 def _write_matrix(matrix: Matrix) -> Any:
     return _write(matrix) if isinstance(matrix, SplitMatrix) else matrix
 
@@ -187,7 +196,7 @@ def kept_without_rows(result: Result) -> list[Callable[[Result], Any]]:
     """Return the functions whose answers are stored in place of the training rows."""
     kept: list[Callable[[Result], Any]] = [
         sandwich,
-        about_inference,
+        inference_notes,
         error_model,
         shares_below,
         goodness,
@@ -210,14 +219,14 @@ def write_result(result: Result) -> Record:
         "solution": _write(result.solution),
         "mean_losses": result.mean_losses,
         "description": result.description,
-        "remarks": result.remarks,
+        "remarks": _write_notes(result.remarks),
         "bic": result.bic,
         "family": result.settings.loss.family,
         "given_weight": result.given_weight,
     }
     if result.sample is None:
         record["sandwich"] = _write(sandwich(result))
-        record["cautions"] = about_inference(result)
+        record["cautions"] = _write_notes(inference_notes(result))
         record["error_model"] = error_model(result)
         record["shares_below"] = shares_below(result)
         record["goodness"] = goodness(result)
@@ -252,14 +261,14 @@ def read_result(record: Record, *, is_term: bool = False) -> Result:
         mean_losses=record["mean_losses"],
         sample=_read_sample(record["sample"], loss) if "sample" in record else None,
         description=record["description"],
-        remarks=record["remarks"],
+        remarks=_read_notes(record["remarks"]),
         bic=record["bic"],
         given_weight=record["given_weight"],
         is_term=is_term,
     )
     if result.sample is None:
         remember(result, sandwich, _read(Sandwich, record["sandwich"]))
-        remember(result, about_inference, record["cautions"])
+        remember(result, inference_notes, _read_notes(record["cautions"]))
         remember(result, error_model, record["error_model"])
         remember(result, shares_below, record["shares_below"])
         remember(result, goodness, record["goodness"])
@@ -284,7 +293,7 @@ def write_evidence(evidence: Evidence) -> Record:
         "null_distribution": evidence.null_distribution,
         "significance": evidence.significance,
         "description": evidence.description,
-        "remarks": evidence.remarks,
+        "remarks": _write_notes(evidence.remarks),
         "hinges": evidence.hinges,
         "family": evidence.loss.family,
     }
@@ -302,7 +311,7 @@ def read_evidence(record: Record) -> Evidence:
         null_distribution=record["null_distribution"],
         significance=record["significance"],
         description=record["description"],
-        remarks=record["remarks"],
+        remarks=_read_notes(record["remarks"]),
         hinges=record["hinges"],
         loss=LOSSES[record["family"]],
     )
@@ -313,6 +322,7 @@ def write_additive(model: AdditiveResult) -> Record:
     record = _write(model) | {
         "settings": _write(model.settings),
         "family": model.settings.loss.family,
+        "remarks": _write_notes(model.remarks),
         "features": _write_features(model.features),
         "terms": [
             _write(x) | {"shape": _write(x.shape), "region": _write(x.region)}
@@ -346,6 +356,7 @@ def read_additive(record: Record) -> AdditiveResult:
         "features": _read_features(record["features"]),
         "terms": tuple(_read(Term, term) for term in terms),
         "training": training,
+        "remarks": _read_notes(record["remarks"]),
         "columns": {
             k: read_result(each, is_term=True) for k, each in record["columns"].items()
         },
@@ -355,9 +366,11 @@ def read_additive(record: Record) -> AdditiveResult:
 
 
 def write_grouping(grouping: Grouping) -> Record:
-    return _write(grouping)
+    return _write(grouping) | {"remarks": _write_notes(grouping.remarks)}
 
 
 def read_grouping(record: Record) -> Grouping:
-    grouping: Grouping = _read(Grouping, record)
+    grouping: Grouping = _read(
+        Grouping, record | {"remarks": _read_notes(record["remarks"])}
+    )
     return grouping

@@ -115,6 +115,15 @@ class Sample:
         return bool(loss <= max(self.loss_floor, _ROUNDED_LOSS * self.size))
 
     @property
+    def has_other_weights(self) -> bool:
+        """Whether, under a link, the weights are neither trials, exposures nor repeats.
+
+        With those y is a rate. If it is all whole numbers, they may be a survey's.
+        """
+        is_weighted = self.weights is not None and self.repeats is None
+        return is_weighted and bool(self.loss.link_name) and not (self.y % 1).any()
+
+    @property
     def repeats(self) -> Array | None:
         """How many observations each row stands for, if not one."""
         if self.counts is not None:

@@ -248,7 +248,7 @@ class BentLineDisplay:
             zone=first.features.axis.tzinfo,
             sets=[each for _, sets in parts for each in sets],
             weights=weights if weighted else None,
-            points_label="proportions\nin bins of x" if binned else None,
+            points_label=_points_label(binned, first.layout.centring.kept.size > 0),
             jumps=bool(first.layout.shape.jumps),
             kind=first.settings.kind,
         )
@@ -351,14 +351,23 @@ class BentLineDisplay:
         is_far = far_outliers(self.y, self.curves) & (self.kind == "quantile")
         shown = np.append(self.y[~is_far], self.curves)
         fits = make_room(ax, positions[-1], shown, beyond, share)
+        # The keys take the colour of the one curve, or of the middle one.
+        colour = colours[len(colours) // 2]
         if self.bands is not None and np.isfinite(self.bands).all(axis=-1).any():
             label = self.band_label + ("" if fits else ", cut off\nwhere it flares")
             keys.append(
-                ax.fill_between([], [], color=ink, alpha=0.25, lw=0, label=label)
+                ax.fill_between([], [], color=colour, alpha=0.25, lw=0, label=label)
             )
         if self.thresholds.size:
             mark = "o" if self.interval_label.endswith("threshold") else "o-"
-            keys += ax.plot([], [], mark, color=ink, ms=4, label=self.interval_label)
+            keys += ax.plot(
+                [],
+                [],
+                mark,
+                color=colour if len(colours) == 1 else ink,
+                ms=4,
+                label=self.interval_label,
+            )
         canvas.label(ax.xaxis, self.x_name)
         canvas.label(ax.yaxis, self.y_name)
         hidden = f"Outliers beyond the axes: {is_far.sum()}" if is_far.any() else ""
@@ -418,3 +427,10 @@ class BentLineDisplay:
                 ax, place, sets[:1], self.thresholds[:1], [canvas.ink(ax)]
             )
         return draw_strip(ax, place, sets, self.thresholds, colours)
+
+
+def _points_label(is_binned: bool, has_covariates: bool) -> str | None:
+    """Say what the points are, if they are not the rows as they were given."""
+    if has_covariates:
+        return "partial residuals" + ",\nin bins of x" * is_binned
+    return "proportions\nin bins of x" if is_binned else None

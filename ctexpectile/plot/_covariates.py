@@ -13,6 +13,7 @@ from ctexpectile._model.matrix import Matrix
 from ctexpectile._result import Result
 from ctexpectile._solver.linalg import Span
 from ctexpectile._typing import Array
+from ctexpectile._warn import Note
 
 # With more covariates, a caption names only those that the user set, to fit on a line.
 _MOST_NAMED_COVARIATES = 2
@@ -74,7 +75,7 @@ def reference_covariates(
     return [_coded(each.features, values) for each in models], caption
 
 
-def about_terms_in_x(result: Result, stated: set[int]) -> Iterator[str]:
+def about_terms_in_x(result: Result, stated: set[int]) -> Iterator[Note]:
     """Yield a message if a covariate that is drawn at its mean is built from x."""
     features = result.features
     if result.sample is None or not 0 < len(features.sources) <= _MOST_COVARIATES:
@@ -89,11 +90,12 @@ def about_terms_in_x(result: Result, stated: set[int]) -> Iterator[str]:
         and _is_built_from(x, z[k], np.delete(z, k, 0))
     ]
     if built:
-        yield (
+        yield Note(
+            "built-from-x",
             f"The covariate {built[0]!r} is built from {features.x_name}, so holding "
             "it at its mean draws a curve that no row follows. To let the curve "
             "differ between groups, use GroupedBentLineRegressor in place of an "
-            "interaction. Or give the value that you mean with at=."
+            "interaction. Or give the value that you mean with at=.",
         )
 
 

@@ -19,9 +19,9 @@ _STRIP = "ctexpectile strip"
 _LANE = 0.028
 # The same for all those rows together.
 _MOST_HEIGHT = 0.25
-# The axes hold all of a band, unless it reaches past the data by so many times their
-# range. More would press the data into a line.
-_BAND_REACH = 2.0
+# The axes hold all of a band, unless it reaches past the data and the curves by this
+# share of their range. More would let one flaring end flatten them.
+_BAND_REACH = 0.5
 # A point is far out from so many times the range of the curves and the central 80% of
 # y.
 _FAR = 4.0
@@ -40,7 +40,7 @@ def draw_points(
 ) -> list[Any]:
     """Draw the data, and return the keys that the legend needs for them."""
     if x.size > _MOST_DOTS:
-        return _draw_density(ax, x, y, weights)
+        return _draw_density(ax, x, y, weights, label or "rows")
     size = float(np.clip(250 / np.sqrt(max(x.size, 1)), 2, 18))
     style = (
         {"color": "0.6", "alpha": 0.7}
@@ -58,16 +58,9 @@ def draw_points(
     ax.scatter(x, y, s=areas, lw=0, rasterized=True, zorder=1.5, gid=_POINTS, **style)
     if not (uneven or label):
         return []
-    return [
-        ax.scatter(
-            [],
-            [],
-            s=2 * size,
-            color="0.6",
-            lw=0,
-            label=label or "rows, with areas\nby weight",
-        )
-    ]
+    if uneven:
+        label = f"{label},\nareas by weight" if label else "rows, with areas\nby weight"
+    return [ax.scatter([], [], s=2 * size, color="0.6", lw=0, label=label)]
 
 
 def tell_points_apart(ax: Any, colour: Any) -> None:
@@ -84,7 +77,9 @@ def tell_points_apart(ax: Any, colour: Any) -> None:
                 each.set_color(each.ctexpectile_colour)
 
 
-def _draw_density(ax: Any, x: Array, y: Array, weights: Array | None) -> list[Any]:
+def _draw_density(
+    ax: Any, x: Array, y: Array, weights: Array | None, what: str
+) -> list[Any]:
     greys = canvas.library("colors").LinearSegmentedColormap.from_list(
         "density", ["0.92", "0.55"]
     )
@@ -107,7 +102,7 @@ def _draw_density(ax: Any, x: Array, y: Array, weights: Array | None) -> list[An
         zorder=0,
         **scales,
     ).set_rasterized(True)
-    label = f"{x.size:,} rows, log\n{'density' if weights is None else 'weight'}"
+    label = f"{x.size:,} {what}, log\n{'density' if weights is None else 'weight'}"
     return [ax.fill_between([], [], color="0.7", label=label)]
 
 
@@ -162,7 +157,7 @@ def make_room(
         is_near = (reach[0] <= wanted) & (wanted <= reach[1]) | (np.ptp(ends) == 0)
         fits = bool(is_near.all())
         # An end that cannot be shown anyway takes little room.
-        wanted = np.where(is_near, wanted, ends + (reach - ends) / 10)
+        wanted = np.where(is_near, wanted, ends + (reach - ends) / 5)
         ends = np.array([min(ends[0], wanted[0]), max(ends[1], wanted[1])])
     ends += (
         np.ptp(ends)

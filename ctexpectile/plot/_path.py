@@ -13,8 +13,12 @@ from ctexpectile._typing import Array
 from ctexpectile.multi_expectile import BentLineMultiExpectileRegressor
 from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot._axis import placing
+from ctexpectile.plot._marks import same_limits
 
 _OF_CONF_INT = ("method", "n_resamples", "random_state", "progress")
+# A panel holds intervals that reach past the estimates by up to so many times the
+# typical margin. More would let one long interval flatten the path.
+_MOST_MARGINS = 3.0
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -125,17 +129,23 @@ class ExpectilePathDisplay:
             {"marker": "o", "ms": 3.5, "lw": 1, "label": name}, kwargs
         )
         self.lines_ = []
+        is_cut = False
         for k, panel in enumerate(axes):
             place = placing(panel.yaxis, self.dates[k], self.zone)
             self.lines_ += panel.plot(places, place(self.estimates[k]), **style)
             colour = self.lines_[-1].get_color()
-            panel.vlines(
-                places, *place(self.intervals[k]).T, color=colour, alpha=0.45, lw=2
+            is_cut |= _draw_intervals(
+                panel,
+                places,
+                place(self.estimates[k]),
+                place(self.intervals[k]),
+                colour,
             )
             panel.update_datalim([(0, 0), (end, 0)], updatey=False)
             canvas.label(panel.xaxis, label)
             canvas.label(panel.yaxis, self.names[k])
-        canvas.title(axes[0], f"Estimates and {percent(self.level)} intervals")
+        title = f"Estimates and {percent(self.level)} intervals"
+        canvas.title(axes[0], title + "; arrows run on" * is_cut)
         if name is not None:
             canvas.legend(axes[0], self.lines_[:1], is_theirs="label" in kwargs)
         self.axes_ = axes
@@ -148,3 +158,25 @@ class ExpectilePathDisplay:
         for panel in axes:
             panel.set_gid(None)  # A legend beside one panel would shrink them all.
         return axes
+
+
+def _draw_intervals(
+    ax: Any, positions: Array, estimates: Array, intervals: Array, colour: Any
+) -> bool:
+    """Draw the intervals, with an arrow on any that the axes cut off. Say if one is."""
+    with same_limits(ax):
+        ax.vlines(positions, *intervals.T, color=colour, alpha=0.45, lw=2)
+    margins = abs(intervals - estimates[:, None])
+    margins = margins[np.isfinite(margins) & (margins > 0)]
+    if not margins.size:
+        return False
+    reach = _MOST_MARGINS * np.quantile(margins, 1 / 3)
+    shown = intervals.clip(np.nanmin(estimates) - reach, np.nanmax(estimates) + reach)
+    ends = shown[np.isfinite(shown)]
+    ax.update_datalim([(positions[0], ends.min()), (positions[0], ends.max())])
+    ax.autoscale_view()
+    is_cut = (shown != intervals) & np.isfinite(shown)
+    for side, marker in enumerate("v^"):
+        if (rows := is_cut[:, side]).any():
+            ax.plot(positions[rows], shown[rows, side], marker, color=colour, ms=5)
+    return bool(is_cut.any())

@@ -15,7 +15,7 @@ from ctexpectile._inference.sets.confidence_sets import (
 )
 from ctexpectile._input import parameters as check
 from ctexpectile._progress import showing
-from ctexpectile._report.cautions import warn_about_sets
+from ctexpectile._report.checks import warn_of_profile
 from ctexpectile._report.rounding import percent
 from ctexpectile._result import fit_of_level
 from ctexpectile._solver.sample import between, distinct, just_above
@@ -110,7 +110,7 @@ class ProfileDisplay:
         confidence = check.check_share(level, "level")
         index = check.check_index(index, result.layout.n_thresholds)
         found = confidence_set(result, chosen, index, confidence)
-        warn_about_sets(result, [found])
+        warn_of_profile(result, confidence)
         if index not in result.layout.free_thresholds:
             raise ValueError(
                 "grid fixed this threshold, or threshold_range did, so it has no "

@@ -26,7 +26,7 @@ from ctexpectile._inference.intervals.wald import wald_intervals
 from ctexpectile._inference.sets.confidence_sets import all_sets
 from ctexpectile._input.table import read_outcomes
 from ctexpectile._model.matrix import with_zeros
-from ctexpectile._report.cautions import about_inference, warn_about_sets
+from ctexpectile._report.checks import warn_of_inference, warn_of_profile
 from ctexpectile._report.groups import group_name
 from ctexpectile._result import Points, Result
 from ctexpectile._solver.linalg import weigh
@@ -121,13 +121,13 @@ def _at_references(subjects: list[Subject], at: At) -> tuple[list[Subject], str]
 def _sets(result: Result, confidence: float) -> Sets:
     count = result.layout.n_thresholds
     if result.sample is None:
-        warn(about_inference(result))
+        warn_of_inference(result)
         intervals = wald_intervals(result, confidence)[
             :, result.layout.indices.thresholds
         ]
         return [list(each[:, None]) for each in intervals]
     found = all_sets(result, confidence)
-    warn_about_sets(result, found)
+    warn_of_profile(result, confidence)
     pieces = [each.pieces.copy() for each in found]
     return [pieces[k * count : (k + 1) * count] for k in range(result.n_levels)]
 

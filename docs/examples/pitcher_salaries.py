@@ -38,9 +38,7 @@ for k, (low, high) in enumerate(np.exp(model.conf_int()[:, -1])):
     print(
         f"{taus[k]:4.2f} {test.pvalues_[k]:12.3f}   {where} {before:18.2f} {after:7.2f}"
     )
-print(
-    *(f"- {note}" for note in model.summary().notes if "set for" not in note), sep="\n"
-)
+print(*(f"- {note}" for note in model.summary().notes), sep="\n")
 
 pvalue = model.test_equal_thresholds().pvalue
 print(f"\nThe same threshold at every level: p = {pvalue:.2f}")

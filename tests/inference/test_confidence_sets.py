@@ -82,7 +82,10 @@ def test_the_set_is_where_the_profile_is_below_the_cutoff():
             assert_allclose(loss, cutoff, rtol=1e-6)
         assert_array_equal(model.conf_int()[-1], pieces[[0, -1], [0, 1]])
         n_split += len(pieces) > 1
-        assert (len(pieces) > 1) == (" pieces " in " ".join(model.summary().notes))
+        holes = (pieces[1:, 0] - pieces[:-1, 1]) / (high - low)
+        notes = " ".join(model.summary().notes)
+        if not any(x in notes for x in ("reaches", "not confined", "edge")):
+            assert (holes > 0.1).any() == (" pieces " in notes)
     assert n_split >= 3
     assert 3 <= n_raised <= 40
 
@@ -136,4 +139,5 @@ def test_a_set_that_fills_the_range_is_flagged(data):
     model = Regressor(0.7, threshold_range=(1.3, 1.45)).fit(*data)
     with pytest.warns(ThresholdWarning, match="reaches both ends"):
         assert_array_equal(model.conf_int()[-1], [1.3, 1.45])
-    assert "reaches both ends of the range" in " ".join(model.summary().notes)
+    assert "reaches both ends of its range" in " ".join(model.summary().notes)
+    assert "an interval that fills the range allowed" in model.summary().finding

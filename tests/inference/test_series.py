@@ -415,7 +415,7 @@ def test_the_summary_names_the_error_model_and_survives_saving(make):
     words = " ".join(model.summary().facts)
     assert "1,000 rows in a series" in words
     assert "autocorrelated, most like an AR(" in words
-    assert "times as wide as for independent rows" in words
+    assert "times as wide as with independent rows" in words
     assert str(pickle.loads(pickle.dumps(model)).summary()) == str(model.summary())
 
 
@@ -439,11 +439,12 @@ def test_an_undeclared_series_is_warned_of_everywhere(n, shuffle):
         model.test_equal_thresholds,
         lambda: model.predict_band(X[:2]),
         lambda: ThresholdTest().fit(X, y),
-        lambda: Regressor(n_thresholds="bic", max_thresholds=1).fit(X, y),
     ):
         with pytest.warns(ThresholdWarning, match=r"order of x0.*misfits.*pass time="):
             work()
     assert "autocorrelated" in " ".join(model.summary().notes)
+    with pytest.warns(ThresholdWarning, match="max_thresholds.*rows are a series"):
+        Regressor(n_thresholds="bic", max_thresholds=1).fit(X, y)
 
 
 @estimators

@@ -110,3 +110,11 @@ def test_a_jumps_band_allows_for_every_gap_of_its_set(seed):
     expected = band_over_every_gap(model, x, y, x)
     errors = model.predict_band(x[:, None]) - expected
     assert abs(errors / np.ptp(expected, axis=1)[:, None]).max() < 0.03
+
+
+def test_a_band_is_finite_beside_a_segment_that_is_all_zeros():
+    x = np.linspace(0, 10, 60)
+    y = np.random.default_rng(2).poisson(5, 60) * (x > 4)
+    band = Regressor(family="poisson").fit(x[:, None], y).predict_band([[6.0], [9.0]])
+    assert ((band > 3) & (band < 7)).all()
+    assert ((band[:, 0] < 5) & (band[:, 1] > 5)).all()

@@ -189,7 +189,7 @@ def test_a_rival_minimum_is_named_only_where_the_profile_has_one():
         y = np.interp(x, [0, 2, 8, 10], [0, 1.2, 2, 1]) + 0.5 * rng.normal(size=100)
         model = Regressor(cov_type="classical").fit(x[:, None], y)
         notes = " ".join(model.summary().notes)
-        if found := re.search(r"rival minimum for threshold 1, near ([\d.]+)", notes):
+        if found := re.search(r"local minimum for threshold 1, near ([\d.]+)", notes):
             n_named += 1
             losses = model.profile(np.linspace(float(found[1]), model.threshold_, 50))
             assert (losses.max() - losses[0]) / (model.loss_ / 96) > 0.8

@@ -14,6 +14,7 @@ of omega b inv(B_ss) b, the shared thresholds move by
 and the group's coordinates by e - B_s inv(B_ss) (e_s + b d).
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -272,7 +273,7 @@ class SharedAnalysis:
         )
 
     @cached_property
-    def _intervals(self) -> list[ProfileIntervals | None]:
+    def _intervals(self) -> Sequence[ProfileIntervals | None]:
         """Each group's intervals, in which D(t) is that of the summed loss."""
         profile, fit = self._profile, self._fit
         if profile.is_perfect(fit):

@@ -76,7 +76,7 @@ class SharedBends:
 
 
 @once
-def intervals_of_levels(result: Result, first: int) -> list[ProfileIntervals | None]:
+def intervals_of_levels(result: Result, first: int) -> list[ProfileIntervals]:
     """Return the intervals of the levels that share the bends of level ``first``."""
     levels, problem, fit = unconstrained_fit(result, first)
     estimate, variances = sandwich_with_split_ties(result)
@@ -100,8 +100,8 @@ def intervals_of_levels(result: Result, first: int) -> list[ProfileIntervals | N
     return bend_intervals(bends)
 
 
-def bend_intervals(bends: SharedBends) -> list[ProfileIntervals | None]:
-    """Return each curve's intervals, or ``None`` if the best fit is not identified."""
+def bend_intervals(bends: SharedBends) -> list[ProfileIntervals]:
+    """Return each curve's intervals."""
     result, level = bends.curves[0]
     thresholds, feasible = result.solution.thresholds[level], bends.feasible
     estimated = result.layout.estimated_bends
@@ -122,13 +122,10 @@ def bend_intervals(bends: SharedBends) -> list[ProfileIntervals | None]:
         moved = estimated[start : start + size]
         tabulator = _Tabulator(bends, moved, [lattices[k] for k in moved])
         choices, tables = tabulator.tabulate(tabulator.first_choices())
-        if not choices or any(choices[0]):
-            return [None] * len(bends.curves)
         if size > 2:
             extremes = tabulator.extremes(choices, tables)
-            if size < len(
-                estimated
-            ):  # All pairs of all windows would take too much room.
+            # All pairs of all windows would take too much room.
+            if size < len(estimated):
                 rows = _best_at_each_position(tables[0], moved)
                 tables = [table[rows] for table in tables]
             tables = list(map(FitTable.joined, tables, extremes))

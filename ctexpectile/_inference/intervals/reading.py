@@ -6,8 +6,9 @@ bounds on the slopes.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -171,6 +172,15 @@ class ProfileIntervals:
         limits = np.array(segments.bounds)[bounded].T
         room = limits - self.result.reported()[self.level, indices]
         return SlopeBounds(slopes, estimates_of(slopes, self.result, self.level), room)
+
+    def among(self, is_kept: Callable[[Array], Array], confidence: float) -> Self:
+        """Return the intervals at one confidence level, over only some thresholds."""
+        tables = [window.within(confidence) for window in self.windows]
+        windows = [
+            Window(table[is_kept(table.thresholds)], window.moved)
+            for table, window in zip(tables, self.windows, strict=True)
+        ]
+        return replace(self, windows=windows)
 
     def profile(self, index: int, confidence: float) -> tuple[Array, Array]:
         """Return one threshold's candidates in order, and the least D(t) at each.

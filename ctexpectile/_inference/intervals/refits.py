@@ -200,11 +200,14 @@ class BendRefitter:
         excess = -np.einsum("mk,mk->m", shift, scores + remaining)
         loadings = gram[:, n_slopes:] @ _transposed(basis)
         residual_ramps = np.eye(columns.shape[1])[n_slopes:] - loadings @ basis
+        # The best fit always counts. If a slope of it is not identified, as under
+        # separation, the sandwich says which quantities that leaves without a variance.
+        is_identified = (ranks == n_slopes) | ~distances.any(axis=1)
         return _Solved(
             shift=shift,
             basis=basis,
             residual_ramps=residual_ramps,
-            excess=np.where(ranks == n_slopes, excess, np.inf),
+            excess=np.where(is_identified, excess, np.inf),
             score=remaining[:, n_slopes:],
             information=gram[:, n_slopes:, n_slopes:]
             - loadings @ _transposed(loadings),

@@ -18,7 +18,12 @@ Solved for c, that gives each t the range
     c(t) - C u  +-  q_c sqrt((V - C C') (1 - D(t) / q^2)),
 
 which ``ConditionalEstimates.ranges`` computes. The interval runs from the least to the
-greatest end of those ranges. Where the loss is quadratic in t, it is Wald's interval.
+greatest end of those ranges, and always holds the estimate. Where the loss is quadratic
+in t, it is Wald's interval.
+
+D(t) comes from a quadratic approximation to the loss. So a candidate also has to lie in
+the thresholds' confidence sets, which follow the true loss. The alpha above which it no
+longer does is its *exit*, which ``membership.py`` finds.
 
 With C = 0 and equal quantiles, this is the profile likelihood interval (Venzon and
 Moolgavkar, 1988, Applied Statistics 37, 87-94), since the left side is then the excess
@@ -209,9 +214,9 @@ class ConditionalEstimates:
         q = critical_values(alphas, self.threshold_dof)
         q_c = critical_values(alphas, self.dof)
         squared_radii = q_c**2 * (1 - self.statistics[:, None] / q**2)
-        margins = np.sqrt(self.variances * np.maximum(squared_radii, 0.0))
-        margins[squared_radii < 0] = -np.inf
-        lower, upper = self.centres - margins, self.centres + margins
+        half_widths = np.sqrt(self.variances * np.maximum(squared_radii, 0.0))
+        half_widths[squared_radii < 0] = -np.inf
+        lower, upper = self.centres - half_widths, self.centres + half_widths
         if self.slopes is None:
             return lower, upper
         # With bounds on the slopes, a range is that of the curves which obey them.
@@ -226,7 +231,8 @@ class ConditionalEstimates:
             squared_radii[kept],
             self.slopes.room,
         )
-        # If the bounds leave a value no curve at all, they say nothing of it.
+        # The bounds may empty some candidates' ranges. If they empty all of a value's,
+        # it keeps the ranges without bounds, so that it still has an interval.
         cut = np.isin(column, column[least <= greatest])
         lower[row[cut], column[cut]] = least[cut]
         upper[row[cut], column[cut]] = greatest[cut]
@@ -256,12 +262,15 @@ class ConditionalEstimates:
         """
         each = np.arange(estimates.size)[:, None]
         logs = np.tile(np.log(_ALPHAS), (estimates.size, 1))
+        # Alpha falls along each row. Find the first at which the interval reaches 0,
+        # and then search again between that alpha and the one before it.
         for _ in range(1 + _N_CUTS):
             gaps, rows = self._shortfalls(estimates, np.exp(logs), exits)
             first = np.sum(gaps > 0, axis=1, keepdims=True).clip(1, logs.shape[1] - 1)
             bracket = each, first + np.array([-1, 0])
             ends = logs[bracket]
             logs = ends[:, :1] + np.diff(ends) * np.linspace(0, 1, 9)
+        # Interpolate log alpha to where the interval's end is exactly 0.
         short, past = gaps[bracket].T
         with np.errstate(over="ignore"):
             shares = (short / np.maximum(short - past, 1e-300)).clip(0.0, 1.0)

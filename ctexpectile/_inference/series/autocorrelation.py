@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._result import Result, fit_of_level
+from ctexpectile._result import Result, fit_of_level, once
 from ctexpectile._solver.feasible import FeasibleSet
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.region import Region
@@ -34,6 +34,7 @@ class Autocorrelation(NamedTuple):
     along_x: bool  # if not, along the rows
 
 
+@once
 def of_regression(result: Result) -> Autocorrelation | None:
     """Return the central level's autocorrelation, if it is significant."""
     if not _is_checked(result.rows()):
@@ -84,20 +85,23 @@ def _of_fit(problem: Problem, fit: Fit) -> Autocorrelation | None:
         return None
     problem, fit = problem.linearised(fit)
     scores = problem.weights(fit.residuals)[0] * fit.residuals[0]
-    if problem.sample.weights is not None:
-        scores /= np.sqrt(problem.sample.weights)
     scores /= abs(scores).max()
-    # Rows that share an x count as one, since they are often sorted by y.
+    weights = problem.sample.row_weights / problem.sample.row_weights.max()
+    # Rows that share an x count as one, since they are often sorted by y. They are
+    # pooled as the fit pools them, or one event in a tiny exposure would decide.
     starts = np.flatnonzero(np.diff(sample.x, prepend=-np.inf))
-    counts = np.diff(starts, append=scores.size)
-    totals = np.add.reduceat(scores, starts) / np.sqrt(counts)
+    totals = np.add.reduceat(scores, starts) / np.sqrt(np.add.reduceat(weights, starts))
+    scores /= np.sqrt(weights)
     estimates = [Autocorrelation(_clear_correlation(totals[:-1], totals[1:]), True)]
     rows = sample.first_given
     if rows is not None and not _is_sorted(sample.y[rows]):
         differ = np.diff(sample.x[rows]) != 0
         before = scores[rows[:-1][differ]]
         after = scores[rows[1:][differ]]
-        estimates.append(Autocorrelation(_clear_correlation(before, after), False))
+        # Rows that are merely sorted by x have no order of their own.
+        steps = np.diff(sample.x[rows])
+        is_by_x = bool(steps.min(initial=0) >= 0 or steps.max(initial=0) <= 0)
+        estimates.append(Autocorrelation(_clear_correlation(before, after), is_by_x))
     along_x = estimates[0]
     along_rows = estimates[-1]
     clearer = along_rows.correlation > along_x.correlation + _LEAST_CORRELATION

@@ -14,7 +14,7 @@ from scipy.special import chdtrc
 
 from ctexpectile._inference.selection import likelihood_ratios
 from ctexpectile._model.shape import Shape
-from ctexpectile._result import Result, refitted
+from ctexpectile._result import Result, once, refitted
 from ctexpectile._solver.feasible import FeasibleSet
 
 # A right shape is refuted about this often. A larger value finds more wrong ones.
@@ -29,6 +29,7 @@ class Refutation(NamedTuple):
     free: Result  # the fit without the shape
 
 
+@once
 def refutations(result: Result) -> list[Refutation]:
     """Return each level at which the data clearly contradict the shape."""
     sample, count = result.rows(), result.layout.n_thresholds
