@@ -10,10 +10,11 @@ from ctexpectile._inference.additive import column_result, linear_effects, wides
 from ctexpectile._inference.covariance.sandwich import sandwich
 from ctexpectile._progress import each_of
 from ctexpectile._report import checks, summary
+from ctexpectile._report.curve import Curve
 from ctexpectile._report.document import Summary, Table
 from ctexpectile._report.estimates import rows_by_level, told_apart
 from ctexpectile._report.families import deviance_facts, family_facts
-from ctexpectile._report.finding import Curve, finding_of, findings_of
+from ctexpectile._report.finding import finding_of, findings_of
 from ctexpectile._report.ratios import ratio_table, with_ratios
 from ctexpectile._report.rounding import number, percent, stretch
 from ctexpectile._report.rows import Reading, Row, in_printed_order, recorded

@@ -89,7 +89,7 @@ CHECKS = (
     Check("bursts", INFERENCE, series.bursts),
     Check("near-separation", INFERENCE, families.near_separation, ("short-segment",)),
     Check("ties", FIT, quantiles.ties),
-    Check("crossing", FIT, constraints.large_shift, (), True),
+    Check("crossing", FIT, constraints.large_shift, ("binding",), True),
     Check("exact-percentiles", FIT, percentiles.exact),
     Check("extreme-percentile", FIT, percentiles.too_extreme, ("moved", "thin-side")),
     Check("unattained", FIT, percentiles.unattained, ("moved",)),

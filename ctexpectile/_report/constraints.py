@@ -49,7 +49,8 @@ def large_shift(result: Result) -> Iterator[str]:
         "where there are data, so the model may lack a term, or a threshold may have "
         "two places that fit about as well. Use non_crossing=False for the "
         "unconstrained estimates. If the spread of y changes in a way that the model "
-        "cannot follow, transform y, add terms or fit groups apart."
+        "cannot follow, transform y, add terms or fit groups apart. Standard errors "
+        "and intervals ignore that the constraint binds."
     )
 
 

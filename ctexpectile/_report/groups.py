@@ -13,10 +13,11 @@ from ctexpectile._inference.groups.sharing import SharedAnalysis
 from ctexpectile._input.categories import listed
 from ctexpectile._progress import each_of
 from ctexpectile._report import checks, summary
+from ctexpectile._report.curve import Curve
 from ctexpectile._report.document import Summary, Table, side_by_side
 from ctexpectile._report.estimates import ErrorSource, records_of, rows_by_level
 from ctexpectile._report.families import family_facts
-from ctexpectile._report.finding import Curve, finding_of, findings_of, shared_finding
+from ctexpectile._report.finding import finding_of, findings_of, shared_finding
 from ctexpectile._report.ratios import ratio_table, with_ratios
 from ctexpectile._report.rounding import percent, rounded, uncertainty
 from ctexpectile._report.rows import Reading
@@ -207,7 +208,7 @@ def _finding(readings: dict[Any, Reading], grouping: Grouping) -> str:
         return where + finding_of(curves[0])
     is_fixed = first.layout.n_thresholds and first.region.fixed
     if grouping.weights is not None or (is_fixed and first.bic is None):
-        return where + shared_finding(curves, curves[0], "in every group, ")
+        return where + shared_finding(curves, "groups")
     return where + findings_of(curves, "groups")
 
 

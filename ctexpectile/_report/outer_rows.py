@@ -102,6 +102,8 @@ def with_fitted_segments(
         is_surprising = row.pvalue >= 1 - confidence > wald / _CLEARLY
         is_needed = any(row.is_undetermined) or (is_in_full and is_surprising)
         may_disagree = row.pvalue >= max(_LEAST_PRINTED, wald / _FAR_SMALLER)
+        if row.note.endswith("bound"):  # The shape has decided it.
+            continue
         if not (start < stop and (is_needed or (is_in_full and may_disagree))):
             continue
         estimate, low, high, pvalue = average_slope(

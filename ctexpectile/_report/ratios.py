@@ -12,7 +12,7 @@ from ctexpectile._report.rows import Row, in_printed_order, recorded
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 
-_KINDS = ("jump", "slope", "segment", "effect")
+_KINDS = ("jump", "slope", "effect")
 # In an interval wider than this factor, one unit of rounding would not suit both ends.
 _WIDEST_FACTOR = 5
 _COLUMNS = [

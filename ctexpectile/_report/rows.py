@@ -46,6 +46,10 @@ class Row(NamedTuple):
         return rounding.uncertainty(*self.numbers.tolist())
 
     @property
+    def excludes_zero(self) -> bool:
+        return bool(self.numbers[2] > 0 or self.numbers[3] < 0)
+
+    @property
     def explains_nan(self) -> bool:
         """Whether the row itself says why it may have no standard error."""
         is_said = self.note in ("aliased", "absorbed") or self.note.startswith(
@@ -98,6 +102,8 @@ class Row(NamedTuple):
     def in_sentence(self, share: str = "") -> str:
         """Return the estimate with any interval, which ``share`` may introduce."""
         estimate, low, high = self.texts(None)[0], *self.numbers[2:]
+        if np.isinf(self.numbers[0]):
+            return "infinite"
         if not low < high or self.note.startswith(NO_INTERVAL):
             return estimate
         opening = f"{share} interval " if share else ""

@@ -55,7 +55,7 @@ def certain_changes(reading: Reading, level: int) -> dict[int, tuple[Row, Row]]:
     kind = "jump" if result.layout.estimated_jumps else "change"
     thresholds, sizes = ([x for x in rows if x.kind == k] for k in ("threshold", kind))
     certain: dict[int, tuple[Row, Row]] = {}
-    if all(row.numbers[2:].prod() > 0 for row in sizes):
+    if all(row.excludes_zero for row in sizes):
         return certain
     for k in result.layout.free_thresholds:
         position, size = followed(intervals, k, reading.confidence)

@@ -135,6 +135,8 @@ def _better_outside(result: Result, level: int, show: Callable[[float], str]) ->
         return ""
     (threshold,), x = best.thresholds, problem.sample.x
     n_beyond = min(np.count_nonzero(x < threshold), np.count_nonzero(x > threshold))
+    if not n_beyond:  # That fit is a straight line.
+        return ""
     return (
         f" A {result.layout.shape.noun} at {show(threshold)} fits better, but has only "
         f"{n_beyond:,} {'row' if n_beyond == 1 else 'rows'} beyond it. With trim=0, "

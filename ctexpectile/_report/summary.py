@@ -9,11 +9,12 @@ from ctexpectile._inference.covariance.sandwich import sandwich
 from ctexpectile._inference.shares import shares_below
 from ctexpectile._input.features import Features
 from ctexpectile._report.checks import summary_notes
+from ctexpectile._report.curve import Curve
 from ctexpectile._report.document import UNTESTED, Summary, Table, side_by_side
 from ctexpectile._report.error_model import error_model
 from ctexpectile._report.estimates import records_of, rows_by_level
 from ctexpectile._report.families import deviance_facts, family_facts
-from ctexpectile._report.finding import Curve, finding_of, findings_of, shared_finding
+from ctexpectile._report.finding import finding_of, findings_of, shared_finding
 from ctexpectile._report.percentiles import as_percent, band_table
 from ctexpectile._report.quantiles import rows_on_curve
 from ctexpectile._report.ratios import ratio_table, with_ratios
@@ -93,9 +94,10 @@ def _finding(reading: Reading) -> str:
     ]
     if len(curves) == 1:
         return finding_of(curves[0])
+    plural = "percentiles" if result.settings.percentiles else "expectiles"
     if result.settings.shared or not result.layout.free_thresholds:
-        return shared_finding(curves, curves[result.central_level], None)
-    return findings_of(curves, "levels")
+        return shared_finding(curves, plural)
+    return findings_of(curves, plural)
 
 
 def shared_rows(

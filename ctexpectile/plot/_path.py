@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ctexpectile._inference.intervals.wald import standard_errors
 from ctexpectile._input.parameters import check_option
 from ctexpectile._report.rounding import percent
 from ctexpectile._typing import Array
@@ -16,9 +17,9 @@ from ctexpectile.plot._axis import placing
 from ctexpectile.plot._marks import same_limits
 
 _OF_CONF_INT = ("method", "n_resamples", "random_state", "progress")
-# A panel holds intervals that reach past the estimates by up to so many times the
-# typical margin. More would let one long interval flatten the path.
-_MOST_MARGINS = 3.0
+# A panel holds intervals that reach past the estimates by up to so many of their median
+# standard error. More would let one long interval flatten the path.
+_MOST_ERRORS = 6.0
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -48,6 +49,7 @@ class ExpectilePathDisplay:
     zone: tzinfo | None = None
     percentiles: Array | None = None  # which stand on the axis, in place of `taus`
     name: str | None = None
+    reach: Array | None = None  # how far each panel goes past its estimates, at most
 
     @classmethod
     def from_estimator(
@@ -97,6 +99,8 @@ class ExpectilePathDisplay:
         options = {key: kwargs.pop(key) for key in _OF_CONF_INT if key in kwargs}
         intervals = estimator.conf_int(level, **options)
         axis = result.features.axis
+        reach = _MOST_ERRORS * np.median(standard_errors(result), axis=0)
+        reach[layout.indices.thresholds] = np.inf  # The range of x bounds those.
         return cls(
             taus=estimator.taus_.copy(),
             names=[names[row] for row in rows],
@@ -107,6 +111,7 @@ class ExpectilePathDisplay:
             zone=axis.tzinfo,
             percentiles=getattr(estimator, "percentiles_", None),
             name=name,
+            reach=np.where(reach > 0, reach, np.inf)[rows],
         ).plot(ax, **kwargs)
 
     def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
@@ -139,13 +144,14 @@ class ExpectilePathDisplay:
                 places,
                 place(self.estimates[k]),
                 place(self.intervals[k]),
+                np.inf if self.reach is None else self.reach[k],
                 colour,
             )
             panel.update_datalim([(0, 0), (end, 0)], updatey=False)
             canvas.label(panel.xaxis, label)
             canvas.label(panel.yaxis, self.names[k])
         title = f"Estimates and {percent(self.level)} intervals"
-        canvas.title(axes[0], title + "; arrows run on" * is_cut)
+        canvas.title(axes[0], title + ", cut off at arrows" * is_cut)
         if name is not None:
             canvas.legend(axes[0], self.lines_[:1], is_theirs="label" in kwargs)
         self.axes_ = axes
@@ -161,19 +167,19 @@ class ExpectilePathDisplay:
 
 
 def _draw_intervals(
-    ax: Any, positions: Array, estimates: Array, intervals: Array, colour: Any
+    ax: Any,
+    positions: Array,
+    estimates: Array,
+    intervals: Array,
+    reach: float,
+    colour: Any,
 ) -> bool:
     """Draw the intervals, with an arrow on any that the axes cut off. Say if one is."""
     with same_limits(ax):
         ax.vlines(positions, *intervals.T, color=colour, alpha=0.45, lw=2)
-    margins = abs(intervals - estimates[:, None])
-    margins = margins[np.isfinite(margins) & (margins > 0)]
-    if not margins.size:
-        return False
-    reach = _MOST_MARGINS * np.quantile(margins, 1 / 3)
     shown = intervals.clip(np.nanmin(estimates) - reach, np.nanmax(estimates) + reach)
     ends = shown[np.isfinite(shown)]
-    ax.update_datalim([(positions[0], ends.min()), (positions[0], ends.max())])
+    ax.update_datalim([(positions[0], end) for end in ends])
     ax.autoscale_view()
     is_cut = (shown != intervals) & np.isfinite(shown)
     for side, marker in enumerate("v^"):

@@ -162,7 +162,7 @@ def test_two_slopes_on_one_bound_are_no_bend():
     assert summary.to_frame().note.str.endswith("on its lower bound").sum() == 2
     assert "Shape: every slope is at least 0." in summary.facts
     assert any("contradict the shape" in note for note in summary.notes)
-    assert summary.finding.startswith("The data do not place a bend")
+    assert "The data do not place a bend" in summary.finding
 
 
 @quiet

@@ -69,8 +69,51 @@ def test_a_straight_line_is_seldom_said_to_bend():
 
 def test_a_fixed_threshold_is_not_said_to_be_a_bend_unless_it_is_one():
     model = Regressor(grid=[5.0])
-    assert "does not clearly bend at" in model.fit(*sample(0)).summary().finding
+    assert "does not clearly bend." in model.fit(*sample(0)).summary().finding
     assert "fixed, the mean of y bends at" in model.fit(*sample(2)).summary().finding
+
+
+def test_only_the_fixed_thresholds_that_bend_are_named():
+    finding = Regressor(n_thresholds=2, grid=[2, 5]).fit(*sample(2)).summary().finding
+    assert "the mean of y bends at x0 = 5." in finding
+    partly = Regressor(n_thresholds=2, threshold_range=[(3, 3), (4, 9)])
+    assert "do not place" in partly.fit(*sample(0)).summary().finding
+
+
+def test_a_model_without_its_rows_seldom_finds_a_bend_in_noise():
+    model = Regressor(keep_data=False)
+    findings = [model.fit(*sample(0, k)).summary().finding for k in range(40)]
+    assert sum(not x.startswith("The data do not place") for x in findings) <= 4
+    assert model.fit(*sample(2)).summary().finding.startswith("The mean of y bends")
+
+
+@pytest.mark.parametrize(
+    ("options", "change", "words"),
+    [
+        ({"jumps": True, "grid": [5]}, 2, "but no jump there is clear"),
+        ({"flat": "left"}, 0, "a straight line fits about as well"),
+        ({"slope_bounds": (None, 0)}, 0, "The data contradict the shape"),
+    ],
+)
+def test_the_finding_claims_no_more_than_the_table(options, change, words):
+    assert words in Regressor(**options).fit(*sample(change)).summary().finding
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_separation_gives_the_finding_no_absurd_slope(count):
+    X, _ = sample(0)
+    model = Regressor(family="binomial", n_thresholds=count).fit(X, 1.0 * (X[:, 0] > 5))
+    assert not re.search(r"\binf\b|nan", model.summary().finding)
+
+
+@pytest.mark.parametrize("inner", [Regressor(), Regressor(grid=[5])])
+def test_a_shared_threshold_is_a_bend_only_for_the_groups_that_bend(inner):
+    (bent, y_bent), (straight, y_straight) = sample(2), sample(0, seed=1)
+    X = pd.DataFrame({"x": np.append(straight, bent), "g": np.repeat(["a", "b"], 80)})
+    model = GroupedBentLineRegressor(inner, by="g", shared_thresholds=not inner.grid)
+    finding = model.fit(X, np.append(y_straight, y_bent)).summary().finding
+    assert finding.startswith("The 2 groups share a ")
+    assert finding.endswith("clearly changes there only for g = b.")
 
 
 def test_each_group_has_its_own_verdict():
