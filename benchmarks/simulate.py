@@ -45,6 +45,7 @@ STUDIES = [
     quantiles.quantile_enumeration,
     quantiles.quantile_coverage,
     quantiles.quantile_tests,
+    quantiles.bootstrap_of_losses,
     jumps.jump_enumeration,
     jumps.jump_coverage,
     jumps.jump_tests,

@@ -10,6 +10,7 @@ bound, make an offset.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,11 @@ from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample, make_sample
 from ctexpectile._typing import Array
 from ctexpectile._warn import Note
+
+
+@lru_cache(maxsize=64)
+def _bounds(shape: Shape, n_thresholds: int) -> Array:
+    return np.array(shape.segments(n_thresholds).bounds).T
 
 
 @dataclass(frozen=True)
@@ -42,14 +48,19 @@ class Term:
     @property
     def bounds(self) -> Array:
         """The slopes' lower and upper bounds."""
-        return np.array(self.shape.segments(self.thresholds.size).bounds).T
+        return _bounds(self.shape, self.thresholds.size)
+
+    @property
+    def is_within(self) -> Array:
+        """Whether each slope obeys its bounds."""
+        low, high = self.bounds
+        return np.asarray((low <= self.slopes) & (self.slopes <= high))
 
     @property
     def is_free(self) -> Array:
         """Whether each slope lies strictly within its bounds."""
-        return np.asarray(
-            (self.bounds[0] < self.slopes) & (self.slopes < self.bounds[1])
-        )
+        low, high = self.bounds
+        return np.asarray((low < self.slopes) & (self.slopes < high))
 
     @property
     def estimated(self) -> list[int]:
@@ -59,7 +70,7 @@ class Term:
 
     def segments(self, x: Array) -> Array:
         """Return what each slope multiplies: x up to the first bend, and so on."""
-        ends = np.append(self.thresholds, np.inf)[:, None]
+        ends = np.array([*self.thresholds, np.inf])[:, None]
         variables = np.minimum(x, ends)
         variables[1:] = np.maximum(variables[1:] - ends[:-1], 0.0)
         return variables
@@ -69,7 +80,7 @@ class Term:
 
         A term without any bend, as on noise-free data, is the one covariate x.
         """
-        if not np.diff(self.slopes).any() and (self.bounds.T == OPEN).all():
+        if len(set(self.slopes.tolist())) == 1 and (self.bounds.T == OPEN).all():
             return np.ones((1, self.slopes.size))
         return np.eye(self.slopes.size)[is_free]
 
@@ -162,13 +173,12 @@ class AdditiveResult:
             if k == index:
                 continue
             loadings = term.loadings(term.is_free if is_free is None else is_free[k])
-            segments, firsts = term.segments(x), loadings.argmax(axis=1)
+            segments, firsts = term.segments(x), loadings.argmax(axis=1).tolist()
             variables.append(loadings @ segments)
             effects.append(term.slopes[firsts])
             names += [name_of(self.name(k), "slope", first) for first in firsts]
-            known = term.slopes * ~loadings.any(axis=0)
-            if known.any():
-                offset += known @ segments
+            if len(loadings) < len(segments):
+                offset += (term.slopes * ~loadings.any(axis=0)) @ segments
             for bend in term.estimated if with_steps else []:
                 steps.append(np.heaviside(x - term.thresholds[bend], 0.5)[None])
                 step_names.append(name_of(self.name(k), "threshold", bend))

@@ -164,7 +164,8 @@ class BentLineExpectileRegressor(BentLineRegression):
         The number that was given or chosen.
     bic_ : ndarray of shape (max_thresholds + 1,)
         With ``"bic"``, the criterion for each number of thresholds, relative to
-        none. NaN for a number that was not fitted.
+        none. It is approximate for a number that is far from being chosen, and NaN for
+        one that was not fitted.
     n_iter_ : int
         The Newton steps in the final solve.
     n_features_in_, feature_names_in_ : int, ndarray of str

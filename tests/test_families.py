@@ -57,10 +57,10 @@ def test_the_fit_equals_an_enumeration(seed):
 def test_a_cells_bound_is_below_the_profile_there(family, shape):
     model = Regressor(0.8, family=family, **shape).fit(*events(family, 60))
     problem = model._result.problem()
-    near = problem.solve(model.thresholds_)
+    start = problem.start_at(problem.solve(model.thresholds_))
     for low, high in [(1, 9), (2, 3.5), (3.8, 4.4), (7, 8)]:
         cells = (Cell(low, high, direction) for direction in (-1, 1))
-        bound = min(problem.bound(np.empty(0), x, near, 0.0).loss for x in cells)
+        bound = min(problem.bound(np.empty(0), x, start).loss for x in cells)
         least = model.profile(np.linspace(low, high, 40)).min() * 60
         assert (0.9 * least if high - low < 1 else 0) <= bound <= least * (1 + 1e-12)
 

@@ -3,10 +3,14 @@
 import numpy as np
 
 from benchmarks.report import labelled, table
-from benchmarks.studies.families import coverage_with_width, size_with_power
+from benchmarks.studies.families import coverage_with_width, draw, size_with_power
 from benchmarks.studies.runner import Runner
 from benchmarks.studies.user_designs import UserDesign
-from ctexpectile import BentLineQuantileRegressor, ThresholdTest
+from ctexpectile import (
+    BentLineExpectileRegressor,
+    BentLineQuantileRegressor,
+    ThresholdTest,
+)
 from tests.reference import best_pinball_loss, quantile_sample
 
 # Each design's rows, and the share of its bend at which power is measured.
@@ -57,6 +61,31 @@ def quantile_coverage(runner: Runner) -> str:
     cells = coverage_with_width(runner.run(_coverage_trial, _CELLS, 500))
     quantities = ["t", "slope 1", "slope 2", "curve at t", "curve at 7"]
     return table([*_HEADER, *quantities], labelled(_CELLS, cells))
+
+
+def _bootstrap_trial(rng: np.random.Generator, name: str, n: int) -> list:
+    if name in ("events", "outcomes"):
+        family, X, y, weights, truth = draw(rng, name, n, 0.5, 1.0)
+        model = BentLineExpectileRegressor(family=family).fit(X, y, weights)
+        truth = np.array([truth[1], truth[2] - truth[1], truth[0]])
+    else:
+        drawn = UserDesign(name, n, 0.5).draw(rng, is_quantile=True)
+        model = BentLineQuantileRegressor().fit(drawn.X, drawn.y)
+        truth = drawn.params[1:]
+    seed = int(rng.integers(2**31))
+    intervals = model.conf_int(method="bootstrap", n_resamples=99, random_state=seed)
+    low, high = intervals[1:].T
+    return [
+        (low <= truth) & (truth <= high),
+        high - low,
+        abs(model.params_[1:] - truth),
+    ]
+
+
+def bootstrap_of_losses(runner: Runner) -> str:
+    designs = [("events", 40), ("outcomes", 300), ("t, 3", 50), ("t, 3", 200)]
+    cells = coverage_with_width(runner.run(_bootstrap_trial, designs, 200))
+    return table(["design", "n", "slope 1", "change", "t"], labelled(designs, cells))
 
 
 def _test_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> list:

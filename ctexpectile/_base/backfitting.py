@@ -4,23 +4,31 @@ Each step is the search for one column's thresholds, with the other columns' seg
 covariates. So the loss never rises, and it ends where no one column can lower it. That
 may be a local minimum, so each threshold is then tried elsewhere.
 
+Those tries are rough. They keep each column to its present search range, and stop at
+small gains. Only the best of them is settled in full.
+
 The columns go in the order of what their bends gain when all others are straight. That
 is a property of the data, so their order in X does not matter.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ctexpectile._additive import AdditiveResult, Term
 from ctexpectile._base.fitting import Training
+from ctexpectile._inference.auto_range import search_past_trim
 from ctexpectile._model.shape import Shape
 from ctexpectile._parallel import Batch, run_batches
 from ctexpectile._result import Result
+from ctexpectile._solver.problem import Fit, Problem
+from ctexpectile._solver.profile_loss import Optimum
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import between
+from ctexpectile._solver.search.optimise import Search, optimise
 from ctexpectile._typing import Array
 
 # A threshold is tried at this many positions across its range, and at these offsets in
@@ -32,6 +40,8 @@ _BESIDE = np.array([-2, 1])
 # per row, and wider margins trade the same.
 _WORTH_A_TRY = 25
 _CLOSE_TO_BEST = 6
+# A rough search stops at gains below this, in units of the loss per row.
+_ROUGH_GAIN = 0.05
 # Rounds in which "bic" chooses every column's number anew. Two mostly settle them.
 _MOST_CHOICES = 4
 
@@ -56,11 +66,23 @@ class _State:
     def counts(self) -> tuple[int, ...]:
         return tuple(term.thresholds.size for term in self.model.terms)
 
+    @cached_property
+    def gaps(self) -> tuple[tuple[int, ...], ...]:
+        """For each column, how many of its values lie below each of its thresholds."""
+        assert self.model.training is not None
+        pairs = zip(self.model.training.X.bending, self.model.terms, strict=True)
+        return tuple(tuple((x < term.thresholds[:, None]).sum(1)) for x, term in pairs)
+
+    def with_term(self, index: int, term: Term) -> "_State":
+        terms = (*self.model.terms[:index], term, *self.model.terms[index + 1 :])
+        return replace(self, model=replace(self.model, terms=terms))
+
 
 @dataclass(frozen=True)
 class Backfitting:
     plans: list[Plan]
     n_jobs: int | None  # for a column's own grid
+    is_rough: bool = False
 
     def _search(
         self, state: _State, index: int, is_free: list[Array], anew: bool
@@ -85,10 +107,13 @@ class Backfitting:
         term, settings = model.terms[index], model.settings
         try:
             if not anew:
-                return replace(
-                    training.fit(settings, term.region, term.thresholds.size),
-                    bic=term.bic,
+                search: Search = search_past_trim
+                if self.is_rough:
+                    search = partial(_in_present_range, term.thresholds)
+                result = training.fit(
+                    settings, term.region, term.thresholds.size, search
                 )
+                return replace(result, bic=term.bic)
             if plan.count is None:
                 return training.select(settings, plan.grid, plan.most)
             return training.fit_on_grid(settings, plan.grid, plan.count)
@@ -106,30 +131,22 @@ class Backfitting:
         while True:
             result = self._search(state, index, is_free, anew)
             model = _updated(state.model, index, result, is_free)
-            is_within = [
-                (term.bounds[0] <= term.slopes) & (term.slopes <= term.bounds[1])
-                for term in model.terms
-            ]
-            if all(each.all() for each in is_within):
+            is_within = [term.is_within for term in model.terms]
+            if np.concatenate(is_within).all():
                 return _State(model, state.fitted | {index})
             is_free = [a & b for a, b in zip(is_free, is_within, strict=True)]
 
-    def settled(
-        self, state: _State, order: Sequence[int], known: _State | None = None
-    ) -> _State:
-        """Refit the columns in turn. ``order`` ends with the one that was fitted last.
-
-        Stop at once on reaching the gaps of a ``known`` minimum.
-        """
+    def settled(self, state: _State, order: Sequence[int]) -> _State:
+        """Refit the columns in turn. ``order`` ends with the one fitted last."""
+        assert state.model.training is not None
         tol, n_at_their_best = state.model.settings.tol, 1
+        least_gain = _ROUGH_GAIN / state.model.training.y.size if self.is_rough else tol
         for index in list(order) * state.model.settings.max_iter:
             if n_at_their_best == len(order):
                 return state
-            if known and _in_same_gaps(state, known, order):
-                return known
             moved = self.step(state, index)
             is_new = index not in state.fitted
-            gains = moved.model.loss < state.model.loss * (1 - tol)
+            gains = moved.model.loss < state.model.loss * (1 - least_gain)
             n_at_their_best = 1 if is_new or gains else n_at_their_best + 1
             if is_new or moved.model.loss <= state.model.loss * (1 + tol):
                 state = moved
@@ -154,10 +171,12 @@ class Backfitting:
             range(count),
             key=lambda k: (float(f"{firsts[k].model.loss:.9e}"), bending[k].tobytes()),
         )
-        best = self.settled(firsts[order[0]], [*order[1:], order[0]])
+        rough = replace(self, is_rough=True)
+        best = rough.settled(firsts[order[0]], [*order[1:], order[0]])
         if any(plan.count is None for plan in self.plans):
-            best = self._with_counts_chosen(best, order)
-        return self._try_other_minima(best, order).model
+            best = rough._with_counts_chosen(best, order)
+        best = rough._try_other_minima(best, order)
+        return self.settled(self.step(best, order[-1]), order).model
 
     def _try_other_minima(self, best: _State, order: list[int]) -> _State:
         """Move each threshold elsewhere, let another column answer, and settle again.
@@ -169,29 +188,30 @@ class Backfitting:
         assert rows is not None
         closeness = abs(np.corrcoef(rows.X.bending))
         movable = [k for k in order if best.model.terms[k].estimated]
+        seen = {best.gaps}
+
+        def is_new_and_close(state: _State) -> bool:
+            is_new = state.gaps not in seen
+            seen.add(state.gaps)
+            margin = 1 + _CLOSE_TO_BEST / rows.y.size
+            return is_new and state.model.loss < best.model.loss * margin
+
         for index in movable if len(movable) > 1 else []:
             others = [k for k in movable if k != index]
             partner = max(others, key=lambda k: round(closeness[index, k], 9))
             rest = [k for k in order if k not in (index, partner)]
             for term in _elsewhere(best.model, index):
-                terms = (
-                    *best.model.terms[:index],
-                    term,
-                    *best.model.terms[index + 1 :],
-                )
-                moved = replace(best, model=replace(best.model, terms=terms))
-                moved = self.step(moved, partner)
-                has_answered = not _in_same_gaps(moved, best, [partner])
-                margin = 1 + _CLOSE_TO_BEST / rows.y.size
-                if has_answered and moved.model.loss < best.model.loss * margin:
-                    candidate = self.settled(
-                        self.step(moved, index), [*rest, partner, index], best
-                    )
-                    best = (
-                        candidate
-                        if candidate.model.loss < best.model.loss * (1 - tol)
-                        else best
-                    )
+                moved = self.step(best.with_term(index, term), partner)
+                if moved.gaps[partner] == best.gaps[partner] or not is_new_and_close(
+                    moved
+                ):
+                    continue
+                answered, moved = moved, self.settled(moved, [index, partner])
+                if moved.gaps != answered.gaps and not is_new_and_close(moved):
+                    continue
+                moved = self.settled(moved, [*rest, index, partner])
+                seen.add(moved.gaps)
+                best = moved if moved.model.loss < best.model.loss * (1 - tol) else best
         return best
 
     def _with_counts_chosen(self, state: _State, order: list[int]) -> _State:
@@ -210,6 +230,15 @@ class Backfitting:
             if state.counts == before:
                 break
         return state
+
+
+def _in_present_range(
+    thresholds: Array, problem: Problem, region: Region, count: int, **options: Any
+) -> Optimum[Fit]:
+    """Search the range that holds these thresholds, and do not ask to extend it."""
+    return optimise(
+        problem, region.extended_past(thresholds), count, prove=False, **options
+    )
 
 
 def _first_step(batch: Batch, search: Backfitting, start: _State) -> _State:
@@ -240,21 +269,6 @@ def _elsewhere(model: AdditiveResult, index: int) -> Iterator[Term]:
                 yield replace(term, thresholds=fit.thresholds)
 
 
-def _in_same_gaps(first: _State, second: _State, columns: Sequence[int]) -> bool:
-    """Say whether no value of x parts a threshold of these from its counterpart."""
-    assert first.model.training is not None
-    bending = first.model.training.X.bending
-    return all(
-        np.array_equal(
-            *(
-                np.sign(bending[k] - x.model.terms[k].thresholds[:, None])
-                for x in (first, second)
-            )
-        )
-        for k in columns
-    )
-
-
 def _updated(
     model: AdditiveResult, index: int, result: Result, is_free: list[Array]
 ) -> AdditiveResult:
@@ -264,7 +278,7 @@ def _updated(
         result.layout.indices,
         result.solution,
     )
-    effects, terms = values[indices.effects], []
+    effects, terms, first = values[indices.effects], [], 0
     for k, term in enumerate(model.terms):
         if k == index:
             terms.append(
@@ -281,15 +295,17 @@ def _updated(
             )
             continue
         loadings = term.loadings(is_free[k])
-        term_effects, effects = np.split(effects, [len(loadings)])
-        slopes = np.where(loadings.any(axis=0), term_effects @ loadings, term.slopes)
+        slopes = effects[first : first + len(loadings)] @ loadings
+        first += len(loadings)
+        if len(loadings) < slopes.size:
+            slopes = np.where(loadings.any(axis=0), slopes, term.slopes)
         terms.append(replace(term, slopes=slopes))
     # A perfect fit's loss is rounding, which must not decide anything.
     return replace(
         model,
         terms=tuple(terms),
         intercept=float(values[indices.intercept]),
-        effects=effects,
+        effects=effects[first:],
         loss=0.0 if result.is_perfect else float(solution.losses[0]),
         converged=solution.converged,
     )

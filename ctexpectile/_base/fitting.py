@@ -1,6 +1,7 @@
 """The checked training data, to which any number of models can be fitted."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from ctexpectile._base.percentiles import fit_percentiles
@@ -19,6 +20,7 @@ from ctexpectile._solver.feasible import capacity
 from ctexpectile._solver.levels.calibration import normal_levels, reachable
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
+from ctexpectile._solver.search.optimise import Search
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,13 @@ class Training:
     dated: bool  # whether a series' times are dates
     given_weight: float  # as in `Result`
 
-    def fit(self, settings: Settings, region: Region, n_thresholds: int) -> Result:
+    def fit(
+        self,
+        settings: Settings,
+        region: Region,
+        n_thresholds: int,
+        search: Search = search_past_trim,
+    ) -> Result:
         """Fit this many thresholds, or say why there is no room for them."""
         sample, shape = self.sample, self.shape
         check_room(region, sample, n_thresholds, shape, self.features.axis)
@@ -46,7 +54,7 @@ class Training:
             )
         else:
             solution = settings.solve(
-                sample, shape, region, n_thresholds, self.n_jobs, search_past_trim
+                sample, shape, region, n_thresholds, self.n_jobs, search
             )
         return Result(
             settings,
@@ -109,13 +117,8 @@ class Training:
         free = self._plain(settings)
         counts = list(filter(self.shape.allows, range(room + 1)))
         with bar(len(counts), "numbers of thresholds") as advance:
-
-            def fit_count(count: int) -> Result:
-                result = self.fit(free, region, count)
-                advance(1)
-                return result
-
-            chosen = select_by_bic(map(fit_count, counts), most)
+            fit = partial(self.fit, free, region)
+            chosen = select_by_bic(fit, counts, most, advance)
         if grid is None and free == settings:
             return chosen
         span = self.region if grid is None else chosen.search_range

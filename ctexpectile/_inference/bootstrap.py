@@ -177,9 +177,10 @@ def _refit_all(result: Result, y: Array, weights: Array) -> list[Array | str]:
     """Return each replicate's quantities. What a stack cannot prove is fitted alone."""
     rows, layout, settings = result.rows(), result.layout, result.settings
     if not _stacks(result):
-        # A proof that ran to its cap on these rows would do so on every replicate.
+        # A proof that ran to its cap on these rows would do so on every replicate. And
+        # under another loss, a proof costs ten times the fit, and seldom moves it far.
         capped = settings.falls_short(result.solution.excess_bounds)
-        search = partial(optimise, prove_pairs=not capped)
+        search = partial(optimise, prove=rows.loss.is_squared and not capped)
         return [
             _refit(result, rows.redrawn(*x), search)
             for x in zip(y, weights, strict=True)

@@ -13,7 +13,7 @@ noise at the mean, this is the usual BIC's n log(L(k - 1) / L(k)). Several level
 average their X. In a series, X is a likelihood ratio under autoregressive errors.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +26,7 @@ from ctexpectile._inference.working import working
 from ctexpectile._result import Result, level_residuals, shared_threshold_fits
 from ctexpectile._solver.linalg import weigh
 from ctexpectile._solver.sample import Sample
+from ctexpectile._solver.search.optimise import sketch
 from ctexpectile._typing import Array
 
 # The least n in the penalty: on fewer rows, a search over thresholds finds a drop above
@@ -38,39 +39,66 @@ _OUTER_SURCHARGE = 2
 # jump is found in about 15% of samples of 40 rows. At 2, a third of the weak true ones
 # are lost.
 _JUMP_CHARGE = 1.5
+# A number of thresholds is searched in full if its sketch comes so close to the least
+# BIC. A full search seldom gains more on a sketch, and costs many times as much.
+_CLOSE_TO_BEST = 4.0
 # y counts as rounded only if it spans this many steps. Fewer would mistake counts or
 # binary outcomes for rounding; more would let rounding errors pass for bends.
 _FEWEST_ROUNDING_STEPS = 10
 
 
-def select_by_bic(results: Iterable[Result], most: int) -> Result:
+def select_by_bic(
+    fit: Callable[..., Result],
+    counts: list[int],
+    most: int,
+    advance: Callable[[int], object],
+) -> Result:
     """Return the best result, with the criterion (or NaN) for 0 to ``most`` thresholds.
 
-    No more are tried once a fit is perfect, or leaves only the rounding of y.
+    ``fit`` takes a number of thresholds, and optionally a search. Once a number has
+    lost, the next is first only sketched, and is searched in full if that comes close
+    to the best. No more are tried once a fit is perfect, or leaves only the rounding of
+    y.
     """
     criteria = np.full(most + 1, np.nan)
     seen: dict[int, Result] = {}
-    smaller = None
+    smaller: Result | None = None
     evidence = 0.0
-    for result in results:
-        sample = result.rows()
-        count = result.layout.n_thresholds
-        perfect = result.is_perfect
-        if smaller is not None:
-            if sample.n_observations <= result.layout.n_coordinates:
-                break
-            evidence += np.inf if perfect else likelihood_ratios(smaller, result).mean()
-        criteria[count] = _penalty(result) - evidence
+    for count in counts:
+        best = np.nanmin(criteria, initial=np.inf)
+        has_lost = smaller is not None and criteria[smaller.layout.n_thresholds] > best
+        result = fit(count, sketch) if has_lost else fit(count)
+        if smaller and result.rows().n_observations <= result.layout.n_coordinates:
+            break
+        gain = _evidence(smaller, result)
+        # A full search might keep a sketch's outer thresholds inside, and save their
+        # cost.
+        penalty = _penalty(result, 0 if has_lost else _OUTER_SURCHARGE)
+        if has_lost and penalty - evidence - gain < best + _CLOSE_TO_BEST:
+            result = fit(count)
+            gain, penalty = (
+                _evidence(smaller, result),
+                _penalty(result, _OUTER_SURCHARGE),
+            )
+        evidence += gain
+        criteria[count] = penalty - evidence
+        advance(1)
         seen[count] = replace(result)  # The copy holds no residuals.
         smaller = result
-        if perfect or _leaves_only_rounding(result):
+        if result.is_perfect or _leaves_only_rounding(result):
             break
     return replace(seen[int(np.nanargmin(criteria))], bic=criteria)
 
 
-def _penalty(result: Result) -> float:
+def _evidence(smaller: Result | None, larger: Result) -> float:
+    if smaller is None:
+        return 0.0
+    return np.inf if larger.is_perfect else likelihood_ratios(smaller, larger).mean()
+
+
+def _penalty(result: Result, surcharge: float) -> float:
     region = result.region
-    charged = (1 + _OUTER_SURCHARGE * _is_outer(result)).sum() / result.n_levels
+    charged = (1 + surcharge * _is_outer(result)).sum() / result.n_levels
     n = max(result.rows().n_observations, _FEWEST_ROWS_CHARGED)
     shape = result.layout.shape
     n_coef, of_position = (1 + shape.can_bend, _JUMP_CHARGE) if shape.jumps else (1, 1)

@@ -18,12 +18,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._model.matrix import dense_part
+from ctexpectile._model.matrix import SplitMatrix, dense_part
 from ctexpectile._model.shape import Shape
-from ctexpectile._solver.irls import Constraints, Programme, Solved, fit_irls
+from ctexpectile._solver.irls import (
+    Constraints,
+    Programme,
+    Solved,
+    fit_irls,
+    irls_start,
+)
 from ctexpectile._solver.linalg import weigh
 from ctexpectile._solver.losses import SQUARED
 from ctexpectile._solver.problem import GAP_END, Fit, Problem
+from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
 # A first fit starts with mu this share of the way from y to its mean.
@@ -54,20 +61,22 @@ class ConvexProblem(Problem):
     It has the interface of ``Problem``, and can also bound the loss in a cell.
     """
 
-    def _programme(self, shape: Shape, thresholds: Array) -> Programme:
-        sample, (tau,) = self.sample, self.taus
-        design = shape.design(sample.x, sample.z, thresholds, sample.origin)
+    def _programme(self, shape: Shape, thresholds: Array, sample: Sample) -> Programme:
+        """Return the programme at some thresholds, for these rows or for more."""
+        (tau,) = self.taus
+        design = shape.design(sample.x, sample.z, thresholds, self.sample.origin)
+        offset = shape.offset(sample.x, thresholds, self.sample.origin)
         weights = 1.0 if sample.weights is None else sample.weights
         return Programme(
             sample.loss,
             design,
-            shape.offset(sample.x, thresholds, sample.origin) + sample.link_offset,
+            offset + sample.link_offset,
             sample.y,
             tau * weights,
             (1 - tau) * weights,
             _slope_bounds(shape.box(thresholds.size, len(design)), len(design)),
-            sample.size,
-            sample.loss_floor,
+            self.sample.size,
+            self.sample.loss_floor,
             self.max_iter,
         )
 
@@ -75,15 +84,19 @@ class ConvexProblem(Problem):
         y = self.sample.y
         return _SHRINKAGE * (y - np.average(y, weights=self.sample.weights))
 
+    def start_at(self, fit: Fit | None) -> Array:
+        """Return what the solver needs of a nearby fit, with a column for each row."""
+        residuals = self._first_residuals() if fit is None else fit.residuals[0]
+        return irls_start(self.sample.loss, self.sample.y, residuals)
+
     def _minimise(
-        self, programme: Programme, start: Array, enough: float = -np.inf
+        self, programme: Programme, start: Array, target: float = np.nan
     ) -> Solved:
-        return fit_irls(programme, start, enough)
+        return fit_irls(programme, start, target)
 
     def solve(self, thresholds: Array, start: Fit | None = None) -> Fit:
-        programme = self._programme(self.shape, thresholds)
-        first = self._first_residuals() if start is None else start.residuals[0]
-        solved = self._minimise(programme, first)
+        programme = self._programme(self.shape, thresholds, self.sample)
+        solved = self._minimise(programme, self.start_at(start))
         if start is not None and not solved.converged:
             return self.solve(thresholds)
         coef, (matrix, limits) = solved.coef, programme.constraints
@@ -100,11 +113,13 @@ class ConvexProblem(Problem):
             solved.n_iter,
         )
 
-    def bound(self, others: Array, cell: Cell, near: Fit, enough: float) -> CellBound:
+    def bound(
+        self, others: Array, cell: Cell, start: Array, target: float = np.nan
+    ) -> CellBound:
         """Return a lower bound on the loss with one threshold anywhere in a cell.
 
-        The ``others`` stay fixed. Any value below ``enough`` is returned as soon as it
-        is reached, and is no bound.
+        The ``others`` stay fixed, and ``start`` is from ``start_at``. With a
+        ``target``, only the side of that is sought. A value below it is then no bound.
         """
         x, (low, high, direction) = self.sample.x, cell
         index, count = int(others.searchsorted(low)), others.size + 2
@@ -113,7 +128,8 @@ class ConvexProblem(Problem):
             return CellBound(np.inf, low, True)
         shape = self.shape.with_gap(index, count - 1)
         ends = np.concatenate([others[:index], [low, high], others[index:]])
-        programme = self._programme(shape, ends)
+        inside = slice(x.searchsorted(low, "right"), x.searchsorted(high))
+        programme = self._programme(shape, ends, _with_copies(self.sample, inside))
         # The changes of slope at the cell's two ends, as `changes @ coef + fixed`.
         changes = shape.change_rows(count, len(programme.design))[index : index + 2]
         fixed = np.diff(shape.segments(count).known)[index : index + 2]
@@ -122,12 +138,8 @@ class ConvexProblem(Problem):
             np.vstack([matrix, direction * changes]),
             np.append(limits, -direction * fixed),
         )
-        programme, start = (
-            replace(programme, constraints=constraints),
-            near.residuals[0],
-        )
-        inside = np.arange(x.searchsorted(low, "right"), x.searchsorted(high))
-        if inside.size:
+        programme = replace(programme, constraints=constraints)
+        if programme.y.size > x.size:
             # An outer line is the chord, less a change times the distance to its end.
             distances = np.array([x[inside] - low, high - x[inside]])
             is_left = distances[0] <= distances[1]
@@ -137,11 +149,11 @@ class ConvexProblem(Problem):
                 programme, inside, shape.slope_indices(count), moves, direction
             )
             if fixed.any():
-                assert isinstance(programme.offset, np.ndarray)
-                programme.offset[x.size :] -= fixed @ distances
-            start = np.append(start, start[inside])
+                shifts = np.append(np.zeros(x.size), fixed @ distances)
+                programme = replace(programme, offset=programme.offset - shifts)
+            start = np.concatenate([start, start[:, inside]], axis=1)
         (weight,) = self.level_weights
-        solved = self._minimise(programme, start, enough / weight)
+        solved = self._minimise(programme, start, target / weight)
         at_low, at_high = abs(changes @ solved.coef + fixed) * ~solved.active[-2:]
         share = at_high / (at_low + at_high) if at_high else 0.0
         position = low if share < GAP_END else low + share * (high - low)
@@ -222,29 +234,39 @@ def _slope_bounds(box: Array | None, size: int) -> Constraints:
     return Constraints(np.vstack([np.eye(size), -np.eye(size)])[finite], limits[finite])
 
 
-def _counted_twice(
-    programme: Programme, inside: Array, slopes: Array, moves: Array, direction: int
-) -> Programme:
-    """Return the programme with the rows inside a cell counted twice, for its bound.
+def _with_copies(sample: Sample, rows: slice) -> Sample:
+    """Return the sample with copies of some rows appended, and so no longer sorted."""
 
-    The copies are appended, with their slopes' variables moved. Each of the two counts
-    only on one side of the curve.
-    """
-    n = programme.y.size
-    rows = np.append(np.arange(n), inside)
-    design = programme.design[:, rows]
-    dense_part(design)[slopes, n:] += moves
-    above, below, offset = (
-        np.broadcast_to(each, n).take(rows)
-        for each in (programme.above, programme.below, programme.offset)
-    )
-    of_chord, of_lines = (above, below)[::direction]
-    of_chord[n:] = of_lines[inside] = 0.0
+    def longer(values: Array) -> Array:
+        return np.concatenate([values, values[..., rows]], axis=-1)
+
+    z = sample.z
+    if isinstance(z, SplitMatrix):
+        z = replace(
+            z, dense=longer(z.dense), codes=longer(z.codes), values=longer(z.values)
+        )
     return replace(
-        programme,
-        design=design,
-        offset=offset,
-        y=programme.y[rows],
-        above=above,
-        below=below,
+        sample,
+        x=longer(sample.x),
+        z=longer(z) if isinstance(z, np.ndarray) else z,
+        y=longer(sample.y),
+        weights=None if sample.weights is None else longer(sample.weights),
+        offset=None if sample.offset is None else longer(sample.offset),
     )
+
+
+def _counted_twice(
+    programme: Programme, inside: slice, slopes: Array, moves: Array, direction: int
+) -> Programme:
+    """Return the programme of a cell's bound, given one with copies of its rows.
+
+    The copies have their slopes' variables moved. Each row and its copy then count only
+    on one side of the curve.
+    """
+    size = programme.y.size
+    copies = slice(size - moves.shape[1], None)
+    dense_part(programme.design)[slopes, copies] += moves
+    above, below = np.full(size, programme.above), np.full(size, programme.below)
+    of_chord, of_lines = (above, below)[::direction]
+    of_chord[copies] = of_lines[inside] = 0.0
+    return replace(programme, above=above, below=below)

@@ -10,15 +10,16 @@ for
 Within constraints, that is Lawson and Hanson's least distance programme.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from ctexpectile._model.matrix import Matrix
-from ctexpectile._solver.linalg import least_distance, weighted_gram
-from ctexpectile._solver.losses import Loss
+from ctexpectile._solver.linalg import least_distance, row_blocks, weighted_gram
+from ctexpectile._solver.losses import Loss, RowLosses
 from ctexpectile._typing import Array
 
 # H's diagonal is raised by the first of these shares that lets it be factored, so that
@@ -35,6 +36,10 @@ _ROUNDINGS = 100
 _LONGEST_STEP = 1e5
 # A step that fails, but promised less than this share of the loss, failed by rounding.
 _NEGLIGIBLE = 1e-9
+# A loss is certain to stay above a target if it is further above it than so many times
+# what the next step would gain. Even toward an infinite slope, all the steps together
+# gain only a few times the first.
+_CLEAR_MARGIN = 1e3
 # A start's mu is kept so far from an end of its range, as a share of y's mean distance.
 _LEAST_START = 1e-4
 
@@ -61,6 +66,25 @@ class Programme:
     floor: float  # a loss below this is rounding
     max_iter: int
 
+    def rows(self, which: Array | slice) -> Self:
+        """Return the programme of some of the rows."""
+        offset, above, below = (
+            each[which] if isinstance(each, np.ndarray) else each
+            for each in (self.offset, self.above, self.below)
+        )
+        design, y = self.design[:, which], self.y[which]
+        return replace(
+            self, design=design, offset=offset, y=y, above=above, below=below
+        )
+
+    def blocks(self) -> Iterator[tuple[slice, Self]]:
+        """Yield the rows in runs that fit in the processor's cache."""
+        runs = row_blocks(len(self.design), self.y.size)
+        if len(runs) == 1 or not isinstance(self.design, np.ndarray):
+            yield slice(None), self
+        else:
+            yield from ((run, self.rows(run)) for run in runs)
+
 
 class Solved(NamedTuple):
     coef: Array
@@ -72,31 +96,36 @@ class Solved(NamedTuple):
 
 
 class _Point(NamedTuple):
+    """The loss at some coefficients, and its quadratic approximation there."""
+
     loss: float
     residuals: Array
-    weights: Array  # w
-    scores: Array  # s
+    hessian: Array  # H
+    gradient: Array  # g
 
 
-def _point(programme: Programme, eta: Array) -> _Point:
-    rows = programme.loss.at(programme.y, eta)
-    sides = np.where(rows.residuals > 0, programme.above, programme.below)
-    loss = float(sides @ rows.deviances)
-    curvatures = np.maximum(rows.curvatures, abs(rows.scores) / _LONGEST_STEP)
-    return _Point(loss, rows.residuals, sides * curvatures, sides * rows.scores)
+def _curvatures(rows: RowLosses) -> Array:
+    return np.maximum(rows.curvatures, abs(rows.scores) / _LONGEST_STEP)
 
 
 def _at(programme: Programme, coef: Array) -> _Point:
-    return _point(programme, coef @ programme.design + programme.offset)
+    residuals, loss = np.empty(programme.y.size), 0.0
+    hessian, gradient = np.zeros((coef.size, coef.size)), np.zeros(coef.size)
+    for run, part in programme.blocks():
+        rows = part.loss.at(part.y, coef @ part.design + part.offset)
+        sides = np.where(rows.residuals > 0, part.above, part.below)
+        residuals[run] = rows.residuals
+        loss += float(sides @ rows.deviances)
+        hessian += weighted_gram(part.design, sides * _curvatures(rows))
+        gradient += part.design @ (sides * rows.scores)
+    return _Point(loss, residuals, hessian, gradient)
 
 
 def _step(
-    programme: Programme, coef: Array, weights: Array, scores: Array
+    constraints: Constraints, coef: Array, hessian: Array, gradient: Array
 ) -> tuple[Array, float, Array]:
     """Return Newton's step, what it would gain, and which constraints it ends on."""
-    design, (matrix, limits) = programme.design, programme.constraints
-    hessian, gradient = weighted_gram(design, weights), design @ scores
-    diagonal = np.maximum(hessian.diagonal(), 1e-200)
+    (matrix, limits), diagonal = constraints, np.maximum(hessian.diagonal(), 1e-200)
     for ridge in _RIDGES:
         hessian.flat[:: len(hessian) + 1] = diagonal * (1 + ridge)
         factor, failed = dpotrf(hessian, lower=1)
@@ -112,12 +141,35 @@ def _step(
     return total @ root, abs(float(total @ (whitened - move))), multipliers > 0
 
 
-def _projected(
-    programme: Programme, eta: Array, weights: Array
-) -> tuple[Array, _Point]:
-    """Return the curve nearest to eta by weighted least squares."""
-    scores = weights * (eta - programme.offset)
-    coef = _step(programme, np.zeros(len(programme.design)), weights, scores)[0]
+def _inside(loss: Loss, y: Array, mu: Array) -> Array:
+    """Return the link of fitted values, once they are off the ends of y's range."""
+    mean, (low, high) = float(y.mean()), loss.support
+    margin = max(_LEAST_START * min(mean - low, high - mean), 1e-15 * mean, 1e-100)
+    return loss.link(mu.clip(low + margin, high - margin))
+
+
+def irls_start(loss: Loss, y: Array, residuals: Array) -> Array:
+    """Return the start that any nearby fit gives, of shape (3, n).
+
+    It holds each row's residual, its curvature, and its working response.
+    """
+    eta = _inside(loss, y, y - residuals)
+    rows = loss.at(y, eta)
+    curvatures = _curvatures(rows)
+    working = eta + rows.scores / np.where(curvatures > 0, curvatures, 1.0)
+    return np.array([rows.residuals, curvatures, working])
+
+
+def _projected(programme: Programme, start: Array) -> tuple[Array, _Point]:
+    """Return the weighted least squares fit to a start's working response."""
+    size = len(programme.design)
+    hessian, gradient = np.zeros((size, size)), np.zeros(size)
+    for run, part in programme.blocks():
+        residuals, curvatures, working = start[:, run]
+        weights = np.where(residuals > 0, part.above, part.below) * curvatures
+        hessian += weighted_gram(part.design, weights)
+        gradient += part.design @ (weights * (working - part.offset))
+    coef = _step(programme.constraints, np.zeros(size), hessian, gradient)[0]
     return coef, _at(programme, coef)
 
 
@@ -126,33 +178,30 @@ def _first(programme: Programme, start: Array) -> tuple[Array, _Point]:
 
     If that step overshoots, start from a constant curve instead.
     """
-    y, link, (low, high) = programme.y, programme.loss.link, programme.loss.support
-    mean = float(y.mean())
-    margin = max(_LEAST_START * min(mean - low, high - mean), 1e-15 * mean, 1e-100)
-    eta = link((y - start).clip(low + margin, high - margin))
-    _, _, weights, scores = _point(programme, eta)
-    working = eta + scores / np.where(weights > 0, weights, 1.0)
-    stepped = _projected(programme, working, weights)
+    stepped, y = _projected(programme, start), programme.y
     if stepped[1].loss <= programme.size:
         return stepped
-    constant = link(np.full(y.size, mean).clip(low + margin, high - margin))
-    flat = _projected(programme, constant, np.ones(y.size))
+    mean = np.full(y.size, y.mean())
+    constant = [y - mean, np.ones(y.size), _inside(programme.loss, y, mean)]
+    flat = _projected(programme, np.array(constant))
     return stepped if stepped[1].loss <= flat[1].loss else flat
 
 
-def fit_irls(programme: Programme, start: Array, enough: float = -np.inf) -> Solved:
-    """Minimise a programme's loss by IRLS, or stop once it is below ``enough``.
+def fit_irls(programme: Programme, start: Array, target: float = np.nan) -> Solved:
+    """Minimise a programme's loss by IRLS, from an ``irls_start``.
 
-    ``start`` holds the residuals of any nearby fit. Full steps can overshoot, so one
-    that raises the loss is halved.
+    With a ``target``, stop once the least loss is known to lie on one side of it. Full
+    steps can overshoot, so one that raises the loss is halved.
     """
     coef, point = _first(programme, start)
     active = np.zeros(len(programme.constraints.limits), dtype=bool)
     last_gain = np.inf
     for n_iter in range(1, programme.max_iter + 1):
-        if point.loss < enough or point.loss <= programme.floor:
+        if point.loss < target or point.loss <= programme.floor:
             return Solved(coef, point.residuals, point.loss, n_iter, True, active)
-        step, gain, active = _step(programme, coef, point.weights, point.scores)
+        step, gain, active = _step(programme.constraints, coef, *point[2:])
+        if (least := point.loss - _CLEAR_MARGIN * gain) > target:
+            return Solved(coef, point.residuals, least, n_iter, True, active)
         # Toward an infinite slope, gains shrink slowly until they are lost in rounding.
         is_lost = (
             last_gain / 10 < gain < min(_ROUNDINGS * programme.floor, point.loss / 10)

@@ -120,6 +120,10 @@ class Problem:
         """
         return self
 
+    def for_guesses(self) -> "Problem":
+        """Return the same problem, with a working problem that is quick to form."""
+        return self
+
     def linearised(self, fit: Fit) -> tuple["Problem", Fit]:
         """Return the squared-loss ``working_problem`` at a fit, and the fit in it."""
         working = self.working_problem(fit)

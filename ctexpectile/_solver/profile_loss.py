@@ -7,6 +7,7 @@ kind chooses its own search (``minimise``) and finds its own confidence set
 =============  ========================================================================
 ``SingleFit``  bends in one sample at one expectile level
 ``ConvexFit``  bends in one sample at one level, under a loss other than the squared
+``Unproven``   the same, where a threshold moves by guesses alone
 ``LevelSum``   bends that several expectile levels of one sample share
 ``GroupSum``   bends that several samples share, each with its own coefficients
 ``JumpFit``    jumps in one sample at one expectile level
@@ -151,24 +152,29 @@ class ProfileLoss(ABC, Generic[Point]):
         *,
         start: Point | None = None,
         n_jobs: int | None = None,
-        prove_pairs: bool = True,
+        prove: bool = True,
     ) -> Optimum[Point]:
         """Return the best fit with this many thresholds, which must have room.
 
-        ``start`` is a warm start. Without ``prove_pairs``, the search for two or more
-        thresholds skips its exact steps for pairs of them.
+        ``start`` is a warm start. Without ``prove``, the search skips its dearest exact
+        steps: those for pairs of thresholds, and all under a loss other than the
+        squared.
         """
         if n_thresholds and not self.region.fixed:
-            return self._search(n_thresholds, start, n_jobs, prove_pairs)
+            return self._search(n_thresholds, start, n_jobs, prove)
         given = self.region.candidates if n_thresholds else None
         fit = self.solve(NO_THRESHOLDS if given is None else given, start)
         return Optimum(fit, 0.0 if fit.converged else np.nan)
 
     @abstractmethod
     def _search(
-        self, count: int, start: Point | None, n_jobs: int | None, prove_pairs: bool
+        self, count: int, start: Point | None, n_jobs: int | None, prove: bool
     ) -> Optimum[Point]:
         """Return the best fit for ``minimise``, when some threshold is estimated."""
+
+    def sketch(self, n_thresholds: int) -> Point:
+        """Return a good fit from a short search, to judge if a long one could pay."""
+        return self.minimise(n_thresholds, prove=False).fit
 
     @abstractmethod
     def sublevel_set(
@@ -315,6 +321,10 @@ class BendProfile(ProfileLoss[Point]):
 
         ``incumbent`` is a fit to beat, and ``start`` only a warm start.
         """
+
+    def without_proofs(self) -> "BendProfile[Point]":
+        """Return the same loss, on which one threshold moves as cheaply as it can."""
+        return self
 
     def search_below(self, n_thresholds: int) -> SearchBelow | None:
         """Return a search that can prove a range to be outside a set, if any."""

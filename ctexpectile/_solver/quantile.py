@@ -6,6 +6,7 @@ import numpy as np
 
 from ctexpectile._solver.convex import ConvexProblem
 from ctexpectile._solver.density import Density, density
+from ctexpectile._solver.globs import simplex_on_fewer_rows
 from ctexpectile._solver.irls import Programme, Solved
 from ctexpectile._solver.linalg import whitener
 from ctexpectile._solver.problem import Fit, Problem
@@ -26,10 +27,18 @@ class QuantileProblem(ConvexProblem):
     def _first_residuals(self) -> Array:
         return self.sample.y - np.quantile(self.sample.y, self.taus[0])
 
+    def start_at(self, fit: Fit | None) -> Array:
+        return (self._first_residuals() if fit is None else fit.residuals[0])[None]
+
     def _minimise(
-        self, programme: Programme, start: Array, enough: float = -np.inf
+        self, programme: Programme, start: Array, target: float = np.nan
     ) -> Solved:
-        return fit_simplex(programme, start, enough)
+        if np.isnan(target):
+            return fit_simplex(programme, start[0])
+        return simplex_on_fewer_rows(programme, start[0], target)
+
+    def for_guesses(self) -> Problem:
+        return replace(self, is_even=True)
 
     def density(self, fit: Fit) -> Density:
         return density(self, fit, self.is_even)

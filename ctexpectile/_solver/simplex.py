@@ -153,10 +153,10 @@ class _Vertex:
         return np.sqrt(squared_norms(self.design, None) / self.y.size)
 
 
-def fit_simplex(programme: Programme, start: Array, enough: float = -np.inf) -> Solved:
-    """Minimise the check loss by the simplex method, or stop once below ``enough``.
+def fit_simplex(programme: Programme, start: Array, target: float = np.nan) -> Solved:
+    """Minimise the check loss by the simplex method, or stop once below ``target``.
 
-    ``start`` holds the residuals of any nearby fit. Unless ``enough`` is positive,
+    ``start`` holds the residuals of any nearby fit. Without a target,
     flat edges are followed too. So of all minimisers it returns the one whose mean
     over the rows is lowest, and of those, the one whose coefficients are least, in
     their order.
@@ -166,7 +166,7 @@ def fit_simplex(programme: Programme, start: Array, enough: float = -np.inf) -> 
     n, converged, n_steps = programme.y.size, False, 0
     while not converged and n_steps < programme.max_iter * (rank + 5):
         n_steps += 1
-        if not rank or vertex.scores @ vertex.residuals < enough:
+        if not rank or vertex.scores @ vertex.residuals < target:
             converged = True
             break
         falls, lengths = vertex.falls()
@@ -176,7 +176,7 @@ def fit_simplex(programme: Programme, start: Array, enough: float = -np.inf) -> 
             fall = falls[downward, edge] - flat_slope * lengths[edge] / 2
             converged = not vertex.move(edge, downward, fall)
             continue
-        converged = enough > 0 or not any(
+        converged = target > 0 or not any(
             vertex.lowers(k, down) and vertex.move(k, down, flat_slope * lengths[k])
             for down, k in np.argwhere(slopes > -flat_slope).tolist()
         )

@@ -61,7 +61,7 @@ class _Models:
                 Problem(sample, (0.5,), shape, tol, self.max_iter),
                 region,
                 self.count,
-                prove_pairs=False,
+                prove=False,
             ).fit
             for shape, region in zip(
                 (self.bends, replace(self.bends, jumps=True)), self.regions, strict=True

@@ -12,8 +12,10 @@ from ctexpectile._solver.sample import just_above
 from ctexpectile._solver.search.branch_and_bound import search_threshold
 from ctexpectile._solver.search.coordinate_descent import (
     coordinate_descent,
+    newton_descent,
     other_minima,
     refit_others,
+    roughly,
     search_locally,
 )
 from ctexpectile._solver.search.grid import search_grid
@@ -21,6 +23,7 @@ from ctexpectile._solver.search.sublevel_set import sublevel_set
 from ctexpectile._solver.search.trials import search_by_trials
 from ctexpectile._solver.starts.proposals import (
     N_OTHER_STARTS_FOR_PROFILE,
+    first_starts,
     other_starts,
 )
 from ctexpectile._typing import Array
@@ -42,7 +45,7 @@ class Bends(BendProfile[Point]):
     """
 
     def _search(
-        self, count: int, start: Point | None, n_jobs: int | None, prove_pairs: bool
+        self, count: int, start: Point | None, n_jobs: int | None, prove: bool
     ) -> Optimum[Point]:
         region, feasible = self.region, self.feasible
         estimated = region.estimated(count)
@@ -58,9 +61,17 @@ class Bends(BendProfile[Point]):
             low, high = feasible.conditional_ranges(thresholds)[estimated[0]]
             others = np.delete(thresholds, estimated)
             return self.minimise_one(others, low, high, start=start)
-        return self._search_several(count, prove_pairs)
+        return self._search_several(count, prove)
 
-    def _search_several(self, count: int, prove_pairs: bool) -> Optimum[Point]:
+    def sketch(self, n_thresholds: int) -> Point:
+        if len(self.region.estimated(n_thresholds)) < 2:
+            return super().sketch(n_thresholds)
+        quick = roughly(self.without_proofs())
+        starts = [quick.solve(each) for each in first_starts(quick, n_thresholds)]
+        best = min(starts, key=lambda fit: fit.loss)
+        return coordinate_descent(quick, newton_descent(quick, best))
+
+    def _search_several(self, count: int, prove: bool) -> Optimum[Point]:
         """Return the best fit that a local search finds for two or more bends."""
         return Optimum(_or_without_a_segment(self, search_locally(self, count)))
 

@@ -23,9 +23,9 @@ class JumpFit(OneSample):
     """
 
     def _search(
-        self, count: int, start: Fit | None, n_jobs: int | None, prove_pairs: bool
+        self, count: int, start: Fit | None, n_jobs: int | None, prove: bool
     ) -> Optimum[Fit]:
-        return search_jumps(self, count, prove_pairs)
+        return search_jumps(self, count, prove)
 
     def sublevel_set(
         self, fit: Fit, index: int, allowance: float, on_bins: BendProfile | None

@@ -18,11 +18,13 @@ from ctexpectile._solver.profile_loss import (
 )
 from ctexpectile._solver.profiles.bends import Bends
 from ctexpectile._solver.sample import distinct
-from ctexpectile._solver.search.bisection import bisect, first_guess
+from ctexpectile._solver.search.bisection import bisect
 from ctexpectile._solver.search.coordinate_descent import (
     coordinate_descent,
+    roughly,
     search_locally,
 )
+from ctexpectile._solver.search.guesses import best_guess
 from ctexpectile._solver.search.pairs import pair_below, search_pair
 from ctexpectile._typing import Array
 
@@ -72,10 +74,10 @@ class SingleFit(LevelSum):
             return None
         return self.with_shape(shape)
 
-    def _search_several(self, count: int, prove_pairs: bool) -> Optimum[Fit]:
-        relaxed = self.with_pair_bounds(count) if prove_pairs else None
+    def _search_several(self, count: int, prove: bool) -> Optimum[Fit]:
+        relaxed = self.with_pair_bounds(count) if prove else None
         if relaxed is None:
-            return super()._search_several(count, prove_pairs)
+            return super()._search_several(count, prove)
         if count == 2:
             return _prove_two(self, relaxed)
         return Optimum(_with_best_pairs(self, search_locally(self, count)))
@@ -98,13 +100,11 @@ class SingleFit(LevelSum):
 
 
 @dataclass(frozen=True)
-class ConvexFit(LevelSum):
+class Unproven(LevelSum):
     """The profile loss of bends at one level, under a loss other than the squared.
 
-    It is bounded one cell at a time: see ``search/bisection.py``.
+    A threshold moves by guesses alone: see ``search/guesses.py``.
     """
-
-    problem: ConvexProblem
 
     def bounds(self, others: Array, knots: Array) -> None:
         return None
@@ -117,7 +117,39 @@ class ConvexFit(LevelSum):
         incumbent: Fit | None,
         start: Fit | None,
     ) -> Optimum[Fit]:
-        best = incumbent or first_guess(self, others, low, high, start)
+        return Optimum(best_guess(self, others, low, high, incumbent, start))
+
+
+@dataclass(frozen=True)
+class ConvexFit(Unproven):
+    """That loss with proofs, which bound one cell at a time (``search/bisection.py``).
+
+    A proof costs dozens of fits, so a local search makes its first moves without any.
+    """
+
+    problem: ConvexProblem
+
+    def without_proofs(self) -> Unproven:
+        return Unproven(self.feasible, self.tol, self.problem.for_guesses())
+
+    def _search(
+        self, count: int, start: Fit | None, n_jobs: int | None, prove: bool
+    ) -> Optimum[Fit]:
+        if prove:
+            return super()._search(count, start, n_jobs, prove)
+        return roughly(self.without_proofs()).minimise(
+            count, start=start, n_jobs=n_jobs
+        )
+
+    def _minimise_unbounded(
+        self,
+        others: Array,
+        low: float,
+        high: float,
+        incumbent: Fit | None,
+        start: Fit | None,
+    ) -> Optimum[Fit]:
+        best = incumbent or best_guess(roughly(self), others, low, high, None, start)
         best, lowest, finished = bisect(self.problem, others, low, high, best, self.tol)
         excess = 0.0 if self.is_perfect(best) else 1 - lowest / best.loss
         return Optimum(best, excess if finished else 1.0, finished)

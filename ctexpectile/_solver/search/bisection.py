@@ -9,17 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctexpectile._solver.bounds.scan import Scan
 from ctexpectile._solver.convex import Cell, ConvexProblem
-from ctexpectile._solver.problem import TIE, Fit, first_least
-from ctexpectile._solver.profile_loss import OneSample
+from ctexpectile._solver.problem import TIE, Fit
 from ctexpectile._solver.sample import between
-from ctexpectile._solver.search.partition import SOLVES_PER_ITERATION, first_knots
+from ctexpectile._solver.search.partition import SOLVES_PER_ITERATION
 from ctexpectile._typing import Array
 
-# Rounds of the guess. Each costs a fit and a scan, and a better guess saves many
-# bounds.
-_N_GUESSES = 3
+# A cell beside the best fit is split untried if its width, over its distance from that
+# fit, is this share of the least ratio at which a bound has failed, or more. Whether a
+# bound closes a cell depends mostly on that ratio.
+_NEARLY = 0.8
+# A bound that fails at a lower ratio than this may have other causes.
+_LEAST_RATIO = 3.0
 
 
 class Bisected(NamedTuple):
@@ -46,7 +47,8 @@ def bisect(
     """
     index = int(others.searchsorted(low))
     cells = [(0.0, Cell(low, high, direction)) for direction in (-1, 1) if low < high]
-    lowest, converged = np.inf, best.converged
+    lowest, converged, start = np.inf, best.converged, problem.start_at(best)
+    failed_ratio = np.inf
     for _ in range(2 * SOLVES_PER_ITERATION * problem.max_iter):
         if not cells or problem.is_perfect(best):
             return Bisected(best, min(lowest, best.loss), converged)
@@ -55,16 +57,22 @@ def bisect(
         slack = -TIE if cell.low < best.thresholds[index] else tol
         target = ceiling if ceiling < np.inf else best.loss * (1 - slack)
         inside = between(problem.sample.x, cell.low, cell.high)
-        holds_best = (
-            cell.low <= best.thresholds[index] <= cell.high
-            and problem.slope_changes(best)[0, index] * cell.direction > 0
+        distance = max(
+            cell.low - best.thresholds[index], best.thresholds[index] - cell.high
         )
-        if not (inside.size and holds_best):  # Otherwise no bound could close it.
-            bound = problem.bound(others, cell, best, target if inside.size else 0.0)
+        ratio = (cell.high - cell.low) / distance if distance > 0 else np.inf
+        if problem.slope_changes(best)[0, index] * cell.direction <= 0:
+            ratio = 0.0
+        if not inside.size or ratio < _NEARLY * failed_ratio:
+            bound = problem.bound(
+                others, cell, start, target if inside.size else np.nan
+            )
             estimate = bound.loss
             if bound.converged and estimate >= target:
                 lowest = min(lowest, estimate)
                 continue
+            if inside.size and ratio > _LEAST_RATIO:
+                failed_ratio = min(failed_ratio, ratio)
         if inside.size:
             middle = float(inside[inside.size // 2])
             heappush(cells, (estimate, cell._replace(high=middle)))
@@ -76,30 +84,5 @@ def bisect(
             return Bisected(fit, 0.0, converged)
         is_left = bound.position < best.thresholds[index] and ceiling == np.inf
         if fit.beats(best) or (is_left and not best.beats(fit)):
-            best = fit
+            best, start = fit, problem.start_at(fit)
     return Bisected(best, 0.0, False)
-
-
-def first_guess(
-    profile: OneSample, others: Array, low: float, high: float, start: Fit | None
-) -> Fit:
-    """Return a good first fit for one threshold, from the working least squares.
-
-    The threshold goes where that is best. This is repeated from the new fit, a few
-    times at most.
-    """
-    knots, index = first_knots(profile, low, high), int(others.searchsorted(low))
-    best = None
-    for _ in range(_N_GUESSES):
-        working = profile.problem.working_problem(best or start)
-        guess = Scan(working, others, knots).curve(None, "guess")
-        positions = np.append(knots, knots[:-1] + guess.offsets).clip(low, high)
-        position = positions[first_least(guess.at_knots_and_cells(np.diff(knots)))]
-        if best is not None and position == best.thresholds[index]:
-            break
-        fit = profile.solve(np.insert(others, index, position), best or start)
-        if not fit.beats(best):
-            break
-        best = fit
-    assert best is not None
-    return best

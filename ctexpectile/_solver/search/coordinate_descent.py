@@ -2,10 +2,13 @@
 
 From each of several starts, all thresholds take joint Newton steps. A fit that comes
 close to the best then goes through coordinate descent, in which each threshold in turn
-moves to its exact best.
+moves to its exact best. Where such moves are dear, a descent by guesses comes first,
+and most starts then end where another already has.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +16,8 @@ from ctexpectile._solver.profile_loss import BendProfile, Point
 from ctexpectile._solver.sample import distinct
 from ctexpectile._solver.starts.proposals import first_starts, other_starts
 from ctexpectile._typing import Array
+
+_Profile = TypeVar("_Profile", bound=BendProfile)
 
 # Caps on the rounds of restarts from other local minima, and on Newton steps. Both end
 # long before this unless the loss is nearly flat, where more would gain next to
@@ -33,12 +38,21 @@ _MOST_ARRANGEMENTS = 4
 # Moving one threshold moves the next by about a quarter as much, and so on. Those whose
 # indices differ from its own by more than this follow by Newton steps alone.
 _FARTHEST_REFITTED = 4
+# A rough search stops at gains below this, in units of the loss per row. That is about
+# the same in units of chi-square, and far less than tells two local minima apart.
+_ROUGH_GAIN = 0.02
+
+
+def roughly(profile: _Profile) -> _Profile:
+    """Return the same loss, with a tolerance at which its searches end early."""
+    return replace(profile, tol=max(profile.tol, _ROUGH_GAIN / profile.x.size))
 
 
 def search_locally(profile: BendProfile[Point], n_thresholds: int) -> Point:
     """Return the best fit found with this many thresholds, which must have room."""
     margin = 1 + _CLOSE_TO_BEST / distinct(profile.x).size
-    starts = first_starts(profile, n_thresholds)
+    quick = profile.without_proofs()
+    starts = first_starts(quick, n_thresholds)
     same = _SAME_MINIMUM * _about_an_error(profile)
     best: Point | None = None
     tried = set()
@@ -49,7 +63,9 @@ def search_locally(profile: BendProfile[Point], n_thresholds: int) -> Point:
             if tuple(start) in tried:
                 continue
             tried.add(tuple(start))
-            near = newton_descent(profile, profile.solve(start, best))
+            near = newton_descent(quick, profile.solve(start, best))
+            if quick is not profile and (not best or near.loss < best.loss * margin**3):
+                near = coordinate_descent(roughly(quick), near)
             is_new = (abs(descended - near.thresholds).max(axis=1) > same).all()
             if best is None or near.loss < best.loss * (margin if is_new else 1):
                 fit = coordinate_descent(profile, near)
@@ -157,13 +173,15 @@ def refit_others(
     near: Point | None,
     *,
     exactly: bool = True,
+    enough: float = -np.inf,
 ) -> Point | None:
     """Fix one threshold at a position, and refit the others, off any grid.
 
     Coordinate descent cannot take a threshold past its neighbour, so each row of
     ``starts`` is one arrangement to try. Newton steps choose between the best two, and
-    are all that is done unless ``exactly``. ``near`` is a warm start. Return ``None``
-    if the others have no room.
+    are all that is done unless ``exactly``. ``near`` is a warm start. A fit whose loss
+    is below ``enough`` is returned as it is. Return ``None`` if the others have no
+    room.
     """
     region, count = profile.region, starts[0].size
     is_fixed = np.arange(count) == index
@@ -178,10 +196,13 @@ def refit_others(
         )
         if region.in_range(moved)[~is_fixed].all():
             fits.append(profile.solve(moved, near))
+            if fits[-1].loss < enough:
+                break
     if not fits:
         return None
-    if len(fits) > 1 or not exactly:
-        likeliest = sorted(fits, key=lambda each: each.loss)[:2]
-        fits = [newton_descent(profile, each, free) for each in likeliest]
+    fits.sort(key=lambda each: each.loss)
+    if fits[0].loss >= enough and (len(fits) > 1 or not exactly):
+        fits = [newton_descent(profile, each, free) for each in fits[:2]]
     best = min(fits, key=lambda each: each.loss)
-    return coordinate_descent(profile, best, index) if exactly else best
+    is_done = not exactly or best.loss < enough
+    return best if is_done else coordinate_descent(profile, best, index)

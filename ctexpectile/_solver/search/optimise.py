@@ -39,7 +39,7 @@ def optimise(
     *,
     start: Fit | None = None,
     n_jobs: int | None = None,
-    prove_pairs: bool = True,
+    prove: bool = True,
 ) -> Optimum[Fit]:
     """Return the best fit to one sample with this many thresholds.
 
@@ -47,13 +47,23 @@ def optimise(
     straight line get that line, with the leftmost feasible thresholds.
     """
     profile = profile_loss(problem, region)
-    optimum = profile.minimise(
-        n_thresholds, start=start, n_jobs=n_jobs, prove_pairs=prove_pairs
-    )
+    optimum = profile.minimise(n_thresholds, start=start, n_jobs=n_jobs, prove=prove)
     if n_thresholds == 0 or region.fixed or not problem.is_perfect(optimum.fit):
         return optimum
     line = exact_line(problem, profile.feasible.leftmost(n_thresholds))
     return Optimum(line or optimum.fit, 0.0)
+
+
+def sketch(
+    problem: Problem,
+    region: Region,
+    n_thresholds: int,
+    *,
+    start: Fit | None = None,
+    n_jobs: int | None = None,
+) -> Optimum[Fit]:
+    """Return a good fit from a short search of the widest range, as a ``Search``."""
+    return Optimum(profile_loss(problem, region.widest()).sketch(n_thresholds))
 
 
 def exact_line(problem: Problem, thresholds: Array) -> Fit | None:

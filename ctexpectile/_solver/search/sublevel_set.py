@@ -33,9 +33,9 @@ from ctexpectile._typing import Array
 # An end is found to this share of its distance from the estimate. Each further digit
 # costs about half a solve, and the loss at a sharp bend has few more to give.
 _PRECISION = 1e-7
-# The precision of an end where other thresholds are refitted on binned rows, which are
-# less exact.
-_BINNED_PRECISION = 1e-3
+# The precision of an end where the other thresholds' refit is itself less exact: on
+# binned rows, or by a local search.
+_ROUGH_PRECISION = 1e-3
 # A fit this share of the way from the cutoff to the least loss shows that a position is
 # inside, and need not be the best there. Nearer the cutoff, an end depends on its loss.
 _CLEARANCE = 0.05
@@ -219,12 +219,17 @@ class _Stepping(Generic[Point]):
         self._index = index
         self._cutoff = cutoff
         self._is_binned = on_bins is not None
+        n_others = len(profile.region.estimated(fit.thresholds.size)) - 1
+        self._is_rough = self._is_binned or n_others > (1 if profile.is_squared else 0)
         search: BendProfile = on_bins or profile
         self._search = search.within(profile.region.without_grid())
         self._start: ProfilePoint = fit
+        if self._is_rough:
+            tol = max(_BINNING_ERROR / 10 * (cutoff / fit.loss - 1), profile.tol)
+            self._search = replace(self._search, tol=tol)
+        if n_others > 1:
+            self._search = self._search.without_proofs()
         if self._is_binned:
-            tol = _BINNING_ERROR / 10 * (cutoff / fit.loss - 1)
-            self._search = replace(self._search, tol=max(tol, profile.tol))
             self._start = self._search.solve(fit.thresholds)
         # A working loss differs from the true one by about a constant.
         self._shift = fit.loss - self._start.loss
@@ -306,6 +311,9 @@ class _Stepping(Generic[Point]):
                 starts,
                 self._start,
                 exactly=exactly,
+                enough=self._clearly_inside - self._shift
+                if self._is_rough
+                else -np.inf,
             )
             assert refit is not None
             self._note(self._exact(refit))
@@ -357,7 +365,7 @@ class _Stepping(Generic[Point]):
         inside = np.array(
             [self._is_inside(position) for position in positions.tolist()]
         )
-        precision = _BINNED_PRECISION if self._is_binned else _PRECISION
+        precision = _ROUGH_PRECISION if self._is_rough else _PRECISION
         least = self._fit.loss
         return _pieces(positions, inside, self._loss_at, least, self._cutoff, precision)
 
@@ -382,7 +390,7 @@ class _Stepping(Generic[Point]):
         self._descend_at(end)
         tried = self._tried[end]
         gain, allowance = self._cutoff - tried.loss, self._cutoff - self._fit.loss
-        if gain < 2 * _BINNED_PRECISION * allowance:
+        if gain < 2 * _ROUGH_PRECISION * allowance:
             return False
         # The positions just outside were refitted from the poorer thresholds.
         ceiling = self._cutoff + 2 * gain
