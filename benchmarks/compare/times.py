@@ -11,6 +11,10 @@ from benchmarks.compare import works
 from benchmarks.compare.release import ROOT, ask, checked_out, start
 from benchmarks.report import table
 
+# Tracing memory makes a work several times slower, so one of more seconds is not
+# traced.
+_LONGEST_TRACED = 5.0
+
 
 def _cost(process: Popen, seed: int, name: str) -> float:
     """Return NaN if the process has died, as when it runs out of memory."""
@@ -32,16 +36,16 @@ def times(commit: str, pattern: str) -> str:
                 start(works.__file__, folder) as old,
                 start(works.__file__, ROOT) as new,
             ):
-                *seconds, peaks = [
+                seconds = [
                     [_cost(process, seed, name) for process in (old, new)]
-                    for seed in (*range(n_turns), -1)
+                    for seed in range(n_turns)
                 ]
+                memory = ""
+                if np.max(seconds) < _LONGEST_TRACED:
+                    memory = f"{_cost(new, -1, name) / _cost(old, -1, name):.2f}"
             before, now = 1000 * np.median(seconds, axis=0)
             ratio = np.median([second / first for first, second in seconds])
-            memory = peaks[1] / peaks[0]
-            rows.append(
-                [name, f"{before:,.1f}", f"{now:,.1f}", f"{ratio:.2f}", f"{memory:.2f}"]
-            )
+            rows.append([name, f"{before:,.1f}", f"{now:,.1f}", f"{ratio:.2f}", memory])
             print(*rows[-1], sep=" | ", file=sys.stderr)
     ratios = ["time, now over then", "memory, now over then"]
     return table(["work", f"ms at {commit}", "ms now", *ratios], rows)

@@ -240,7 +240,7 @@ WORKS: dict[str, tuple[int, Callable[..., Work]]] = {
     "Dutch boys, a chart of seven percentiles": (1, _chart),
     **{
         f"{loss}, bic, n = 1,000": (
-            3,
+            2,
             partial(_one_bend, loss, 1000, n_thresholds="bic"),
         )
         for loss in ("gaussian", "binomial", "median")
@@ -259,7 +259,7 @@ WORKS: dict[str, tuple[int, Callable[..., Work]]] = {
     **{
         f"{loss}, fit, n = {n:,}": (n_turns, partial(_one_bend, loss, n))
         for loss in ("poisson", "binomial", "median")
-        for n, n_turns in ((20, 51), (200, 51), (20_000, 5), (10**6, 1))
+        for n, n_turns in ((20, 31), (200, 31), (20_000, 3), (10**6, 1))
     },
 }
 

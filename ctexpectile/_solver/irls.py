@@ -40,6 +40,9 @@ _NEGLIGIBLE = 1e-9
 # what the next step would gain. Even toward an infinite slope, all the steps together
 # gain only a few times the first.
 _CLEAR_MARGIN = 1e3
+# A first step has overshot if its loss is so many times that of a curve that is wrong
+# by all of y. A good fit to rare outcomes of 0 or 1 has a few times that.
+_OVERSHOOT = 10.0
 # A start's mu is kept so far from an end of its range, as a share of y's mean distance.
 _LEAST_START = 1e-4
 
@@ -179,7 +182,7 @@ def _first(programme: Programme, start: Array) -> tuple[Array, _Point]:
     If that step overshoots, start from a constant curve instead.
     """
     stepped, y = _projected(programme, start), programme.y
-    if stepped[1].loss <= programme.size:
+    if stepped[1].loss <= _OVERSHOOT * programme.size:
         return stepped
     mean = np.full(y.size, y.mean())
     constant = [y - mean, np.ones(y.size), _inside(programme.loss, y, mean)]

@@ -239,7 +239,11 @@ class BinomialLoss(_CountLoss):
         rest = 1 / (1 + odds)  # 1 - mu, with all its digits
         mu, failures = odds * rest, 1 - y
         residuals = y * rest - failures * mu
-        halves = _log_ratio(y, mu, residuals) + _log_ratio(failures, rest, -residuals)
+        if (y * failures).any():
+            halves = _log_ratio(y, mu, residuals)
+            halves += _log_ratio(failures, rest, -residuals)
+        else:  # Each y is 0 or 1, so one of the two logarithms would count for nothing.
+            halves = np.log1p(y / odds + failures * odds)
         deviances = 2 * (halves + residuals * (held - eta))
         return RowLosses.canonical(residuals, deviances, mu * rest)
 

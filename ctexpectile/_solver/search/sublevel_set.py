@@ -30,12 +30,15 @@ from ctexpectile._solver.starts.proposals import (
 )
 from ctexpectile._typing import Array
 
-# An end is found to this share of its distance from the estimate. Each further digit
+# An end is found to about this share of the set's width. Each further digit
 # costs about half a solve, and the loss at a sharp bend has few more to give.
 _PRECISION = 1e-7
 # The precision of an end where the other thresholds' refit is itself less exact: on
 # binned rows, or by a local search.
 _ROUGH_PRECISION = 1e-3
+# The ends of a hole in the set are found so many times less precisely. They change no
+# interval, and a spare threshold's set has many.
+_OF_HOLES = 10
 # A fit this share of the way from the cutoff to the least loss shows that a position is
 # inside, and need not be the best there. Nearer the cutoff, an end depends on its loss.
 _CLEARANCE = 0.05
@@ -97,6 +100,8 @@ def _pieces(
     """
     allowance = max(cutoff - least, np.finfo(float).tiny)
 
+    first, last = positions[inside][[0, -1]]
+
     def end_between(start: float, stop: float) -> float:
         def miss(share: float) -> float:
             loss = loss_at(stop if share == 1 else start + share * (stop - start))
@@ -109,6 +114,8 @@ def _pieces(
             return stop
         # A sharp bend's set is a tiny part of the step that passes its end.
         finest = max(precision / max(miss(1.0), 1.0), 1e-15)
+        of_width = precision * (last - first) / abs(stop - start)
+        finest = max(finest, of_width * (_OF_HOLES if first < stop < last else 1))
         return start + float(brentq(miss, 0.0, 1.0, xtol=finest)) * (stop - start)
 
     ends = [positions[0]] if inside[0] else []
