@@ -12,6 +12,7 @@ from ctexpectile._model.layout import Layout
 from ctexpectile._model.matrix import Matrix, shifted, with_zeros
 from ctexpectile._model.shape import Shape
 from ctexpectile._solver.convex import ConvexProblem
+from ctexpectile._solver.feasible import admitting
 from ctexpectile._solver.levels.solution import Solution, fit_levels, keep_in_order
 from ctexpectile._solver.losses import SQUARED, Loss
 from ctexpectile._solver.problem import Fit, Problem
@@ -130,6 +131,7 @@ class Settings:
         )
         if not self.non_crossing:
             return free
+        region = admitting(region, shape, sample, free.thresholds)
         search_range = region.extended_past(free.thresholds)
         return keep_in_order(
             problem, search_range, free, shared=self.shared, n_jobs=n_jobs

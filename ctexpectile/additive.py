@@ -1,30 +1,50 @@
 """A sum of bent lines, one for each of several columns."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from ctexpectile._additive import AdditiveResult
-from ctexpectile._base.additive import checked_fit, fit_additive, for_each_column
-from ctexpectile._base.checked import checked_bands, checked_intervals
+from ctexpectile._base.additive import (
+    Answer,
+    checked_fit,
+    fit_additive,
+    for_each_column,
+)
+from ctexpectile._base.checked import (
+    checked_average_slope,
+    checked_bands,
+    checked_intervals,
+    checked_profile,
+    checked_sets,
+)
 from ctexpectile._base.estimator import MetaEstimator
 from ctexpectile._base.regression import BentLineRegression, CheckedRegressorMixin
 from ctexpectile._inference.additive import (
     column_result,
+    parameter_covariance,
+    parameter_errors,
     parameter_intervals,
     parameters,
     widest,
 )
+from ctexpectile._inference.intervals.derived import AverageSlope
+from ctexpectile._inference.shares import shares_below
 from ctexpectile._input import parameters as check
 from ctexpectile._input.bending import read_bending
+from ctexpectile._input.categories import listed
 from ctexpectile._input.refusals import refuse_with_columns
+from ctexpectile._input.table import find_column
 from ctexpectile._input.training import Metadata, read_table
 from ctexpectile._model.layout import Indices
 from ctexpectile._progress import showing
 from ctexpectile._report import ratios
 from ctexpectile._report.additive import summarise_additive
 from ctexpectile._report.document import Summary
+from ctexpectile._result import Result
 from ctexpectile._typing import Array
 from ctexpectile.regressor import BentLineExpectileRegressor
 
@@ -61,6 +81,12 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
     thresholds_, slopes_ : dict
         Each chosen column's thresholds and its segments' slopes, from left to right.
         The keys are those of ``threshold_features``, or else X's names or positions.
+    n_thresholds_ : dict
+        Each of those columns' number of thresholds.
+    intercept_ : float
+        The intercept of the columns' first segments, with covariates at 0.
+    share_below_ : float
+        The weighted share of the training rows that lie below the curve.
     params_ : ndarray of shape (n_params,)
         The intercept, each column's leftmost slope and slope changes, the covariates,
         and each column's thresholds. Columns come in the order of X.
@@ -99,12 +125,6 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
     def _default_estimator(self) -> BentLineRegression:
         return BentLineExpectileRegressor()
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        family = getattr(self.estimator, "family", "gaussian")
-        tags.target_tags.positive_only = family != "gaussian"
-        return tags
-
     def _template(self) -> BentLineRegression:
         if self.estimator is None:
             return self._default_estimator()
@@ -115,8 +135,8 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
                 "before this one, in a pipeline."
             )
         refuse_with_columns(self.estimator._many_levels, "an estimator of many levels")
-        refuse_with_columns(self.estimator.through is not None, "through")
-        refuse_with_columns(bool(self.estimator.jumps), "jumps")
+        refuse_with_columns(self.estimator._option("through") is not None, "through")
+        refuse_with_columns(bool(self.estimator._option("jumps")), "jumps")
         template: BentLineRegression = clone(self.estimator)
         return template
 
@@ -160,6 +180,76 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
         draft.loss_ = float(column_result(model, 0).mean_losses[0])
         self.__dict__ = draft.__dict__
         return self
+
+    @property
+    def n_thresholds_(self) -> dict[int | str, int]:
+        """Each chosen column's number of thresholds."""
+        check_is_fitted(self)
+        return {key: len(each) for key, each in self.thresholds_.items()}
+
+    @property
+    def intercept_(self) -> float:
+        """The intercept of the columns' first segments, with covariates at 0."""
+        return additive_result(self).intercept
+
+    @property
+    def share_below_(self) -> float:
+        """The weighted share of the training rows that lie below the curve."""
+        return float(shares_below(column_result(additive_result(self), 0))[0])
+
+    def standard_errors(self) -> Array:
+        """Return standard errors, shaped like ``params_``; NaN where none exists."""
+        return parameter_errors(additive_result(self))
+
+    def covariance(self) -> Array:
+        """Return the sandwich covariance of ``params_``, NaN where there is none."""
+        return parameter_covariance(additive_result(self))
+
+    def _of_column(self, feature: Any, work: Callable[[Result], Answer]) -> Answer:
+        """Return ``work`` on the model of the column that ``feature`` names."""
+        model = additive_result(self)
+        with self._showing():
+            (answer,) = for_each_column(
+                model,
+                lambda index: work(column_result(model, index)),
+                [find_term(self, feature)],
+            )
+        return answer
+
+    def average_slope(
+        self, start: Any, stop: Any, level: float = 0.95, *, feature: Any = None
+    ) -> AverageSlope:
+        """Return the curve's rise between two values of a column, over their distance.
+
+        ``feature`` is that column's name or position, and may be left out if only one
+        bends. The rest is as for the other regressors.
+        """
+        (row,) = self._of_column(
+            feature, lambda result: checked_average_slope(result, start, stop, level)
+        )
+        return AverageSlope(*row.tolist())
+
+    def threshold_confidence_set(
+        self, level: float = 0.95, *, index: int = 0, feature: Any = None
+    ) -> Array:
+        """Return the disjoint pieces whose hull is a threshold's profile interval.
+
+        ``feature`` names the column, and ``index`` counts its thresholds from the left.
+        """
+        return self._of_column(feature, lambda each: checked_sets(each, level, index))[
+            0
+        ]
+
+    def profile(self, thresholds: Any, *, index: int = 0, feature: Any = None) -> Array:
+        """Return the least mean loss at each value of one column's threshold.
+
+        ``feature`` names the column. The other columns' thresholds follow to first
+        order, as they do for the intervals.
+        """
+        losses = self._of_column(
+            feature, lambda each: checked_profile(each, thresholds, index, self.n_jobs)
+        )
+        return np.asarray(losses[0])
 
     def predict(self, X: Any) -> Array:
         """Return the fitted expectile or quantile at each row of X."""
@@ -242,6 +332,23 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
             return summarise_additive(
                 model, confidence, check.check_digits(digits), exponentiate
             )
+
+
+def find_term(estimator: AdditiveBentLineRegressor, feature: Any) -> int:
+    """Return the index, among the columns that bend, of the one that is named."""
+    model = additive_result(estimator)
+    positions = [term.position for term in model.terms]
+    if feature is None and len(positions) == 1:
+        return 0
+    if feature is not None:
+        names = model.features.names
+        position = find_column(feature, names, len(names), "feature")
+        if position in positions:
+            return positions.index(position)
+    raise ValueError(
+        f"feature must name a column that bends, got {feature!r}. Use one of "
+        f"{listed(list(estimator.thresholds_))}."
+    )
 
 
 def additive_result(estimator: AdditiveBentLineRegressor) -> AdditiveResult:

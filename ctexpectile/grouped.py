@@ -9,7 +9,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from ctexpectile._base import groups
-from ctexpectile._base.checked import checked_average_slope
+from ctexpectile._base.checked import checked_average_slope, checked_intervals
 from ctexpectile._base.estimator import MetaEstimator, result_of
 from ctexpectile._base.regression import BentLineRegression, CheckedRegressorMixin
 from ctexpectile._base.routing import (
@@ -37,6 +37,7 @@ from ctexpectile._report.checks import arranged, gathered, inference_notes
 from ctexpectile._report.document import Summary
 from ctexpectile._report.groups import (
     about_many_groups,
+    about_sharing,
     about_short_groups,
     summarise_differences,
     summarise_groups,
@@ -84,8 +85,10 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
         thresholds it takes those as fixed; this model's own methods do not.
     failures_ : dict
         Why each group that was left out could not be fitted.
-    thresholds_ : ndarray of shape (n_thresholds,)
-        The shared thresholds, if there are any.
+    params_ : dict
+        Each group's ``params_``, by its label.
+    thresholds_ : dict or ndarray of shape (n_thresholds,)
+        Each group's thresholds, by its label. Shared thresholds are one array.
     optimality_gap_ : float
         With them, a proven bound on the summed loss's relative excess; NaN for several.
     n_features_in_, feature_names_in_, format_version_ : int, ndarray of str, int
@@ -163,7 +166,7 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
             )
         if shared:
             refuse_with(template._loss(), "shared_thresholds=True")
-            refuse_with_jumps(template.jumps, "shared_thresholds=True")
+            refuse_with_jumps(template._option("jumps"), "shared_thresholds=True")
         metadata = Metadata(sample_weight, clusters, time)
         data = read_groups(X, y, metadata, self.by, template.categorical_features, skip)
         warn_if_misaligned(X=X, y=y, **metadata._asdict())
@@ -225,8 +228,50 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
         self.failures_ = failures
         if self._result.weights is not None:
             first = next(iter(fitted.values()))
-            self.thresholds_ = first.thresholds_.ravel().copy()
             self.optimality_gap_ = float(np.max(first.optimality_gap_))
+
+    @property
+    def params_(self) -> dict[Any, Array]:
+        """Each group's parameters, by its label."""
+        check_is_fitted(self)
+        return {label: each.params_.copy() for label, each in self.estimators_.items()}
+
+    @property
+    def thresholds_(self) -> Any:
+        """Each group's thresholds by its label, or the one array that they share."""
+        check_is_fitted(self)
+        by_group = {k: each.thresholds_.copy() for k, each in self.estimators_.items()}
+        if self._result.weights is None:
+            return by_group
+        return next(iter(by_group.values())).ravel()
+
+    @with_progress
+    def conf_int(self, level: float = 0.95, **options: Any) -> dict[Any, Array]:
+        """Return confidence intervals for each group's ``params_``, by its label.
+
+        The arguments are those of the estimator's ``conf_int``. With shared thresholds,
+        the intervals allow for those having been estimated, and are profile intervals.
+        """
+        analysis = shared_analysis(self)
+        confidence = check.check_share(level, "level")
+        if analysis is not None and options not in ({}, {"method": "profile"}):
+            raise ValueError(
+                "With shared_thresholds=True, only profile intervals allow for the "
+                "thresholds having been estimated. Call conf_int with the level alone."
+            )
+
+        def of_group(label: Any) -> Array:
+            estimator: BentLineRegression = self.estimators_[label]
+            result, shared = group_analysis(self, label)
+            if shared is None:
+                return np.asarray(estimator.conf_int(confidence, **options))
+            intervals = checked_intervals(result, confidence, "profile", shared)
+            return estimator._of_params(intervals)
+
+        intervals = groups.for_each_group(self.estimators_, of_group)
+        if analysis is not None:
+            warn(arranged(about_sharing(analysis, confidence)))
+        return dict(zip(self.estimators_, intervals, strict=True))
 
     def predict(self, X: Any) -> Array:
         """Return each row's prediction from its own group's model."""

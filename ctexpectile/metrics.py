@@ -13,10 +13,12 @@ from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._input.alignment import warn_if_misaligned
 from ctexpectile._input.parameters import check_share
-from ctexpectile._input.table import read_numbers, read_outcomes, read_weights
-from ctexpectile._result import central_level
+from ctexpectile._input.response import read_outcomes
+from ctexpectile._input.table import read_numbers, read_weights
+from ctexpectile._result import Settings, central_level
 from ctexpectile._solver.als import expectile_weights, fit_als
 from ctexpectile._typing import Array
+from ctexpectile._warn import Note, warn
 from ctexpectile.additive import AdditiveBentLineRegressor, additive_result
 from ctexpectile.grouped import GroupedBentLineRegressor
 
@@ -135,6 +137,19 @@ class OwnLevelScorer:
         return request
 
 
+def _level_of(settings: Settings, level: int) -> float:
+    tau = settings.taus[level]
+    if settings.kind == "quantile":
+        message = (
+            "make_expectile_scorer() scores with the expectile loss, but this model "
+            "fits a quantile, which minimises the pinball loss. Score it with "
+            f"scikit-learn's `make_scorer(d2_pinball_score, alpha={tau:g})`, from "
+            "sklearn.metrics."
+        )
+        warn([Note("scorer", message)], UserWarning)
+    return tau
+
+
 def _own_level(estimator: Any) -> float:
     if isinstance(estimator, Pipeline):
         return _own_level(estimator[-1])
@@ -142,9 +157,9 @@ def _own_level(estimator: Any) -> float:
         return _own_level(estimator.estimator)
     if isinstance(estimator, BentLineRegression):
         result = result_of(estimator)  # set_params may have changed tau since the fit.
-        return result.settings.taus[result.central_level]
+        return _level_of(result.settings, result.central_level)
     if isinstance(estimator, AdditiveBentLineRegressor):
-        return additive_result(estimator).settings.taus[0]
+        return _level_of(additive_result(estimator).settings, 0)
     if isinstance(estimator, GroupedBentLineRegressor):
         check_is_fitted(estimator)
         return _own_level(next(iter(estimator.estimators_.values())))

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ctexpectile._base.docstrings import with_attributes_of, with_parameters_of
-from ctexpectile._base.regression import BentLineRegression
+from ctexpectile._base.regression import BentLineRegression, is_far_from_centre
 from ctexpectile._input.parameters import check_share
 from ctexpectile._result import Settings
 from ctexpectile._solver.losses import CHECK, Loss
@@ -68,9 +68,6 @@ class BentLineQuantileRegressor(BentLineRegression):
     1.5 [3. 1.]
     """
 
-    through = None
-    ar_order = "auto"
-
     def __init__(
         self,
         quantile: float = 0.5,
@@ -109,6 +106,11 @@ class BentLineQuantileRegressor(BentLineRegression):
         self.tol = tol
         self.n_jobs = n_jobs
         self.progress = progress
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = is_far_from_centre(self.quantile)
+        return tags
 
     def _loss(self) -> Loss:
         return CHECK

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ctexpectile._base.estimator import result_of
-from ctexpectile._base.regression import BentLineRegression
+from ctexpectile._base.regression import BentLineRegression, is_far_from_centre
 from ctexpectile._inference.testing.continuity import continuity
 from ctexpectile._input import parameters as check
 from ctexpectile._input.families import read_loss
@@ -238,6 +238,7 @@ class BentLineExpectileRegressor(BentLineRegression):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.family != "gaussian"
+        tags.regressor_tags.poor_score = is_far_from_centre(self.tau)
         return tags
 
     def _loss(self) -> Loss:

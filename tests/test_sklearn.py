@@ -39,6 +39,8 @@ ESTIMATORS = [
     Multi(),
     BentLinePercentileRegressor(),
     BentLineQuantileRegressor(0.6),
+    BentLineQuantileRegressor(0.9),
+    GroupedBentLineRegressor(Regressor(family="poisson")),
     GroupedBentLineRegressor(shared_thresholds=True),
     AdditiveBentLineRegressor(),
     *TESTS,

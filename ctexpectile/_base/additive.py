@@ -1,6 +1,6 @@
 """From the checked table to a sum of bent lines, with its columns' warnings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -84,17 +84,17 @@ def fit_additive(
 
 
 def for_each_column(
-    model: AdditiveResult, work: Callable[[int], Answer]
+    model: AdditiveResult, work: Callable[[int], Answer], chosen: Sequence[int] = ()
 ) -> list[Answer]:
-    """Return ``work(index)`` for each term, and give each of their warnings once."""
+    """Return ``work(index)`` for each term or the chosen, with merged warnings."""
     caught = {}
 
     def named(index: int) -> Answer:
         with collected() as caught[model.name(index)]:
             return work(index)
 
-    answers = each_of(named, range(len(model.terms)), "columns")
-    warn_merged(caught, lambda notes: gathered(notes, "column", len(notes)))
+    answers = each_of(named, chosen or range(len(model.terms)), "columns")
+    warn_merged(caught, lambda notes: gathered(notes, "column", len(model.terms)))
     return answers
 
 

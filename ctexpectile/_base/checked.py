@@ -16,11 +16,12 @@ from ctexpectile._inference.intervals.uncertainty import (
 from ctexpectile._inference.intervals.wald import (
     wald_intervals,
 )
+from ctexpectile._inference.sets.confidence_sets import confidence_set, profile_losses
 from ctexpectile._input import parameters as check
 from ctexpectile._model.matrix import Matrix
 from ctexpectile._report import cautions, checks
 from ctexpectile._report.rows import Reading
-from ctexpectile._result import Result, remember
+from ctexpectile._result import Result, remember, shared_threshold_fits
 from ctexpectile._saving.records import kept_without_rows
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
@@ -48,18 +49,51 @@ def with_remarks(fitted: Result, keep_data: bool) -> Result:
     return result
 
 
-def checked_intervals(result: Result, confidence: float, method: str) -> Array:
-    """Warn, and return profile or Wald intervals for every level's quantities."""
+def checked_intervals(
+    result: Result,
+    confidence: float,
+    method: str,
+    shared: ThresholdUncertainty | None = None,
+) -> Array:
+    """Warn, and return profile or Wald intervals for every level's quantities.
+
+    ``shared`` is what is known of thresholds that other groups have too.
+    """
     if method == "wald" or not result.layout.free_thresholds:
         checks.warn_of_inference(result)
         return wald_intervals(result, confidence)
     result.rows("method='profile'")
-    checks.warn_of_profile(result, confidence)
-    intervals = profile_intervals(result, confidence)
+    checks.warn_of_profile(result, confidence, shared)
+    intervals = profile_intervals(result, confidence, shared)
     explained = [*result.layout.aliased, *absorbed_indices(result)]
     estimable = np.delete(intervals, explained, axis=1)
     cautions.warn_if_unknown(estimable, "An interval is", result)
     return intervals
+
+
+def checked_sets(result: Result, confidence: Any, index: Any) -> list[Array]:
+    """Check the arguments, warn, and return one threshold's set at each level."""
+    result.rows("The confidence set")
+    confidence = check.check_share(confidence, "level")
+    index = check.check_index(index, result.layout.n_thresholds)
+    sets = [
+        confidence_set(result, k, index, confidence) for k in range(result.n_levels)
+    ]
+    checks.warn_of_profile(result, confidence)
+    return [result.features.axis.restore(each.pieces) for each in sets]
+
+
+def checked_profile(result: Result, thresholds: Any, index: Any, n_jobs: Any) -> Array:
+    """Check the arguments of ``profile``, and return each level's losses."""
+    values = result.features.axis.positions(thresholds, "thresholds")
+    result.rows("profile()")
+    index = check.check_index(index, result.layout.n_thresholds)
+    n_jobs = check.check_jobs(n_jobs)
+    losses = [
+        profile_losses(result, shared_fit, values.ravel(), index, n_jobs)
+        for shared_fit in shared_threshold_fits(result)
+    ]
+    return np.vstack(losses).reshape(result.n_levels, *values.shape)
 
 
 def checked_bands(

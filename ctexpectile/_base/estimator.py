@@ -20,6 +20,8 @@ from ctexpectile._input.parameters import (
 from ctexpectile._input.refusals import refuse_with, refuse_with_jumps
 from ctexpectile._input.search_range import read_range
 from ctexpectile._input.shapes import check_point, read_shape
+from ctexpectile._input.suspects import warn_of_suspect_x
+from ctexpectile._input.table import find_column
 from ctexpectile._input.training import Metadata, Table, read_table
 from ctexpectile._result import Settings
 from ctexpectile._saving import FORMAT_VERSION, from_saved, to_saved
@@ -29,6 +31,7 @@ from ctexpectile._typing import Array
 from ctexpectile._warn import Note, warn
 
 Fitted = TypeVar("Fitted")
+_OPTIONS = {"through": None, "jumps": False, "ar_order": "auto"}
 
 
 class SavedEstimator(BaseEstimator):
@@ -63,6 +66,14 @@ class MetaEstimator(SavedEstimator):
     def _default_estimator(self) -> BaseEstimator:
         raise NotImplementedError
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        if isinstance(self.estimator, BentLineEstimator):
+            inner = self.estimator.__sklearn_tags__()
+            tags.target_tags.positive_only = inner.target_tags.positive_only
+            tags.regressor_tags = inner.regressor_tags or tags.regressor_tags
+        return tags
+
     def set_params(self, **params: Any) -> Self:
         """Set parameters. ``estimator__tau`` works on the default estimator too."""
         nested = any(name.startswith("estimator__") for name in params)
@@ -83,11 +94,8 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
     grid: Any
     flat: str | None
     slope_bounds: Any
-    through: Any
-    jumps: bool | str = False
     weight_type: str
     cov_type: str
-    ar_order: int | str
     max_iter: int
     tol: float
     n_jobs: int | None
@@ -130,12 +138,22 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
     def _fit_table(self, table: Table) -> Self:
         draft = self._draft(len(table.columns), table.names)
         draft._result = draft._fit(table)
+        x = find_column(self.threshold_feature, table.names, len(table.columns), "")
+        parameter = (
+            None if isinstance(self.threshold_feature, str) else "threshold_feature"
+        )
+        name = table.names[x] if table.names else f"x{x}"
+        warn_of_suspect_x(table.columns[x], name, parameter)
         self.__dict__ = draft.__dict__
         return self
 
     def _fit(self, table: Table) -> Fitted:
         """Set the public attributes, and return the result."""
         raise NotImplementedError
+
+    def _option(self, name: str) -> Any:
+        """Return a parameter that only some estimators have, or else its default."""
+        return getattr(self, name, _OPTIONS[name])
 
     def _loss(self) -> Loss:
         return SQUARED
@@ -171,8 +189,8 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
         shape = read_shape(
             self.flat,
             self.slope_bounds,
-            self.through,
-            self.jumps,
+            self._option("through"),
+            self._option("jumps"),
             features.axis,
             n_thresholds,
         )
@@ -201,7 +219,9 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
             loss=loss,
         )
         n_times = None if sample.time is None else sample.time.size
-        sample = replace(sample, ar_order=check_ar_order(self.ar_order, n_times))
+        sample = replace(
+            sample, ar_order=check_ar_order(self._option("ar_order"), n_times)
+        )
         region = read_range(
             sample, shape, features, self.threshold_range, self.trim, n_thresholds
         )

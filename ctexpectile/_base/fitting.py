@@ -16,7 +16,7 @@ from ctexpectile._model.layout import Centring, Layout
 from ctexpectile._model.shape import Shape
 from ctexpectile._progress import bar
 from ctexpectile._result import Result, Settings
-from ctexpectile._solver.feasible import capacity
+from ctexpectile._solver.feasible import admitting, capacity
 from ctexpectile._solver.levels.calibration import normal_levels, reachable
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import Sample
@@ -60,7 +60,7 @@ class Training:
             settings,
             self.features,
             layout,
-            region,
+            admitting(region, shape, sample, solution.thresholds),
             solution,
             solution.losses / sample.total_weight,
             sample,

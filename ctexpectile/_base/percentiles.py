@@ -7,6 +7,7 @@ import numpy as np
 from ctexpectile._inference.auto_range import search_past_trim
 from ctexpectile._model.layout import Layout
 from ctexpectile._result import Result, Settings
+from ctexpectile._solver.feasible import admitting
 from ctexpectile._solver.levels import calibration
 from ctexpectile._solver.levels.ordered import OrderedCurves
 from ctexpectile._solver.levels.solution import Solution, keep_in_order
@@ -59,6 +60,7 @@ def fit_percentiles(
         and not curves.crossings(solution.thresholds, solution.coef + moves).any()
     ):
         return settings, replace(solution, moves=moves)
+    region = admitting(region, shape, sample, solution.thresholds)
     search_range = region.extended_past(solution.thresholds)
     if len(taus) > _MOST_LEVELS_TO_SEARCH:
         search_range = replace(search_range, fixed=True)

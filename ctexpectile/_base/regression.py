@@ -10,6 +10,8 @@ from ctexpectile._base.checked import (
     checked_average_slope,
     checked_bands,
     checked_intervals,
+    checked_profile,
+    checked_sets,
     with_remarks,
 )
 from ctexpectile._base.estimator import BentLineEstimator, result_of
@@ -20,23 +22,24 @@ from ctexpectile._inference.intervals.wald import (
     reported_covariance,
     standard_errors,
 )
-from ctexpectile._inference.sets.confidence_sets import (
-    confidence_set,
-    profile_losses,
-)
 from ctexpectile._inference.shares import shares_below
 from ctexpectile._input import parameters as check
 from ctexpectile._input.refusals import refuse_with_jumps
-from ctexpectile._input.table import read_outcomes
+from ctexpectile._input.response import read_outcomes
 from ctexpectile._input.training import Table
 from ctexpectile._progress import with_progress
 from ctexpectile._report import cautions, checks, ratios
 from ctexpectile._report.document import Summary
 from ctexpectile._report.jumps import check_fixed_jumps
 from ctexpectile._report.summary import summarise
-from ctexpectile._result import Result, Settings, shared_threshold_fits
+from ctexpectile._result import Result, Settings
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
+
+
+def is_far_from_centre(level: Any) -> bool:
+    """Say whether a curve at this level is expected to have a poor R²."""
+    return isinstance(level, float) and not 0.25 <= level <= 0.75
 
 
 class CheckedRegressorMixin(RegressorMixin):
@@ -234,16 +237,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         -------
         ndarray of shape (n_pieces, 2), or a list with one for each level
         """
-        result = result_of(self)
-        result.rows("The confidence set")
-        confidence = check.check_share(level, "level")
-        index = check.check_index(index, result.layout.n_thresholds)
-        sets = [
-            confidence_set(result, k, index, confidence) for k in range(result.n_levels)
-        ]
-        checks.warn_of_profile(result, confidence)
-        restore = result.features.axis.restore
-        return self._shaped([restore(each.pieces) for each in sets])
+        return self._shaped(checked_sets(result_of(self), level, index))
 
     @with_progress
     def profile(self, thresholds: Any, *, index: int = 0) -> Array:
@@ -260,16 +254,8 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         -------
         ndarray of shape (n_values,) or (n_taus, n_values)
         """
-        result = result_of(self)
-        values = result.features.axis.positions(thresholds, "thresholds")
-        result.rows("profile()")
-        index = check.check_index(index, result.layout.n_thresholds)
-        n_jobs = check.check_jobs(self.n_jobs)
-        losses = [
-            profile_losses(result, shared_fit, values.ravel(), index, n_jobs)
-            for shared_fit in shared_threshold_fits(result)
-        ]
-        return self._shaped(np.vstack(losses).reshape(result.n_levels, *values.shape))
+        losses = checked_profile(result_of(self), thresholds, index, self.n_jobs)
+        return self._shaped(losses)
 
     @with_progress
     def predict_band(

@@ -9,6 +9,7 @@ an effect or a point on the curve, takes the widest limits that any column gives
 import numpy as np
 
 from ctexpectile._additive import AdditiveResult
+from ctexpectile._inference.intervals.wald import reported_covariance, standard_errors
 from ctexpectile._model.layout import Indices, Layout, name_of
 from ctexpectile._model.shape import Parts
 from ctexpectile._result import Result
@@ -118,6 +119,50 @@ def parameter_intervals(
         shared.append(intervals[[indices.intercept, *effects]])
     common = widest(shared)
     return np.vstack([common[:1], *slopes, common[1:], *thresholds])
+
+
+def parameter_errors(model: AdditiveResult) -> Array:
+    """Return the standard errors of ``parameters``, from the columns' own models."""
+    results = (column_result(model, index) for index in range(len(model.terms)))
+    columns = [
+        (each.layout.indices, np.outer(standard_errors(each)[0], [-1, 1]))
+        for each in results
+    ]
+    return parameter_intervals(model, columns)[:, 1]
+
+
+def parameter_covariance(model: AdditiveResult) -> Array:
+    """Return the covariance of ``parameters``, with ``parameter_errors`` as its errors.
+
+    The correlations are those of the first column's model. In it, moving another
+    column's threshold by d is a step with the coefficient -(slope change) d. Each
+    column models the noise along its own x, so their errors differ a little.
+    """
+    result = column_result(model, 0)
+    indices, unit = result.layout.indices, np.eye(result.layout.indices.size)
+    covariates = unit[indices.effects]
+    linear = linear_effects(model, 0)
+    of_slopes, of_steps = iter(covariates), iter(covariates[linear.stop :])
+    slopes = [unit[[indices.slopes[0], *indices.changes]]]
+    thresholds = [unit[indices.thresholds]]
+    for term in model.terms[1:]:
+        segments = np.zeros((term.slopes.size, len(unit)))
+        for loading in term.loadings(term.is_free):
+            segments += np.outer(loading, next(of_slopes))
+        slopes.append(np.diff(segments, axis=0, prepend=0.0))
+        moves = np.zeros((term.thresholds.size, len(unit)))
+        for k in term.estimated:
+            moves[k] = -next(of_steps) / np.diff(term.slopes)[k]
+        thresholds.append(moves)
+    rows = np.vstack(
+        [unit[indices.intercept], *slopes, covariates[linear], *thresholds]
+    )
+    covariance = rows @ np.nan_to_num(reported_covariance(result)) @ rows.T
+    errors, sizes = parameter_errors(model), np.sqrt(covariance.diagonal().clip(0.0))
+    factors = errors / np.where(sizes > 0, sizes, np.inf)
+    covariance *= np.outer(factors, factors)
+    np.fill_diagonal(covariance, errors**2)
+    return np.asarray(covariance)
 
 
 def widest(intervals: list[Array]) -> Array:

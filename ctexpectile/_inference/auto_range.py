@@ -19,6 +19,7 @@ import numpy as np
 from ctexpectile._inference.covariance.level_sandwich import Recipe, jacobian
 from ctexpectile._inference.covariance.sandwich import analyse
 from ctexpectile._inference.sets.confidence_sets import set_around
+from ctexpectile._inference.short_segments import LEAST_GAIN, shortened
 from ctexpectile._inference.working import diverging, working_fit
 from ctexpectile._result import SharedThresholdFit
 from ctexpectile._solver.feasible import FeasibleSet
@@ -39,9 +40,7 @@ _ROWS_FOR_SCALE = 100_000
 _FAR_BETTER = 5.0
 # With a leverage above this, a few rows decide a bend.
 _MOST_LEVERAGE = 0.4
-# Such a bend must gain so many times the mean loss of the trimmed rows. A smaller
-# multiple would find more sharp bends at the ends, and take more outliers for them.
-_LEAST_GAIN = 200.0
+# Such a bend must gain `LEAST_GAIN` times the mean loss of the trimmed rows.
 # That mean is over at least so many of the outermost rows, or it could be near 0.
 _FEWEST_NEIGHBOURS = 10
 # With fewer distinct values of x, a median of second differences is too often near 0.
@@ -62,9 +61,20 @@ def search_past_trim(
 ) -> Optimum[Fit]:
     """Return the best fit, extending the trimmed search range where it hides a bend.
 
-    The arguments are those of ``optimise``, which keeps to the range.
+    The arguments are those of ``optimise``, which keeps to the range. The least length
+    of an inner segment may give way too: see ``short_segments.py``.
     """
+    best = _past_the_ends(problem, region, n_thresholds, start, n_jobs)
+    return shortened(problem, region, best)
 
+
+def _past_the_ends(
+    problem: Problem,
+    region: Region,
+    n_thresholds: int,
+    start: Fit | None,
+    n_jobs: int | None,
+) -> Optimum[Fit]:
     def best_in(where: Region, near: Fit | None = start) -> Optimum[Fit]:
         return optimise(problem, where, n_thresholds, start=near, n_jobs=n_jobs)
 
@@ -129,7 +139,7 @@ def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> 
     gain, thresholds = inner.loss - outer.loss, outer.thresholds
     if len(diverging(problem, outer)) > len(diverging(problem, inner)):
         # A few zeros at an end are fitted exactly, and show none of their noise.
-        return gain >= _LEAST_GAIN * outer.loss / problem.sample.n_observations
+        return gain >= LEAST_GAIN * outer.loss / problem.sample.n_observations
     problem, outer = problem.linearised(outer)
     sample = problem.sample
     x = sample.x
@@ -152,7 +162,7 @@ def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> 
             problem, outer, inward
         ):
             noise = min(noise, _roughness(problem, outer, near))
-        if gain < _LEAST_GAIN * noise:
+        if gain < LEAST_GAIN * noise:
             return False
     return True
 

@@ -9,6 +9,7 @@ import numpy as np
 from ctexpectile._input.categories import listed
 from ctexpectile._input.features import about_nested_x
 from ctexpectile._input.shapes import is_sequence
+from ctexpectile._input.suspects import warn_of_suspect_x
 from ctexpectile._input.table import find_column
 from ctexpectile._input.training import Table
 from ctexpectile._solver.linalg import weighted_triangle
@@ -67,6 +68,7 @@ def read_bending(given: Any, table: Table) -> list[Bending]:
         if message := about_nested_x(table, j):
             raise ValueError(message)
         settings = given[entry] if isinstance(given, Mapping) else None
+        warn_of_suspect_x(table.columns[j], names[j], None)
         chosen[j] = Bending(j, key, _read_settings(settings, names[j]))
     columns = sorted(chosen.values(), key=lambda each: each.position)
     for dependent, sources in _combinations(table, columns, names).items():
@@ -111,6 +113,9 @@ def _by_default(table: Table, names: list[str]) -> list[Bending]:
         for j, count in counts.items()
         if count >= _FEWEST_VALUES
     ]
+    for column in columns:
+        j = column.position
+        warn_of_suspect_x(table.columns[j], names[j], "threshold_features")
     if not counts:
         raise ValueError(
             "X has no column of numbers to bend. Name any column of dates in "

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -22,6 +23,7 @@ class Category:
 
     labels: tuple[Any, ...]
     counts: Array  # the weight of each
+    unused: tuple[Any, ...] = ()  # those that the dtype declared, but that had no rows
 
     @property
     def commonest(self) -> Any:
@@ -31,33 +33,54 @@ class Category:
         return [f"{column_name}[{each}]" for each in self.labels[1:]]
 
     def dummies(self, column: Column) -> Array:
-        """Return the coding of any rows, with one dummy to a row."""
-        ranks = np.arange(1, len(self.labels))
-        return np.asarray(self.codes(column) == ranks[:, None], dtype=float)
+        """Return the coding of any rows, with one dummy to a row.
+
+        An unused category takes each dummy's mean, and so the rows' average effect.
+        """
+        codes = self.codes(column)
+        dummies = np.asarray(codes == np.arange(1, len(self.labels))[:, None], float)
+        if (is_unused := codes < 0).any():
+            dummies[:, is_unused] = self.counts[1:, None] / self.counts.sum()
+            message = (
+                f"{column.label} has {listed(_labels_at(column, is_unused))}, which "
+                "had no rows in fit. Those rows are predicted at the training rows' "
+                "average effect, and any band is for that average."
+            )
+            warn([Note("unused-category", message)], UserWarning)
+        return dummies
 
     def codes(self, column: Column) -> Array:
-        """Return the index of each row's category among ``labels``."""
+        """Return the index of each row's category among ``labels``, or -1 if unused."""
         assert column.categories is not None
-        ranks = {each: rank for rank, each in enumerate(self.labels)}
-        known = np.array([ranks.get(each, -1) for each in column.categories])
-        codes = known[column.values]
-        if codes.min() < 0:
-            unseen = [column.categories[k] for k in np.unique(column.values[codes < 0])]
-            raise self._unseen(column.label, unseen)
+        ranks = dict.fromkeys(self.unused, -1)
+        ranks |= {each: rank for rank, each in enumerate(self.labels)}
+        codes = np.array([ranks.get(x, -2) for x in column.categories])[column.values]
+        if codes.min() < -1:
+            raise ValueError(
+                f"{self._unseen(column.label, _labels_at(column, codes < -1))} Leave "
+                "those rows out, or merge rare levels before fitting. To predict them "
+                "at the average effect, declare every level in the column's dtype "
+                "before the rows are split, as with `column.astype('category')` "
+                "(pandas)."
+            )
         return np.asarray(codes)
 
     def dummies_at(self, category: Any, label: str) -> Array:
         """Return the coding of one category."""
         if plain(category) not in self.labels:
-            raise self._unseen(label, [category])
+            raise ValueError(f"{self._unseen(label, [category])} Choose one of those.")
         return np.eye(len(self.labels))[self.labels.index(plain(category)), 1:]
 
-    def _unseen(self, label: str, labels: list[Any]) -> ValueError:
-        return ValueError(
+    def _unseen(self, label: str, labels: list[Any]) -> str:
+        return (
             f"{label} has {listed(labels)}, which fit did not see, so the model has no "
-            f"effect for it. The levels in fit were {listed(self.labels)}. Leave those "
-            "rows out, or merge rare levels before fitting."
+            f"effect for it. The levels in fit were {listed(self.labels)}."
         )
+
+
+def _labels_at(column: Column, rows: Array) -> list[Any]:
+    assert column.categories is not None
+    return [column.categories[k] for k in np.unique(column.values[rows])]
 
 
 def learn_category(column: Column, weights: Array | None) -> Category:
@@ -73,19 +96,21 @@ def learn_category(column: Column, weights: Array | None) -> Category:
         )
     labels = tuple(column.categories[k] for k in used)
     warn_of_lookalikes(column.label, labels)
-    return Category(labels, counts[used])
+    unused = tuple(each for each in column.categories if each not in labels)
+    return Category(labels, counts[used], unused if column.is_declared else ())
 
 
 def warn_of_lookalikes(label: str, labels: tuple[Any, ...]) -> None:
     spellings = defaultdict(list)
     for each in labels:
-        spellings[str(each).strip().casefold()].append(each)
+        spellings[normalize("NFKC", str(each)).strip().casefold()].append(each)
     alike = [each for same in spellings.values() if len(same) > 1 for each in same]
     if alike:
         message = (
-            f"{label} has levels that differ only in case or outer spaces: "
-            f"{listed(alike)}. They are kept apart. If they mean the same, spell them "
-            "alike, for instance with .astype(str).str.strip().str.lower()."
+            f"{label} has levels that differ only in case or outer spaces, or in how "
+            f"Unicode encodes them: {listed(alike)}. They are kept apart. If they mean "
+            "the same, spell them alike, for instance with "
+            "`column.astype(str).str.normalize('NFKC').str.strip().str.lower()`."
         )
         warn([Note("lookalikes", message)], UserWarning)
 

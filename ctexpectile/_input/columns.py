@@ -1,7 +1,7 @@
 """One column of the user's data becomes finite floats, or an error that names it."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any, NoReturn
 
@@ -38,12 +38,10 @@ class Column:
     rounded: bool  # whether becoming floats may have changed the values
     flattened: bool = False  # whether it made one value of several
     categories: tuple[Any, ...] | None = None  # if the values are indices into these
+    is_declared: bool = False  # whether its dtype lists those
 
     def take(self, rows: Array) -> "Column":
-        values = self.values[rows]
-        return Column(
-            self.label, values, self.axis, self.rounded, self.flattened, self.categories
-        )
+        return replace(self, values=self.values[rows])
 
     def check_scale(self) -> None:
         """Refuse training values that floating point cannot do justice to."""

@@ -79,8 +79,10 @@ class Features:
         dummies: Matrix = np.empty((0, x.size))
         as_codes = self._kept_as_codes(x.size)
         for j in self.others:
-            if j == as_codes:
-                codes = self.categories[j].codes(columns[j])
+            if (
+                j == as_codes
+                and (codes := self.categories[j].codes(columns[j])).min() >= 0
+            ):
                 count = len(self.categories[j].labels) - 1
                 none, ones = np.empty((0, x.size)), np.ones(x.size)
                 dummies = SplitMatrix(none, codes, ones, count, len(covariates))

@@ -1,6 +1,7 @@
 """A column of labels becomes codes, or an error that names it."""
 
 import re
+from dataclasses import replace
 from datetime import date, datetime, timedelta
 from itertools import compress
 from typing import Any
@@ -101,7 +102,8 @@ def read_labels(values: nw.Series[Any] | Array, label: str) -> Column:
     )
     ranks = {category: rank for rank, category in enumerate(categories)}
     indices = np.array([ranks[each] for each in present])
-    return Column(label, indices[codes], Axis(), False, categories=tuple(categories))
+    column = Column(label, indices[codes], Axis(), False, categories=tuple(categories))
+    return replace(column, is_declared=bool(declared))
 
 
 def _declared_categories(series: nw.Series[Any]) -> list[Any] | None:

@@ -116,7 +116,7 @@ def _whole_range(
             f"{show(first)} to {show(last)}. Give the range in the units "
             "that x has when it reaches this estimator, after any scaler."
         )
-    if not automatic or (start is not None and stop is not None):
+    if not automatic:
         return Region(low, high, share, by_rows=by_rows)
     limits = (first if start is None else low, last if stop is None else high)
     extent = (

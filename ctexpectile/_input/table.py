@@ -8,7 +8,6 @@ import numpy as np
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from ctexpectile._input.alignment import warn_if_misaligned
 from ctexpectile._input.columns import (
     Column,
     read_array,
@@ -85,6 +84,8 @@ def read_columns(raw: list[RawColumn], labelled: Container[int]) -> list[Column]
 
 def as_column(values: Any, name: str) -> nw.Series[Any] | Array:
     """Return one column as a series or a one-dimensional array."""
+    if isinstance(values, nw.Series):
+        return values
     if not isinstance(values, np.ndarray):
         refuse_lazy(values, name)
         series = as_series(values)
@@ -144,14 +145,17 @@ def read_weights(sample_weight: Any, n_rows: int) -> Array | None:
     return weights
 
 
-def read_outcomes(
-    X: Any, y: Any, sample_weight: Any, n_rows: int
-) -> tuple[Array, Array | None]:
-    """Return the y and the weights that predictions for X are compared with."""
-    response = read_numbers(y, "y", n_rows).values
-    weights = read_weights(sample_weight, n_rows)
-    warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
-    return response, weights
+def filled(values: Any, weights: Array | None) -> Any:
+    """Return a column whose rows without weight repeat one that has some.
+
+    Those rows will be dropped, so what they hold must not be refused.
+    """
+    if weights is None or weights.all() or len(values) != weights.size:
+        return values
+    rows = np.where(weights > 0, np.arange(weights.size), weights.argmax())
+    return (
+        [values[k] for k in rows] if isinstance(values, list | tuple) else values[rows]
+    )
 
 
 def find_column(

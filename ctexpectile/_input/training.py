@@ -16,14 +16,15 @@ from ctexpectile._input.columns import Column, is_missing, missing_among, refuse
 from ctexpectile._input.containers import name_of, unwrap
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.labels import check_labels, holds_labels
+from ctexpectile._input.response import read_response
 from ctexpectile._input.table import (
     RawColumn,
     as_column,
     check_length,
+    filled,
     find_column,
     raw_columns,
     read_column,
-    read_numbers,
     read_weights,
 )
 from ctexpectile._typing import Array
@@ -126,21 +127,22 @@ def table_of(
 
     ``read_table`` does so for the whole of X.
     """
+    n_rows = len(raw[0].values)
+    weights = read_weights(metadata.sample_weight, n_rows)
+    raw = [each._replace(values=filled(each.values, weights)) for each in raw]
     columns = _read_features(raw, names, categorical_features)
-    n_rows = columns[0].values.size
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None.")
-    response = read_numbers(y, "y", n_rows)
+    response = read_response(y, n_rows, weights)
     if len(y.shape if hasattr(y, "shape") else np.asarray(y).shape) == 2:
         message = (
             "A column-vector y was passed when a 1d array was expected. It is used as "
             "y.ravel()."
         )
         warn([Note("column-y", message)], DataConversionWarning)
-    weights = read_weights(metadata.sample_weight, n_rows)
-    time = None if metadata.time is None else _read_time(metadata, n_rows)
+    time = None if metadata.time is None else _read_time(metadata, n_rows, weights)
     clusters = metadata.clusters
-    codes = None if clusters is None else cluster_codes(clusters, n_rows)
+    codes = None if clusters is None else cluster_codes(clusters, n_rows, weights)
     return Table(names, columns, response, weights, codes, time, name_of(y) or "y")
 
 
@@ -175,12 +177,13 @@ def _marked(given: Any, names: list[str] | None, n_columns: int) -> set[int]:
     return {find_column(each, names, n_columns, role) for each in given}
 
 
-def cluster_codes(clusters: Any, n_rows: int) -> Array:
+def cluster_codes(clusters: Any, n_rows: int, weights: Array | None = None) -> Array:
     """Return an integer for each label. Labels are compared, never converted."""
     labels = clusters
     if not isinstance(clusters, list | tuple):
         labels = as_column(clusters, "clusters")
     check_length("clusters", len(labels), n_rows)
+    labels = filled(labels, weights)
     if isinstance(labels, nw.Series):
         refuse_missing("clusters", missing_among(labels))
         labels = unwrap(labels)[0]
@@ -216,7 +219,7 @@ def _check_spelling(labels: list[Any], codes: Array) -> None:
         warn([Note("blank-clusters", message)], UserWarning)
 
 
-def _read_time(metadata: Metadata, n_rows: int) -> Column:
+def _read_time(metadata: Metadata, n_rows: int, weights: Array | None) -> Column:
     if metadata.clusters is not None:
         raise ValueError(
             "time and clusters cannot be combined. For one series, pass only time. For "
@@ -227,7 +230,7 @@ def _read_time(metadata: Metadata, n_rows: int) -> Column:
             f"time must hold each row's time, got {metadata.time!r}. Pass the column "
             "itself, or time=range(len(y)) if the rows are evenly spaced and in order."
         )
-    series = as_column(metadata.time, "time")
+    series = filled(as_column(metadata.time, "time"), weights)
     check_length("time", len(series), n_rows)
     values = series if isinstance(series, np.ndarray) else unwrap(series)[0]
     remedy = "Drop those rows: a series may have holes."
@@ -235,7 +238,7 @@ def _read_time(metadata: Metadata, n_rows: int) -> Column:
     if values.dtype.kind == "m":
         days = values / np.timedelta64(1, "D")
         return Column("time", days, Axis(), False)
-    return read_column(metadata.time, "time", n_rows)
+    return read_column(series, "time", n_rows)
 
 
 def _check_distinct(time: Column) -> None:

@@ -9,6 +9,7 @@ from ctexpectile._inference.working import infinite_indices
 from ctexpectile._report.shapes import thresholds_without_bend
 from ctexpectile._report.words import (
     About,
+    joined,
     level_subject,
     opening,
     threshold_levels,
@@ -22,6 +23,8 @@ from ctexpectile._typing import Array
 
 # A segment shorter than this share of x's range has no length, but for rounding.
 _NO_LENGTH = 1e-9
+# A grid of so few points may be a list of known thresholds. A longer one is a search.
+_MOST_KNOWN_THRESHOLDS = 4
 _FIT_A_JUMP = " To fit a jump, use BentLineExpectileRegressor with jumps=True."
 
 
@@ -67,6 +70,26 @@ def better_outside(result: Result) -> Iterator[About]:
                 "few outliers. Look at those rows, and use trim=0 to allow it.",
                 threshold_subject(result, level, _outermost(result, level, better)),
             )
+
+
+def short_grid(result: Result) -> Iterator[str]:
+    """Yield a message if a grid may have been meant as the thresholds themselves."""
+    candidates, count = result.region.candidates, result.layout.n_thresholds
+    if (
+        candidates is None
+        or result.bic is not None
+        or not has_thresholds_to_check(result)
+    ):
+        return
+    is_at_an_end = np.isin(result.solution.thresholds, candidates[[0, -1]]).any()
+    if count < candidates.size <= _MOST_KNOWN_THRESHOLDS and is_at_an_end:
+        points = joined([result.features.axis.show(each) for each in candidates])
+        yield (
+            f"The grid has only the points {points}, of which the fit has chosen "
+            f"{count}. For a {result.layout.shape.noun} at each of them, use "
+            f"n_thresholds={candidates.size}. To search between and beyond them, use "
+            "grid=None."
+        )
 
 
 def _outermost(result: Result, level: int, better: Array) -> int:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from sklearn.exceptions import ConvergenceWarning
 
+from ctexpectile._inference.intervals.uncertainty import ThresholdUncertainty
 from ctexpectile._input.categories import listed
 from ctexpectile._report import (
     bends,
@@ -78,6 +79,7 @@ CHECKS = (
         ("edge", "unidentified", *_OF_BENDS),
         True,
     ),
+    Check("short-grid", FIT, bends.short_grid, ("edge", "jump-edge", *_OF_SETS), True),
     Check("vanished", FIT, bends.vanished, (), True),
     Check("better-outside", FIT, bends.better_outside, _OF_SETS, True),
     Check("edge", FIT, bends.at_edge, _OF_SETS, True),
@@ -126,6 +128,7 @@ OF_THRESHOLDS = (
     "imitated-jump",
     "known-step",
     "same-bound",
+    "short-grid",
     "vanished",
     "better-outside",
     "edge",
@@ -229,9 +232,11 @@ def warn_of_inference(result: Result, *more: Note) -> None:
     warn(arranged([*inference_notes(result), *more], result.remarks))
 
 
-def warn_of_profile(result: Result, confidence: float) -> None:
+def warn_of_profile(
+    result: Result, confidence: float, shared: ThresholdUncertainty | None = None
+) -> None:
     """Give the warnings that go with the thresholds' sets at a confidence level."""
-    notes = notes_of(Reading(result, confidence), PROFILE)
+    notes = notes_of(Reading(result, confidence, shared=shared), PROFILE)
     unfinished = [note for note in notes if note.code == "unfinished-set"]
     warn_of_inference(result, *(note for note in notes if note not in unfinished))
     warn(unfinished, ConvergenceWarning)

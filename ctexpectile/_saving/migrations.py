@@ -96,7 +96,8 @@ def _from_format_2(saved: Saved) -> None:
 def _from_format_3(saved: Saved) -> None:
     """Give each note a code, and each sandwich that stands for the rows shifts of 0.
 
-    An older note's kind is not known, so its text serves as its code.
+    An older note's kind is not known, so its text serves as its code. Nor is it known
+    which categories were declared but unused, so there are taken to be none.
     """
 
     def upgraded(record: Saved) -> Saved:
@@ -108,6 +109,10 @@ def _from_format_3(saved: Saved) -> None:
             n_levels = len(sandwich["step_dof"])
             shifts = np.zeros((n_levels, sandwich["sizes"].size // n_levels, 2))
             record["sandwich"] = sandwich | {"shifts": shifts}
+        if "features" in record:
+            given = record["features"]["categories"]
+            categories = {j: each | {"unused": ()} for j, each in given.items()}
+            record["features"] = record["features"] | {"categories": categories}
         if "columns" in record:
             record["columns"] = {k: upgraded(x) for k, x in record["columns"].items()}
         return record

@@ -32,7 +32,7 @@ Record = dict[str, Any]
 # format, and never change. The names on the right follow the code.
 _KEYS: dict[type, dict[str, str]] = {
     Axis: {"dates": "dates", "zone": "zone"},
-    Category: {"levels": "labels", "counts": "counts"},
+    Category: {"levels": "labels", "counts": "counts", "unused": "unused"},
     Shape: {"flat": "flat", "bounds": "bounds", "through": "through", "jumps": "jumps"},
     Centring: {"y": "y", "z": "z", "kept": "kept", "n_covariates": "n_covariates"},
     Settings: {

@@ -1,6 +1,7 @@
 """The feasible thresholds: each within its range, and no segment too short."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -9,6 +10,10 @@ from ctexpectile._model.shape import Shape
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import SHARE_SLACK, Sample, distinct, just_above, midway
 from ctexpectile._typing import Array
+
+# Where trim="auto" gives way between thresholds, a segment still holds so many rows.
+# With fewer, one outlier could be fitted too closely to show that it is one.
+_FEWEST_ROWS_BETWEEN = 5
 
 
 class FeasibleSet:
@@ -190,6 +195,26 @@ class FeasibleSet:
     def has_room(self, n_thresholds: int) -> bool:
         """Say whether any choice of so many thresholds is feasible."""
         return self.region.fixed or self.leftmost(n_thresholds).size == n_thresholds
+
+
+def with_short_segments(region: Region, sample: Sample) -> Region:
+    """Return the region with the shortest inner segments that ``trim`` allows."""
+    if region.limits is None:
+        return region
+    share = _FEWEST_ROWS_BETWEEN / sample.n_observations
+    return replace(region, trim=min(region.trim, share))
+
+
+def admitting(
+    region: Region, shape: Shape, sample: Sample, thresholds: Array
+) -> Region:
+    """Return the region, with shorter segments if some row of thresholds has one."""
+    if (
+        thresholds.shape[-1] < 2
+        or FeasibleSet(region, shape, sample).are_apart(thresholds).all()
+    ):
+        return region
+    return with_short_segments(region, sample)
 
 
 def capacity(region: Region, shape: Shape, sample: Sample, most: int) -> int:

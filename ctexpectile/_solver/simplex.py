@@ -100,6 +100,10 @@ class _Vertex:
         rises = direction @ self.design
         basic = self.rows[self.rows >= 0]
         self.residuals[basic] = np.inf
+        if not self.residuals.all():  # Rounding has undone the jitter of tied rows.
+            is_zero = self.residuals == 0
+            side = np.where(self.scores[is_zero] > 0, 1.0, -1.0)
+            self.residuals[is_zero] = side * _ROUNDING**2 * (self.y_size or 1.0)
         nearness = rises / self.residuals
         crossed = self._crossed(nearness, rises, fall)
         if not crossed.size:

@@ -142,7 +142,7 @@ class BentLineDisplay:
             geometric mean. What lies past a turning point or a pole, as a negative
             square root does, is drawn at that point.
         groups : list, default=None
-            The groups of a grouped model to draw, at most 48; by default all.
+            The groups of a grouped model to draw, at most 250; by default all.
         name : str, default=None
             What the legend calls the model, as typed.
         ax : matplotlib axes or array of axes, default=None

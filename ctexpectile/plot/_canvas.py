@@ -16,7 +16,6 @@ from ctexpectile._input.parameters import check_option, is_real
 from ctexpectile._optional import require
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
-from ctexpectile.additive import AdditiveBentLineRegressor
 
 # It marks the axes that were made here, and the artists that belong in the legend.
 _OURS = "ctexpectile"
@@ -47,11 +46,6 @@ def fitted_result(
 
 
 def fitted_regression(estimator: Any) -> Result:
-    if isinstance(estimator, AdditiveBentLineRegressor):
-        raise TypeError(
-            "This display draws one column's model. For bends in several columns, use "
-            "BentLineDisplay, whose points are each column's partial residuals."
-        )
     return fitted_result(estimator, BentLineRegression, "a bent-line regressor")
 
 

@@ -1,5 +1,7 @@
 """A figure with a panel for each column or group, and one legend for them all."""
 
+from collections.abc import Callable, Sequence
+from math import isqrt
 from textwrap import fill
 from typing import Any
 
@@ -29,7 +31,8 @@ def new_axes(values: list[Array], of_groups: bool) -> Array:
         ends = np.array([[np.nanmin(each), np.nanmax(each)] for each in values])
         alike = bool(np.median(np.ptp(ends, axis=1)) >= _LEAST_FILLED * np.ptp(ends))
         size = (1.6 if alike else 2.0, 1.6)
-        return canvas.new_panels(count, 6, size, sharex=True, sharey=alike)
+        across = max(6, isqrt(count))
+        return canvas.new_panels(count, across, size, sharex=True, sharey=alike)
     return canvas.new_panels(count, 3 if count <= 9 else 4, (3.2, 3.0), sharey=True)
 
 
@@ -58,3 +61,25 @@ def gather_keys(keys: list[Any], ax: Any) -> list[Any]:
     for key in kept.values():
         ax.add_artist(key)
     return list(kept.values())
+
+
+def draw_columns(
+    ax: Any, draws: Sequence[Callable[[Any], object]], *, share_y: bool
+) -> Array:
+    """Draw each column's panel, on the given axes or on new ones, with one legend."""
+    count = len(draws)
+    if ax is None:
+        ax = canvas.new_panels(
+            count, 3 if count <= 9 else 4, (3.6, 3.0), sharey=share_y
+        )
+    axes = np.ravel(ax)
+    if axes.size != count:
+        raise ValueError(
+            f"This picture needs {count} axes, one for each column, got {axes.size}. "
+            "Pass as many, or leave ax out."
+        )
+    for draw, panel in zip(draws, axes, strict=True):
+        draw(panel)
+    for panel in axes[:-1]:
+        panel.get_legend().remove()
+    return axes

@@ -1,13 +1,16 @@
 """A threshold's profile loss, with its cutoff and any rival minima."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import tzinfo
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from scipy.signal import find_peaks
 
+from ctexpectile._base.additive import for_each_column
 from ctexpectile._base.regression import BentLineRegression
+from ctexpectile._inference.additive import column_result
 from ctexpectile._inference.sets.confidence_sets import (
     ConfidenceSet,
     confidence_set,
@@ -17,11 +20,13 @@ from ctexpectile._input import parameters as check
 from ctexpectile._progress import showing
 from ctexpectile._report.checks import warn_of_profile
 from ctexpectile._report.rounding import percent
-from ctexpectile._result import fit_of_level
+from ctexpectile._result import Result, fit_of_level
 from ctexpectile._solver.sample import between, distinct, just_above
 from ctexpectile._typing import Array
+from ctexpectile.additive import AdditiveBentLineRegressor, additive_result
 from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot._axis import placing
+from ctexpectile.plot._panels import draw_columns
 
 # Points over the whole range. More show narrower dips, and each costs a fit.
 _N_POSITIONS = 160
@@ -53,7 +58,9 @@ class ProfileDisplay:
         The confidence set: where the loss is at most the cutoff.
     rivals : ndarray
         The positions of other local minima, best first.
-    ax_, figure_, line_
+    panels : list of ProfileDisplay or None
+        For an additive model, one for each column. The rest then describes the first.
+    ax_, axes_, figure_, line_
         What ``plot`` drew on, and the profile's line.
     """
 
@@ -70,11 +77,12 @@ class ProfileDisplay:
     zone: tzinfo | None = None
     name: str | None = None
     x: Array | None = None  # the data's values, which say how to tick the axis
+    panels: list[Any] | None = None
 
     @classmethod
     def from_estimator(
         cls,
-        estimator: BentLineRegression,
+        estimator: BentLineRegression | AdditiveBentLineRegressor,
         *,
         level: float = 0.95,
         index: int = 0,
@@ -89,6 +97,7 @@ class ProfileDisplay:
         Parameters
         ----------
         estimator : a regressor of this package, but not a grouped one
+            An additive model gets a panel for each column that has such a threshold.
         level : float, default=0.95
             The confidence level.
         index : int, default=0
@@ -99,15 +108,49 @@ class ProfileDisplay:
             The same, for a percentile regressor.
         name : str, default=None
             What the legend calls the model.
-        ax : matplotlib axes, default=None
+        ax : matplotlib axes, or one for each panel, default=None
         **kwargs
             Passed to matplotlib's ``plot`` for the profile.
         """
-        result = canvas.fitted_regression(estimator)
+        confidence = check.check_share(level, "level")
+
+        def display(result: Result) -> Any:
+            chosen = canvas.chosen_level(result, tau, percentile)
+            n_jobs = check.check_jobs(estimator.n_jobs)
+            return replace(
+                cls._of(result, chosen, index, confidence, n_jobs), name=name
+            )
+
+        if not isinstance(estimator, AdditiveBentLineRegressor):
+            result = canvas.fitted_regression(estimator)
+            with showing(bool(estimator.progress)):
+                alone: Self = display(result)
+            return alone.plot(ax, **kwargs)
+        model = additive_result(estimator)
+        columns = [
+            k
+            for k, term in enumerate(model.terms)
+            if index in term.region.estimated(term.thresholds.size)
+        ]
+        with estimator._showing():
+            panels = for_each_column(
+                model, lambda k: display(column_result(model, k)), columns or [0]
+            )
+        first: Self = panels[0]
+        return replace(first, panels=panels).plot(ax, **kwargs)
+
+    @classmethod
+    def _of(
+        cls,
+        result: Result,
+        chosen: int,
+        index: Any,
+        confidence: float,
+        n_jobs: int | None,
+    ) -> Self:
+        """Return the display of one threshold at one level, without drawing it."""
         total_weight = result.rows("The profile").total_weight
         features = result.features
-        chosen = canvas.chosen_level(result, tau, percentile)
-        confidence = check.check_share(level, "level")
         index = check.check_index(index, result.layout.n_thresholds)
         found = confidence_set(result, chosen, index, confidence)
         warn_of_profile(result, confidence)
@@ -123,9 +166,7 @@ class ProfileDisplay:
         if result.layout.shape.jumps:
             positions = _with_gaps(positions, result.rows().x)
         shares = np.array(shared_fit.problem.level_weights)
-        n_jobs = check.check_jobs(estimator.n_jobs)
-        with showing(bool(estimator.progress)):
-            by_level = profile_losses(result, shared_fit, positions, index, n_jobs)
+        by_level = profile_losses(result, shared_fit, positions, index, n_jobs)
         losses = shares @ by_level / shares.sum()
         cutoff = found.cutoff / total_weight / shares.sum()
         which = "threshold"
@@ -145,19 +186,32 @@ class ProfileDisplay:
             cutoff=float(cutoff),
             pieces=found.pieces.copy(),
             rivals=_rivals(positions, losses, threshold, found, cutoff),
-            level=level,
+            level=confidence,
             x_name=f"{which} in {features.x_name}",
             caption=caption,
             dates=features.axis.dates,
             zone=features.axis.tzinfo,
-            name=name,
             x=distinct(result.rows().x),
-        ).plot(ax, **kwargs)
+        )
 
     def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
         """Draw on the given axes, or on a new figure, as in ``from_estimator``."""
-        is_new = ax is None
-        ax = canvas.one_axes(ax)
+        draws = [
+            partial(each._draw, name=name, is_new=ax is None, kwargs=kwargs)
+            for each in self.panels or [self]
+        ]
+        if self.panels:
+            self.axes_ = draw_columns(ax, draws, share_y=False)
+            self.line_ = self.panels[0].line_
+        else:
+            self.axes_ = np.array([canvas.one_axes(ax)])
+            draws[0](self.axes_[0])
+        self.ax_, self.figure_ = self.axes_[0], self.axes_[0].figure
+        return self
+
+    def _draw(
+        self, ax: Any, name: str | None, is_new: bool, kwargs: dict[str, Any]
+    ) -> None:
         place = placing(ax.xaxis, self.dates, self.zone, self.x)
         share = percent(self.level)
         least = self.losses.min()
@@ -205,9 +259,6 @@ class ProfileDisplay:
         canvas.label(ax.xaxis, self.x_name)
         canvas.title(ax, self.caption)
         canvas.legend(ax, [self.line_], keys, "label" in kwargs)
-        self.ax_ = ax
-        self.figure_ = ax.figure
-        return self
 
 
 def _positions(pieces: Array, reach: tuple[float, float], threshold: float) -> Array:

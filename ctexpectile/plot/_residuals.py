@@ -1,19 +1,23 @@
 """Residuals against x, with their local expectile and any autocorrelation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import tzinfo
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._inference.series.autoregression import steps_of
+from ctexpectile._result import Points, Result
 from ctexpectile._solver.als import expectile_weights, fit_als
 from ctexpectile._typing import Array
+from ctexpectile.additive import AdditiveBentLineRegressor
 from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot._axis import placing
 from ctexpectile.plot._marks import draw_band, draw_points, make_room
-from ctexpectile.plot._subjects import points_of
+from ctexpectile.plot._panels import draw_columns
+from ctexpectile.plot._subjects import points_of, scene_of
 
 # Windows for the local expectile. More make its line smoother, and each costs a fit.
 _N_POSITIONS = 80
@@ -40,6 +44,8 @@ class ResidualDisplay:
         were independent. For a quantile or percentile curve it is their quantile.
     autocorrelations : ndarray of shape (n_lags,) or None
         Of the scores, from a lag of one step, if the rows are the model's own series.
+    panels : list of ResidualDisplay or None
+        For an additive model, one for each column. The rest then describes the first.
     ax_, axes_, figure_, line_
         The residuals' axes, those and any other, and the local expectile's line.
     """
@@ -59,11 +65,12 @@ class ResidualDisplay:
     zone: tzinfo | None = None
     name: str | None = None
     kind: str = "residual"
+    panels: list[Any] | None = None
 
     @classmethod
     def from_estimator(
         cls,
-        estimator: BentLineRegression,
+        estimator: BentLineRegression | AdditiveBentLineRegressor,
         X: Any = None,
         y: Any = None,
         *,
@@ -79,6 +86,7 @@ class ResidualDisplay:
         Parameters
         ----------
         estimator : a regressor of this package, but not a grouped one
+            An additive model gets a panel for each column, and no autocorrelations.
         X, y, sample_weight : array-like, default=None
             The rows to show; by default the training rows, with their weights.
         tau, percentile : float, default=None
@@ -86,28 +94,54 @@ class ResidualDisplay:
         name : str, default=None
             The line's label in the legend.
         ax : matplotlib axes, or two of them, default=None
-            A second takes the autocorrelations of a series.
+            A second takes the autocorrelations of a series. An additive model takes one
+            for each column.
         **kwargs
             Passed to matplotlib's ``plot`` for the local expectile.
         """
-        result = canvas.fitted_regression(estimator)
-        level = canvas.chosen_level(result, tau, percentile)
-        settings = result.settings
-        x, z, response, weights = points_of(estimator, result, X, y, sample_weight)
-        eta = result.curves(x, z)[level]
+
+        def display(result: Result, points: Points, offset: Array | float) -> Any:
+            level = canvas.chosen_level(result, tau, percentile)
+            parameters = getattr(estimator, "estimator", estimator)
+            frequency = getattr(parameters, "weight_type", None) == "frequency"
+            of_curve = cls._of(result, level, points, offset, frequency, X is None)
+            return replace(of_curve, name=name)
+
+        if not isinstance(estimator, AdditiveBentLineRegressor):
+            result = canvas.fitted_regression(estimator)
+            points = points_of(estimator, result, X, y, sample_weight)
+            alone: Self = display(result, points, 0.0)
+            return alone.plot(ax, **kwargs)
+        columns = scene_of(estimator, X, y, sample_weight, None, {}).subjects
+        panels = [display(x.result, x.points, x.point_offsets) for x in columns]
+        first: Self = panels[0]
+        return replace(first, panels=panels).plot(ax, **kwargs)
+
+    @classmethod
+    def _of(
+        cls,
+        result: Result,
+        level: int,
+        points: Points,
+        offset: Array | float,
+        frequency: bool,
+        are_training_rows: bool,
+    ) -> Self:
+        """Return the display of one curve's residuals, without drawing it."""
+        settings, (x, z, response, weights) = result.settings, points
+        eta = result.curves(x, z)[level] + offset
         residuals = settings.loss.at(response, eta).pearson_residuals
         own = settings.taus[level]
         share = settings.shares[level : level + 1]
         if settings.kind == "quantile":
             share = np.array([own])
-        frequency = estimator.weight_type == "frequency"
         if result.sample is not None:
             frequency = result.sample.frequency
         if settings.loss.link_name and weights is not None and not frequency:
-            unit = result.given_weight / weights.sum() if X is None else 1.0
+            unit = result.given_weight / weights.sum() if are_training_rows else 1.0
             residuals, weights = residuals * np.sqrt(unit * weights), None
         positions, local, errors = _local(x, residuals, weights, frequency, own, share)
-        time = result.rows().time if X is None else None
+        time = result.rows().time if are_training_rows and not result.is_term else None
         correlations = None
         if time is not None:
             scores = expectile_weights(residuals, own) * residuals
@@ -129,12 +163,17 @@ class ResidualDisplay:
             y_name=features.y_name,
             dates=features.axis.dates,
             zone=features.axis.tzinfo,
-            name=name,
             kind=settings.loss.residual_name,
-        ).plot(ax, **kwargs)
+        )
 
     def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
         """Draw on the given axes, or on a new figure, as in ``from_estimator``."""
+        if self.panels:
+            draws = [partial(each.plot, name=name, **kwargs) for each in self.panels]
+            self.axes_ = draw_columns(ax, draws, share_y=True)
+            first = self.panels[0]
+            self.ax_, self.figure_, self.line_ = first.ax_, first.figure_, first.line_
+            return self
         axes = self._axes(ax)
         ax = axes[0]
         place = placing(ax.xaxis, self.dates, self.zone, self.x)

@@ -24,7 +24,7 @@ from ctexpectile._inference.additive import column_result, linear_effects
 from ctexpectile._inference.groups.sharing import SharedAnalysis
 from ctexpectile._inference.intervals.wald import wald_intervals
 from ctexpectile._inference.sets.confidence_sets import all_sets
-from ctexpectile._input.table import read_outcomes
+from ctexpectile._input.response import read_outcomes
 from ctexpectile._model.matrix import with_zeros
 from ctexpectile._report.checks import warn_of_inference, warn_of_profile
 from ctexpectile._report.groups import group_name
@@ -42,8 +42,8 @@ from ctexpectile.plot._covariates import (
 )
 from ctexpectile.plot._curves import Sets, Subject
 
-# More panels would be too small to read on a page.
-_MOST_PANELS = 48
+# Enough for the world's countries. More would take minutes to draw.
+_MOST_PANELS = 250
 
 At = Mapping[int | str, Any]
 
