@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.report import run_command
 from benchmarks.timing.accuracy import accuracy, several, several_times
 from benchmarks.timing.columns import many_columns, two_columns
+from benchmarks.timing.combinations import combinations
 from benchmarks.timing.groups import many_groups
 from benchmarks.timing.jumps import jump_peers, jumps
 from benchmarks.timing.limits import limits
@@ -33,6 +34,7 @@ if __name__ == "__main__":
                 workers,
                 many_groups,
                 limits,
+                combinations,
                 links,
                 quantiles,
                 jumps,

@@ -68,7 +68,7 @@ class BentLineExpectileRegressor(BentLineRegression):
         quantiles of x, and a segment between two thresholds holds at least that share
         of the weight. ``"auto"`` starts from 0.05, of the rows or of the weight. The
         range is then extended past an end that the best threshold or its confidence set
-        reaches.
+        reaches, and a segment may shrink to five rows if that fits far better.
     grid : int or array-like, default=None
         ``None`` searches every real threshold. An int tries that many evenly spaced
         candidates, and an array those candidates, whatever the range. An array of

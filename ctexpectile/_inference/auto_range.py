@@ -19,7 +19,7 @@ import numpy as np
 from ctexpectile._inference.covariance.level_sandwich import Recipe, jacobian
 from ctexpectile._inference.covariance.sandwich import analyse
 from ctexpectile._inference.sets.confidence_sets import set_around
-from ctexpectile._inference.short_segments import LEAST_GAIN, shortened
+from ctexpectile._inference.short_segments import shortened
 from ctexpectile._inference.working import diverging, working_fit
 from ctexpectile._result import SharedThresholdFit
 from ctexpectile._solver.feasible import FeasibleSet
@@ -28,7 +28,7 @@ from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.profile_loss import Optimum
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import distinct
-from ctexpectile._solver.search.optimise import optimise
+from ctexpectile._solver.search.optimise import optimise, profile_loss
 from ctexpectile._typing import Array
 
 # The confidence level of that set. A higher one would extend the range more often.
@@ -40,7 +40,9 @@ _ROWS_FOR_SCALE = 100_000
 _FAR_BETTER = 5.0
 # With a leverage above this, a few rows decide a bend.
 _MOST_LEVERAGE = 0.4
-# Such a bend must gain `LEAST_GAIN` times the mean loss of the trimmed rows.
+# Such a bend must gain so many times the mean loss of the trimmed rows. A smaller
+# multiple would find more sharp bends at the ends, and take more outliers for them.
+_LEAST_GAIN = 200.0
 # That mean is over at least so many of the outermost rows, or it could be near 0.
 _FEWEST_NEIGHBOURS = 10
 # With fewer distinct values of x, a median of second differences is too often near 0.
@@ -66,6 +68,19 @@ def search_past_trim(
     """
     best = _past_the_ends(problem, region, n_thresholds, start, n_jobs)
     return shortened(problem, region, best)
+
+
+def sketch_past_trim(
+    problem: Problem,
+    region: Region,
+    n_thresholds: int,
+    *,
+    start: Fit | None = None,
+    n_jobs: int | None = None,
+) -> Optimum[Fit]:
+    """Return a good fit from a short search of the widest range, as a ``Search``."""
+    fit = profile_loss(problem, region.widest()).sketch(n_thresholds)
+    return shortened(problem, region, Optimum(fit))
 
 
 def _past_the_ends(
@@ -139,7 +154,7 @@ def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> 
     gain, thresholds = inner.loss - outer.loss, outer.thresholds
     if len(diverging(problem, outer)) > len(diverging(problem, inner)):
         # A few zeros at an end are fitted exactly, and show none of their noise.
-        return gain >= LEAST_GAIN * outer.loss / problem.sample.n_observations
+        return gain >= _LEAST_GAIN * outer.loss / problem.sample.n_observations
     problem, outer = problem.linearised(outer)
     sample = problem.sample
     x = sample.x
@@ -162,7 +177,7 @@ def _is_identified(problem: Problem, region: Region, outer: Fit, inner: Fit) -> 
             problem, outer, inward
         ):
             noise = min(noise, _roughness(problem, outer, near))
-        if gain < LEAST_GAIN * noise:
+        if gain < _LEAST_GAIN * noise:
             return False
     return True
 

@@ -18,6 +18,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ctexpectile._inference.auto_range import sketch_past_trim
 from ctexpectile._inference.covariance.dependence import dependence_of
 from ctexpectile._inference.covariance.level_sandwich import Recipe
 from ctexpectile._inference.covariance.sandwich import analyse, level_fits
@@ -26,7 +27,6 @@ from ctexpectile._inference.working import working
 from ctexpectile._result import Result, level_residuals, shared_threshold_fits
 from ctexpectile._solver.linalg import weigh
 from ctexpectile._solver.sample import Sample
-from ctexpectile._solver.search.optimise import sketch
 from ctexpectile._typing import Array
 
 # The least n in the penalty: on fewer rows, a search over thresholds finds a drop above
@@ -67,7 +67,7 @@ def select_by_bic(
     for count in counts:
         best = np.nanmin(criteria, initial=np.inf)
         has_lost = smaller is not None and criteria[smaller.layout.n_thresholds] > best
-        result = fit(count, sketch) if has_lost else fit(count)
+        result = fit(count, sketch_past_trim) if has_lost else fit(count)
         if smaller and result.rows().n_observations <= result.layout.n_coordinates:
             break
         gain = _evidence(smaller, result)

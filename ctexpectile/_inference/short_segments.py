@@ -17,10 +17,10 @@ from ctexpectile._solver.region import Region
 from ctexpectile._solver.search.optimise import optimise
 from ctexpectile._typing import Array
 
-# A fit with a shorter segment must gain so many times the mean loss of a row, as one
-# among the trimmed rows at an end of x must. A smaller multiple would find more short
-# episodes, and take more runs of outliers for them.
-LEAST_GAIN = 200.0
+# A fit with a shorter segment must gain so many times the mean loss of a row. Noise
+# alone seldom gains half as much. A smaller multiple would find more short episodes,
+# and take more runs of noise for them.
+_LEAST_GAIN = 60.0
 # A segment may be held back by its least length if it is within this factor of that.
 # Noise often leaves it a few rows longer.
 _NEARLY_SHORTEST = 1.5
@@ -35,7 +35,7 @@ def shortened(problem: Problem, region: Region, best: Optimum[Fit]) -> Optimum[F
     # The rows around a segment that is held back must misfit by much of that gain.
     is_near = _around_short(problem, fit, _NEARLY_SHORTEST * region.trim, reach=1.0)
     near, elsewhere, n_near = _mean_losses(problem, fit, is_near)
-    if (near - elsewhere) * n_near <= LEAST_GAIN / 2 * elsewhere:
+    if (near - elsewhere) * n_near <= _LEAST_GAIN / 2 * elsewhere:
         return best
     other = optimise(problem, looser, count, start=fit)
     if FeasibleSet(region, problem.shape, problem.sample).are_apart(
@@ -44,7 +44,7 @@ def shortened(problem: Problem, region: Region, best: Optimum[Fit]) -> Optimum[F
         return best
     is_short = _around_short(problem, other.fit, region.trim, reach=0.0)
     noise = max(_mean_losses(problem, other.fit, is_short)[:2])
-    return other if fit.loss - other.fit.loss >= LEAST_GAIN * noise else best
+    return other if fit.loss - other.fit.loss >= _LEAST_GAIN * noise else best
 
 
 def _around_short(problem: Problem, fit: Fit, share: float, reach: float) -> Array:

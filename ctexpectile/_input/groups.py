@@ -1,18 +1,22 @@
 """The columns that ``by`` names become each group's label and rows."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ctexpectile._input.categories import warn_of_lookalikes
+from ctexpectile._input.columns import missing_among
 from ctexpectile._input.table import (
     RawColumn,
     as_column,
     check_length,
+    filled,
     find_column,
     raw_columns,
+    read_weights,
 )
 from ctexpectile._input.training import (
     Metadata,
@@ -111,7 +115,10 @@ def read_groups(
         )
     n_rows = len(raw[0].values)
     rest = _without(raw, keys)
-    rows = group_rows([raw[j] for j in keys], n_rows)
+    given = None
+    with suppress(ValueError):  # Bad weights are refused below, or left to each group.
+        given = read_weights(metadata.sample_weight, n_rows)
+    rows = group_rows([_labelled(raw[j], given) for j in keys], n_rows)
     for position, j in enumerate(keys):
         labels = [label[position] if len(keys) > 1 else label for label in rows]
         warn_of_lookalikes(raw[j].label, tuple(dict.fromkeys(labels)))
@@ -142,6 +149,15 @@ def read_groups(
         rows = {label: each for label, each in rows.items() if each.size}
     spans = clusters is not None and _spans_groups(clusters, list(rows.values()))
     return GroupedRows(names, len(raw), keys, rows, weightless, spans, whole, unread)
+
+
+def _labelled(column: RawColumn, weights: Array | None) -> RawColumn:
+    """Return a column of ``by``, in which a row without weight needs no label."""
+    if weights is None:
+        return column
+    is_kept = (weights > 0) | ~missing_among(column.values)
+    stand_ins = np.where(weights > 0, 2.0, is_kept)  # A row with weight stands in.
+    return column._replace(values=filled(column.values, stand_ins))
 
 
 def _column(values: Any, name: str, n_rows: int) -> Any:

@@ -163,6 +163,6 @@ def at_edge(result: Result) -> Iterator[About]:
             yield About(
                 f"The jump {where} is as close to the next as trim and the values of x "
                 "allow. The short segment may be a few outlying rows. Lower "
-                "n_thresholds, or look at those rows.",
+                "n_thresholds, or look at those rows. If they are real, lower trim.",
                 threshold_subject(result, 0, k),
             )

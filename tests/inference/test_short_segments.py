@@ -28,6 +28,12 @@ def test_a_short_episode_has_its_jumps_at_its_ends(options):
     assert ((table.lower[rows] < truth) & (truth < table.upper[rows])).all()
 
 
+def test_bic_finds_an_episode_that_a_long_segment_would_dilute():
+    y = NOISE[:400] + 8 * ((X[:400] >= 200) & (X[:400] < 206))
+    model = Regressor(n_thresholds="bic", **STAIRCASE).fit(X[:400, None], y)
+    assert_array_equal(model.thresholds_, [199.5, 205.5])
+
+
 @quiet
 def test_a_number_for_trim_stays_a_strict_limit():
     y = NOISE + 5 * ((X >= 2000) & (X < 2120))

@@ -156,7 +156,9 @@ def test_successes_and_failures_get_their_conversion_even_with_no_trials(contain
 
 
 @pytest.mark.parametrize("library", [pd, pl])
-@pytest.mark.parametrize("model", [Regressor(), Additive(), Grouped()], ids=repr)
+@pytest.mark.parametrize(
+    "model", [Regressor(), Additive(), Grouped(by="kind")], ids=repr
+)
 def test_a_row_without_weight_may_hold_anything(model, library):
     kinds, clusters = np.resize(["a", "b"], 60).tolist(), (np.arange(60) % 20).tolist()
     clean = model.fit(
@@ -194,13 +196,16 @@ def test_the_expectile_scorer_warns_of_a_quantile(model):
     assert scorer(model, X[:, None], Y) == expected
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(4, 8))
 def test_a_clipped_and_tied_y_leaks_no_warning_of_numpys(seed):
     rng = np.random.default_rng(seed)
-    x = rng.uniform(0, 10, 3000).round(seed)
+    x = rng.uniform(0, 10, 3000).round(seed % 4)
     y = (x + rng.normal(size=3000)).round(seed % 2).clip(3, 6)
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
-        assert Quantile([0.5, 0.9][seed // 2]).fit(x[:, None], y).optimality_gap_ < 1e-9
+        assert (
+            Quantile([0.5, 0.9][seed % 4 // 2]).fit(x[:, None], y).optimality_gap_
+            < 1e-9
+        )
 
 
 def test_the_quantile_regressor_shows_only_its_own_parameters():

@@ -54,18 +54,6 @@ def optimise(
     return Optimum(line or optimum.fit, 0.0)
 
 
-def sketch(
-    problem: Problem,
-    region: Region,
-    n_thresholds: int,
-    *,
-    start: Fit | None = None,
-    n_jobs: int | None = None,
-) -> Optimum[Fit]:
-    """Return a good fit from a short search of the widest range, as a ``Search``."""
-    return Optimum(profile_loss(problem, region.widest()).sketch(n_thresholds))
-
-
 def exact_line(problem: Problem, thresholds: Array) -> Fit | None:
     """Return a straight line that fits perfectly, or ``None`` if there is none.
 
