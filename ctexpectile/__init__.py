@@ -1,7 +1,8 @@
 """Continuous threshold (bent-line) expectile regression."""
 
-from ctexpectile import datasets, exceptions, metrics
+from ctexpectile import datasets, exceptions, metrics, results
 from ctexpectile.additive import AdditiveBentLineRegressor
+from ctexpectile.cable import BentCableRegressor
 from ctexpectile.grouped import GroupedBentLineRegressor
 from ctexpectile.multi_expectile import BentLineMultiExpectileRegressor
 from ctexpectile.percentile import BentLinePercentileRegressor
@@ -13,6 +14,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "AdditiveBentLineRegressor",
+    "BentCableRegressor",
     "BentLineExpectileRegressor",
     "BentLineMultiExpectileRegressor",
     "BentLinePercentileRegressor",
@@ -22,4 +24,5 @@ __all__ = [
     "datasets",
     "exceptions",
     "metrics",
+    "results",
 ]

@@ -31,7 +31,7 @@ def with_progress(method: Method) -> Method:
 
     @wraps(method)
     def shown(estimator: Any, *arguments: Any, **options: Any) -> Any:
-        if estimator.progress is False:
+        if getattr(estimator, "progress", False) is False:
             return method(estimator, *arguments, **options)
         if not isinstance(estimator.progress, bool | np.bool_):
             raise ValueError(

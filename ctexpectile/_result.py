@@ -231,7 +231,9 @@ class Result:
         z = with_zeros(
             shifted(sample.z, centring.z), centring.kept, centring.n_covariates
         )
-        weights = None if sample.weights is None else sample.weights.copy()
+        # Only trials and exposures have a unit that matters.
+        unit = self.given_weight / sample.total_weight if sample.loss.link_name else 1.0
+        weights = None if sample.weights is None else sample.weights * unit
         return Points(sample.x.copy(), z, sample.y + centring.y, weights)
 
     def covariate_means(self) -> dict[int, float]:

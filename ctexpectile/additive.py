@@ -1,6 +1,6 @@
 """A sum of bent lines, one for each of several columns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -21,8 +21,9 @@ from ctexpectile._base.checked import (
     checked_profile,
     checked_sets,
 )
+from ctexpectile._base.curve import CheckedRegressorMixin
 from ctexpectile._base.estimator import MetaEstimator
-from ctexpectile._base.regression import BentLineRegression, CheckedRegressorMixin
+from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._inference.additive import (
     column_result,
     parameter_covariance,
@@ -39,13 +40,16 @@ from ctexpectile._input.categories import listed
 from ctexpectile._input.refusals import refuse_with_columns
 from ctexpectile._input.table import find_column
 from ctexpectile._input.training import Metadata, read_table
+from ctexpectile._input.units import Per, read_per
 from ctexpectile._model.layout import Indices
 from ctexpectile._progress import showing
 from ctexpectile._report import ratios
 from ctexpectile._report.additive import summarise_additive
 from ctexpectile._report.document import Summary
+from ctexpectile._report.rows import SummaryOptions
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
+from ctexpectile.cable import BentCableRegressor
 from ctexpectile.regressor import BentLineExpectileRegressor
 
 __all__ = ["AdditiveBentLineRegressor"]
@@ -128,6 +132,12 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
     def _template(self) -> BentLineRegression:
         if self.estimator is None:
             return self._default_estimator()
+        if isinstance(self.estimator, BentCableRegressor):
+            raise ValueError(
+                "This regressor fits only sharp bends, so its estimator cannot be a "
+                "BentCableRegressor. Fit it alone, with the other columns as linear "
+                "covariates."
+            )
         if not isinstance(self.estimator, BentLineRegression):
             raise TypeError(
                 "estimator must be a BentLineExpectileRegressor or a "
@@ -320,21 +330,50 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
         *,
         digits: int | None = None,
         exponentiate: bool | None = None,
+        per: Any = None,
     ) -> Summary:
         """Return every column's thresholds and slopes, the covariates and the fit.
 
-        The arguments and the result are as for the other regressors.
+        The arguments and the result are as for the other regressors, except that
+        ``per`` is a dictionary by column, such as ``{"date": "year", "dose": 10}``.
         """
         model = additive_result(self)
-        confidence = check.check_share(level, "level")
-        exponentiate = ratios.is_wanted(exponentiate, column_result(model, 0))
+        options = SummaryOptions(
+            check.check_share(level, "level"),
+            check.check_digits(digits),
+            ratios.is_wanted(exponentiate, column_result(model, 0)),
+        )
         with self._showing():
-            return summarise_additive(
-                model, confidence, check.check_digits(digits), exponentiate
+            return summarise_additive(model, options, self._read_per(per))
+
+    def _read_per(self, per: Any) -> list[Per]:
+        """Check ``per``, and return its entry for each column that bends."""
+        model = additive_result(self)
+        if per is not None and not isinstance(per, Mapping):
+            if len(model.terms) > 1:
+                raise ValueError(
+                    "per must be a dictionary by column, since the columns have units "
+                    f"of their own. For example, use per={{{model.name(0)!r}: "
+                    f"{per!r}}}."
+                )
+            per = {model.terms[0].position: per}
+        given = {
+            find_term(self, key, "a key of per"): value
+            for key, value in (per or {}).items()
+        }
+        return [
+            read_per(
+                given.get(k),
+                model.features.axes[term.position],
+                f"per[{model.name(k)!r}]",
             )
+            for k, term in enumerate(model.terms)
+        ]
 
 
-def find_term(estimator: AdditiveBentLineRegressor, feature: Any) -> int:
+def find_term(
+    estimator: AdditiveBentLineRegressor, feature: Any, name: str = "feature"
+) -> int:
     """Return the index, among the columns that bend, of the one that is named."""
     model = additive_result(estimator)
     positions = [term.position for term in model.terms]
@@ -342,11 +381,11 @@ def find_term(estimator: AdditiveBentLineRegressor, feature: Any) -> int:
         return 0
     if feature is not None:
         names = model.features.names
-        position = find_column(feature, names, len(names), "feature")
+        position = find_column(feature, names, len(names), name)
         if position in positions:
             return positions.index(position)
     raise ValueError(
-        f"feature must name a column that bends, got {feature!r}. Use one of "
+        f"{name} must name a column that bends, got {feature!r}. Use one of "
         f"{listed(list(estimator.thresholds_))}."
     )
 

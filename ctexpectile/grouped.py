@@ -10,8 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from ctexpectile._base import groups
 from ctexpectile._base.checked import checked_average_slope, checked_intervals
+from ctexpectile._base.curve import CheckedRegressorMixin
 from ctexpectile._base.estimator import MetaEstimator, result_of
-from ctexpectile._base.regression import BentLineRegression, CheckedRegressorMixin
+from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._base.routing import (
     group_analysis,
     group_bands,
@@ -31,6 +32,7 @@ from ctexpectile._input.refusals import (
     refuse_with_jumps,
 )
 from ctexpectile._input.training import Metadata
+from ctexpectile._input.units import read_per
 from ctexpectile._progress import with_progress
 from ctexpectile._report import ratios
 from ctexpectile._report.checks import arranged, gathered, inference_notes
@@ -43,10 +45,12 @@ from ctexpectile._report.groups import (
     summarise_groups,
 )
 from ctexpectile._report.hypotheses import GroupTestResult
+from ctexpectile._report.rows import SummaryOptions
 from ctexpectile._result import Grouping, Result
 from ctexpectile._typing import Array
 from ctexpectile._warn import Note, warn
 from ctexpectile.additive import AdditiveBentLineRegressor
+from ctexpectile.cable import BentCableRegressor
 from ctexpectile.regressor import BentLineExpectileRegressor
 
 __all__ = ["GroupedBentLineRegressor"]
@@ -209,6 +213,11 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
             return self._default_estimator()
         is_additive = isinstance(self.estimator, AdditiveBentLineRegressor)
         refuse_with_columns(is_additive, "a fit for each group")
+        if isinstance(self.estimator, BentCableRegressor):
+            raise ValueError(
+                "This regressor fits only sharp bends, so its estimator cannot be a "
+                "BentCableRegressor. Fit one BentCableRegressor to each group's rows."
+            )
         if not isinstance(self.estimator, BentLineRegression):
             raise TypeError(
                 "estimator must be one of this package's regressors, got "
@@ -436,21 +445,25 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
         *,
         digits: int | None = None,
         exponentiate: bool | None = None,
+        per: float | str | None = None,
     ) -> Summary:
         """Return the first 12 groups side by side, rounded as the regressors' are.
 
         Its ``to_frame()`` has every group, with one estimate a row.
         """
         check_is_fitted(self)
-        confidence = check.check_share(level, "level")
         results = {label: result_of(each) for label, each in self.estimators_.items()}
-        by_level = next(iter(self.estimators_.values()))._many_levels
+        first = next(iter(self.estimators_.values()))
+        options = SummaryOptions(
+            check.check_share(level, "level"),
+            check.check_digits(digits),
+            ratios.is_wanted(exponentiate, result_of(first)),
+            read_per(per, result_of(first).features.axis),
+        )
         return summarise_groups(
             self._result,
             results,
             shared_analysis(self),
-            confidence,
-            check.check_digits(digits),
-            by_level=by_level,
-            exponentiate=ratios.is_wanted(exponentiate, next(iter(results.values()))),
+            options,
+            by_level=first._many_levels,
         )

@@ -9,8 +9,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
+from ctexpectile._base.curve import CurveRegression
 from ctexpectile._base.estimator import result_of
-from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._input.alignment import warn_if_misaligned
 from ctexpectile._input.parameters import check_share
 from ctexpectile._input.response import read_outcomes
@@ -155,7 +155,7 @@ def _own_level(estimator: Any) -> float:
         return _own_level(estimator[-1])
     if isinstance(estimator, FrozenEstimator):
         return _own_level(estimator.estimator)
-    if isinstance(estimator, BentLineRegression):
+    if isinstance(estimator, CurveRegression):
         result = result_of(estimator)  # set_params may have changed tau since the fit.
         return _level_of(result.settings, result.central_level)
     if isinstance(estimator, AdditiveBentLineRegressor):

@@ -8,9 +8,10 @@ from ctexpectile._base.docstrings import with_parameters_of
 from ctexpectile._base.estimator import result_of
 from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._inference.testing.equality import equal_thresholds
+from ctexpectile._inference.testing.parallel import equal_slopes
 from ctexpectile._input.parameters import check_flag, check_jobs, check_levels
 from ctexpectile._report.checks import warn_of_inference
-from ctexpectile._report.hypotheses import EqualThresholdsResult
+from ctexpectile._report.hypotheses import EqualSlopesResult, EqualThresholdsResult
 from ctexpectile._result import Result, Settings
 from ctexpectile._typing import Array
 from ctexpectile._warn import Note, warn
@@ -194,3 +195,33 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
             )
             warn([Note("no-p-value", message)])
         return EqualThresholdsResult(statistic, pvalue, df)
+
+    def test_equal_slopes(self) -> EqualSlopesResult:
+        """Test whether the curves are parallel, so that they differ only in height.
+
+        If they are not, the spread or the shape of y's distribution changes with x or
+        with a covariate. This is the test of Newey and Powell (1987, Econometrica 55,
+        819-847). It compares the slopes and the covariates' effects at thresholds that
+        all curves share, so it does not depend on ``shared_thresholds`` or
+        ``non_crossing``. It does not need the curves to bend.
+
+        Returns
+        -------
+        :class:`~ctexpectile.results.EqualSlopesResult`
+            It has ``statistic``, ``pvalue`` and ``df``, and prints in words.
+        """
+        result = result_of(self)
+        result.rows("test_equal_slopes()")
+        if result.n_levels < 2 or result.layout.n_coef < 2:
+            raise ValueError(
+                "There are no slopes to compare. Fit at least two curves, with at "
+                "least one slope or covariate whose coefficient is not fixed."
+            )
+        if result.layout.shape.through is not None:
+            raise ValueError(
+                "Curves through one point cannot be parallel unless they coincide. To "
+                "test whether the spread changes, refit with through=None."
+            )
+        outcome = equal_slopes(result, check_jobs(self.n_jobs))
+        warn_of_inference(result)
+        return EqualSlopesResult(*outcome)

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from ctexpectile._base.curve import is_far_from_centre
 from ctexpectile._base.docstrings import with_attributes_of, with_parameters_of
-from ctexpectile._base.regression import BentLineRegression, is_far_from_centre
+from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._input.parameters import check_share
 from ctexpectile._result import Settings
 from ctexpectile._solver.losses import CHECK, Loss

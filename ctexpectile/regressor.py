@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from ctexpectile._base.curve import is_far_from_centre
 from ctexpectile._base.estimator import result_of
-from ctexpectile._base.regression import BentLineRegression, is_far_from_centre
+from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._inference.testing.continuity import continuity
 from ctexpectile._input import parameters as check
 from ctexpectile._input.families import read_loss

@@ -216,8 +216,7 @@ def test_the_panels_are_the_partial_dependence():
     assert PartialDependenceDisplay.from_estimator(model, X, BOTH).axes_.size == 2
     with pytest.raises(ValueError, match="needs 2 axes"):
         display.plot(plt.subplots()[1])
-    with pytest.raises(TypeError, match="use BentLineDisplay"):
-        ResidualDisplay.from_estimator(model)
+    assert ResidualDisplay.from_estimator(model).axes_.size == 2
 
 
 AVERAGED = "the other bending columns' effects averaged"

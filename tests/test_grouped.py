@@ -259,7 +259,7 @@ def test_what_cannot_be_compared_is_refused(inner, metadata, message):
     ):
         with pytest.raises(ValueError, match=message):
             work()
-    assert not hasattr(model, "thresholds_")
+    assert list(model.thresholds_) == list("abc")  # It still has the separate fit.
 
 
 @quiet

@@ -53,7 +53,8 @@ def saved(name, version=1):
 def assert_same_in_more_words(now, released):
     """Check that a summary still has the released one's title, data and rows."""
     head, table, *_ = (" ".join(part.split()) for part in released.split("\n\n"))
-    assert now.title == released.splitlines()[0].replace("Loss-drop", "Sup-F")
+    title = released.splitlines()[0].replace("Loss-drop", "Sup-F")
+    assert now.title == title.replace("regression on", "regression of y on")
     assert head.partition("Data: ")[2].partition(".")[0] in " ".join(str(now).split())
     names = set(re.findall(r"\w+: [a-z ]+ \d", table))
     assert names <= {record.get("parameter") for record in now.records}

@@ -11,7 +11,7 @@ from ctexpectile import BentLineExpectileRegressor
 from ctexpectile._base.estimator import result_of
 from ctexpectile._report.checks import summary_notes
 from ctexpectile._report.estimates import rows_by_level
-from ctexpectile._report.rows import Reading
+from ctexpectile._report.rows import Reading, SummaryOptions
 
 _CELLS = [
     *USER_DESIGNS,
@@ -55,7 +55,7 @@ def _fit(
 def _trial(rng: np.random.Generator, name: str, n: int, tau: float) -> list[float]:
     """Return how clear the bend is, and whether the summary has each kind of note."""
     result = result_of(_fit(rng, name, n, tau))
-    rows = rows_by_level(result, 0.95, None, is_in_full=True)
+    rows = rows_by_level(result, SummaryOptions(0.95), is_in_full=True)
     codes = {note.code for note in summary_notes(Reading(result, 0.95, rows))}
     change = [row for row in rows[0] if row.kind in ("change", "jump")][-1]
     clearness = abs(change.numbers[0]) / change.numbers[1]

@@ -17,6 +17,7 @@ from ctexpectile._input.features import learn_features
 from ctexpectile._input.training import Table
 from ctexpectile._model.shape import NO_THRESHOLDS, Shape
 from ctexpectile._progress import each_of
+from ctexpectile._report import checks
 from ctexpectile._report.checks import arranged, gathered
 from ctexpectile._result import Result
 from ctexpectile._warn import Note, collected, warn, warn_merged
@@ -103,7 +104,9 @@ def checked_fit(model: AdditiveResult, keep_data: bool) -> AdditiveResult:
     remarks, columns = {}, {}
 
     def check(index: int) -> None:
-        result: Result = with_remarks(column_result(model, index), keep_data)
+        result: Result = with_remarks(
+            column_result(model, index), checks.FIT, keep_data
+        )
         remarks[model.name(index)] = arranged(result.remarks)
         if not keep_data:
             columns[index] = result

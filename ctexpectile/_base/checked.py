@@ -20,19 +20,18 @@ from ctexpectile._inference.sets.confidence_sets import confidence_set, profile_
 from ctexpectile._input import parameters as check
 from ctexpectile._model.matrix import Matrix
 from ctexpectile._report import cautions, checks
-from ctexpectile._report.rows import Reading
 from ctexpectile._result import Result, remember, shared_threshold_fits
 from ctexpectile._saving.records import kept_without_rows
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
 
-def with_remarks(fitted: Result, keep_data: bool) -> Result:
+def with_remarks(fitted: Result, stage: checks.Stage, keep_data: bool = True) -> Result:
     """Warn about a new fit, and return it with those warnings as its remarks.
 
     Unless ``keep_data``, the result drops its rows.
     """
-    remarks = tuple(checks.notes_of(fitted, checks.FIT))
+    remarks = tuple(checks.notes_of(fitted, stage))
     result = fitted
     if remarks or not keep_data:
         result = replace(
@@ -111,8 +110,7 @@ def checked_bands(
     confidence = check.check_share(confidence, "level")
     together = check.check_flag(simultaneous, "simultaneous")
     seed = check.check_seed(random_state) if together else None
-    imputed = checks.notes_of(Reading(result, confidence), "imputed")
-    checks.warn_of_inference(result, *checks.notes_of(result, checks.BAND), *imputed)
+    checks.warn_of_band(result, confidence)
     bands = confidence_bands(
         result, x, z, confidence, seed, uncertainty or threshold_uncertainty(result)
     )

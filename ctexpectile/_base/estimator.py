@@ -31,7 +31,15 @@ from ctexpectile._typing import Array
 from ctexpectile._warn import Note, warn
 
 Fitted = TypeVar("Fitted")
-_OPTIONS = {"through": None, "jumps": False, "ar_order": "auto"}
+# What an estimator does if it lacks one of these parameters.
+_OPTIONS = {
+    "through": None,
+    "jumps": False,
+    "ar_order": "auto",
+    "slope_bounds": None,
+    "threshold_range": None,
+    "trim": 0.0,
+}
 
 
 class SavedEstimator(BaseEstimator):
@@ -188,7 +196,7 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
         features = learn_features(rows, self.threshold_feature)
         shape = read_shape(
             self.flat,
-            self.slope_bounds,
+            self._option("slope_bounds"),
             self._option("through"),
             self._option("jumps"),
             features.axis,
@@ -223,7 +231,12 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
             sample, ar_order=check_ar_order(self._option("ar_order"), n_times)
         )
         region = read_range(
-            sample, shape, features, self.threshold_range, self.trim, n_thresholds
+            sample,
+            shape,
+            features,
+            self._option("threshold_range"),
+            self._option("trim"),
+            n_thresholds,
         )
         if message := about_nested_x(rows, features.position):
             warn([Note("nested-x", message)])

@@ -1,65 +1,42 @@
-"""Fitting, prediction and inference, for one level or for many."""
+"""Fitting and inference for sharp thresholds, at one expectile level or at many."""
 
 from typing import Any
 
-import numpy as np
-from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
-
 from ctexpectile._base.checked import (
-    checked_average_slope,
-    checked_bands,
     checked_intervals,
     checked_profile,
     checked_sets,
     with_remarks,
 )
-from ctexpectile._base.estimator import BentLineEstimator, result_of
+from ctexpectile._base.curve import CurveRegression
+from ctexpectile._base.estimator import result_of
 from ctexpectile._inference import bootstrap
 from ctexpectile._inference.intervals import derived
-from ctexpectile._inference.intervals.derived import AverageSlope
-from ctexpectile._inference.intervals.wald import (
-    reported_covariance,
-    standard_errors,
+from ctexpectile._inference.intervals.uncertainty import (
+    ThresholdUncertainty,
+    threshold_uncertainty,
 )
-from ctexpectile._inference.shares import shares_below
 from ctexpectile._input import parameters as check
 from ctexpectile._input.refusals import refuse_with_jumps
-from ctexpectile._input.response import read_outcomes
 from ctexpectile._input.training import Table
 from ctexpectile._progress import with_progress
-from ctexpectile._report import cautions, checks, ratios
+from ctexpectile._report import cautions, checks
 from ctexpectile._report.document import Summary
 from ctexpectile._report.jumps import check_fixed_jumps
+from ctexpectile._report.rows import SummaryOptions
 from ctexpectile._report.summary import summarise
 from ctexpectile._result import Result, Settings
 from ctexpectile._typing import Array
 from ctexpectile._warn import warn
 
 
-def is_far_from_centre(level: Any) -> bool:
-    """Say whether a curve at this level is expected to have a poor R²."""
-    return isinstance(level, float) and not 0.25 <= level <= 0.75
-
-
-class CheckedRegressorMixin(RegressorMixin):
-    """scikit-learn's mixin, with y and the weights read as ``fit`` reads them."""
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return R² of ``predict(X)``. ``make_expectile_scorer`` scores at tau."""
-        predictions = self.predict(X)
-        y, weights = read_outcomes(X, y, sample_weight, predictions.size)
-        return float(r2_score(y, predictions, sample_weight=weights))
-
-
-class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
-    """Base class. With many levels, results gain a leading axis for the level."""
+class BentLineRegression(CurveRegression):
+    """Base class of the regressors whose curves have sharp bends or jumps."""
 
     n_thresholds: int | str
     max_thresholds: int
     keep_data: bool
     progress: bool
-    _many_levels = False
 
     def _fit_settings(self) -> Settings:
         raise NotImplementedError
@@ -76,7 +53,7 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         else:
             fitted = training.fit_on_grid(settings, self.grid, count)
         check_fixed_jumps(fitted)
-        result = with_remarks(fitted, keep_data)
+        result = with_remarks(fitted, checks.FIT, keep_data)
         self._set_attributes(result)
         return result
 
@@ -93,30 +70,16 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         return check.check_count(self.n_thresholds, "n_thresholds", 0), most
 
     def _set_attributes(self, result: Result) -> None:
-        solution, features = result.solution, result.features
-        indices = result.layout.indices
-        values = self._shaped(result.reported())
-        self._set_thresholds(features.axis, self._shaped(solution.thresholds))
-        search_range = result.search_range
-        self._set_range(features.axis, search_range.low, search_range.high)
-        self.slopes_ = values.take(indices.slopes, axis=-1)
-        self.slope_changes_ = values[..., indices.changes]
-        self.intercept_ = values.take(indices.intercept, axis=-1)
-        self.coef_ = features.merge(self.slopes_[..., 0], values[..., indices.effects])
-        self.coef_names_ = features.coded_names
-        self.params_ = values[..., : indices.n_params]
-        self.param_names_ = result.names[: indices.n_params]
-        self.loss_ = self._shaped(result.mean_losses.copy())
+        super()._set_attributes(result)
+        solution, axis = result.solution, result.features.axis
+        self._set_thresholds(axis, self._shaped(solution.thresholds))
+        self._set_range(axis, result.search_range.low, result.search_range.high)
+        changes = result.reported()[:, result.layout.indices.changes]
+        self.slope_changes_ = self._shaped(changes)
         self.optimality_gap_ = self._shaped(solution.excess_bounds.copy())
         self.n_thresholds_ = result.layout.n_thresholds
-        self.n_iter_ = solution.n_iter
         if result.bic is not None:
             self.bic_ = result.bic.copy()
-
-    @property
-    def share_below_(self) -> Any:
-        """The weighted share of the training rows that lie below the curve."""
-        return self._shaped(shares_below(result_of(self)).copy())
 
     @property
     def jumps_(self) -> Array:
@@ -132,37 +95,6 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
     def values_at_thresholds_(self) -> Array:
         """The curve just before each threshold, at the covariates' 0 and baseline."""
         return self._shaped(derived.values_at_thresholds(result_of(self)))
-
-    def _shaped(self, by_level: Any) -> Any:
-        return by_level if self._many_levels else by_level[0]
-
-    def _of_params(self, reported: Array) -> Array:
-        """Keep the part of each level's quantities that belongs to ``params_``."""
-        return self._shaped(reported[:, : self._result.layout.indices.n_params])
-
-    def _curves(self, X: Any) -> Array:
-        result = result_of(self)
-        return result.predict(*result.features.read(self, X))
-
-    def covariance(self) -> Array:
-        """Return the sandwich covariance of ``params_``, NaN where there is none.
-
-        Returns
-        -------
-        ndarray of shape (n_params, n_params)
-            With many levels, the joint covariance of ``params_.ravel()``.
-        """
-        result = result_of(self)
-        indices = result.layout.indices
-        flat_indices = np.arange(result.n_levels * indices.size).reshape(
-            -1, indices.size
-        )
-        kept = self._of_params(flat_indices).ravel()
-        return reported_covariance(result)[np.ix_(kept, kept)]
-
-    def standard_errors(self) -> Array:
-        """Return standard errors, shaped like ``params_``; NaN where none exists."""
-        return self._of_params(standard_errors(result_of(self)))
 
     @with_progress
     def conf_int(
@@ -257,103 +189,8 @@ class BentLineRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         losses = checked_profile(result_of(self), thresholds, index, self.n_jobs)
         return self._shaped(losses)
 
-    @with_progress
-    def predict_band(
-        self,
-        X: Any,
-        level: float = 0.95,
-        *,
-        simultaneous: bool = False,
-        random_state: Any = 0,
-    ) -> Array:
-        """Return a confidence band for the curve, not for new values of y.
+    def _uncertainty(self) -> ThresholdUncertainty:
+        return threshold_uncertainty(result_of(self))
 
-        If each cluster has a dummy, nothing shows how a cluster's level could vary. The
-        band is then for the curve's shape, about each cluster's own mean.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_samples, n_features)
-        level : float, default=0.95
-            The confidence level.
-        simultaneous : bool, default=False
-            Whether the band holds at all these rows at once, or at each by itself.
-        random_state : int, Generator, RandomState or None, default=0
-            Seeds the draws that find a simultaneous band's critical value.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, 2) or (n_taus, n_samples, 2)
-        """
-        result = result_of(self)
-        x, z = result.features.read(self, X)
-        bands = checked_bands(result, x, z, level, simultaneous, random_state)
-        return self._shaped(bands)
-
-    @with_progress
-    def average_slope(self, start: Any, stop: Any, level: float = 0.95) -> AverageSlope:
-        """Return the curve's rise from one x to another, over their distance.
-
-        The rise includes any jumps. With a natural logarithm as y, this gives the
-        average percent change.
-
-        Parameters
-        ----------
-        start, stop : float or date
-            With dates, the slope is per day.
-        level : float, default=0.95
-            The confidence level.
-
-        Returns
-        -------
-        result
-            An object with ``estimate``, ``low``, ``high`` and ``pvalue``. The interval
-            is a profile one, or with ``keep_data=False`` Wald's.
-        """
-        estimates = checked_average_slope(result_of(self), start, stop, level)
-        return self._as_average_slope(estimates)
-
-    def _as_average_slope(self, estimates: Array) -> AverageSlope:
-        return AverageSlope(
-            *(estimates.T if self._many_levels else estimates[0].tolist())
-        )
-
-    @with_progress
-    def summary(
-        self,
-        level: float = 0.95,
-        *,
-        digits: int | None = None,
-        exponentiate: bool | None = None,
-    ) -> Summary:
-        """Return the finding in a sentence or two, and the estimates in a table.
-
-        Whatever ``fit`` and ``conf_int`` would warn about stands in its notes.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-            The confidence level.
-        digits : int, default=None
-            Significant digits. By default, each row is rounded to its uncertainty.
-        exponentiate : bool, default=None
-            Whether to add each slope, effect and jump as a ratio and a percent change.
-            That suits a natural logarithm as y, and with years as x gives the annual
-            percent change. ``None`` adds them under a ``family``'s link.
-
-        Returns
-        -------
-        summary
-            It prints as a table and renders in notebooks. Its ``to_frame()`` is not
-            rounded, and has standard errors and p-values at every tau.
-        """
-        result = result_of(self)
-        confidence = check.check_share(level, "level")
-        digits = check.check_digits(digits)
-        return summarise(
-            result,
-            confidence,
-            digits,
-            by_level=self._many_levels,
-            exponentiate=ratios.is_wanted(exponentiate, result),
-        )
+    def _summarise(self, options: SummaryOptions) -> Summary:
+        return summarise(result_of(self), options, by_level=self._many_levels)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ctexpectile._inference.selection import likelihood_ratios
+from ctexpectile._model.layout import Layout
 from ctexpectile._model.shape import Shape
 from ctexpectile._result import Result, once, refitted
 from ctexpectile._typing import Array
@@ -20,7 +21,7 @@ _TAIL = {"bend": 0.03, "jump": 0.01}
 def straight_line(result: Result) -> Result:
     """Return the fit of the same levels with no threshold, and with any slope."""
     shape = Shape(through=result.layout.shape.through)
-    layout = replace(result.layout, shape=shape, n_thresholds=0, free_thresholds=[])
+    layout = Layout(shape, 0, [], result.layout.centring, result.layout.origin)
     settings = replace(result.settings, non_crossing=False, percentiles=None)
     return refitted(replace(result, layout=layout, settings=settings, bic=None))
 
@@ -35,5 +36,7 @@ def line_fits_as_well(result: Result) -> Array:
     if result.settings.shared:
         gains = np.full(gains.size, gains.max())
     n_added = layout.n_coef + len(layout.free_thresholds) - line.layout.n_coef
-    dof = max(n_added, 2 * len(layout.free_thresholds))
+    dof = max(
+        n_added, 2 * min(len(layout.free_thresholds), len(layout.indices.changes))
+    )
     return np.asarray(gains < chdtri(dof, _TAIL[layout.shape.noun]))

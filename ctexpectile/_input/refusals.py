@@ -1,5 +1,7 @@
 """The options that cannot be combined: why not, and the nearest thing that works."""
 
+from collections.abc import Iterable
+
 from ctexpectile._solver.losses import Loss
 
 _WITH_ANOTHER_LOSS = {
@@ -63,4 +65,25 @@ def refuse_with_jumps(jumps: bool | str, option: str) -> None:
     if jumps:
         raise ValueError(
             f"{option} cannot be combined with jumps: {_WITH_JUMPS[option]}."
+        )
+
+
+_SHARP = "Use BentLineExpectileRegressor, which has it for sharp bends."
+_NOT_WITH_CABLE = {
+    "family": f"{_SHARP} Or transform y, as by its logarithm.",
+    "quantile": "Use BentLineQuantileRegressor, which fits sharp bends.",
+    "taus": "Fit one BentCableRegressor for each tau.",
+    "time": f"{_SHARP} Or pass stretches of time as clusters.",
+    **dict.fromkeys(("jumps", "n_thresholds", "max_thresholds", "ar_order"), _SHARP),
+    **dict.fromkeys(("threshold_range", "trim", "grid", "keep_data"), _SHARP),
+    **dict.fromkeys(("slope_bounds", "through", "progress"), _SHARP),
+}
+
+
+def refuse_with_cable(options: Iterable[str]) -> None:
+    """Raise if any of these names is of an option that a bent cable does not take."""
+    for name in filter(_NOT_WITH_CABLE.__contains__, options):
+        raise ValueError(
+            f"BentCableRegressor fits one gradual bend under the expectile loss, and "
+            f"does not take {name}. {_NOT_WITH_CABLE[name]}"
         )

@@ -80,7 +80,7 @@ def check_room(
         region.low == region.high
         and len(set(sample.interior(shape))) > 1
         and region.candidates is None
-        and region.limits is None
+        and region.limits in (None, (region.low, region.high))
     ):
         raise ValueError(
             f"n_thresholds={n_thresholds} is too many for a range that is one point. "

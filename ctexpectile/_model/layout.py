@@ -73,6 +73,11 @@ class Layout:
         return [] if self.shape.jumps else self.free_thresholds
 
     @property
+    def corners(self) -> list[int]:
+        """Indices of the estimated thresholds at which the curve has no derivative."""
+        return self.estimated_bends
+
+    @property
     def estimated_jumps(self) -> list[int]:
         """Indices of the estimated jumps.
 
@@ -166,6 +171,12 @@ class Layout:
         values += height[..., None]
         values += self.centring.y
         return np.asarray(values)
+
+    def turns(self, thresholds: Array, coef: Array) -> Array:
+        """Return values of x between which one curve is continuous and monotone."""
+        if not self.shape.jumps:
+            return thresholds
+        return np.union1d(thresholds, np.nextafter(thresholds, -np.inf))
 
     def _anchor(self, thresholds: Array) -> Array | float:
         """Return the x from which the segments' variables are measured."""

@@ -28,7 +28,7 @@ nothing to the Jacobian, since the curve has no derivative in it.
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -107,6 +107,7 @@ class Shape:
     bounds: tuple[Bound, ...] = (OPEN,)  # one for all segments, or one for each
     through: tuple[float, float] | None = None
     jumps: bool | str = False  # "only" comes with one pair of bounds, and no `flat`
+    is_sharp: ClassVar[bool] = True  # whether the slope changes all at once
 
     def segments(self, n_thresholds: int) -> Segments:
         return _segments(self.flat, self.bounds, n_thresholds, self.jumps == "only")

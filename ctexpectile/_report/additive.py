@@ -8,6 +8,7 @@ import numpy as np
 from ctexpectile._additive import AdditiveResult
 from ctexpectile._inference.additive import column_result, linear_effects, widest
 from ctexpectile._inference.covariance.sandwich import sandwich
+from ctexpectile._input.units import Per
 from ctexpectile._progress import each_of
 from ctexpectile._report import checks, summary
 from ctexpectile._report.curve import Curve
@@ -17,7 +18,13 @@ from ctexpectile._report.families import deviance_facts, family_facts
 from ctexpectile._report.finding import finding_of, findings_of
 from ctexpectile._report.ratios import ratio_table, with_ratios
 from ctexpectile._report.rounding import number, percent, stretch
-from ctexpectile._report.rows import Reading, Row, in_printed_order, recorded
+from ctexpectile._report.rows import (
+    Reading,
+    Row,
+    SummaryOptions,
+    in_printed_order,
+    recorded,
+)
 from ctexpectile._report.shapes import describe
 from ctexpectile._report.words import joined, way_to_test
 from ctexpectile._warn import Note
@@ -30,22 +37,21 @@ class _Column(NamedTuple):
     of_curve: list[Row]  # its thresholds, slopes and their changes
     shared: list[Row]  # the intercept and the effects
     fit: list[Row]
+    averages: list[Row]  # its average slope, if ratios are wanted
     notes: list[Note]
     dof: float
 
 
-def _column(
-    model: AdditiveResult, index: int, confidence: float, digits: int | None
-) -> _Column:
+def _column(model: AdditiveResult, index: int, options: SummaryOptions) -> _Column:
     result = column_result(model, index)
-    (rows,) = rows_by_level(result, confidence, digits, is_in_full=True)
+    (rows,) = rows_by_level(result, options, is_in_full=True)
     effects = [row for row in rows if row.kind == "effect"][
         linear_effects(model, index)
     ]
     intercept = next(row for row in rows if row.kind == "intercept")
     # The other columns' steps are covariates of this model, but not of the user's.
     others = [row for row in rows if row.kind != "effect"]
-    reading = Reading(result, confidence, (others + effects,))
+    reading = Reading(result, options.confidence, (others + effects,), per=options.per)
     # The model holds what its fit warned of. Here, those only silence their symptoms.
     remarks = [] if result.sample is None else checks.notes_of(result, checks.FIT)
     notes = checks.summary_notes(reading, *remarks)
@@ -56,6 +62,7 @@ def _column(
         in_printed_order(row for row in rows if row.kind in kinds),
         [intercept._replace(printed_name=""), *effects],
         [row for row in rows if row.kind == "fit"],
+        [row for row in rows if row.kind == "average"],
         [note for note in notes if note.code not in of_fit],
         sandwich(result).dof,
     )
@@ -75,12 +82,16 @@ def _most_cautious(rows: tuple[Row, ...]) -> Row:
 
 
 def summarise_additive(
-    model: AdditiveResult, confidence: float, digits: int | None, exponentiate: bool
+    model: AdditiveResult, options: SummaryOptions, pers: list[Per]
 ) -> Summary:
-    """Return one table, with each column's rows in turn and then those of all."""
+    """Return one table, with each column's rows in turn and then those of all.
+
+    ``pers`` replaces that of the options, with an entry for each column that bends.
+    """
+    confidence, digits, exponentiate, _ = options
     indices = range(len(model.terms))
     columns = each_of(
-        lambda k: _column(model, k, confidence, digits), indices, "columns"
+        lambda k: _column(model, k, options._replace(per=pers[k])), indices, "columns"
     )
     first, share = column_result(model, 0), percent(confidence)
     shared = map(_most_cautious, zip(*(each.shared for each in columns), strict=True))
@@ -92,7 +103,10 @@ def summarise_additive(
     tables = [summary.table_of(title, printed, share, digits, untested="")]
     records = [row.record() for row in recorded(rows)]
     if exponentiate:
-        tables += ratio_table(first, {title: printed}, share, digits)
+        averages = [row for each in columns for row in each.averages]
+        in_words = "stated unit" if any(x.words for x in pers) else ""
+        of_table = options._replace(per=Per(words=in_words))
+        tables += ratio_table(first, {title: printed + averages}, of_table)
         records = with_ratios(records, [rows])
     tables += _bic_table(model)
     names = [model.name(k) for k in indices]
@@ -114,7 +128,7 @@ def summarise_additive(
             *_search(model),
             f"Standard errors: {errors}. Intervals: {intervals}, allowing for every "
             "column's thresholds.",
-            *_shapes(model),
+            *_shapes(model, pers),
             *summary.context(first, model.features),
             *summary.shares(first),
             *_whether(model),
@@ -155,12 +169,12 @@ def _search(model: AdditiveResult) -> Iterator[str]:
         yield f"Search: {'; '.join(spans)}. {how}."
 
 
-def _shapes(model: AdditiveResult) -> Iterator[str]:
+def _shapes(model: AdditiveResult, pers: list[Per]) -> Iterator[str]:
     for k, term in enumerate(model.terms):
         for fact in describe(term.shape, model.features, term.thresholds.size):
             yield fact.replace("Shape", f"Shape in {model.name(k)}", 1)
-        if model.features.axes[term.position].dates:
-            yield f"Slopes in {model.name(k)} are per day."
+        if pers[k].words:
+            yield f"Slopes in {model.name(k)} are per {pers[k].words}."
 
 
 def _bic_table(model: AdditiveResult) -> list[Table]:

@@ -25,6 +25,7 @@ from ctexpectile._report import (
     series,
     sets,
     shapes,
+    transition,
 )
 from ctexpectile._report.rows import Reading
 from ctexpectile._report.words import About
@@ -33,13 +34,15 @@ from ctexpectile._warn import Note, warn
 
 
 class Stage(Enum):
-    """When a check runs. A summary has the notes of every stage but ``BAND``."""
+    """When a check runs. A summary has the notes of its model's stages but ``BAND``."""
 
     FIT = "fit"  # These take a `Result`, which keeps their notes.
     INFERENCE = "any interval or test"  # These take a `Result`.
     BAND = "a band"  # These take a `Result`.
     PROFILE = "a profile interval"  # These take a `Reading`.
     SUMMARY = "a summary"  # These take a `Reading`, and are no warnings.
+    CABLE_FIT = "a bent cable's fit"  # These take the place of FIT.
+    CABLE_SUMMARY = "its summary"  # These take the place of PROFILE and SUMMARY.
 
 
 class Check(NamedTuple):
@@ -51,7 +54,7 @@ class Check(NamedTuple):
     names_option: bool = False  # whether its advice is to set an estimator's parameter
 
 
-FIT, INFERENCE, BAND, PROFILE, SUMMARY = Stage
+FIT, INFERENCE, BAND, PROFILE, SUMMARY, CABLE_FIT, CABLE_SUMMARY = Stage
 _OF_SETS = ("unplaced", "beyond-search", "open-set", "pieces", "second-minimum")
 _OF_BENDS = (*_OF_SETS, "order", "short-segment", "no-error")
 _OF_RESIDUALS = ("misfit", "autocorrelation", "uneven-noise")
@@ -85,6 +88,14 @@ CHECKS = (
     Check("edge", FIT, bends.at_edge, _OF_SETS, True),
     Check("jump-edge", FIT, jumps.at_edge, _OF_SETS, True),
     Check("unidentified", FIT, bends.unidentified, ("no-error",)),
+    Check(
+        "few-values",
+        CABLE_FIT,
+        transition.few_values,
+        ("transition-edge", "open-transition"),
+    ),
+    Check("cable-shape", CABLE_SUMMARY, transition.contradicted, _OF_RESIDUALS),
+    Check("transition-edge", CABLE_FIT, transition.at_edge, ("open-transition",)),
     Check("misfit", INFERENCE, series.misfit, ("uneven-noise",)),
     Check("autocorrelation", INFERENCE, series.undeclared_series, ("uneven-noise",)),
     Check("random-walk", INFERENCE, series.random_walk, ("uneven-noise",)),
@@ -110,6 +121,7 @@ CHECKS = (
     ),
     Check("unplaced", PROFILE, sets.unplaced, _OF_SETS[2:]),
     Check("open-set", SUMMARY, sets.open_end, _OF_SETS[3:]),
+    Check("open-transition", CABLE_SUMMARY, transition.open_ends),
     Check("pieces", SUMMARY, sets.pieces, _OF_SETS[4:]),
     Check("second-minimum", SUMMARY, sets.second_minima, (), True),
     Check("unfinished-set", PROFILE, sets.unfinished, (), True),
@@ -230,6 +242,12 @@ def gathered(notes: Mapping[Any, Iterable[Note]], noun: str, total: int) -> list
 def warn_of_inference(result: Result, *more: Note) -> None:
     """Give the warnings that go with any interval or test, and these too."""
     warn(arranged([*inference_notes(result), *more], result.remarks))
+
+
+def warn_of_band(result: Result, confidence: float) -> None:
+    """Give the warnings that go with a band, or with an interval read from one."""
+    imputed = notes_of(Reading(result, confidence), "imputed")
+    warn_of_inference(result, *notes_of(result, BAND), *imputed)
 
 
 def warn_of_profile(

@@ -133,10 +133,15 @@ class Curve:
         """The slope of a straight line, if one can be fitted and it is finite."""
         if not self.result.layout.n_thresholds:
             return self.rows("slope")[0]
-        if not self._has_line:
-            return None
-        line = straight_line(self.result)
-        at = self.level, line.layout.indices.slopes[0]
-        limits = wald_intervals(line, self.reading.confidence)[at]
-        numbers = np.r_[line.reported()[at], standard_errors(line)[at], limits]
-        return None if np.isinf(limits).any() else Row("slope", "", numbers)
+        return line_slope(self.reading, self.level) if self._has_line else None
+
+
+def line_slope(reading: Reading, level: int) -> Row | None:
+    """Return the slope of a straight line through the same rows, if it is finite."""
+    line = straight_line(reading.result)
+    at = level, line.layout.indices.slopes[0]
+    limits = wald_intervals(line, reading.confidence)[at]
+    numbers = np.r_[line.reported()[at], standard_errors(line)[at], limits]
+    return (
+        None if np.isinf(limits).any() else Row("slope", "", numbers).per(reading.per)
+    )

@@ -8,7 +8,11 @@ import numpy as np
 from ctexpectile._inference.covariance.absorbed import absorbs_clusters
 from ctexpectile._inference.covariance.sandwich import sandwich
 from ctexpectile._inference.goodness import goodness_numbers
-from ctexpectile._inference.intervals.derived import Variances, lines_and_bends
+from ctexpectile._inference.intervals.derived import (
+    Variances,
+    average_slope,
+    lines_and_bends,
+)
 from ctexpectile._inference.intervals.parameters import (
     parameter_pvalues,
     profile_intervals,
@@ -28,7 +32,7 @@ from ctexpectile._report.outer_rows import (
     with_undetermined,
     without_short_ends,
 )
-from ctexpectile._report.rows import NO_INTERVAL, Row, recorded
+from ctexpectile._report.rows import NO_INTERVAL, Row, SummaryOptions, recorded
 from ctexpectile._report.shapes import slope_remark
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
@@ -61,8 +65,7 @@ def records_of(
 
 def rows_by_level(
     result: Result,
-    confidence: float,
-    digits: int | None,
+    options: SummaryOptions,
     source: ErrorSource | None = None,
     *,
     is_in_full: bool = False,
@@ -71,6 +74,7 @@ def rows_by_level(
 
     ``is_in_full`` says that their standard errors and p-values will be printed too.
     """
+    confidence, digits = options.confidence, options.digits
     source = source or ErrorSource(
         standard_errors(result),
         sandwich(result).variances,
@@ -86,16 +90,36 @@ def rows_by_level(
             has_pvalues=False,
         )
         levels = list(map(with_undetermined, levels, usual))
-    if absorbs_clusters(result):
-        levels = [list(map(_hidden_if_absorbed, rows)) for rows in levels]
+    levels = [[hidden_if_absorbed(result, row) for row in rows] for rows in levels]
     if is_far_from_zero(result):
         levels = [[hidden_if_intercept(row) for row in rows] for rows in levels]
-    return tuple(
-        with_fitted_segments(
+    for level, rows in enumerate(levels):
+        rows[:] = with_fitted_segments(
             result, level, rows, confidence, source.uncertainty, is_in_full
         )
-        for level, rows in enumerate(levels)
+        if options.exponentiate and result.layout.n_thresholds:
+            rows.append(average_row(result, level, confidence, source.uncertainty))
+    return tuple([row.per(options.per) for row in rows] for rows in levels)
+
+
+def _extent(result: Result) -> tuple[float, float]:
+    """Return the least and the greatest x, as far as the result still knows them."""
+    if result.sample is not None:
+        return result.sample.x[0], result.sample.x[-1]
+    return result.region.extent or (result.region.low, result.region.high)
+
+
+def average_row(
+    result: Result, level: int, confidence: float, uncertainty: ThresholdUncertainty
+) -> Row:
+    """Return the row for the curve's rise over all of x, divided by x's range."""
+    start, stop = _extent(result)
+    estimate, low, high, pvalue = average_slope(
+        result, level, start, stop, confidence, uncertainty
     )
+    name = f"{result.features.x_name}: average over the range"
+    numbers = np.array([estimate, np.nan, low, high])
+    return Row("average", name, numbers, pvalue, is_printed=False)
 
 
 def _estimates(
@@ -115,7 +139,7 @@ def _estimates(
     ):
         pvalues = np.full(len(numbers), np.nan)
         if has_pvalues:
-            pvalues = _pvalues(result, level, source.uncertainty)
+            pvalues = tested_pvalues(result, level, source.uncertainty)
         rows = _parameters(result, level, numbers, pvalues, digits)
         levels.append(
             told_apart(rows + _derived(result, level, numbers, confidence, source))
@@ -127,9 +151,7 @@ def is_far_from_zero(result: Result) -> bool:
     """Say whether the intercepts are extrapolations. A staircase's are its heights."""
     if set(result.layout.segments.bounds) == {FLAT}:
         return False
-    low, high = result.region.extent or (result.region.low, result.region.high)
-    if result.sample is not None:
-        low, high = result.sample.x[[0, -1]]
+    low, high = _extent(result)
     return bool(max(low, -high) > _NEAR_ZERO * (high - low) > 0)
 
 
@@ -137,10 +159,11 @@ def hidden_if_intercept(row: Row) -> Row:
     return row._replace(is_printed=False) if row.kind == "intercept" else row
 
 
-def _hidden_if_absorbed(row: Row) -> Row:
+def hidden_if_absorbed(result: Result, row: Row) -> Row:
+    """Hide a height or an effect that the clusters' own dummies absorb."""
     is_level = row.kind in ("intercept", "value", "effect")
     is_level &= row.note in ("", _JUST_BEFORE)
-    if is_level and np.isnan(row.numbers[1]):
+    if is_level and np.isnan(row.numbers[1]) and absorbs_clusters(result):
         return row._replace(note="absorbed", is_printed=False)
     return row
 
@@ -156,7 +179,9 @@ def told_apart(rows: list[Row]) -> list[Row]:
     return rows
 
 
-def _pvalues(result: Result, level: int, uncertainty: ThresholdUncertainty) -> Array:
+def tested_pvalues(
+    result: Result, level: int, uncertainty: ThresholdUncertainty
+) -> Array:
     """Return the reported quantities' p-values against 0, NaN where there is no test.
 
     Without a bend an estimated threshold is not identified, which invalidates the usual
@@ -170,10 +195,10 @@ def _pvalues(result: Result, level: int, uncertainty: ThresholdUncertainty) -> A
     estimates = result.reported()[level]
     low, high = layout.clip(np.tile([-np.inf, np.inf], (indices.size, 1))).T
     is_open = (low < estimates) & (estimates < high) & (low <= 0) & (high >= 0)
+    sizes = [*enumerate(indices.changes), *enumerate(indices.jumps)]
     fixed = [
-        x for k, x in enumerate(indices.changes) if k not in layout.free_thresholds
+        x for k, x in sizes if k not in layout.free_thresholds and layout.shape.is_sharp
     ]
-    fixed += [x for k, x in enumerate(indices.jumps) if k not in layout.free_thresholds]
     effects = [x for x in indices.effects if x not in layout.aliased]
     tested = [x for x in (*indices.slopes, *fixed, *effects) if is_open[x]]
     pvalues[tested] = parameter_pvalues(result, level, tested, uncertainty)
@@ -199,7 +224,7 @@ def _parameters(
     remarks |= {k: between_values(result, k) for k in layout.estimated_jumps}
     rows = [
         row("threshold", index, remarks.get(k, "fixed"))._replace(
-            axis=axis, is_estimated_jump=k in layout.estimated_jumps
+            axis=axis, may_lack_error=k in layout.estimated_jumps
         )
         for k, index in enumerate(indices.thresholds)
     ]
@@ -273,6 +298,12 @@ def _derived(
         ]
     if result.settings.percentiles:
         return rows
+    return rows + goodness_rows(result, level, confidence)
+
+
+def goodness_rows(result: Result, level: int, confidence: float) -> list[Row]:
+    """Return the rows for the share of the loss explained, and the residual SD."""
+    loss, rows = result.settings.loss, []
     letter = "R" if loss.is_squared and result.settings.taus == (0.5,) else "D"
     names = [f"{letter}\N{SUPERSCRIPT TWO}", *["residual SD"] * loss.is_squared]
     fit = zip(names, goodness_numbers(result, level, confidence), strict=False)

@@ -16,21 +16,27 @@ _MOST_IN_FULL = 3
 _MOST_COMPARED = 12
 
 
-def _subject(result: Result, level: int) -> str:
-    """Name what one level's curve describes."""
+def subject_of(result: Result, level: int) -> str:
+    """Name what one level's curve describes, such as "the median of height"."""
     settings, tau = result.settings, result.settings.taus[level]
     subject = f"the {tau:g} {settings.kind}"
     if settings.percentiles:
         subject = settings.label(level)
     elif tau == 0.5:
         subject = "the mean" if settings.kind == "expectile" else "the median"
-    link = settings.loss.link_name
-    return f"the {link} of " * bool(link) + f"{subject} of {result.features.y_name}"
+    return f"{subject} of {result.features.y_name}"
 
 
-def _slope(result: Result) -> str:
+def _subject(result: Result, level: int) -> str:
+    """Name what is a bent line: under a link, that is the link of the subject."""
+    link = result.settings.loss.link_name
+    return f"the {link} of " * bool(link) + subject_of(result, level)
+
+
+def slope_word(curve: Curve) -> str:
     """Return the word for a slope, with its unit if that is not x's own."""
-    return "slope per day" if result.features.axis.dates else "slope"
+    words = curve.reading.per.words
+    return f"slope per {words}" if words else "slope"
 
 
 def _capital(sentence: str) -> str:
@@ -63,7 +69,7 @@ def _as_a_line(curve: Curve, share: str) -> str:
     chosen = "" if result.bic is None else f"BIC finds no {result.layout.shape.noun}. "
     return (
         f"{chosen}{_capital(_subject(result, curve.level))} is fitted as a straight "
-        f"line in {result.features.x_name}. Its {_slope(result)} is "
+        f"line in {result.features.x_name}. Its {slope_word(curve)} is "
         f"{slope.in_sentence(share)}."
     )
 
@@ -83,11 +89,13 @@ def _without_a_bend(curve: Curve, share: str) -> str:
     if curve.is_straight:
         first += ", and a straight line fits about as well"
     if curve.is_straight and slope is not None:
-        return f"{first}. That line's {_slope(result)} is {slope.in_sentence(share)}."
+        return (
+            f"{first}. That line's {slope_word(curve)} is {slope.in_sentence(share)}."
+        )
     second = f"The best fit {noun}s {_at(result, thresholds, share)}"
     if slope is not None:
         second += (
-            f"; a straight line fits less well, and its {_slope(result)} is "
+            f"; a straight line fits less well, and its {slope_word(curve)} is "
             f"{slope.in_sentence()}"
         )
     return f"{first}. {second}."
@@ -140,7 +148,7 @@ def _slopes(curve: Curve, share: str) -> str:
     layout, slopes, word = (
         curve.result.layout,
         curve.rows("slope"),
-        _slope(curve.result),
+        slope_word(curve),
     )
     if set(layout.segments.bounds) == {FLAT} or len(slopes) > 2 * _MOST_IN_FULL + 1:
         return ""
@@ -195,7 +203,9 @@ def shared_finding(curves: list[Curve], plural: str) -> str:
         finding += f" The curve clearly changes there only for {names}."
     elif layout.n_thresholds == 1 and layout.shape.can_bend:
         before, after = (_span([x.rows("slope")[k] for x in curves]) for k in (0, 1))
-        finding += f" The {_slope(result)} is {before} before that, and {after} after."
+        finding += (
+            f" The {slope_word(first)} is {before} before that, and {after} after."
+        )
     return _of_the_shape(curves) + finding
 
 
@@ -225,13 +235,14 @@ def _of_weak(curves: list[Curve], names: str, share: str) -> str:
     if result.bic is None and not any(x.result.layout.free_thresholds for x in curves):
         verdict = f"No {noun} is {'clear' if result.layout.n_thresholds else 'fitted'}"
     slopes = [slope for curve in curves if (slope := curve.line_slope)]
-    if not len(slopes) == len(curves) <= _MOST_IN_FULL:
+    has_one_unit = len({curve.reading.per for curve in curves}) == 1
+    if not (len(slopes) == len(curves) <= _MOST_IN_FULL and has_one_unit):
         return f"{verdict} for {names}."
     link = result.settings.loss.link_name
     scale = f" on the {link} scale" if link else ""
     return (
-        f"{verdict} for {names}, where a straight line's {_slope(result)}{scale} is "
-        f"{_values(slopes, share)}."
+        f"{verdict} for {names}, where a straight line's "
+        f"{slope_word(curves[0])}{scale} is {_values(slopes, share)}."
     )
 
 

@@ -20,7 +20,7 @@ from ctexpectile._report.families import family_facts
 from ctexpectile._report.finding import finding_of, findings_of, shared_finding
 from ctexpectile._report.ratios import ratio_table, with_ratios
 from ctexpectile._report.rounding import percent, rounded, uncertainty
-from ctexpectile._report.rows import Reading
+from ctexpectile._report.rows import Reading, SummaryOptions
 from ctexpectile._report.shapes import describe
 from ctexpectile._result import Grouping, Result
 from ctexpectile._warn import Note
@@ -105,25 +105,23 @@ def summarise_groups(
     grouping: Grouping,
     results: dict[Any, Result],
     analysis: SharedAnalysis | None,
-    confidence: float,
-    digits: int | None,
+    options: SummaryOptions,
     *,
     by_level: bool,
-    exponentiate: bool,
 ) -> Summary:
     """Return the groups side by side, with what a reader must know about them."""
     labels = list(results)
     first = next(iter(results.values()))
     printed = labels[:_MOST_PRINTED]
     index, values = first.settings.index
-
+    confidence, digits, exponentiate, per = options
     share = percent(confidence)
 
     def read(group: int) -> tuple[Reading, list[Note]]:
         if analysis is None:
             result = results[labels[group]]
             reading = Reading(
-                result, confidence, rows_by_level(result, confidence, digits)
+                result, confidence, rows_by_level(result, options), per=per
             )
             return reading, checks.summary_notes(reading)
         result, shared = analysis.results[group], analysis.of_group(group)
@@ -132,8 +130,9 @@ def summarise_groups(
         reading = Reading(
             result,
             confidence,
-            rows_by_level(result, confidence, digits, source),
+            rows_by_level(result, options, source),
             shared,
+            per,
         )
         unbent = checks.notes_of(result, "same-bound")
         return reading, checks.summary_notes(reading, *unbent)
@@ -169,7 +168,7 @@ def summarise_groups(
             for label in shown
             for k, rows in enumerate(readings[label].rows)
         }
-        return tables + ratio_table(first, labelled, share, digits)
+        return tables + ratio_table(first, labelled, options)
 
     if exponentiate:
         records = with_ratios(
@@ -186,7 +185,7 @@ def summarise_groups(
         )
     return Summary(
         f"{summary.heading(first)}, by {grouping.by}",
-        list(_facts(grouping, results, analysis, confidence)),
+        list(_facts(grouping, results, analysis, options)),
         tables_of(printed),
         texts,
         records,
@@ -216,20 +215,21 @@ def _facts(
     grouping: Grouping,
     results: dict[Any, Result],
     analysis: SharedAnalysis | None,
-    confidence: float,
+    options: SummaryOptions,
 ) -> Iterator[str]:
     printed = list(results)[:_MOST_PRINTED]
     first = results[printed[0]]
     noun = "group" if len(results) == 1 else "groups"
     kind = "Wald" if first.sample is None else "profile"
-    yield f"{len(results):,} {noun}, with {percent(confidence)} {kind} intervals."
+    share = percent(options.confidence)
+    yield f"{len(results):,} {noun}, with {share} {kind} intervals."
     yield from family_facts(first)
     analysed = results.values() if analysis is None else analysis.results
     yield f"Standard errors: {summary.kind_of_errors(*analysed)}."
     if grouping.weights is not None:
         yield f"Search for the shared thresholds: {summary.proof(first)}."
     yield from describe(first.layout.shape, first.features, first.layout.n_thresholds)
-    yield from summary.units(first)
+    yield from summary.units(options.per)
     for label in printed:
         result = results[label]
         facts = [
@@ -263,7 +263,9 @@ def summarise_differences(
         facts.append("Thresholds differ by days, and slopes are per day.")
     notes = {
         label: checks.summary_notes(
-            Reading(result, confidence, rows_by_level(result, confidence, None))
+            Reading(
+                result, confidence, rows_by_level(result, SummaryOptions(confidence))
+            )
         )
         for label, result in zip(labels, (first, second), strict=True)
     }

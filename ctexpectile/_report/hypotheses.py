@@ -44,6 +44,55 @@ class EqualThresholdsResult:
 
 
 @dataclass(frozen=True, repr=False)
+class EqualSlopesResult:
+    """The outcome of ``test_equal_slopes``, which prints its hypotheses in words.
+
+    Attributes
+    ----------
+    statistic : float
+        Chi-squared on ``df`` degrees of freedom if the curves are parallel.
+    pvalue : float
+        Small values are evidence that the spread or the shape of y's distribution
+        changes with x or with the covariates.
+    df : float
+        Satterthwaite's degrees of freedom, which need not be a whole number.
+    """
+
+    statistic: float
+    pvalue: float
+    df: float
+
+    def __repr__(self) -> str:
+        null = "the curves are parallel, and differ only in height"
+        alternative = "the spread or shape of y changes with x or a covariate"
+        return in_words(null, alternative, self.statistic, self.df, self.pvalue)
+
+
+@dataclass(frozen=True, repr=False)
+class SharpnessResult:
+    """The outcome of ``test_sharpness``, which prints its hypotheses in words.
+
+    Attributes
+    ----------
+    statistic : float
+        The drop in the loss from the best sharp bend, on the scale of a chi-square.
+    pvalue : float
+        Small values are evidence that the bend is gradual.
+    """
+
+    statistic: float
+    pvalue: float
+
+    def __repr__(self) -> str:
+        p = rounding.stated(rounding.pvalue(self.pvalue, in_sentence=True))
+        return (
+            "Null hypothesis: the slope changes at one point.\nAlternative: it changes "
+            "gradually, over a stretch of x.\nResult: statistic = "
+            f"{self.statistic:.2f}, {p}."
+        )
+
+
+@dataclass(frozen=True, repr=False)
 class ContinuityResult:
     """The outcome of ``test_continuity``, which prints its hypotheses in words.
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from ctexpectile._input.parameters import check_option
 from ctexpectile._report.document import Table
-from ctexpectile._report.rounding import rounded, uncertainty
-from ctexpectile._report.rows import Row, in_printed_order, recorded
+from ctexpectile._report.rounding import percent, rounded, uncertainty
+from ctexpectile._report.rows import Row, SummaryOptions, in_printed_order, recorded
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 
@@ -64,25 +64,36 @@ def _cells(row: Row, digits: int | None) -> list[str]:
     return cells
 
 
+def _with_ratio(rows: list[Row]) -> list[Row]:
+    """Return the rows whose ratios are printed, with averages after the slopes."""
+    printed = [row for row in in_printed_order(rows) if row.kind in _KINDS]
+    kept = [
+        *(row for row in printed if row.kind != "effect"),
+        *(row for row in rows if row.kind == "average"),
+        *(row for row in printed if row.kind == "effect" and row.note != "aliased"),
+    ]
+    return [row for row in kept if np.isfinite(row.numbers[0])]
+
+
 def ratio_table(
-    result: Result, labelled: dict[str, list[Row]], share: str, digits: int | None
+    result: Result, labelled: dict[str, list[Row]], options: SummaryOptions
 ) -> list[Table]:
     """Return the ratios of one model, or of several under their labels, if any."""
     lines = [
         [
             row.label if len(labelled) == 1 else f"{label}, {row.label}",
-            *_cells(row, digits),
+            *_cells(row, options.digits),
             "",
         ]
         for label, rows in labelled.items()
-        for row in in_printed_order(rows)
-        if row.kind in _KINDS and row.note != "aliased" and np.isfinite(row.numbers[0])
+        for row in _with_ratio(rows)
     ]
-    name = result.settings.loss.ratio_name
+    name, share = result.settings.loss.ratio_name, percent(options.confidence)
     header = [f"{name} ({share} interval)", f"percent change ({share} interval)"]
-    title = (
-        "at a jump, or for each unit"
-        if result.layout.indices.jumps
-        else "for each unit"
-    )
+    title = "for each unit"
+    if options.per.words:
+        title = f"per {options.per.words}"
+        title += ", or unit of a covariate" * bool(result.layout.indices.effects)
+    if result.layout.indices.jumps:
+        title = f"at a jump, or {title}"
     return [Table(title, header, lines)] if lines else []

@@ -11,6 +11,7 @@ from ctexpectile._inference.intervals.uncertainty import (
     threshold_uncertainty,
 )
 from ctexpectile._input.dates import Axis
+from ctexpectile._input.units import ONE_UNIT, Per
 from ctexpectile._report import rounding
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
@@ -18,9 +19,11 @@ from ctexpectile._typing import Array
 NO_INTERVAL = "no interval"
 UNDETERMINED = "not determined"
 _COLUMNS = ("estimate", "std_error", "lower", "upper")
-# A "segment" row gives the average slope over a fitted segment, and is only printed.
+# A "segment" row gives the average slope over a fitted segment, and an "average" row
+# that over all of x. Neither is in `to_frame()`, and the second prints only as a ratio.
 _RANKS = {"threshold": 0, "value": 1, "jump": 2, "slope": 3, "segment": 3}
 _RANKS |= {"change": 4, "intercept": 5, "effect": 6, "fit": 7}
+_SLOPES = ("slope", "segment", "average", "change")
 
 
 class Row(NamedTuple):
@@ -32,7 +35,7 @@ class Row(NamedTuple):
     axis: Axis | None = None  # if it is a position on x
     is_printed: bool = True
     printed_name: str = ""  # if that is not `name`, which `to_frame()` keeps
-    is_estimated_jump: bool = False  # if it is the position of one
+    may_lack_error: bool = False  # if by its nature it may have no standard error
     is_parameter: bool = False  # if it is one of `Result.reported`
     # Whether only a very short outer segment gives the lower limit, and the upper.
     is_undetermined: tuple[bool, bool] = (False, False)
@@ -55,12 +58,18 @@ class Row(NamedTuple):
         is_said = self.note in ("aliased", "absorbed") or self.note.startswith(
             NO_INTERVAL
         )
-        return is_said or self.is_estimated_jump
+        return is_said or self.may_lack_error
 
     def with_limits(self, limits: Array) -> Self:
         return self._replace(
             numbers=np.append(self.numbers[:2], limits), is_undetermined=(False, False)
         )
+
+    def per(self, per: Per) -> Self:
+        """Return the row with any slope stated for this stretch of x."""
+        if self.kind not in _SLOPES:
+            return self
+        return self._replace(numbers=self.numbers * per.length)
 
     def record(self) -> dict[str, Any]:
         values = dict(zip(_COLUMNS, self.numbers, strict=True))
@@ -78,10 +87,9 @@ class Row(NamedTuple):
         texts = [rounding.rounded(each, self.unit, digits) for each in self.numbers]
         if self.note.startswith(NO_INTERVAL):
             return [texts[0], "", "", ""]
+        if self.may_lack_error and np.isnan(self.numbers[1]):
+            texts = [text.replace("NaN", "") for text in texts]
         if self.axis is not None:
-            if self.is_estimated_jump and np.isnan(self.numbers[1]):
-                # It has no standard error, nor an interval without the rows.
-                texts = [text.replace("NaN", "") for text in texts]
             for k in filter(texts.__getitem__, (0, 2, 3)):
                 texts[k] = rounding.position(
                     self.axis, self.numbers[k], self.unit, digits
@@ -120,13 +128,23 @@ class Row(NamedTuple):
         return f"{estimate} ({self.interval(*self.texts(digits)[2:])}){mark}"
 
 
+class SummaryOptions(NamedTuple):
+    """The checked arguments of ``summary``."""
+
+    confidence: float
+    digits: int | None = None
+    exponentiate: bool = False
+    per: Per = ONE_UNIT
+
+
 class Reading(NamedTuple):
     """A result, as one summary or one interval reads it."""
 
     result: Result
     confidence: float
     rows: tuple[list[Row], ...] = ()  # for each level, if this is for a summary
-    shared: ThresholdUncertainty | None = None  # for a group with shared thresholds
+    shared: ThresholdUncertainty | None = None  # if not the result's own sharp ones
+    per: Per = ONE_UNIT  # for which the rows state their slopes
 
     @property
     def shares_thresholds(self) -> bool:
@@ -153,4 +171,4 @@ def labels_of(models: Iterable[list[Row]]) -> list[str]:
 
 def recorded(rows: Iterable[Row]) -> list[Row]:
     """Return the rows that ``to_frame()`` has."""
-    return [row for row in rows if row.kind != "segment"]
+    return [row for row in rows if row.kind not in ("segment", "average")]

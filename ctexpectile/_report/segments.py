@@ -59,6 +59,7 @@ def certain_changes(reading: Reading, level: int) -> dict[int, tuple[Row, Row]]:
         return certain
     for k in result.layout.free_thresholds:
         position, size = followed(intervals, k, reading.confidence)
+        size = size * (reading.per.length if kind == "change" else 1.0)
         own = sizes[k].numbers[2:]
         if size.prod() > 0 and (own.prod() <= 0 or np.ptp(own) > 2 * np.ptp(size)):
             certain[k] = thresholds[k].with_limits(position), sizes[k].with_limits(size)

@@ -161,10 +161,21 @@ def about_autocorrelation(found: Autocorrelation, fit: Result) -> Note:
     remedy = "pass time= to fit"
     if fit.settings.kind == "quantile":
         remedy = "pass stretches of time to fit as clusters"
+    if not fit.layout.shape.is_sharp:
+        return Note(
+            "autocorrelation",
+            f"The residuals are correlated {sign}, so the intervals are unreliable. "
+            "Either the cable's shape misfits, or the rows are a series. Look at "
+            "ResidualDisplay. For a series, pass stretches of time to fit as clusters.",
+        )
     is_continuous = fit.settings.kind == "expectile" and not fit.layout.shape.jumps
-    of_jumps = ""
+    other_models = ""
     if found.along_x and is_continuous and fit.n_levels == 1 and not fit.is_term:
-        of_jumps = " If the level shifts, use jumps=True."
+        other_models = " If the level shifts, use jumps=True."
+        if fit.layout.n_thresholds == 1 and fit.settings.loss.is_squared:
+            other_models = (
+                f" If the bend is gradual, use BentCableRegressor.{other_models}"
+            )
     if found.along_x and not _is_a_time(fit):
         picture = "BentLineDisplay" if fit.is_term else "ResidualDisplay"
         of_series = f" If {x_name} is a time, {remedy}." * bool(
@@ -174,12 +185,12 @@ def about_autocorrelation(found: Autocorrelation, fit: Result) -> Note:
             "misfit",
             "The curve's shape seems to misfit, as the residuals are correlated "
             f"{sign}. Look at {picture}, and try more thresholds or a transform "
-            f"of {x_name} or y.{of_jumps}{of_series}",
+            f"of {x_name} or y.{other_models}{of_series}",
         )
     message = (
         f"The residuals are autocorrelated {sign}. Either the rows are a series, or "
         f"the curve's shape misfits. For a series, {remedy}: without it, "
-        f"intervals are too short and bends are found that are not there.{of_jumps}"
+        f"intervals are too short and bends are found that are not there.{other_models}"
     )
     if not found.along_x:
         message += " If the rows come in groups, pass clusters= instead."

@@ -8,6 +8,7 @@ from ctexpectile._inference.covariance.absorbed import absorbs_clusters
 from ctexpectile._inference.covariance.sandwich import sandwich
 from ctexpectile._inference.shares import shares_below
 from ctexpectile._input.features import Features
+from ctexpectile._input.units import Per
 from ctexpectile._report.checks import summary_notes
 from ctexpectile._report.curve import Curve
 from ctexpectile._report.document import UNTESTED, Summary, Table, side_by_side
@@ -23,6 +24,7 @@ from ctexpectile._report.rows import (
     UNDETERMINED,
     Reading,
     Row,
+    SummaryOptions,
     in_printed_order,
     labels_of,
 )
@@ -37,23 +39,17 @@ _MOST_LEVELS_IN_FULL = 5
 _MOST_LEVELS_ACROSS = 9
 
 
-def summarise(
-    result: Result,
-    confidence: float,
-    digits: int | None,
-    *,
-    by_level: bool,
-    exponentiate: bool,
-) -> Summary:
+def summarise(result: Result, options: SummaryOptions, *, by_level: bool) -> Summary:
     """Return the finding and the table, with what a reader must know about them."""
-    settings, share = result.settings, percent(confidence)
-    levels = rows_by_level(result, confidence, digits, is_in_full=result.n_levels == 1)
-    reading = Reading(result, confidence, levels)
+    settings, share = result.settings, percent(options.confidence)
+    digits = options.digits
+    levels = rows_by_level(result, options, is_in_full=result.n_levels == 1)
+    reading = Reading(result, options.confidence, levels, per=options.per)
     labelled = {settings.title(k): rows for k, rows in enumerate(levels)}
     records = records_of(result, levels, by_level)
     extra = []
-    if exponentiate:
-        extra += ratio_table(result, labelled, share, digits)
+    if options.exponentiate:
+        extra += ratio_table(result, labelled, options)
         records = with_ratios(records, levels)
     if settings.percentiles:
         extra.append(band_table(result))
@@ -75,7 +71,7 @@ def summarise(
             result.description + f" Mean loss: {losses}." * (printed is full),
             *family_facts(result),
             *deviance_facts(result),
-            *_method(result),
+            *_method(result, options.per),
             *shares(result),
         ],
         [*common, printed, *extra],
@@ -222,7 +218,7 @@ def errors_in_words(result: Result, dof: list[float]) -> str:
     return f"{kind}, on {shown} {'degree' if shown == '1' else 'degrees'} of freedom"
 
 
-def _method(result: Result) -> Iterator[str]:
+def _method(result: Result, per: Per) -> Iterator[str]:
     region = result.search_range
     axis = result.features.axis
     intervals = "Wald."
@@ -251,7 +247,7 @@ def _method(result: Result) -> Iterator[str]:
         result.layout.shape, result.features, result.layout.n_thresholds
     )
     yield from context(result)
-    yield from units(result)
+    yield from units(per)
     if axis.dates and result.layout.n_steps and result.n_levels == 1:
         yield "A threshold's standard error is in days."
 
@@ -302,6 +298,6 @@ def context(result: Result, features: Features | None = None) -> Iterator[str]:
         yield f"Baseline: {', '.join(levels)}."
 
 
-def units(result: Result) -> Iterator[str]:
-    if result.features.axis.dates:
-        yield "Slopes are per day."
+def units(per: Per) -> Iterator[str]:
+    if per.words:
+        yield f"Slopes are per {per.words}."

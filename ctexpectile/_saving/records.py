@@ -13,6 +13,7 @@ from ctexpectile._inference.working import infinite_indices
 from ctexpectile._input.categories import Category
 from ctexpectile._input.dates import Axis
 from ctexpectile._input.features import Features
+from ctexpectile._model.cable import CableLayout, CableShape
 from ctexpectile._model.layout import Centring, Layout
 from ctexpectile._model.matrix import Matrix, SplitMatrix
 from ctexpectile._model.shape import Shape
@@ -34,6 +35,7 @@ _KEYS: dict[type, dict[str, str]] = {
     Axis: {"dates": "dates", "zone": "zone"},
     Category: {"levels": "labels", "counts": "counts", "unused": "unused"},
     Shape: {"flat": "flat", "bounds": "bounds", "through": "through", "jumps": "jumps"},
+    CableShape: {"flat": "flat", "quadratic": "quadratic"},
     Centring: {"y": "y", "z": "z", "kept": "kept", "n_covariates": "n_covariates"},
     Settings: {
         "taus": "taus",
@@ -241,6 +243,15 @@ def write_result(result: Result) -> Record:
     return record
 
 
+def _read_layout(record: Record, n_thresholds: int, region: Region) -> Layout:
+    centring, origin = _read(Centring, record["centring"]), record["origin"]
+    if "quadratic" in record["shape"]:
+        cable = _read(CableShape, record["shape"])
+        return CableLayout(cable, n_thresholds, cable.free_ends, centring, origin)
+    shape, free = _read(Shape, record["shape"]), region.estimated(n_thresholds)
+    return Layout(shape, n_thresholds, free, centring, origin)
+
+
 def read_result(record: Record, *, is_term: bool = False) -> Result:
     region = _read(Region, record["region"])
     solution = _read(Solution, record["solution"])
@@ -249,13 +260,7 @@ def read_result(record: Record, *, is_term: bool = False) -> Result:
     result = Result(
         settings=replace(_read(Settings, record["settings"]), loss=loss),
         features=_read_features(record["features"]),
-        layout=Layout(
-            shape=_read(Shape, record["shape"]),
-            n_thresholds=n_thresholds,
-            free_thresholds=region.estimated(n_thresholds),
-            centring=_read(Centring, record["centring"]),
-            origin=record["origin"],
-        ),
+        layout=_read_layout(record, n_thresholds, region),
         region=region,
         solution=solution,
         mean_losses=record["mean_losses"],

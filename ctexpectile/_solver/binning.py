@@ -32,7 +32,7 @@ from ctexpectile._solver.sample import Sample
 from ctexpectile._typing import Array
 
 # Smaller samples are searched as they are: they would be no quicker in bins.
-_FEWEST_ROWS = 1000
+FEWEST_ROWS = 1000
 # Bins with equally many rows. More follow the true loss more closely far from the fit,
 # and make each search on them slower.
 _N_BINS = 100
@@ -52,11 +52,11 @@ def binned(profile: ProfileLoss[Point], fit: Point) -> BendProfile | None:
     """
     n_rows = min(problem.sample.x.size for problem in profile.problems)
     n_estimated = len(profile.region.estimated(fit.thresholds.size))
-    if n_rows <= _FEWEST_ROWS or n_estimated < 2 or not profile.is_continuous:
+    if n_rows <= FEWEST_ROWS or n_estimated < 2 or not profile.is_continuous:
         return None
     like = profile.problems[0]
     terms = profile.least_squares_terms(fit)
-    samples = [_binned_rows(term, fit.thresholds) for term in terms]
+    samples = [binned_rows(term, fit.thresholds) for term in terms]
     problems = tuple(
         Problem(sample, (0.5,), like.shape, like.tol, like.max_iter)
         for sample in samples
@@ -76,7 +76,8 @@ def _bin_starts(x: Array, thresholds: Array) -> Array:
     return np.unique(x.searchsorted(x.take(np.append(even, near), mode="clip")))
 
 
-def _binned_rows(term: WeightedRows, thresholds: Array) -> Sample:
+def binned_rows(term: WeightedRows, thresholds: Array) -> Sample:
+    """Return the rows that stand for these, in bins that end at the thresholds."""
     sample, w = term
     starts = _bin_starts(sample.x, thresholds)
     counts = np.diff(starts, append=sample.x.size)

@@ -1,4 +1,4 @@
-"""Positions on x as an axis' own numbers, whatever has been drawn on it."""
+"""An axis' own numbers for positions on x, and the ticks of a link's scale."""
 
 from collections.abc import Callable
 from datetime import tzinfo
@@ -74,6 +74,22 @@ def _on_bars(axis: Any, dates: bool, x: Array) -> Placing | None:
             "ax.bar(x, heights)."
         )
     return None
+
+
+def use_link_scale(ax: Any, scale: str, values: Array) -> None:
+    """Make y's axis "log" or "logit", with ticks labelled as plain numbers."""
+    ticker = library("ticker")
+    if ax.get_yscale() != scale:
+        ax.set_yscale(scale)
+    shown = values[values > 0]
+    # Over a short range, the axis' own ticks at the powers of ten would be too few.
+    ratio = shown.max() / shown.min()
+    if ratio < 1000 and (scale == "log" or shown.max() < 0.5):
+        ax.yaxis.set_major_locator(
+            ticker.LogLocator(subs=(1, 2, 5)) if ratio > 8 else ticker.AutoLocator()
+        )
+    ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.12g}"))
+    ax.yaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _whole_ticks(axis: Any) -> None:

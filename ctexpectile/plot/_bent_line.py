@@ -15,7 +15,7 @@ from ctexpectile._report.rounding import percent
 from ctexpectile._typing import Array
 from ctexpectile.plot import _canvas as canvas
 from ctexpectile.plot import _panels as grid
-from ctexpectile.plot._axis import Placing, placing
+from ctexpectile.plot._axis import Placing, placing, use_link_scale
 from ctexpectile.plot._curves import Drawn, Sets, Subject, positions_for
 from ctexpectile.plot._inverse import monotone_inverse
 from ctexpectile.plot._marks import (
@@ -47,11 +47,13 @@ class BentLineDisplay:
     ----------
     x, y : ndarray of shape (n_samples,)
         The points, with y adjusted to the covariates' reference values. Binomial
-        outcomes of 0 and 1 become proportions in bins of x.
+        outcomes of 0 and 1 become proportions in bins of x. A rate whose exposure is
+        tiny is pooled with its neighbours in x.
     positions : ndarray of shape (n_positions,)
     curves : ndarray of shape (n_taus, n_positions)
     bands : ndarray of shape (n_taus, n_positions, 2) or None
     thresholds : ndarray of shape (n_taus, n_thresholds)
+        For a bent cable, the start and the end of its transition.
     intervals : ndarray of shape (n_taus, n_thresholds, 2)
     sets : list
         For each curve and threshold, the pieces of the set whose hull is the interval.
@@ -94,6 +96,8 @@ class BentLineDisplay:
     by: str = ""  # the columns that name the groups
     is_back_transformed: bool = False
     panels: list[Any] | None = None
+    is_gradual: bool = False  # whether the two thresholds are a transition's ends
+    y_scale: str = ""  # "log" or "logit", if the axis is to be on the link's scale
 
     @classmethod
     def from_estimator(
@@ -106,6 +110,7 @@ class BentLineDisplay:
         at: Mapping[int | str, Any] | None = None,
         level: float = 0.95,
         band: str | None = "auto",
+        scale: str = "response",
         counterfactual: bool = False,
         inverse_func: Callable[[Array], Array] | None = None,
         groups: Any = None,
@@ -133,6 +138,10 @@ class BentLineDisplay:
             The confidence level.
         band : {"auto", "pointwise", "simultaneous", None}, default="auto"
             ``"auto"`` is pointwise for up to five levels, if the model kept its rows.
+        scale : {"response", "link"}, default="response"
+            ``"link"`` gives a ``family`` a log or logit axis, on which its curve is a
+            bent line. The ticks, and the display's attributes, stay in y's own units. A
+            point at 0 or 1, which that axis cannot show, is a triangle on its edge.
         counterfactual : bool, default=False
             Whether to carry the earlier trend on past each fixed jump, as a dashed
             line.
@@ -150,7 +159,7 @@ class BentLineDisplay:
         **kwargs
             Passed to matplotlib's ``plot`` for the curves.
         """
-        scene = scene_of(estimator, X, y, sample_weight, groups, at or {})
+        scene = scene_of(estimator, X, y, sample_weight, groups, at)
         subjects, first = scene.subjects, scene.subjects[0].result
         confidence = check_share(level, "level")
         band = check_option(band, "band", "auto", "pointwise", "simultaneous", None)
@@ -162,6 +171,12 @@ class BentLineDisplay:
             raise ValueError(
                 "inverse_func must be a function, such as np.exp, got "
                 f"{inverse_func!r}."
+            )
+        is_on_link = check_option(scale, "scale", "response", "link") == "link"
+        if is_on_link and inverse_func is not None:
+            raise ValueError(
+                "scale='link' shows the scale on which the curve is a bent line, and "
+                "inverse_func leaves that scale. Use only one of them."
             )
         are_apart = scene.kind == "columns" or (
             scene.kind == "groups"
@@ -185,6 +200,7 @@ class BentLineDisplay:
             display = cls._of(members, own, places, confidence, band)
             display.y_name = name_of(y) or display.y_name
             display.name, display.by = name, scene.by
+            display.y_scale = first.settings.loss.link_name if is_on_link else ""
             if scene.kind == "groups" and not are_apart:
                 display.group_names = [each.name for each in members]
                 sizes = [part.x.size for part, _ in own]
@@ -221,13 +237,16 @@ class BentLineDisplay:
         interval_label = (
             f"threshold, {share}\n{'' if first.sample else 'Wald '}interval"
         )
-        if not first.layout.free_thresholds:
+        if not first.layout.shape.is_sharp:
+            interval_label = f"transition's ends,\n{share} intervals"
+        elif not first.layout.free_thresholds:
             interval_label = "fixed threshold"
         elif np.isnan(intervals).all():
             interval_label = "threshold"
         absorbed = any(map(absorbs_clusters, results))
         binned = any(each.is_binary for each in subjects)
         weighted = binned or any(each.points.weights is not None for each in subjects)
+        is_pooled = x.size < sum(each.points.x.size for each in subjects)
         named = canvas.percentiles_of(first)
         return cls(
             x=x,
@@ -248,9 +267,12 @@ class BentLineDisplay:
             zone=first.features.axis.tzinfo,
             sets=[each for _, sets in parts for each in sets],
             weights=weights if weighted else None,
-            points_label=_points_label(binned, first.layout.centring.kept.size > 0),
+            points_label=_points_label(
+                binned, is_pooled, first.layout.centring.kept.size > 0
+            ),
             jumps=bool(first.layout.shape.jumps),
             kind=first.settings.kind,
+            is_gradual=not first.layout.shape.is_sharp,
         )
 
     def _transform(self, function: Callable[[Array], Array]) -> None:
@@ -311,6 +333,8 @@ class BentLineDisplay:
         positions, ink = place(self.positions), canvas.ink(ax)
         if ax.get_xscale() == "log":  # It would draw a line to 0 as a plateau.
             positions = np.where(positions > 0, positions, np.nan)
+        if self.y_scale:
+            use_link_scale(ax, self.y_scale, np.append(self.y, self.curves))
         self.lines_ = []
         is_one_colour = bool({"c", "color"} & kwargs.keys())
         for k, style in enumerate(self._styles(ax, name, is_one_colour)):
@@ -357,6 +381,11 @@ class BentLineDisplay:
             label = self.band_label + ("" if fits else ", cut off\nwhere it flares")
             keys.append(
                 ax.fill_between([], [], color=colour, alpha=0.25, lw=0, label=label)
+            )
+        if self.is_gradual and np.ptp(self.thresholds):
+            style = {"color": colour, "alpha": 0.08, "lw": 0, "zorder": 0}
+            keys.append(
+                ax.axvspan(*place(self.thresholds[0]), label="transition", **style)
             )
         if self.thresholds.size:
             mark = "o" if self.interval_label.endswith("threshold") else "o-"
@@ -429,8 +458,11 @@ class BentLineDisplay:
         return draw_strip(ax, place, sets, self.thresholds, colours)
 
 
-def _points_label(is_binned: bool, has_covariates: bool) -> str | None:
+def _points_label(is_binned: bool, is_pooled: bool, has_covariates: bool) -> str | None:
     """Say what the points are, if they are not the rows as they were given."""
-    if has_covariates:
-        return "partial residuals" + ",\nin bins of x" * is_binned
-    return "proportions\nin bins of x" if is_binned else None
+    if is_binned:
+        return (
+            "partial residuals," if has_covariates else "proportions"
+        ) + "\nin bins of x"
+    what = "partial residuals" if has_covariates else None
+    return f"{what or 'rates'}, pooled where\nexposure is tiny" if is_pooled else what

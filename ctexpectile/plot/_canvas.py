@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ctexpectile._base.curve import CurveRegression
 from ctexpectile._base.estimator import BentLineEstimator, Fitted, result_of
-from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._input.parameters import check_option, is_real
 from ctexpectile._optional import require
 from ctexpectile._result import Result
@@ -46,7 +46,7 @@ def fitted_result(
 
 
 def fitted_regression(estimator: Any) -> Result:
-    return fitted_result(estimator, BentLineRegression, "a bent-line regressor")
+    return fitted_result(estimator, CurveRegression, "a bent-line regressor")
 
 
 def percentiles_of(result: Result) -> tuple[float, ...] | None:

@@ -60,6 +60,12 @@ class Subject:
         y = self.points.y
         return bool(y.size and np.isin(y, self.result.settings.loss.support).all())
 
+    @property
+    def _has_exposures(self) -> bool:
+        """Whether y is a rate, whose weights are then its exposures or its trials."""
+        y = self.points.y
+        return bool(self.result.settings.loss.link_name and (y != y.round()).any())
+
     def carried_on(self, positions: Array) -> Array:
         """Return the line before each fixed jump, over the segment after that jump."""
         layout, (thresholds, *_) = self.result.layout, self.result.solution.thresholds
@@ -110,6 +116,8 @@ class Subject:
         adjusted = loss.adjusted(y, eta, shifts)
         if self.is_binary:
             x, adjusted, weights = in_bins(x, adjusted, weights)
+        elif self._has_exposures and weights is not None:
+            x, adjusted, weights = pooled(x, adjusted, weights, 1 / np.nanmax(curves))
         weights = weigh(np.ones(x.size), weights)
         return Drawn(x, adjusted, weights, curves, bands, marks[..., 0], marks[..., 1:])
 
@@ -141,6 +149,38 @@ def in_bins(x: Array, y: Array, weights: Array | None) -> tuple[Array, Array, Ar
         count = int(np.clip(np.sqrt(x.size), 1, _MOST_BINS))
         cuts = np.quantile(x, np.arange(1, count) / count)
         bins = np.unique(cuts.searchsorted(x), return_inverse=True)[1]
+    return _means(bins, x, y, weights)
+
+
+def pooled(
+    x: Array, y: Array, exposures: Array, least: float
+) -> tuple[Array, Array, Array]:
+    """Pool each rate whose exposure is below ``least`` with its neighbours in x.
+
+    ``least`` is the exposure at which a single event gives a rate as high as the top of
+    the curve. If many rows fall short, their pools are as large as bins would be.
+    """
+    is_tiny = exposures < least
+    if not is_tiny.any():
+        return x, y, exposures
+    order = x.argsort(kind="stable")
+    enough = max(least, exposures[is_tiny].sum() / _MOST_BINS)
+    # A pool is closed once it has enough exposure, or by a row that could stand alone.
+    shares = np.where(is_tiny, exposures / enough, 1.0)[order]
+    pools = np.empty(x.size, dtype=np.intp)
+    n_closed, filled = 0, 0.0
+    for row, share in zip(order.tolist(), shares.tolist(), strict=True):
+        pools[row] = n_closed
+        filled += share
+        if filled >= 1:
+            n_closed, filled = n_closed + 1, 0.0
+    return _means(pools.clip(max=max(n_closed - 1, 0)), x, y, exposures)
+
+
+def _means(
+    bins: Array, x: Array, y: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    """Return the weighted means of x and of y in each bin, and each bin's weight."""
     totals = np.bincount(bins, weights)
     means = (np.bincount(bins, weights * each) / totals for each in (x, y))
     return next(means), next(means), totals

@@ -56,11 +56,30 @@ def draw_points(
         areas = (unit * relative).clip(least, 25 * size)
     # They lie above any band, and below the curves.
     ax.scatter(x, y, s=areas, lw=0, rasterized=True, zorder=1.5, gid=_POINTS, **style)
+    keys = _draw_off_scale(ax, x, y)
     if not (uneven or label):
-        return []
+        return keys
     if uneven:
         label = f"{label},\nareas by weight" if label else "rows, with areas\nby weight"
-    return [ax.scatter([], [], s=2 * size, color="0.6", lw=0, label=label)]
+    return [ax.scatter([], [], s=2 * size, color="0.6", lw=0, label=label), *keys]
+
+
+def _draw_off_scale(ax: Any, x: Array, y: Array) -> list[Any]:
+    """Mark on the axes' edges the points at 0 or 1 that a log or logit axis lacks."""
+    ends = _DOMAINS.get(ax.get_yscale(), ())
+    style = {"color": "0.6", "ms": 4, "ls": "", "clip_on": False, "scaley": False}
+    keys = []
+    for end, edge, marker in zip(ends, (0.0, 1.0), "v^", strict=False):
+        if (at_end := x[y == end]).size:
+            keys += ax.plot(
+                at_end,
+                np.full(at_end.size, edge),
+                marker=marker,
+                transform=ax.get_xaxis_transform(),
+                label=f"points at {end:g},\noff the scale",
+                **style,
+            )
+    return keys
 
 
 def tell_points_apart(ax: Any, colour: Any) -> None:

@@ -122,7 +122,11 @@ class ProfileDisplay:
             )
 
         if not isinstance(estimator, AdditiveBentLineRegressor):
-            result = canvas.fitted_regression(estimator)
+            result = canvas.fitted_result(
+                estimator,
+                BentLineRegression,
+                "a bent-line regressor with sharp thresholds",
+            )
             with showing(bool(estimator.progress)):
                 alone: Self = display(result)
             return alone.plot(ax, **kwargs)
@@ -132,7 +136,7 @@ class ProfileDisplay:
             for k, term in enumerate(model.terms)
             if index in term.region.estimated(term.thresholds.size)
         ]
-        with estimator._showing():
+        with showing(getattr(estimator.estimator, "progress", False) is True):
             panels = for_each_column(
                 model, lambda k: display(column_result(model, k)), columns or [0]
             )

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ctexpectile._base.regression import BentLineRegression
+from ctexpectile._base.curve import CurveRegression
 from ctexpectile._inference.series.autoregression import steps_of
 from ctexpectile._result import Points, Result
 from ctexpectile._solver.als import expectile_weights, fit_als
@@ -32,8 +32,9 @@ class ResidualDisplay:
     """Residuals against x, with their local expectile and any autocorrelation.
 
     Make one with ``from_estimator``. If the bent line fits, the local expectile stays
-    near 0. A smooth curve shows as a wave that peaks at each threshold, and a jump as a
-    sudden change of sign. Positions on x are numbers; dates are days since 1970.
+    near 0. A smooth curve, which ``BentCableRegressor`` can fit, shows as a wave that
+    peaks at each threshold. A jump shows as a sudden change of sign. Positions on x are
+    numbers; dates are days since 1970.
 
     Attributes
     ----------
@@ -66,11 +67,12 @@ class ResidualDisplay:
     name: str | None = None
     kind: str = "residual"
     panels: list[Any] | None = None
+    marks: str = "threshold"  # what the legend calls the `thresholds`
 
     @classmethod
     def from_estimator(
         cls,
-        estimator: BentLineRegression | AdditiveBentLineRegressor,
+        estimator: CurveRegression | AdditiveBentLineRegressor,
         X: Any = None,
         y: Any = None,
         *,
@@ -138,8 +140,7 @@ class ResidualDisplay:
         if result.sample is not None:
             frequency = result.sample.frequency
         if settings.loss.link_name and weights is not None and not frequency:
-            unit = result.given_weight / weights.sum() if are_training_rows else 1.0
-            residuals, weights = residuals * np.sqrt(unit * weights), None
+            residuals, weights = residuals * np.sqrt(weights), None
         positions, local, errors = _local(x, residuals, weights, frequency, own, share)
         time = result.rows().time if are_training_rows and not result.is_term else None
         correlations = None
@@ -164,6 +165,7 @@ class ResidualDisplay:
             dates=features.axis.dates,
             zone=features.axis.tzinfo,
             kind=settings.loss.residual_name,
+            marks="threshold" if result.layout.shape.is_sharp else "transition",
         )
 
     def plot(self, ax: Any = None, *, name: str | None = None, **kwargs: Any) -> Self:
@@ -192,7 +194,7 @@ class ResidualDisplay:
         )
         for threshold in place(self.thresholds):
             keys.append(
-                ax.axvline(threshold, color=colour, lw=0.8, ls=":", label="threshold")
+                ax.axvline(threshold, color=colour, lw=0.8, ls=":", label=self.marks)
             )
         canvas.label(ax.xaxis, self.x_name)
         canvas.label(ax.yaxis, f"{self.kind} of {self.y_name}")

@@ -10,8 +10,14 @@ import numpy as np
 from ctexpectile._additive import Rows
 from ctexpectile._base.additive import for_each_column
 from ctexpectile._base.checked import checked_bands
+from ctexpectile._base.covariates import (
+    Covariates,
+    about_terms_in_x,
+    read_at,
+    reference_covariates,
+)
+from ctexpectile._base.curve import CurveRegression, uncertainty_of
 from ctexpectile._base.groups import for_each_group
-from ctexpectile._base.regression import BentLineRegression
 from ctexpectile._base.routing import (
     group_analysis,
     group_bands,
@@ -22,6 +28,7 @@ from ctexpectile._base.routing import (
 )
 from ctexpectile._inference.additive import column_result, linear_effects
 from ctexpectile._inference.groups.sharing import SharedAnalysis
+from ctexpectile._inference.intervals.uncertainty import ThresholdUncertainty
 from ctexpectile._inference.intervals.wald import wald_intervals
 from ctexpectile._inference.sets.confidence_sets import all_sets
 from ctexpectile._input.response import read_outcomes
@@ -34,18 +41,12 @@ from ctexpectile._warn import warn
 from ctexpectile.additive import AdditiveBentLineRegressor, additive_result
 from ctexpectile.grouped import GroupedBentLineRegressor
 from ctexpectile.plot import _canvas as canvas
-from ctexpectile.plot._covariates import (
-    Covariates,
-    about_terms_in_x,
-    read_at,
-    reference_covariates,
-)
 from ctexpectile.plot._curves import Sets, Subject
 
 # Enough for the world's countries. More would take minutes to draw.
 _MOST_PANELS = 250
 
-At = Mapping[int | str, Any]
+At = Mapping[int | str, Any] | None
 
 
 class Scene(NamedTuple):
@@ -68,7 +69,7 @@ def _check_rows(X: Any, y: Any, sample_weight: Any) -> None:
 
 
 def points_of(
-    estimator: BentLineRegression, result: Result, X: Any, y: Any, sample_weight: Any
+    estimator: CurveRegression, result: Result, X: Any, y: Any, sample_weight: Any
 ) -> Points:
     """Return the rows that were given and have weight, or else the training rows."""
     _check_rows(X, y, sample_weight)
@@ -98,9 +99,12 @@ def scene_of(
         return _of_columns(estimator, X, y, sample_weight, at)
     result = canvas.fitted_regression(estimator)
     points = points_of(estimator, result, X, y, sample_weight)
-    subject = Subject(
-        "", result, points, partial(checked_bands, result), partial(_sets, result)
-    )
+    uncertainty = uncertainty_of(estimator)
+    bands = partial(checked_bands, result, uncertainty=uncertainty)
+    sets = partial(_sets, result)
+    if not result.layout.shape.is_sharp:
+        sets = partial(_transition_sets, uncertainty)
+    subject = Subject("", result, points, bands, sets)
     return Scene(*_at_references([subject], at), lambda work: [work(0)])
 
 
@@ -130,6 +134,10 @@ def _sets(result: Result, confidence: float) -> Sets:
     warn_of_profile(result, confidence)
     pieces = [each.pieces.copy() for each in found]
     return [pieces[k * count : (k + 1) * count] for k in range(result.n_levels)]
+
+
+def _transition_sets(uncertainty: ThresholdUncertainty, confidence: float) -> Sets:
+    return [[uncertainty.hull(0, k, confidence)[None].copy() for k in (0, 1)]]
 
 
 def _shared_sets(analysis: SharedAnalysis, confidence: float) -> Sets:

@@ -99,7 +99,7 @@ def test_bad_parameters_of_one_estimator(estimator, message):
         ({"y": with_value(Y, np.nan)}, "y has missing"),
         ({"y": with_value(Y, -np.inf)}, "y has infinity"),
         ({"y": Y[1:]}, "y has 199 rows"),
-        ({"y": X}, "single column"),
+        ({"y": X}, "one value for each row"),
         ({"sample_weight": with_value(Y**2, -1)}, "must not be negative, got -1"),
         ({"sample_weight": with_value(Y**2, np.nan)}, "sample_weight has missing"),
         ({"sample_weight": 0 * Y}, "weight is zero"),

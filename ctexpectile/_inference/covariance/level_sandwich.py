@@ -241,7 +241,7 @@ def jacobian(
     """
     x, steps = problem.sample.x, thresholds[estimated]
     variables = problem.design(thresholds, steps)
-    if not papers_ties:
+    if problem.shape.is_sharp and not papers_ties:
         for index, step in enumerate(steps.tolist(), -steps.size):
             on_threshold = slice(x.searchsorted(step), x.searchsorted(step, "right"))
             dense_part(variables)[index, on_threshold] += 0.5

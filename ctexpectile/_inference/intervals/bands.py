@@ -16,9 +16,9 @@ The edge at an x within a threshold's confidence set is often decided by t = x, 
 the table of fits lacks. So it is interpolated between the table's candidates.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -83,11 +83,15 @@ def confidence_bands(
             )
         for level in levels:
             band = _Band(result, level, confidence, uncertainty)
-            step = band.batch_size(joint)
-            for start in range(0, x.size, step):
-                rows = slice(start, start + step)
-                bands[level, rows] = band.edges(x[rows], np.asarray(z[:, rows]), joint)
+            bands[level] = band.at(x, z, joint)
     return bands
+
+
+def level_band(
+    result: Result, level: int, confidence: float, uncertainty: ThresholdUncertainty
+) -> Callable[[Array, Matrix], Array]:
+    """Return one level's pointwise band, as a function of x and the covariates."""
+    return partial(_Band(result, level, confidence, uncertainty).at, least=confidence)
 
 
 @dataclass(frozen=True)
@@ -114,14 +118,19 @@ class _Band:
     def _hulls(self) -> list[Array]:
         return _hulls(self.result, self.level, self.confidence, self.uncertainty)
 
-    def batch_size(self, least: float) -> int:
-        """Return for how many rows at once ``edges`` may be asked."""
+    def at(self, x: Array, z: Matrix, least: float) -> Array:
+        """Return the edges, at a nominal confidence of ``least`` or more."""
         tables = [w.within(max(least, self._at_bend)) for w in self._intervals.windows]
         n_values = max(table.own.directions[..., :1].size for table in tables)
-        return BATCH_NUMBERS // (n_values + self.result.layout.n_coordinates + 1) + 64
+        step = BATCH_NUMBERS // (n_values + self.result.layout.n_coordinates + 1) + 64
+        edges = np.empty((x.size, 2))
+        for start in range(0, x.size, step):
+            rows = slice(start, start + step)
+            edges[rows] = self._edges(x[rows], np.asarray(z[:, rows]), least)
+        return edges
 
-    def edges(self, x: Array, z: Array, least: float) -> Array:
-        """Return the edges, at a nominal confidence of ``least`` or more."""
+    def _edges(self, x: Array, z: Array, least: float) -> Array:
+        """Return the edges at one batch of rows."""
         edges = self._on_lattice(x, z, least)
         for index in self._moved_bends:
             profile = self._intervals.profile(index, max(least, self._at_bend))
@@ -188,9 +197,7 @@ def _outer(first: Array, second: Array) -> Array:
 def _hulls(
     result: Result, level: int, confidence: float, uncertainty: ThresholdUncertainty
 ) -> list[Array]:
-    return [
-        uncertainty.hull(level, k, confidence) for k in result.layout.estimated_bends
-    ]
+    return [uncertainty.hull(level, k, confidence) for k in result.layout.corners]
 
 
 def _neighbours(
@@ -214,7 +221,7 @@ def _smoothed(
     gets part of the step.
     """
     layout, rows = result.layout, rows.copy()
-    steps = result.solution.thresholds[level, layout.estimated_bends]
+    steps = result.solution.thresholds[level, layout.corners]
     for column, (step, hull) in enumerate(
         zip(steps, hulls, strict=True), layout.n_coef
     ):
@@ -228,7 +235,8 @@ def _curve_rows(layout: Layout, x: Array, z: Array, thresholds: Array) -> Array:
     """Return the curve's derivatives, with half a step for a point on a threshold."""
     steps = thresholds[layout.estimated_bends]
     rows = layout.design(x, z, thresholds, steps).T
-    rows[:, layout.n_coef :] += (x[:, None] == steps) / 2
+    for column, corner in enumerate(thresholds[layout.corners], layout.n_coef):
+        rows[x == corner, column] += 0.5
     return rows
 
 

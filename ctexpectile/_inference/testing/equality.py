@@ -11,6 +11,7 @@ from ctexpectile._inference.covariance.sandwich import (
 )
 from ctexpectile._result import Result, separate_fits
 from ctexpectile._solver.levels.solution import fit_levels
+from ctexpectile._typing import Array
 
 
 def equal_thresholds(result: Result, n_jobs: int | None) -> tuple[float, float, float]:
@@ -21,10 +22,8 @@ def equal_thresholds(result: Result, n_jobs: int | None) -> tuple[float, float, 
     in the data, whereas separately estimated thresholds are far from normal in samples
     of realistic size.
 
-    Let d hold the contrasts of those coefficients that no common change of t explains,
-    with the covariance S. Then d'd tr(S) / tr(S^2) is referred to a chi-squared on
-    tr(S)^2 / tr(S^2) degrees of freedom, which has its mean and variance
-    (Satterthwaite).
+    The contrasts of those coefficients that no common change of t explains are tested
+    against 0, by ``matched_chi_square``.
     """
     problem = result.problem()
     layout = result.layout
@@ -53,10 +52,21 @@ def equal_thresholds(result: Result, n_jobs: int | None) -> tuple[float, float, 
     changes = layout.slope_changes(shared.coef)[:, layout.estimated_bends]
     sizes = np.sqrt(covariance.diagonal())
     contrasts = step_contrasts(changes / sizes.reshape(changes.shape)) / sizes
-    differences = contrasts @ step_estimates
-    covariance = contrasts @ covariance @ contrasts.T
-    # Neighbouring levels are so alike that inverting this covariance would magnify
-    # its noise. The plain sum of squares is matched to a chi-squared instead.
+    return matched_chi_square(
+        contrasts @ step_estimates, contrasts @ covariance @ contrasts.T
+    )
+
+
+def matched_chi_square(
+    differences: Array, covariance: Array
+) -> tuple[float, float, float]:
+    """Test that the levels' differences are 0: return the statistic, p-value and dof.
+
+    Neighbouring levels are so alike that inverting the covariance S of the differences
+    d would magnify its noise. Instead, d'd tr(S) / tr(S^2) is referred to a chi-square
+    on tr(S)^2 / tr(S^2) degrees of freedom, which has its mean and variance
+    (Satterthwaite).
+    """
     total = covariance.trace()
     squares = (covariance**2).sum()
     if not squares > 0:

@@ -36,6 +36,8 @@ def refutations(result: Result) -> list[Refutation]:
     unknown = Shape(jumps=result.layout.shape.jumps)
     if result.layout.shape == unknown or result.perfect_levels.all():
         return []
+    if not result.layout.shape.is_sharp:  # A bent cable has a check of its own.
+        return []
     region = result.search_range
     if result.layout.free_thresholds:
         room = region.without_grid().within(sample, unknown)

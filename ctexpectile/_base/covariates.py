@@ -1,7 +1,7 @@
-"""The reference values of the covariates, at which a picture draws the curves."""
+"""The reference values of the covariates, for pictures and ``inverse_predict``."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,10 +32,15 @@ class Covariates(NamedTuple):
     z: Matrix  # at the points that are drawn
 
 
-def read_at(
-    features: Features, at: Mapping[int | str, Any], columns: list[int]
-) -> dict[int, Any]:
+def read_at(features: Features, at: Any, columns: list[int]) -> dict[int, Any]:
     """Return the values that ``at`` states, by column. It may name only these."""
+    if at is None:
+        return {}
+    if not hasattr(at, "items"):
+        raise ValueError(
+            "at must be a dictionary from the covariates' names or positions to their "
+            f"values, such as {{'age': 40}}, got {at!r}."
+        )
     names = features.names
     stated = {}
     for key, value in at.items():
@@ -76,7 +81,7 @@ def reference_covariates(
 
 
 def about_terms_in_x(result: Result, stated: set[int]) -> Iterator[Note]:
-    """Yield a message if a covariate that is drawn at its mean is built from x."""
+    """Yield a message if a covariate that is held at its mean is built from x."""
     features = result.features
     if result.sample is None or not 0 < len(features.sources) <= _MOST_COVARIATES:
         return
@@ -93,7 +98,7 @@ def about_terms_in_x(result: Result, stated: set[int]) -> Iterator[Note]:
         yield Note(
             "built-from-x",
             f"The covariate {built[0]!r} is built from {features.x_name}, so holding "
-            "it at its mean draws a curve that no row follows. To let the curve "
+            "it at its mean gives a curve that no row follows. To let the curve "
             "differ between groups, use GroupedBentLineRegressor in place of an "
             "interaction. Or give the value that you mean with at=.",
         )
