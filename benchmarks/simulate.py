@@ -7,6 +7,7 @@ writes its tables into benchmarks/results/, or for the paper, docs/.
 from benchmarks.report import run_command
 from benchmarks.studies import (
     additive,
+    cable,
     families,
     groups,
     intervals,
@@ -19,6 +20,7 @@ from benchmarks.studies import (
     percentiles,
     proofs,
     quantiles,
+    questions,
     series,
     several,
     shapes,
@@ -53,6 +55,11 @@ STUDIES = [
     additive.additive_search,
     additive.additive_coverage,
     additive.additive_bic,
+    cable.cable_search,
+    cable.cable_coverage,
+    cable.sharpness,
+    questions.inverse_coverage,
+    questions.equal_slopes,
     series.series_tests,
     series.series_coverage,
     series.series_bic,

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.report import run_command
 from benchmarks.timing.accuracy import accuracy, several, several_times
+from benchmarks.timing.cable import cable
 from benchmarks.timing.columns import many_columns, two_columns
 from benchmarks.timing.combinations import combinations
 from benchmarks.timing.groups import many_groups
@@ -41,6 +42,7 @@ if __name__ == "__main__":
                 jump_peers,
                 two_columns,
                 many_columns,
+                cable,
                 accuracy,
                 several,
                 several_times,

@@ -210,14 +210,12 @@ class Result:
         """The names of ``reported``."""
         return self.layout.names(self.features.x_name, self.features.covariate_names)
 
-    def rows(
-        self, purpose: str = "This", instead: str = "use conf_int(method='wald')"
-    ) -> Sample:
+    def rows(self, purpose: str = "This", instead: str = "") -> Sample:
         """Return the training rows, or say that ``purpose`` needs them."""
         if self.sample is None:
             raise ValueError(
                 f"{purpose} needs the training rows, which keep_data=False did not "
-                f"store. Refit with keep_data=True, or {instead}."
+                f"store. Refit with keep_data=True{instead and ', or '}{instead}."
             )
         return self.sample
 

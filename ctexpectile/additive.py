@@ -56,20 +56,21 @@ __all__ = ["AdditiveBentLineRegressor"]
 
 
 class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
-    """A sum of bent lines, one for each chosen column. The other columns stay linear.
+    """Fit a sum of bent lines, one for each chosen column of X.
 
-    One column at a time is refitted by the exact search, until none moves. With several
-    columns the result is therefore the best fit found, and not a proven one. It does
-    not depend on the order of the columns. Each column's intervals allow for the other
-    columns' thresholds being estimated.
+    The other columns stay linear, and there are no interactions. The search refits one
+    column at a time, until no threshold moves. With several columns the result is
+    therefore the best fit that was found, and is not proven best. It does not depend on
+    the order of the columns. Each column's intervals allow for the other columns'
+    thresholds having been estimated.
 
     Parameters
     ----------
     estimator : BentLineExpectileRegressor or BentLineQuantileRegressor, default=None
-        It gives the level, the family and each column's settings; by default the mean,
-        with one threshold a column. With ``n_thresholds="bic"`` a column may stay
-        straight. Its ``threshold_feature`` is not used, and it takes no ``through`` or
-        ``jumps``.
+        The regressor whose tau or quantile, family and other settings apply to each
+        column. By default the mean is fitted, with one threshold in each column. With
+        ``n_thresholds="bic"`` a column may stay straight. The estimator's
+        ``threshold_feature`` is not used, and it cannot have ``through`` or ``jumps``.
     threshold_features : list or dict, default=None
         The columns that bend, by name or position. A dictionary gives the settings that
         differ there, as in ``{"temp": {"n_thresholds": 2}, "wind": {"flat":
@@ -77,8 +78,8 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
         ``threshold_range``, ``trim``, ``grid``, ``flat`` and ``slope_bounds``. ``None``
         is every column of numbers with at least five distinct values.
     n_jobs : int, default=None
-        joblib workers, over which the columns' first fits are spread. No result depends
-        on it.
+        The number of joblib workers for the columns' first fits. No result depends on
+        it.
 
     Attributes
     ----------
@@ -144,7 +145,9 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
                 f"BentLineQuantileRegressor, got {self.estimator!r}. Put other steps "
                 "before this one, in a pipeline."
             )
-        refuse_with_columns(self.estimator._many_levels, "an estimator of many levels")
+        refuse_with_columns(
+            self.estimator._many_levels, "an estimator of several curves"
+        )
         refuse_with_columns(self.estimator._option("through") is not None, "through")
         refuse_with_columns(bool(self.estimator._option("jumps")), "jumps")
         template: BentLineRegression = clone(self.estimator)
@@ -163,7 +166,7 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
     ) -> Self:
         """Fit to the data. If this raises, the estimator stays as it was.
 
-        The arguments are those of the regressors' ``fit``.
+        The arguments are those of ``BentLineExpectileRegressor.fit``.
         """
         template, n_jobs = self._template(), check.check_jobs(self.n_jobs)
         keep_data = check.check_flag(template.keep_data, "keep_data")
@@ -208,7 +211,7 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
         return float(shares_below(column_result(additive_result(self), 0))[0])
 
     def standard_errors(self) -> Array:
-        """Return standard errors, shaped like ``params_``; NaN where none exists."""
+        """Return the standard errors of ``params_``, with NaN where none exists."""
         return parameter_errors(additive_result(self))
 
     def covariance(self) -> Array:
@@ -229,10 +232,10 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
     def average_slope(
         self, start: Any, stop: Any, level: float = 0.95, *, feature: Any = None
     ) -> AverageSlope:
-        """Return the curve's rise between two values of a column, over their distance.
+        """Return the curve's average slope between two values of a column.
 
         ``feature`` is that column's name or position, and may be left out if only one
-        bends. The rest is as for the other regressors.
+        bends. The rest is as in ``BentLineExpectileRegressor.average_slope``.
         """
         (row,) = self._of_column(
             feature, lambda result: checked_average_slope(result, start, stop, level)
@@ -242,7 +245,7 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
     def threshold_confidence_set(
         self, level: float = 0.95, *, index: int = 0, feature: Any = None
     ) -> Array:
-        """Return the disjoint pieces whose hull is a threshold's profile interval.
+        """Return every position of a threshold that the data admit, as disjoint pieces.
 
         ``feature`` names the column, and ``index`` counts its thresholds from the left.
         """
@@ -275,7 +278,7 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
         level : float, default=0.95
             The confidence level.
         method : {"profile", "wald"}, default="profile"
-            As for the other regressors. There is no bootstrap.
+            As in ``BentLineExpectileRegressor.conf_int``. There is no bootstrap.
 
         Returns
         -------
@@ -286,7 +289,9 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
         check.check_option(method, "method", "profile", "wald", "bootstrap")
         refuse_with_columns(method == "bootstrap", "method='bootstrap'")
         if method == "profile":
-            column_result(model, 0).rows("method='profile'")
+            column_result(model, 0).rows(
+                "method='profile'", "use conf_int(method='wald')"
+            )
 
         def intervals(index: int) -> tuple[Indices, Array]:
             result = column_result(model, index)
@@ -307,7 +312,7 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
     ) -> Array:
         """Return a confidence band for the curve, of shape (n_samples, 2).
 
-        The arguments are as for the other regressors.
+        The arguments are those of ``BentLineExpectileRegressor.predict_band``.
         """
         model = additive_result(self)
         rows = model.rows_of(*model.features.read(self, X))
@@ -361,6 +366,8 @@ class AdditiveBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
             find_term(self, key, "a key of per"): value
             for key, value in (per or {}).items()
         }
+        if len(given) < len(per or {}):
+            raise ValueError(f"per names a column twice: {per!r}. Name each once.")
         return [
             read_per(
                 given.get(k),

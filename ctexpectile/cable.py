@@ -4,8 +4,6 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
-import numpy as np
-
 from ctexpectile._base.checked import with_remarks
 from ctexpectile._base.curve import CurveRegression, is_far_from_centre
 from ctexpectile._base.docstrings import with_parameters_of
@@ -52,7 +50,7 @@ class BentCableRegressor(CurveRegression):
 
     The search for the transition is deterministic, but it is not proven to find the
     best. The loss is never above that of the best sharp bend, unless ``quadratic``
-    rules a sharp bend out. The model has one bend and one expectile level. It takes no
+    rules a sharp bend out. The model has one bend and one value of tau. It takes no
     ``family``, jumps, quantile loss or ``time``.
 
     Parameters
@@ -153,13 +151,6 @@ class BentCableRegressor(CurveRegression):
         refuse_with_cable(["time"] * (table.time is not None))
         settings = self._settings((check.check_share(self.tau, "tau"),))
         training = self._read_training(table, 0)
-        if (n_values := np.unique(training.sample.x).size) < 3:
-            raise ValueError(
-                f"{training.features.x_name} has only {n_values} distinct values, "
-                "which cannot show a bend. Choose another column with "
-                "threshold_feature, or fit a line with "
-                "BentLineExpectileRegressor(n_thresholds=0)."
-            )
         line = training.fit(settings.for_rows(training.sample), training.region, 0)
         fitted = fit_cable(line, CableShape(flat, quadratic=side))
         result = with_remarks(fitted, checks.CABLE_FIT)

@@ -57,25 +57,28 @@ __all__ = ["GroupedBentLineRegressor"]
 
 
 class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
-    """One bent-line model for each group, with tests of whether the groups differ.
+    """Fit a bent line to each group of rows, and test whether the groups differ.
 
-    ``fit`` takes weights, clusters and times, and splits them alike. At prediction each
-    row goes to its group's model, and an unknown or failed group is an error.
+    ``fit`` splits the rows by group, together with any weights, clusters and times.
+    ``predict`` sends each row to its own group's model. A group that was not seen in
+    ``fit``, or could not be fitted, is an error there.
 
     Parameters
     ----------
     estimator : regressor of this package, default=None
-        The model for each group; by default ``BentLineExpectileRegressor()``. A
-        position in its parameters counts the columns that are left without ``by``.
+        The model for each group, by default ``BentLineExpectileRegressor()``. It sees X
+        without the columns in ``by``, so a position in its parameters counts the
+        columns that are left.
     by : int, str or list, default=None
         The column or columns of X that name each row's group. ``None`` is one group.
     shared_thresholds : bool, default=False
-        Whether all groups bend at the same places, while all else is their own. Each
-        group's loss is then divided by its own residual variance.
+        Whether all groups bend at the same values of x. They keep their own slopes and
+        intercepts. Each group's loss is then divided by its own residual variance.
     on_error : {"raise", "skip"}, default="raise"
         ``"skip"`` leaves out a group that cannot be fitted, with one warning for all.
     n_jobs : int, default=None
-        joblib workers, over which the groups are spread. No result depends on it.
+        The number of joblib workers over which the groups are spread. No result depends
+        on it.
     progress : bool, default=False
         Whether the loops over the groups show a tqdm bar.
 
@@ -85,8 +88,9 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
         The labels of the fitted groups, sorted or in their declared order. They are
         tuples if ``by`` names several columns.
     estimators_ : dict
-        Each group's fitted estimator, which takes X without ``by``. With shared
-        thresholds it takes those as fixed; this model's own methods do not.
+        Each group's fitted estimator, which takes X without the columns in ``by``. With
+        shared thresholds, its intervals take those as known. The intervals from this
+        model's own methods allow for their having been estimated.
     failures_ : dict
         Why each group that was left out could not be fitted.
     params_ : dict
@@ -94,20 +98,21 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
     thresholds_ : dict or ndarray of shape (n_thresholds,)
         Each group's thresholds, by its label. Shared thresholds are one array.
     optimality_gap_ : float
-        With them, a proven bound on the summed loss's relative excess; NaN for several.
+        With one shared threshold, a proven bound on how far the summed loss is above
+        the least possible, as a share of it. It is NaN with several.
     n_features_in_, feature_names_in_, format_version_ : int, ndarray of str, int
         X's number of columns and their names, and the format in which this is saved.
 
     Notes
     -----
-    Shared thresholds and the comparisons need one level, the same number of thresholds
-    in every group, ``keep_data=True`` and independent groups. So they are refused if a
-    cluster has rows in several groups, and they do not allow for series whose errors
-    move together. The comparisons always use the separate fits. Shared thresholds take
-    no ``grid``, and the tests refit each group off it.
+    Shared thresholds and the comparisons need one value of tau, the same number of
+    thresholds in every group, ``keep_data=True`` and independent groups. So they are
+    refused if a cluster has rows in several groups, and they do not allow for series
+    whose errors move together. The comparisons always use the separate fits. Shared
+    thresholds take no ``grid``, and the tests refit each group off it.
 
     A label that is no number, text or date, such as an interval, becomes its text.
-    Warnings that differ only in their figures are given once, with their groups.
+    Each kind of warning is given once, and names the groups that have it.
 
     Examples
     --------
@@ -156,7 +161,7 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
     ) -> Self:
         """Fit every group. If this raises, the estimator stays as it was.
 
-        The arguments are those of the regressors' ``fit``, and are split by group. So
+        The arguments are those of the estimator's ``fit``, and are split by group. So
         times need only be distinct within a group.
         """
         template = self._template()
@@ -266,7 +271,8 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
         if analysis is not None and options not in ({}, {"method": "profile"}):
             raise ValueError(
                 "With shared_thresholds=True, only profile intervals allow for the "
-                "thresholds having been estimated. Call conf_int with the level alone."
+                "thresholds having been estimated. Call conf_int with only the "
+                "confidence level."
             )
 
         def of_group(label: Any) -> Array:
@@ -288,7 +294,7 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
 
     @available_if(lambda self: hasattr(self.estimator, "predict_expectiles"))
     def predict_expectiles(self, X: Any) -> Array:
-        """Return every level's curve at each row, of shape (n_samples, n_taus)."""
+        """Return every curve at each row, of shape (n_samples, n_taus)."""
         return self._by_group(X, self._calling("predict_expectiles"))
 
     @available_if(lambda self: hasattr(self.estimator, "predict_percentiles"))
@@ -305,7 +311,11 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
         simultaneous: bool = False,
         random_state: Any = 0,
     ) -> Array:
-        """As the estimator's. A simultaneous band holds within each group."""
+        """Return a confidence band for each row's own group's curve.
+
+        The arguments are those of the estimator's ``predict_band``. A simultaneous band
+        holds within each group.
+        """
         check_is_fitted(self)
         check.check_share(level, "level")
 
@@ -361,15 +371,15 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
         return compared
 
     def test_equal_thresholds(self) -> GroupTestResult:
-        """Test whether every group bends at the same places, whatever its slopes.
+        """Test whether every group bends at the same x, whatever its slopes.
 
         The test presumes that every group does bend. It uses the separate fits, so it
         does not depend on ``shared_thresholds``.
 
         Returns
         -------
-        result
-            An object with ``statistic``, ``df`` and ``pvalue``, which prints in words.
+        :class:`~ctexpectile.results.GroupTestResult`
+            It has ``statistic``, ``df`` and ``pvalue``, and prints in words.
         """
         check_is_fitted(self)
         results = self._compared(self.estimators_, "test_equal_thresholds()")
@@ -393,8 +403,8 @@ class GroupedBentLineRegressor(CheckedRegressorMixin, MetaEstimator):
 
         Returns
         -------
-        result
-            An object with ``statistic``, ``df`` and ``pvalue``, which prints in words.
+        :class:`~ctexpectile.results.GroupTestResult`
+            It has ``statistic``, ``df`` and ``pvalue``, and prints in words.
         """
         check_is_fitted(self)
         results = self._compared(self.estimators_, "test_equal_slopes()")

@@ -79,14 +79,17 @@ def d2_expectile_score(
 
 
 def make_expectile_scorer(tau: float | None = None) -> Any:
-    """Return a scorer for scikit-learn's model selection: D² at one level.
+    """Return a scorer for scikit-learn's model selection, which gives D² at one tau.
+
+    D² is the share of the expectile loss that a model explains, as R² is of the squared
+    error.
 
     Parameters
     ----------
     tau : float, default=None
-        The level to score at. ``None`` uses the level at which the estimator, or a
-        pipeline's last step, was fitted. Scores at different levels cannot be
-        compared, so a search over tau needs a fixed level.
+        The expectile level to score at. ``None`` uses the tau at which the estimator,
+        or a pipeline's last step, was fitted. Scores at different values of tau cannot
+        be compared, so a search over tau needs a number here.
 
     Examples
     --------
@@ -170,7 +173,7 @@ def _own_level(estimator: Any) -> float:
         return float(estimator.taus_[central_level(estimator.taus_)])
     if not hasattr(estimator, "tau"):
         raise ValueError(
-            f"{type(estimator).__name__} has no tau to score at. Give the level, as in "
+            f"{type(estimator).__name__} has no tau to score at. Give one, as in "
             "make_expectile_scorer(0.9)."
         )
     return float(estimator.tau)

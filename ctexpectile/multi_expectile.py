@@ -22,55 +22,60 @@ __all__ = ["BentLineMultiExpectileRegressor"]
 
 @with_parameters_of(BentLineExpectileRegressor)
 class BentLineMultiExpectileRegressor(BentLineRegression):
-    """Bent lines for several expectile levels, non-crossing by default.
+    """Fit bent lines to several expectiles, to compare the centre with the tails.
 
-    Estimates and the results of methods have a leading axis, in the order of ``taus_``.
-    ``predict`` gives the level nearest 0.5, and ``predict_expectiles`` all of them.
+    There is one curve for each expectile level in ``taus``, and by default the curves
+    do not cross. Attributes and the results of methods have a leading axis with an
+    entry for each curve, in the order of ``taus_``. ``predict`` gives the curve whose
+    tau is nearest 0.5, and ``predict_expectiles`` gives all of them.
 
     Parameters
     ----------
     taus : sequence of float, default=(0.1, 0.25, 0.5, 0.75, 0.9)
-        Distinct levels, each strictly between 0 and 1.
+        Distinct expectile levels, each strictly between 0 and 1.
     shared_thresholds : bool, default=False
-        Whether all levels bend at the same places. Each level's loss is then divided
-        by its own least value, so that the tails count as much as the centre.
+        Whether all curves bend at the same values of x. The fit then minimises the sum
+        of their losses. Each is divided by its own least value, so that the tails count
+        as much as the centre.
     non_crossing : bool, default=True
-        Whether the summed loss is minimised subject to the curves keeping their
-        order where there are data: for each distinct row of covariates, from its least
-        x to its greatest. ``fit`` warns if that moves an estimate by more than two
-        standard errors. Where the constraint binds, standard errors, profile
-        intervals and bands ignore it, and the bootstrap does not.
+        Whether the curves must keep their order where there are data. That is, for each
+        distinct row of covariates, from its least x to its greatest. ``fit`` warns if
+        this constraint moves an estimate by more than two standard errors. Standard
+        errors, profile intervals and bands ignore the constraint, and the bootstrap
+        allows for it.
 
     Attributes
     ----------
     taus_ : ndarray of shape (n_taus,)
-        The levels, in ascending order.
+        The expectile levels, in ascending order.
     level_weights_ : ndarray of shape (n_taus,)
-        Each level's weight in the summed loss. Their mean is 1.
+        Each curve's weight in the summed loss. Their mean is 1.
     binding_ : ndarray of bool, of shape (n_taus - 1,)
-        Whether the constraint between each level and the next binds: it holds with
-        equality, or the unconstrained fit of either level would break it.
+        Whether the constraint between each curve and the next binds. It does if the two
+        touch, or if the unconstrained fit of either would cross the other.
     thresholds_, slope_changes_ : ndarray of shape (n_taus, n_thresholds)
-        In ascending order of threshold. Thresholds are dates if x is.
+        Where each curve's slope changes, in ascending order, and by how much. The
+        thresholds are dates if x is.
     jumps_ : ndarray of shape (n_taus, n_thresholds)
-        All 0, since these curves are continuous.
+        These are all 0, since the curves are continuous.
     threshold_ : ndarray of shape (n_taus,)
         Each curve's threshold, if it has exactly one.
     slopes_, segment_intercepts_ : ndarray of shape (n_taus, n_thresholds + 1)
-        Each segment's line, from left to right, at the covariates' 0 and baseline.
+        Each segment's line, from left to right, when numeric covariates are 0 and
+        categorical ones are at their baseline.
     values_at_thresholds_ : ndarray of shape (n_taus, n_thresholds)
-        The curves at their bends, at the same covariates.
+        The curves' heights at their bends, at the same covariates.
     intercept_, coef_, coef_names_ : ndarray, ndarray, list of str
         For each curve, its intercept, and a coefficient for each column of X or dummy
-        of a category. x's is the leftmost slope.
+        of a category. The entry for x is the leftmost slope.
     params_, param_names_ : ndarray of shape (n_taus, n_params), list of str
-        Intercept, leftmost slope, slope changes, covariates and thresholds.
-        ``covariance()`` is the joint one of ``params_.ravel()``.
+        The intercept, the leftmost slope, the slope changes, the covariates' effects,
+        and last the thresholds; and their names.
     loss_, share_below_ : ndarray of shape (n_taus,)
         Each curve's mean loss, and the weighted share of the training rows below it.
     optimality_gap_ : ndarray of shape (n_taus,)
-        A proven bound on the relative excess loss. NaN where nothing is proven, as for
-        curves under an active non-crossing constraint.
+        A proven bound on how far each loss is above the least possible, as a share of
+        it. It is NaN where the search proves nothing, as where the constraint binds.
     threshold_range_, n_thresholds_, n_iter_ : tuple, int, int or ndarray
         The range that was searched, the number of thresholds, and the Newton steps.
     bic_ : ndarray of shape (max_thresholds + 1,)
@@ -153,7 +158,7 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         self.binding_ = result.solution.binding.copy()
 
     def predict_expectiles(self, X: Any) -> Array:
-        """Return every level's curve at each row of X, of shape (n_samples, n_taus).
+        """Return every curve at each row of X, of shape (n_samples, n_taus).
 
         With ``non_crossing=True`` each row is sorted. That changes nothing where
         there are training data, and keeps the order elsewhere, where lines may cross.
@@ -162,27 +167,27 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         return np.sort(curves, axis=1) if self._result.settings.non_crossing else curves
 
     def predict(self, X: Any) -> Array:
-        """Return the curve of the level nearest 0.5; the lower level wins a tie."""
+        """Return the curve whose tau is nearest 0.5, or the lower of two as near."""
         curves = self.predict_expectiles(X)
         return curves[:, self._result.central_level]
 
     def test_equal_thresholds(self) -> EqualThresholdsResult:
-        """Test whether every level bends at the same places.
+        """Test whether every curve bends at the same values of x.
 
         This is a score test at the fit with shared thresholds, so its result does
         not depend on ``shared_thresholds`` or ``non_crossing``. It presumes that
-        every level does bend.
+        every curve does bend.
 
         Returns
         -------
-        result
-            An object with ``statistic``, ``pvalue`` and ``df``.
+        :class:`~ctexpectile.results.EqualThresholdsResult`
+            It has ``statistic``, ``pvalue`` and ``df``, and prints in words.
         """
         result = result_of(self)
         result.rows("test_equal_thresholds()")
         if result.n_levels < 2 or result.layout.n_steps == 0:
             raise ValueError(
-                "There are no thresholds to compare. Fit at least two levels, with at "
+                "There are no thresholds to compare. Fit at least two curves, with at "
                 "least one threshold that is not fixed by grid or threshold_range."
             )
         statistic, pvalue, df = equal_thresholds(result, check_jobs(self.n_jobs))
@@ -200,10 +205,11 @@ class BentLineMultiExpectileRegressor(BentLineRegression):
         """Test whether the curves are parallel, so that they differ only in height.
 
         If they are not, the spread or the shape of y's distribution changes with x or
-        with a covariate. This is the test of Newey and Powell (1987, Econometrica 55,
-        819-847). It compares the slopes and the covariates' effects at thresholds that
-        all curves share, so it does not depend on ``shared_thresholds`` or
-        ``non_crossing``. It does not need the curves to bend.
+        with a covariate. The idea is that of Newey and Powell (1987, Econometrica 55,
+        819-847), but this is a score test, which keeps its size on fewer rows than
+        their Wald test. It compares the slopes and the covariates' effects at
+        thresholds that all curves share. It does not need the curves to bend, and does
+        not depend on ``shared_thresholds``, ``non_crossing`` or ``cov_type``.
 
         Returns
         -------

@@ -17,32 +17,34 @@ __all__ = ["BentLinePercentileRegressor"]
 @with_attributes_of(BentLineMultiExpectileRegressor, "n_percentiles")
 @with_parameters_of(BentLineMultiExpectileRegressor)
 class BentLinePercentileRegressor(BentLineMultiExpectileRegressor):
-    """Bent lines with given percentages of y below them.
+    """Fit bent lines with given percentages of y below them, as in a growth chart.
 
-    Each is an expectile curve, at the level that leaves that share of new rows below
-    it, as in [1]_. Two of them are a prediction interval. The share is right on average
-    over x. It is right at every x in a location-scale model, and ``fit`` warns where it
-    is clearly not.
+    Each is an expectile curve, whose tau is chosen so that the given share of new rows
+    will lie below it, as in [1]_. Two such curves make a prediction interval. The share
+    is right on average over x. It is right at every x only if y's distribution shifts
+    and scales with x but keeps its shape, and ``fit`` warns where that is clearly not
+    so.
 
-    A curve with d parameters stops at the level that leaves about 2 d rows beyond it.
-    A more extreme one is moved outward the rest of the way, by a quantile of its
-    leave-one-out residuals. Intervals and bands allow for the level or that shift
-    having been estimated. There is no bootstrap.
+    No expectile reaches a very extreme percentile of few rows. A curve with d
+    parameters stops at the tau that leaves about 2 d rows beyond it. It is then moved
+    outward the rest of the way, by a quantile of its leave-one-out residuals. Intervals
+    and bands allow for tau or that shift having been estimated. There is no bootstrap.
 
     Parameters
     ----------
     percentiles : float or sequence of float, default=(5, 50, 95)
         Distinct percentages, each strictly between 0 and 100.
     non_crossing : bool, default=True
-        Whether the curves are made to keep their order where there are data. Where that
-        binds, intervals and bands ignore it.
+        Whether the curves must keep their order where there are data. Intervals and
+        bands ignore this constraint.
     n_jobs : int, default=None
-        joblib workers for grids and profiles. No result depends on it.
+        The number of joblib workers for grids and profiles. No result depends on it.
 
     Attributes
     ----------
     percentiles_ : ndarray of shape (n_percentiles,)
-        In ascending order, which is that of every result's leading axis.
+        The percentiles in ascending order, which is the order of every result's leading
+        axis.
     taus_ : ndarray of shape (n_percentiles,)
         The expectile levels that were found.
     moved_ : ndarray of bool, of shape (n_percentiles,)
@@ -133,5 +135,5 @@ class BentLinePercentileRegressor(BentLineMultiExpectileRegressor):
         return self.predict_expectiles(X)
 
     def predict(self, X: Any) -> Array:
-        """Return the curve of the percentile nearest 50; the lower one wins a tie."""
+        """Return the curve whose percentile is nearest 50, or the lower of two."""
         return super().predict(X)

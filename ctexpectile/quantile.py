@@ -17,18 +17,19 @@ __all__ = ["BentLineQuantileRegressor"]
 @with_attributes_of(BentLineExpectileRegressor, "")
 @with_parameters_of(BentLineExpectileRegressor)
 class BentLineQuantileRegressor(BentLineRegression):
-    """Bent-line quantile regression, after Li, Wei, Chappell and He (2011).
+    """Fit a bent line to the median of y, or to another quantile.
 
-    A quantile of y is a line in x whose slope changes at each threshold, plus a linear
-    term in the other columns. The fit is the exact minimiser of the pinball (check)
-    loss, and one threshold is the proven best. The median resists outliers in y.
+    Use this if y has outliers, which move a quantile far less than an expectile. The
+    model is that of Li, Wei, Chappell and He (2011). The quantile is a line in x whose
+    slope changes at each threshold, plus a linear term in the other columns. The fit
+    minimises the pinball (check) loss exactly, and a single threshold is proven best.
 
-    Where several fits tie, the leftmost threshold wins. At given thresholds, the curve
-    that is lowest on average over the rows wins, and then the one with the least
-    height, slopes and effects, in that order. So the order of the rows does not matter.
+    Several fits can have the same loss. The one with the leftmost threshold is then
+    chosen. At given thresholds, it is the curve that is lowest on average over the
+    rows, and then the one with the least height, slopes and effects, in that order. So
+    the order of the rows does not matter.
 
-    It takes no ``time`` in ``fit``. For a series, pass stretches of time as
-    ``clusters``.
+    ``fit`` takes no ``time``. For a series, pass stretches of time as ``clusters``.
 
     Parameters
     ----------
@@ -36,15 +37,16 @@ class BentLineQuantileRegressor(BentLineRegression):
         The share of y below the curve, strictly between 0 and 1. At 0.5 it is the
         median.
     cov_type : {"auto", "classical", "hc0", "hc3"}, default="auto"
-        Each is a sandwich whose bread is y's density at the curve. ``"auto"`` lets the
-        noise's scale change with x, the covariates and the weights; with ``clusters``
-        it is ``"hc3"``. ``"classical"`` presumes noise that is even, or whose variance
-        is inversely proportional to ``sample_weight``, and takes no ``clusters``.
-        ``"hc0"`` and ``"hc3"`` estimate the scores' variance, which the other two take
-        as known.
+        How the noise is measured. Each choice is a sandwich estimator that rests on y's
+        density at the curve. ``"auto"`` lets the noise's scale change with x, the
+        covariates and the weights. With ``clusters`` it acts as ``"hc3"``.
+        ``"classical"`` presumes that the noise's variance is even, or inversely
+        proportional to ``sample_weight``, and cannot be combined with ``clusters``.
+        ``"hc0"`` and ``"hc3"`` estimate the variance of each row's score, which the
+        other two take as known.
     max_iter : int, default=100
-        A solve takes at most about so many simplex steps for each coefficient. A search
-        makes at most 60 times as many solves.
+        The fit at one threshold takes at most about so many simplex steps for each
+        coefficient. A search makes at most 60 times as many such fits.
 
     Attributes
     ----------
@@ -53,10 +55,10 @@ class BentLineQuantileRegressor(BentLineRegression):
     share_below_ : float
         The weighted share of the training rows strictly below the curve.
     optimality_gap_ : float
-        A proven bound on how far ``loss_`` is above the least, relative to ``loss_``.
-        NaN with a grid, or with several estimated thresholds.
+        A proven bound on how far ``loss_`` is above the least possible loss, as a share
+        of ``loss_``. It is NaN with a grid, or with several estimated thresholds.
     n_iter_ : int
-        The simplex steps in the final solve.
+        The number of simplex steps in the fit at the final thresholds.
 
     Examples
     --------

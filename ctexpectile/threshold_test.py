@@ -47,15 +47,21 @@ __all__ = ["ThresholdTest"]
 
 @with_parameters_of(BentLineExpectileRegressor)
 class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
-    """A test for a bend: the weighted CUSUM test, or a sup-F test.
+    """Test whether y's relation to x bends, at the mean or in a tail.
 
-    With the null model's residuals r and w = ``abs(tau - (r <= 0))``, the CUSUM
-    statistic of [1]_ is the greatest absolute value over t of::
+    The null hypothesis is that the tau-expectile of y is a straight line in x. The
+    usual test of a slope change is invalid here, because the threshold does not exist
+    under that hypothesis. So this test tries every threshold, and finds the p-value of
+    the greatest statistic by simulation.
+
+    The default is the weighted CUSUM test of [1]_. With the straight line's residuals r
+    and w = ``abs(tau - (r <= 0))``, its statistic is the greatest absolute value over t
+    of::
 
         R_n(t) = sum(w * r * (x - t) * (x <= t)) / sqrt(n)
 
-    ``transform`` passes X through, so the test can sit in a pipeline, and can append
-    the fitted hinge for a later linear model.
+    ``transform`` passes X through, so the test can stand before a regressor in a
+    pipeline. It can also append the fitted bend as a column, for a later linear model.
 
     ``flat``, ``slope_bounds``, ``through`` and a ``threshold_range`` for each threshold
     describe the null model. A shape that is wrong can make the test reject, as a bend
@@ -64,71 +70,76 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
     Parameters
     ----------
     tau : float or sequence of float, default=0.5
-        The expectile level. A sequence gives one joint test: is there a bend at
-        any of these levels?
+        The expectile level, where 0.5 is the mean. A sequence gives one joint test of
+        whether any of those expectiles bends.
     method : {"cusum", "lr"}, default="cusum"
         ``"cusum"`` is the paper's, and the more powerful for a weak bend near the
         middle of x. ``"lr"`` is a sup-F test, of the likelihood-ratio type, with a wild
         bootstrap. It compares the loss that a bend removes with what is left. Use it
         for fewer than about 50 rows, or a bend near an end of x.
     loss : {"expectile", "quantile"}, default="expectile"
-        With ``"quantile"``, ``tau`` is one quantile, and a row's score is
-        ``tau - (r < 0)``. It takes no ``family``, ``through`` or ``time``.
+        With ``"quantile"``, the test is for a bend in the tau-quantile of y. It then
+        takes one value of ``tau``, and no ``family``, ``through`` or ``time``.
     n_thresholds : int, default=0
-        The number of thresholds in the null model. The alternative has more.
+        The number of thresholds under the null hypothesis. The alternative is that
+        there are more. So 1 tests for a second bend.
     grid : int or array-like, default=None
-        The candidates for the supremum, and for the appended hinges. The null model's
-        thresholds lie anywhere in the grid's span, unless it fixes them.
-        ``None`` uses the x values in the range, thinned to weighted quantiles past
-        a few hundred.
+        The candidate thresholds. An integer gives that many evenly spaced ones.
+        ``None`` uses the values of x in the range, or a few hundred quantiles of them
+        if they are more. The null model's own thresholds may lie anywhere in the grid's
+        span, unless it fixes them.
     jumps : bool or "only", default=False
-        With ``True``, the alternative is any threshold, of level or slope. With
-        ``"only"``, it is a change of level beside one slope. The null model's own
-        thresholds are of the same kind. Jumps take one level of the expectile loss.
+        With ``True``, the alternative is that the curve jumps, bends or does both. With
+        ``"only"``, it is that the curve jumps and keeps its slope. The null model's own
+        thresholds are of the same kind. Jumps need the expectile loss and one value of
+        ``tau``.
     n_resamples : int, default=1000
         The number of draws from the null distribution.
     cov_type : {"auto", "classical", "hc0", "hc3"}, default="auto"
-        The noise in the draws. ``"auto"`` corrects for leverage and borrows from a
-        smooth model of the noise, which keeps the size in a far tail, with many
-        covariates and with a skewed x. ``"hc0"`` is the paper's, to which ``"lr"`` adds
-        a correction for leverage. ``"hc3"`` is the most cautious. ``"classical"``
-        presumes even noise, and takes no ``clusters``.
+        How the noise is measured for the draws. ``"auto"`` corrects for leverage and
+        borrows from a smooth model of the noise. That keeps false rejections near the
+        significance level in a far tail, with many covariates and with a skewed x.
+        ``"hc0"`` is the paper's, to which ``"lr"`` adds a correction for leverage.
+        ``"hc3"`` is the most cautious. ``"classical"`` presumes even noise, and cannot
+        be combined with ``clusters``.
     append_hinge : bool or "if_significant", default=False
-        Whether ``transform`` appends ``(x - t)+`` for each threshold of the model
-        with one more bend. With ``jumps`` it appends ``x >= t`` too, or in its place if
-        the slope cannot change. If ``"if_significant"`` and the test does not reject,
-        only the null model's hinges are appended. It takes no list in ``slope_bounds``
-        or ``threshold_range``.
+        Whether ``transform`` appends the hinge ``max(x - t, 0)`` for each threshold t
+        of the model with one more bend. With ``jumps`` it appends the step ``x >= t``
+        too, or only that if the slope cannot change. With ``"if_significant"``, a test
+        that does not reject appends only the null model's hinges. This cannot be
+        combined with a list in ``slope_bounds`` or ``threshold_range``.
     significance : float, default=0.05
         The p-value at or below which the test rejects.
     random_state : int, Generator, RandomState or None, default=None
         The seed of the draws.
     n_jobs : int, default=None
-        joblib workers for the draws. No result depends on it.
+        The number of joblib workers for the draws. No result depends on it.
     progress : bool, default=False
         Whether the draws show a tqdm bar.
 
     Attributes
     ----------
     statistic_ : float
-        The greatest absolute value of the process. In a joint test, each level's
-        process is first divided by its greatest standard deviation, or for ``"lr"``
-        by the median of its draws.
+        The greatest absolute value of ``process_``. In a joint test, each expectile's
+        process is first divided by its greatest standard deviation, or for ``"lr"`` by
+        the median of its draws.
     pvalue_ : float
-        ``(1 + exceedances) / (1 + n_resamples)``.
+        The share of draws whose statistic is at least the observed one, with the data
+        counted as one more draw. So it is never below ``1 / (1 + n_resamples)``.
     null_distribution_ : ndarray of shape (n_resamples,)
         The statistic in each draw.
     candidates_ : ndarray of shape (n_candidates,)
         The thresholds that were tried.
     process_ : ndarray of shape (n_candidates,) or (n_taus, n_candidates)
-        The paper's R_n at the candidates, or for ``"lr"`` an F ratio, with a row for
-        each level of a joint test.
+        The statistic at each candidate: the paper's R_n, or for ``"lr"`` an F ratio. A
+        joint test has a row for each expectile level.
     taus_, statistics_, pvalues_ : ndarray of shape (n_taus,)
-        The ascending levels, with each one's statistic on the scale of
-        ``statistic_`` and its p-value adjusted for the other levels.
+        The expectile levels in ascending order, each one's statistic on the scale of
+        ``statistic_``, and each one's p-value, adjusted for the others.
     thresholds_ : ndarray
         With ``append_hinge``, the thresholds of the model with one more bend, at the
-        level with the greatest statistic. ``threshold_`` is the scalar if it has one.
+        expectile level with the greatest statistic. If there is only one, it is also
+        ``threshold_``.
     threshold_range_, n_iter_ : tuple, int
         The range of the candidates, and the Newton steps in the null model's solve.
     n_features_in_, feature_names_in_, format_version_ : int, ndarray of str, int
@@ -218,8 +229,8 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
     def _fit(self, table: Table) -> Evidence:
         settings = self._settings(check.check_levels(self.tau, "tau"))
         if len(settings.taus) > 1:
-            refuse_with(settings.loss, "several levels")
-            refuse_with_jumps(self.jumps, "several levels")
+            refuse_with(settings.loss, "several expectile levels")
+            refuse_with_jumps(self.jumps, "several expectile levels")
         method = check.check_option(self.method, "method", "cusum", "lr")
         count = check.check_count(self.n_thresholds, "n_thresholds", 0)
         n_resamples = check.check_count(
@@ -330,7 +341,8 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         if not shape.allows(shape.next_count(count)):
             raise ValueError(
                 "slope_bounds fixes every slope at the same value, which leaves no "
-                "bend to test for. Use slope_bounds=None, or flat for a level start."
+                "bend to test for. Use slope_bounds=None, or flat='left' for a flat "
+                "start."
             )
         if append and (len(shape.bounds) > 1 or training.region.ranges is not None):
             raise ValueError(
@@ -356,7 +368,7 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         if candidates is not None and candidates.size * n_levels > most:
             raise ValueError(
                 f"grid has {candidates.size:,} candidates at each of {n_levels} "
-                f"levels, but the test's limit is {most:,} in "
+                f"values of tau, but the test's limit is {most:,} in "
                 "all. A few hundred lose nothing, and grid=None chooses them."
             )
         return candidates
@@ -424,9 +436,12 @@ class ThresholdTest(TransformerMixin, BentLineEstimator[Evidence]):
         return np.array(names, dtype=object)
 
     def summary(self) -> Summary:
-        """Return the hypotheses and the result in words, with a row for each level.
+        """Return the hypotheses and the verdict in words, with a row for each tau.
 
-        The result prints as a table, renders in notebooks and has ``to_frame()``.
+        Returns
+        -------
+        :class:`~ctexpectile.results.Summary`
+            It prints as a table, renders in notebooks and has ``to_frame()``.
         """
         return summarise_test(result_of(self))
 

@@ -309,7 +309,7 @@ def test_columns_with_few_values_stay_linear():
         (Additive(threshold_features={"a": 2}), "must be a dictionary"),
         (Additive(Regressor(jumps=True)), "jumps cannot be combined"),
         (Additive(Regressor(through=(0, 0))), "through cannot be combined"),
-        (Additive(Multi()), "many levels cannot be combined"),
+        (Additive(Multi()), "several curves cannot be combined"),
         (GroupedBentLineRegressor(Additive(), by="g"), "each group cannot be combined"),
     ],
 )
@@ -328,7 +328,7 @@ def test_a_column_that_a_category_determines_does_not_bend():
     X, y = sample()
     X["g"] = pd.Categorical(np.arange(200) % 8)
     X["size"] = np.sqrt(np.arange(200) % 8)
-    cause = "'size'.* is constant within each level of .*'g'"
+    cause = "'size'.* is constant within each category of .*'g'"
     with pytest.raises(ValueError, match=cause):
         Additive(threshold_features=["a", "size"]).fit(X, y)
     with pytest.warns(ThresholdWarning, match=cause):

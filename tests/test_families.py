@@ -302,7 +302,11 @@ def test_a_category_of_zeros_changes_nothing_else():
         (Regressor(family="binomial"), NOISY > 0, "is 1 in every row"),
         (Regressor(family="gamma"), NOISY, "family must be one of"),
         (Regressor(family="poisson", through=(0, 1)), NOISY, "through=None"),
-        (ThresholdTest([0.2, 0.8], family="poisson"), NOISY, "one level at a time"),
+        (
+            ThresholdTest([0.2, 0.8], family="poisson"),
+            NOISY,
+            "one value of tau at a time",
+        ),
         (Grouped(Regressor(family="poisson"), shared_thresholds=True), NOISY, "apart"),
     ],
 )

@@ -241,7 +241,7 @@ def test_slopes_can_be_compared_without_estimated_thresholds(options):
 @pytest.mark.parametrize(
     ("inner", "metadata", "message"),
     [
-        (Multi((0.3, 0.7)), {}, "needs one level"),
+        (Multi((0.3, 0.7)), {}, "needs one expectile level"),
         (Regressor(keep_data=False), {}, "keep_data=True"),
         (Regressor(), {"clusters": np.arange(270) % 30}, "rows in more than one"),
         (Regressor(n_thresholds="bic", max_thresholds=1), {}, "same number"),

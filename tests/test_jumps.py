@@ -502,7 +502,7 @@ def test_groups_are_fitted_and_not_compared():
         (Regressor(jumps="yes"), "jumps must be one of False, True, 'only'"),
         (Regressor(jumps=True, through=(0, 0)), "through cannot be combined"),
         (ThresholdTest(jumps=True, loss="quantile"), "quantile loss cannot be"),
-        (ThresholdTest([0.3, 0.7], jumps=True), "several levels cannot be"),
+        (ThresholdTest([0.3, 0.7], jumps=True), "several expectile levels cannot be"),
         (Regressor(jumps="only", slope_bounds=[(0, 1), (2, 3)]), "keeps one slope"),
         (Regressor(jumps=True, n_thresholds=3), "6 distinct values .* 4 segments"),
         (Regressor(jumps="only", n_thresholds=5), "the slope one more"),

@@ -169,7 +169,9 @@ def test_a_floor_of_zeros_lies_inside_the_prediction_interval():
     y = (rng.random(300) < 0.3) * rng.exponential(size=300)
     with pytest.warns(ThresholdWarning) as caught:
         model = Percentile().fit(X, y)
-    assert any("No level attains percentile 5." in str(w.message) for w in caught)
+    assert any(
+        "No expectile level attains percentile 5." in str(w.message) for w in caught
+    )
     low, _, high = model.predict_percentiles(X).T
     assert np.mean((low <= y) & (y <= high)) > 0.88
 

@@ -247,7 +247,7 @@ def test_warnings_name_a_remedy():
         (ThresholdTest(loss="quantile"), {"time": np.arange(150)}, "clusters"),
         (ThresholdTest(loss="median"), {}, "loss must be one of"),
         (ThresholdTest(loss="quantile", family="poisson"), {}, "family"),
-        (ThresholdTest([0.2, 0.8], loss="quantile"), {}, "one level at a time"),
+        (ThresholdTest([0.2, 0.8], loss="quantile"), {}, "one value of tau at a time"),
         (Grouped(Quantile(), shared_thresholds=True), {}, "apart"),
     ],
 )

@@ -16,6 +16,7 @@ from sklearn.utils import estimator_checks
 
 from ctexpectile import (
     AdditiveBentLineRegressor,
+    BentCableRegressor,
     BentLinePercentileRegressor,
     BentLineQuantileRegressor,
     GroupedBentLineRegressor,
@@ -43,6 +44,7 @@ ESTIMATORS = [
     GroupedBentLineRegressor(Regressor(family="poisson")),
     GroupedBentLineRegressor(shared_thresholds=True),
     AdditiveBentLineRegressor(),
+    BentCableRegressor(),
     *TESTS,
 ]
 # These checks' x has three distinct values, which cannot hold two thresholds.

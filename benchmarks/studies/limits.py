@@ -57,7 +57,7 @@ def thin_side(runner: Runner) -> str:
                     *shares[7:],
                 ]
             )
-    header = ["rows on the thin side", "designs", "t", "lowest other parameter"]
+    header = ["rows beyond the curve", "designs", "t", "lowest other parameter"]
     tests = ["test size, hc0", "test size, hc3", "test size, default"]
     return table([*header, *tests], rows)
 

@@ -61,7 +61,7 @@ def checked_intervals(
     if method == "wald" or not result.layout.free_thresholds:
         checks.warn_of_inference(result)
         return wald_intervals(result, confidence)
-    result.rows("method='profile'")
+    result.rows("method='profile'", "use conf_int(method='wald')")
     checks.warn_of_profile(result, confidence, shared)
     intervals = profile_intervals(result, confidence, shared)
     explained = [*result.layout.aliased, *absorbed_indices(result)]
@@ -72,7 +72,7 @@ def checked_intervals(
 
 def checked_sets(result: Result, confidence: Any, index: Any) -> list[Array]:
     """Check the arguments, warn, and return one threshold's set at each level."""
-    result.rows("The confidence set")
+    result.rows("The confidence set", "use conf_int(method='wald')")
     confidence = check.check_share(confidence, "level")
     index = check.check_index(index, result.layout.n_thresholds)
     sets = [

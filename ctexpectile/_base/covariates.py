@@ -47,6 +47,11 @@ def read_at(features: Features, at: Any, columns: list[int]) -> dict[int, Any]:
         j = find_column(key, names, len(names), "a key of at")
         if j not in columns:
             raise ValueError(f"at holds {key!r}, which is x. Give only covariates.")
+        if np.size(value) != 1 and j not in features.categories:
+            raise ValueError(
+                f"at[{key!r}] must be one value, got {value!r}. For several, make one "
+                "call with each."
+            )
         if j in features.categories:
             stated[j] = plain(value)
         else:

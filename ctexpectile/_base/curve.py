@@ -96,7 +96,7 @@ class CurveRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         Returns
         -------
         ndarray of shape (n_params, n_params)
-            With many levels, the joint covariance of ``params_.ravel()``.
+            With several curves, it is the joint covariance of ``params_.ravel()``.
         """
         result = result_of(self)
         indices = result.layout.indices
@@ -107,7 +107,7 @@ class CurveRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         return reported_covariance(result)[np.ix_(kept, kept)]
 
     def standard_errors(self) -> Array:
-        """Return standard errors, shaped like ``params_``; NaN where none exists."""
+        """Return the standard errors of ``params_``, with NaN where none exists."""
         return self._of_params(standard_errors(result_of(self)))
 
     @with_progress
@@ -121,12 +121,13 @@ class CurveRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
     ) -> Array:
         """Return a confidence band for the curve, not for new values of y.
 
-        If each cluster has a dummy, nothing shows how a cluster's level could vary. The
-        band is then for the curve's shape, about each cluster's own mean.
+        If each cluster has a dummy, nothing shows how a cluster's height could vary.
+        The band is then for the curve's shape, about each cluster's own mean.
 
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
+            The rows at which the band is wanted.
         level : float, default=0.95
             The confidence level.
         simultaneous : bool, default=False
@@ -137,6 +138,7 @@ class CurveRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
         Returns
         -------
         ndarray of shape (n_samples, 2) or (n_taus, n_samples, 2)
+            The lower and the upper edge at each row.
         """
         result = result_of(self)
         x, z = result.features.read(self, X)
@@ -178,23 +180,23 @@ class CurveRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
 
     @with_progress
     def average_slope(self, start: Any, stop: Any, level: float = 0.95) -> AverageSlope:
-        """Return the curve's rise from one x to another, over their distance.
+        """Return the curve's average slope between two values of x, with an interval.
 
-        The rise includes any jumps. With a natural logarithm as y, this gives the
-        average percent change.
+        That is its rise, with any jumps, divided by the distance. With a natural
+        logarithm as y, it gives the average percent change.
 
         Parameters
         ----------
         start, stop : float or date
-            With dates, the slope is per day.
+            The two values of x. With dates, the slope is per day.
         level : float, default=0.95
             The confidence level.
 
         Returns
         -------
-        result
-            An object with ``estimate``, ``low``, ``high`` and ``pvalue``. The interval
-            is a profile one, or with ``keep_data=False`` Wald's.
+        :class:`~ctexpectile.results.AverageSlope`
+            It has ``estimate``, ``low``, ``high`` and ``pvalue``. The interval is a
+            profile interval, or a Wald interval if ``keep_data=False``.
         """
         estimates = checked_average_slope(
             result_of(self), start, stop, level, self._uncertainty()
@@ -236,7 +238,7 @@ class CurveRegression(CheckedRegressorMixin, BentLineEstimator[Result]):
 
         Returns
         -------
-        summary
+        :class:`~ctexpectile.results.Summary`
             It prints as a table and renders in notebooks. Its ``to_frame()`` is not
             rounded, and has standard errors and p-values at every tau.
         """

@@ -124,12 +124,15 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
             Numbers, booleans, dates or categories. ``threshold_feature`` picks the
             column that bends, and the others are linear covariates.
         y : array-like of shape (n_samples,)
+            The response.
         sample_weight : array-like of shape (n_samples,), default=None
-            Non-negative weights, read as ``weight_type`` says.
+            Non-negative weights, which mean what ``weight_type`` says. With a
+            ``family``, they are the exposures or the numbers of trials. A row of weight
+            0 is dropped.
         clusters : array-like of shape (n_samples,), default=None
-            Hashable labels. Rows that share one may be correlated. Inference is then
-            cluster-robust, and the estimates at a given number of thresholds are
-            unchanged.
+            A label for each row, such as its subject. Rows that share a label may be
+            correlated. Intervals and tests then allow for that, and the estimates at a
+            given number of thresholds stay the same.
         time : array-like of shape (n_samples,), default=None
             Each row's distinct time, as numbers, dates or periods. It says that the
             rows are one series, whose errors may be autocorrelated. That too changes
@@ -147,9 +150,8 @@ class BentLineEstimator(SavedEstimator, Generic[Fitted]):
         draft = self._draft(len(table.columns), table.names)
         draft._result = draft._fit(table)
         x = find_column(self.threshold_feature, table.names, len(table.columns), "")
-        parameter = (
-            None if isinstance(self.threshold_feature, str) else "threshold_feature"
-        )
+        is_chosen = isinstance(self.threshold_feature, str) or len(table.columns) == 1
+        parameter = None if is_chosen else "threshold_feature"
         name = table.names[x] if table.names else f"x{x}"
         warn_of_suspect_x(table.columns[x], name, parameter)
         self.__dict__ = draft.__dict__

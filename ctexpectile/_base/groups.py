@@ -150,8 +150,9 @@ def check_comparable(results: list[Result], spanning: bool, what: str) -> None:
     first = results[0]
     if first.n_levels > 1:
         raise ValueError(
-            f"{what} needs one level, but the estimator has {first.n_levels}. Use "
-            "an estimator with only the level or percentile in question."
+            f"{what} needs one expectile level, but the estimator has "
+            f"{first.n_levels}. Use an estimator with only the tau or percentile in "
+            "question."
         )
     counts = sorted({result.layout.n_thresholds for result in results})
     if len(counts) > 1:

@@ -77,10 +77,11 @@ def _repeated(reference: Array, x: Array) -> Array:
 
 
 def _knots(result: Result, level: int) -> Array:
-    """Return the ends of x, and the points between which the curve is monotone."""
+    """Return the ends of x, and the points between which it is monotone or flat."""
     ends = result.rows().x[[0, -1]]
-    turns = result.layout.turns(result.solution.thresholds[level], result.coef[level])
-    return np.union1d(ends, turns.clip(*ends))
+    thresholds = result.solution.thresholds[level]
+    turns = result.layout.turns(thresholds, result.coef[level])
+    return np.unique(np.r_[ends, thresholds, turns].clip(*ends))
 
 
 def _crossings(

@@ -88,12 +88,12 @@ class BentLineRegression(CurveRegression):
 
     @property
     def segment_intercepts_(self) -> Array:
-        """Each segment's own intercept, with covariates at 0 and their baseline."""
+        """Each segment's own intercept, with covariates at 0 or their baseline."""
         return self._shaped(derived.segment_intercepts(result_of(self)))
 
     @property
     def values_at_thresholds_(self) -> Array:
-        """The curve just before each threshold, at the covariates' 0 and baseline."""
+        """The curve's height just before each threshold, with covariates at 0."""
         return self._shaped(derived.values_at_thresholds(result_of(self)))
 
     @with_progress
@@ -113,14 +113,17 @@ class BentLineRegression(CurveRegression):
         level : float, default=0.95
             The confidence level.
         method : {"profile", "wald", "bootstrap"}, default="profile"
-            ``"profile"`` inverts the profile loss, as a likelihood-ratio interval does.
-            Every parameter's interval allows for all thresholds in their confidence
-            sets. ``"wald"`` is the paper's. It takes the thresholds to be near their
-            estimates, and is too short where they are not. ``"bootstrap"`` resamples
-            rows or clusters and refits the thresholds; for a series it draws from the
-            model of the errors.
+            ``"profile"`` keeps every value that fits nearly as well as the best, as a
+            likelihood-ratio interval does. Each parameter's interval then allows for
+            all the thresholds that the data admit. ``"wald"`` is the paper's interval,
+            which is the estimate plus or minus a multiple of its standard error. It is
+            too short unless the thresholds are well determined. ``"bootstrap"``
+            resamples rows or clusters and refits the thresholds. For a series, it draws
+            from the model of the errors.
         n_resamples : int, default=999
+            The number of bootstrap replicates.
         random_state : int, Generator, RandomState or None, default=None
+            The seed of the bootstrap.
         progress : bool, default=False
             Whether the bootstrap shows a tqdm bar, whatever the estimator's
             ``progress``.
@@ -139,7 +142,7 @@ class BentLineRegression(CurveRegression):
         if method != "bootstrap":
             return self._of_params(checked_intervals(result, confidence, method))
         refuse_with_jumps(result.layout.shape.jumps, "method='bootstrap'")
-        result.rows("method='bootstrap'")
+        result.rows("method='bootstrap'", "use conf_int(method='wald')")
         if result.settings.percentiles:
             raise ValueError(
                 "The bootstrap repeats rows, which spoils the calibration of "
@@ -156,7 +159,11 @@ class BentLineRegression(CurveRegression):
 
     @with_progress
     def threshold_confidence_set(self, level: float = 0.95, *, index: int = 0) -> Any:
-        """Return the disjoint pieces whose hull is a threshold's profile interval.
+        """Return every position of a threshold that the data admit.
+
+        If the loss has several local minima, this confidence set can have several
+        pieces. The threshold's interval in ``conf_int`` runs from the start of the
+        first piece to the end of the last.
 
         Parameters
         ----------
@@ -167,7 +174,8 @@ class BentLineRegression(CurveRegression):
 
         Returns
         -------
-        ndarray of shape (n_pieces, 2), or a list with one for each level
+        ndarray of shape (n_pieces, 2)
+            With several expectile levels, there is a list with one such array for each.
         """
         return self._shaped(checked_sets(result_of(self), level, index))
 
@@ -178,6 +186,7 @@ class BentLineRegression(CurveRegression):
         Parameters
         ----------
         thresholds : array-like of shape (n_values,)
+            The positions at which the threshold is fixed in turn.
         index : int, default=0
             Which threshold is fixed. The others are refitted on their own side of
             it, and the loss is infinite where that leaves them no room.

@@ -9,6 +9,7 @@ from ctexpectile._inference.selection import likelihood_ratios
 from ctexpectile._model.layout import Layout
 from ctexpectile._model.shape import Shape
 from ctexpectile._result import Result, once, refitted
+from ctexpectile._solver.sample import distinct
 from ctexpectile._typing import Array
 
 # A threshold that is not needed still lowers the loss, by about a chi-square on two
@@ -36,7 +37,8 @@ def line_fits_as_well(result: Result) -> Array:
     if result.settings.shared:
         gains = np.full(gains.size, gains.max())
     n_added = layout.n_coef + len(layout.free_thresholds) - line.layout.n_coef
-    dof = max(
-        n_added, 2 * min(len(layout.free_thresholds), len(layout.indices.changes))
-    )
+    n_bends = min(len(layout.free_thresholds), len(layout.indices.changes))
+    # No curve can gain more than a separate height at each value of x would.
+    most = max(distinct(result.rows().x).size - 2, 2)
+    dof = min(max(n_added, 2 * n_bends), most)
     return np.asarray(gains < chdtri(dof, _TAIL[layout.shape.noun]))

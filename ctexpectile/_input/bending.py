@@ -113,9 +113,9 @@ def _by_default(table: Table, names: list[str]) -> list[Bending]:
         for j, count in counts.items()
         if count >= _FEWEST_VALUES
     ]
-    for column in columns:
-        j = column.position
-        warn_of_suspect_x(table.columns[j], names[j], "threshold_features")
+    parameter = "threshold_features" if len(names) > 1 else None
+    for j in (column.position for column in columns):
+        warn_of_suspect_x(table.columns[j], names[j], parameter)
     if not counts:
         raise ValueError(
             "X has no column of numbers to bend. Name any column of dates in "

@@ -58,9 +58,9 @@ class Category:
         if codes.min() < -1:
             raise ValueError(
                 f"{self._unseen(column.label, _labels_at(column, codes < -1))} Leave "
-                "those rows out, or merge rare levels before fitting. To predict them "
-                "at the average effect, declare every level in the column's dtype "
-                "before the rows are split, as with `column.astype('category')` "
+                "those rows out, or merge rare categories before fitting. To predict "
+                "them at the average effect, declare every category in the column's "
+                "dtype before the rows are split, as with `column.astype('category')` "
                 "(pandas)."
             )
         return np.asarray(codes)
@@ -74,7 +74,7 @@ class Category:
     def _unseen(self, label: str, labels: list[Any]) -> str:
         return (
             f"{label} has {listed(labels)}, which fit did not see, so the model has no "
-            f"effect for it. The levels in fit were {listed(self.labels)}."
+            f"effect for it. The categories in fit were {listed(self.labels)}."
         )
 
 
@@ -90,8 +90,8 @@ def learn_category(column: Column, weights: Array | None) -> Category:
     used = counts.nonzero()[0]
     if used.size > MOST_CATEGORIES:
         raise ValueError(
-            f"{column.label} has {used.size:,} levels, but the limit is "
-            f"{MOST_CATEGORIES}. Merge rare levels. If it names subjects, pass it "
+            f"{column.label} has {used.size:,} categories, but the limit is "
+            f"{MOST_CATEGORIES}. Merge rare ones. If it names subjects, pass it "
             "as clusters, or as by in GroupedBentLineRegressor."
         )
     labels = tuple(column.categories[k] for k in used)
@@ -107,9 +107,9 @@ def warn_of_lookalikes(label: str, labels: tuple[Any, ...]) -> None:
     alike = [each for same in spellings.values() if len(same) > 1 for each in same]
     if alike:
         message = (
-            f"{label} has levels that differ only in case or outer spaces, or in how "
-            f"Unicode encodes them: {listed(alike)}. They are kept apart. If they mean "
-            "the same, spell them alike, for instance with "
+            f"{label} has categories that differ only in case or outer spaces, or in "
+            f"how Unicode encodes them: {listed(alike)}. They are kept apart. If they "
+            "mean the same, spell them alike, for instance with "
             "`column.astype(str).str.normalize('NFKC').str.strip().str.lower()`."
         )
         warn([Note("lookalikes", message)], UserWarning)

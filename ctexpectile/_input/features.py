@@ -141,7 +141,7 @@ def about_nested_x(table: Table, position: int) -> str:
         values[codes] = x.values
         if (values[codes] == x.values).all():
             return (
-                f"{x.label} is constant within each level of {column.label}, whose "
+                f"{x.label} is constant within each category of {column.label}, whose "
                 "effects can imitate any curve in it, so its slopes are not "
                 "identified. Drop the category from X, and pass it as clusters."
             )

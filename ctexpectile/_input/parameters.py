@@ -92,11 +92,11 @@ def _distinct(
     )
     if not 1 <= len(given) <= MOST_LEVELS:
         raise ValueError(
-            f"{name} must hold 1 to {MOST_LEVELS} levels, got {len(given)}."
+            f"{name} must hold 1 to {MOST_LEVELS} values, got {len(given)}."
         )
     levels = sorted(map(check, given))
     if len(set(levels)) < len(levels):
-        raise ValueError(f"{name} repeats a level: {levels}. Give each level once.")
+        raise ValueError(f"{name} repeats a value: {levels}. Give each value once.")
     return tuple(levels)
 
 

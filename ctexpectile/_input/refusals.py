@@ -7,8 +7,8 @@ from ctexpectile._solver.losses import Loss
 _WITH_ANOTHER_LOSS = {
     "through": "its search needs a curve whose height is free. Use through=None, with "
     "flat or slope_bounds for what is known of the slopes",
-    "several levels": "each level would need its own weights in one joint test. Test "
-    "one level at a time",
+    "several expectile levels": "each would need its own weights in one joint test. "
+    "Test one value of tau at a time",
     "time": "the models of a series' noise do not describe its signs. Pass stretches "
     "of time, such as years, as clusters, or use the expectile loss",
     "shared_thresholds=True": "no proof covers a sum of such losses. Fit the groups "
@@ -21,20 +21,21 @@ _WITH_JUMPS = {
     "slopes",
     "the quantile loss": "the search for a jump needs a loss with a curvature. Use the "
     "expectile loss, or give a known step as a covariate",
-    "several levels": "the joint test is for bends. Test one level at a time",
-    "method='bootstrap'": "a jump's place is decided by the few rows beside it, and "
+    "several expectile levels": "the joint test is for bends. Test one value of tau "
+    "at a time",
+    "method='bootstrap'": "a jump's position is decided by the few rows beside it, and "
     "resampling rows does not show how it varies. Use method='profile'",
     "shared_thresholds=True": "no search covers jumps that groups share. Fit the "
     "groups apart, or fit one model with the group as a category",
     "a comparison of groups": "it rests on the thresholds' standard errors, which a "
-    "jump's place lacks. Compare the groups' own intervals, in summary()",
+    "jump's position lacks. Compare the groups' own intervals, in summary()",
 }
 _WITH_SEVERAL_COLUMNS = {
     "through": "one point does not say where each column's line lies. Use through=None",
-    "jumps": "the other columns' intervals could not allow for a jump's place. Give a "
-    "known step as a covariate, or fit one column with jumps",
-    "an estimator of many levels": "their curves could not be kept in order. Fit one "
-    "level at a time, with BentLineExpectileRegressor or BentLineQuantileRegressor",
+    "jumps": "the other columns' intervals could not allow for a jump's position. Give "
+    "a known step as a covariate, or fit one column with jumps",
+    "an estimator of several curves": "the curves could not be kept in order. Fit one "
+    "at a time, with BentLineExpectileRegressor or BentLineQuantileRegressor",
     "method='bootstrap'": "each replicate would need a local search of its own. Use "
     "method='profile'",
     "a fit for each group": "the comparisons are of one column's bends. Give the group "

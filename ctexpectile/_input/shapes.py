@@ -118,7 +118,7 @@ def _check_neighbours(shape: Shape, n_thresholds: int) -> None:
         raise ValueError(
             f"Segments {k + 1} and {k + 2} are both fixed at the slope {slope:g}, so "
             "the threshold between them would be no bend. Free one of them in "
-            "slope_bounds, use fewer thresholds, or let the level change there with "
+            "slope_bounds, use fewer thresholds, or let the curve jump there with "
             "jumps=True."
         )
 

@@ -30,7 +30,8 @@ _MOST_READ = 200
 def warn_of_suspect_x(column: Column, name: str, parameter: str | None) -> None:
     """Warn if x looks like row numbers, or like dates that are written as integers.
 
-    ``parameter`` is the one that chooses x, unless the user has named the column in it.
+    ``parameter`` is the one that chooses x. It is ``None`` if the user has named the
+    column there, or if X has no other column.
     """
     notes = []
     if parameter and _ROW_NUMBERS.fullmatch(name):

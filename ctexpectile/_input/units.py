@@ -39,4 +39,6 @@ def read_per(per: Any, axis: Axis, name: str = "per") -> Per:
         )
     if per == 1:
         return read_per(None, axis)
-    return Per(float(per), f"{float(per):,.12g} {'days' if axis.dates else 'units'}")
+    length = float(per)
+    number = f"{length:,.0f}" if length.is_integer() else f"{length:,.6g}"
+    return Per(length, f"{number} {'days' if axis.dates else 'units'}")

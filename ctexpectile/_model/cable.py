@@ -69,7 +69,9 @@ class CableShape(Shape):
     def end_variables(self, x: Array, ends: Array) -> Array:
         """Return the free ends' variables in the Jacobian, as ``slope_variables``."""
         v = self.progress(x, ends)
-        return np.stack([v - v**2 / 2, v**2 / 2], axis=-2)[..., self.free_ends, :]
+        # At a sharp bend the two are equal, even in a row that lies on it.
+        second = np.where(ends[..., :1] == ends[..., 1:], v, v**2) / 2
+        return np.stack([v - second, second], axis=-2)[..., self.free_ends, :]
 
     def design(
         self,

@@ -55,6 +55,7 @@ def summarise_cable(result: Result, options: SummaryOptions) -> Summary:
             f"Standard errors: {summary.kind_of_errors(result)}. Intervals: profile.",
             *summary.context(result),
             *summary.units(per),
+            *["A position's standard error is in days."] * result.features.axis.dates,
             *summary.shares(result),
         ],
         tables,
@@ -148,7 +149,7 @@ def _finding(reading: Reading) -> str:
     )
     if shape.quadratic is not None:
         free, extent = (end, "up to") if shape.quadratic == "left" else (start, "from")
-        rest = "level" if shape.flat else "straight"
+        rest = "flat" if shape.flat else "straight"
         return (
             f"{subject} follows a parabola {extent} {x_name} = "
             f"{free.in_sentence(share)}, and is {rest} "
@@ -164,6 +165,8 @@ def _finding(reading: Reading) -> str:
             f"{start.texts(None)[2]}, or end as late as {end.texts(None)[3]} ({share} "
             f"limits). {slopes}."
         )
+    if np.isnan(pvalue):
+        return f"{subject} is fitted with a transition {where}. {slopes}."
     if pvalue < 1 - reading.confidence:
         verdict = f"bends gradually, {where}. A sharp bend fits worse"
     else:

@@ -25,8 +25,9 @@ FEWEST_THIN_ROWS = 20
 THIN_ROWS_PER_PARAMETER = 4
 # With fewer, intervals are too wide and the test loses power (study `few_clusters`).
 FEWEST_CLUSTERS = 15
-# Only levels nearer 0 or 1 than this have their thin side counted. A larger value would
-# warn of nearly every small sample. A model of the noise is less misled by a thin side.
+# The rows beyond a curve are counted only if its tau is nearer 0 or 1 than this. A
+# larger value would warn of nearly every small sample. A model of the noise needs
+# fewer.
 _EXTREME_TAIL = 0.25
 _EXTREME_TAIL_IF_MODELLED = 0.19
 # Weights are advised if they would divide a variance by so much, and so halve a width.
@@ -137,7 +138,7 @@ def thin_sides(result: Result) -> Iterator[str]:
         if sample.clusters is None:
             remedies = f'cov_type="auto", {remedies}'
         yield (
-            f"Few rows lie on the thin side of the fit: {thin}. With fewer "
+            f"Few rows lie beyond the fitted curve: {thin}. With fewer "
             f"than {FEWEST_THIN_ROWS}, {effect}. Use {remedies}."
         )
 

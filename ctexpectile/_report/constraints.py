@@ -62,8 +62,8 @@ def binding(reading: Reading) -> Iterator[str]:
         pairs = ", ".join(f"{values[k]:g} and {values[k + 1]:g}" for k in bound)
         yield (
             f"The non-crossing constraint binds between {index} = {pairs}. Standard "
-            "errors and intervals at those levels ignore it: they describe how the "
-            "level's own fit varies, and are only a guide to the constrained one."
+            "errors and intervals of those curves ignore it: they describe how each "
+            "curve's own fit varies, and are only a guide to the constrained one."
         )
 
 

@@ -73,11 +73,15 @@ def never_reached(
 ) -> Note:
     """Return the warning about a target outside the curve's ``heights``."""
     span = rounding.stretch(result.features.axis, *result.rows().x[[0, -1]])
+    low, high = heights.min(), heights.max()
+    # So many digits tell the target from the nearer end of the curve's range.
+    gap = min(abs(target - low), abs(target - high)) / max(abs(target), 1e-300)
+    digits = max(4, 2 - int(np.log10(max(gap, 1e-15))))
     return Note(
         "never-reached",
-        f"{_opening(result, level, caption)} never reaches {target:g}. For "
-        f"{result.features.x_name} {span}, it stays between {heights.min():.4g} and "
-        f"{heights.max():.4g}. Choose a y in that range.",
+        f"{_opening(result, level, caption)} never reaches {target:.15g}. For "
+        f"{result.features.x_name} {span}, it stays between {low:.{digits}g} and "
+        f"{high:.{digits}g}. Choose a y in that range.",
     )
 
 

@@ -93,7 +93,22 @@ def _in_parts(tables: list[Table], width: int) -> list[Table]:
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """What ``summary()`` returns. Print it, display it, or convert it."""
+    """What ``summary()`` returns: a finding, tables of estimates, and notes.
+
+    Print it, or display it in a notebook. The printed tables are rounded, and leave out
+    rows that a reader would not report. ``to_frame`` and ``to_csv`` have every row.
+
+    Attributes
+    ----------
+    title : str
+        The kind of model, and the names of y and x.
+    finding : str
+        What the data say, in a sentence or two. It is empty for a test or a comparison.
+    facts : list of str
+        How the numbers were made: the data, the search and the standard errors.
+    notes : list of str
+        What a reader must know about the numbers, with the most important first.
+    """
 
     title: str
     facts: list[str]
@@ -129,7 +144,12 @@ class Summary:
         )
 
     def to_frame(self) -> Any:
-        """Return the main table, unrounded, as a pandas ``DataFrame``."""
+        """Return the table, unrounded, as a pandas ``DataFrame``.
+
+        A regressor's table is indexed by the parameter, after any tau, percentile or
+        group. Its columns are ``estimate``, ``std_error``, ``lower``, ``upper`` and
+        ``p_value``, with ratios and percent changes if those were asked for.
+        """
         pandas = require("pandas", "to_frame()", "datasets")
         return pandas.DataFrame(self.records).set_index(self.index)
 

@@ -28,7 +28,7 @@ class EqualThresholdsResult:
     statistic : float
         Chi-squared on ``df`` degrees of freedom if the thresholds are equal.
     pvalue : float
-        Small values are evidence that the thresholds differ between levels.
+        Small values are evidence that the thresholds differ between the curves.
     df : float
         Satterthwaite's degrees of freedom, which need not be a whole number.
     """
@@ -38,7 +38,7 @@ class EqualThresholdsResult:
     df: float
 
     def __repr__(self) -> str:
-        null = "every level bends at the same x"
+        null = "every curve bends at the same x"
         alternative = "at least one differs"
         return in_words(null, alternative, self.statistic, self.df, self.pvalue)
 

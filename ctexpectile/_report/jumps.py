@@ -53,7 +53,7 @@ def continuity_hypotheses(result: Result) -> tuple[str, str]:
     where = "there" if count == 1 else "at one or more of those"
     return (
         f"{subject} is continuous in {features.x_name}, with {bends}",
-        f"its level jumps {where}",
+        f"it jumps {where}",
     )
 
 

@@ -105,7 +105,7 @@ def unattained(result: Result) -> Iterator[About]:
         if (misses or is_needless) and not is_too_extreme:
             name, is_moved = result.settings.label(level), result.solution.moved[level]
             yield About(
-                f"No level attains {name}. Its curve "
+                f"No expectile level attains {name}. Its curve "
                 f"{'was moved outward, and ' if is_moved else ''}has "
                 f"{as_percent(shares_below(result)[level])} of the rows below it. "
                 f"{_cause(result)}",
@@ -141,7 +141,7 @@ def _cause(result: Result) -> str:
         )
     return (
         "Usually y has ties there, as at a floor or in counts. Otherwise, the shape "
-        "holds the curve back, or a threshold jumps as the level changes. Report the "
+        "holds the curve back, or a threshold jumps as tau changes. Report the "
         "share attained, or use another percentile."
     )
 
@@ -191,8 +191,8 @@ def moved(reading: Reading) -> Iterator[About]:
     for level in np.flatnonzero(reading.result.solution.moved).tolist():
         name = reading.result.settings.label(level)
         yield About(
-            f"No level reaches {name} with these rows, so that is an expectile curve "
-            "moved outward by its leave-one-out residuals. It is calibrated for new "
-            "rows, and leaves fewer of these rows beyond it.",
+            f"No expectile level reaches {name} with these rows, so that is an "
+            "expectile curve moved outward by its leave-one-out residuals. It is "
+            "calibrated for new rows, and leaves fewer of these rows beyond it.",
             name,
         )

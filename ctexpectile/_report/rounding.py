@@ -27,6 +27,10 @@ def uncertainty(estimate: float, error: float, low: float, high: float) -> float
     if low == high:
         return 0.0
     known = [each for each in (error, (high - low) / 4) if isfinite(each) and each > 0]
+    # One very distant limit must not round away the estimate and the other limit.
+    size = max(abs(estimate), min(estimate - low, high - estimate))
+    if known and size > 0 and not isfinite(error):
+        known.append(size)
     return min(known) if known and min(known) > 1e-9 * abs(estimate) else 0.0
 
 
@@ -50,7 +54,7 @@ def rounded(value: float, unit: float, digits: int | None = None) -> str:
 
 
 def position(axis: Axis, value: float, unit: float, digits: int | None = None) -> str:
-    """As ``rounded``, for a place on x. A date may be cut to its day or its month."""
+    """Format a position on x as ``rounded`` would. A date may be cut to its month."""
     if not axis.dates or not abs(value) < 2e6:
         return (
             rounded(value, unit, digits)

@@ -39,10 +39,12 @@ class Row(NamedTuple):
     is_parameter: bool = False  # if it is one of `Result.reported`
     # Whether only a very short outer segment gives the lower limit, and the upper.
     is_undetermined: tuple[bool, bool] = (False, False)
+    stretch: str = ""  # such as "year", if it is a slope for other than one unit of x
 
     @property
     def label(self) -> str:
-        return self.printed_name or self.name
+        name = self.printed_name or self.name
+        return f"{name} (per {self.stretch})" if self.stretch else name
 
     @property
     def unit(self) -> float:
@@ -67,9 +69,9 @@ class Row(NamedTuple):
 
     def per(self, per: Per) -> Self:
         """Return the row with any slope stated for this stretch of x."""
-        if self.kind not in _SLOPES:
+        if self.kind not in _SLOPES or per.length == 1:
             return self
-        return self._replace(numbers=self.numbers * per.length)
+        return self._replace(numbers=self.numbers * per.length, stretch=per.words)
 
     def record(self) -> dict[str, Any]:
         values = dict(zip(_COLUMNS, self.numbers, strict=True))
@@ -81,6 +83,7 @@ class Row(NamedTuple):
             **values,
             "note": self.note,
             "p_value": self.pvalue,
+            **({"per": self.stretch} if self.stretch else {}),
         }
 
     def texts(self, digits: int | None) -> list[str]:

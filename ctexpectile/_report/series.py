@@ -171,7 +171,7 @@ def about_autocorrelation(found: Autocorrelation, fit: Result) -> Note:
     is_continuous = fit.settings.kind == "expectile" and not fit.layout.shape.jumps
     other_models = ""
     if found.along_x and is_continuous and fit.n_levels == 1 and not fit.is_term:
-        other_models = " If the level shifts, use jumps=True."
+        other_models = " If the curve jumps, use jumps=True."
         if fit.layout.n_thresholds == 1 and fit.settings.loss.is_squared:
             other_models = (
                 f" If the bend is gradual, use BentCableRegressor.{other_models}"

@@ -30,9 +30,9 @@ def describe(shape: Shape, features: Features, n_thresholds: int) -> Iterator[st
     parts = []
     if shape.jumps and n_thresholds:
         if shape.can_bend:
-            parts.append("the level and the slope may both change at a threshold")
+            parts.append("the height and the slope may both change at a threshold")
         else:
-            parts.append("the level jumps at a threshold, and the slope stays the same")
+            parts.append("the curve jumps at a threshold, and the slope stays the same")
     if shape.through is not None:
         x0, y0 = shape.through
         where = ", with covariates at 0 or their baseline" if features.others else ""

@@ -55,7 +55,7 @@ def summarise(result: Result, options: SummaryOptions, *, by_level: bool) -> Sum
         extra.append(band_table(result))
     if result.bic is not None:
         extra.append(_bic_table(result.bic, result.layout.n_thresholds))
-    common, by_label = shared_rows(labelled, settings.shared, "levels", share, digits)
+    common, by_label = shared_rows(labelled, settings.shared, "curves", share, digits)
     if len(levels) == 1:
         printed = full = table_of(
             settings.title(0), in_printed_order(levels[0]), share, digits

@@ -17,16 +17,27 @@ _SUBJECTS = ("the transition's start", "the transition's end")
 
 
 def few_values(result: Result) -> Iterator[str]:
-    """Yield a message if x has fewer distinct values than the curve has parameters."""
+    """Yield a message if the rows, or their distinct x, are too few for the curve."""
     layout, n_values = result.layout, np.unique(result.rows().x).size
     needed = 1 + len(layout.segments.free) + layout.n_steps
+    n_rows = result.rows().n_observations
     if n_values < needed:
-        yield (
+        fault = (
             f"{result.features.x_name} has only {n_values} distinct values, and this "
             f"curve has {needed} parameters. Many transitions fit equally well, so the "
-            "one reported is arbitrary. Measure at more values, state a shape with "
-            "flat and quadratic, or fit a sharp bend with BentLineExpectileRegressor."
+            "one reported is arbitrary."
         )
+    elif n_rows <= layout.n_coordinates:
+        fault = (
+            f"There are only {n_rows:g} rows for {layout.n_coordinates} parameters. "
+            "Nothing is left to measure the noise, so no transition is ruled out."
+        )
+    else:
+        return
+    yield (
+        f"{fault} Measure at more values, state a shape with flat and quadratic, or "
+        "fit a sharp bend with BentLineExpectileRegressor."
+    )
 
 
 def at_edge(result: Result) -> Iterator[About]:

@@ -47,7 +47,7 @@ def make_bent_line(
     ----------
     n_samples : int, default=200
     tau : float, default=0.5
-        The level at which the error's expectile is zero.
+        The expectile level at which the curve above is the true one.
     error : {"normal", "t4", "mixture"}, default="normal"
         The mixture draws Student's t4 with probability 0.1, and otherwise a normal.
     heteroscedastic : bool, default=False

@@ -84,7 +84,13 @@ def use_link_scale(ax: Any, scale: str, values: Array) -> None:
     shown = values[values > 0]
     # Over a short range, the axis' own ticks at the powers of ten would be too few.
     ratio = shown.max() / shown.min()
-    if ratio < 1000 and (scale == "log" or shown.max() < 0.5):
+    is_central = scale == "logit" and shown.max() >= 0.5
+    if is_central and ratio < 3 and shown.max() < 0.9:
+        ax.yaxis.set_major_locator(ticker.AutoLocator())
+    elif is_central and ratio < 1000:
+        low = np.array([0.001, 0.01, 0.05, 0.2])
+        ax.yaxis.set_major_locator(ticker.FixedLocator([*low, 0.5, *(1 - low[::-1])]))
+    elif ratio < 1000:
         ax.yaxis.set_major_locator(
             ticker.LogLocator(subs=(1, 2, 5)) if ratio > 8 else ticker.AutoLocator()
         )

@@ -40,7 +40,7 @@ class BentLineDisplay:
     """The data with the fitted curves, their bands and the thresholds' intervals.
 
     Make one with ``from_estimator``. Positions on x are numbers; dates are days
-    since 1970. A grouped model has each group's levels one after another along every
+    since 1970. A grouped model has each group's curves one after another along every
     axis of length n_taus, with NaN where a group has no data or fewer thresholds.
 
     Attributes
@@ -118,7 +118,7 @@ class BentLineDisplay:
         ax: Any = None,
         **kwargs: Any,
     ) -> Self:
-        """Draw a fitted regressor, with a colour for each level or group.
+        """Draw a fitted regressor, with a colour for each curve or group.
 
         An additive model gets a panel for each column, as do more than ten groups.
 
@@ -133,11 +133,12 @@ class BentLineDisplay:
             its training mean, or its commonest value if it is a category or has only
             two. Another column that bends is averaged over, as in partial dependence.
             The points are adjusted to the same values, as partial residuals, with the
-            coefficients of the level nearest 0.5.
+            coefficients of the central curve.
         level : float, default=0.95
             The confidence level.
         band : {"auto", "pointwise", "simultaneous", None}, default="auto"
-            ``"auto"`` is pointwise for up to five levels, if the model kept its rows.
+            ``"auto"`` is pointwise for up to five values of tau, if the model kept its
+            rows.
         scale : {"response", "link"}, default="response"
             ``"link"`` gives a ``family`` a log or logit axis, on which its curve is a
             bent line. The ticks, and the display's attributes, stay in y's own units. A

@@ -40,7 +40,8 @@ def fitted_result(
             f"This display needs {description}, got {type(estimator).__name__}. From a "
             "pipeline, pass that step, without X or with X as the earlier steps "
             "transform it; from a search, pass its best_estimator_; from a grouped "
-            "model, pass one of its estimators_."
+            "model, pass one of its estimators_. For a bent cable, use "
+            "BentLineDisplay or ResidualDisplay."
         )
     return result_of(estimator)
 

@@ -62,7 +62,7 @@ class ExpectilePathDisplay:
         ax: Any = None,
         **kwargs: Any,
     ) -> Self:
-        """Draw the parameters of a fit with many levels.
+        """Draw the parameters of a fit with several expectile levels.
 
         Parameters
         ----------

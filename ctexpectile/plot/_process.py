@@ -29,7 +29,7 @@ class ThresholdTestDisplay:
     critical_value : float
         Infinite if the draws are too few to reject at this significance.
     ax_, figure_, lines_
-        What ``plot`` drew on, and each level's line.
+        What ``plot`` drew on, and the line for each tau.
     """
 
     candidates: Array
@@ -57,7 +57,7 @@ class ThresholdTestDisplay:
         ax: Any = None,
         **kwargs: Any,
     ) -> Self:
-        """Draw a fitted test, of one level or many.
+        """Draw a fitted test, at one expectile level or several.
 
         Parameters
         ----------

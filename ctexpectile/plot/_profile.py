@@ -1,4 +1,4 @@
-"""A threshold's profile loss, with its cutoff and any rival minima."""
+"""A threshold's profile loss, with its cutoff and any other local minima."""
 
 from dataclasses import dataclass, replace
 from datetime import tzinfo
@@ -43,7 +43,7 @@ _MOST_GAPS = 300
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class ProfileDisplay:
-    """A threshold's profile loss, with its cutoff and any rival minima.
+    """A threshold's profile loss, with its cutoff and any other local minima.
 
     Make one with ``from_estimator``. Positions on x are numbers; dates are days
     since 1970.
@@ -52,7 +52,7 @@ class ProfileDisplay:
     ----------
     positions, losses : ndarray of shape (n_positions,)
         The least mean loss with the threshold fixed at each position. With shared
-        thresholds, it is the levels' mean under ``level_weights_``.
+        thresholds, it is the curves' mean under ``level_weights_``.
     threshold, cutoff : float
     pieces : ndarray of shape (n_pieces, 2)
         The confidence set: where the loss is at most the cutoff.
@@ -96,14 +96,14 @@ class ProfileDisplay:
 
         Parameters
         ----------
-        estimator : a regressor of this package, but not a grouped one
+        estimator : a regressor of this package, but not a grouped one or a cable
             An additive model gets a panel for each column that has such a threshold.
         level : float, default=0.95
             The confidence level.
         index : int, default=0
             Which threshold, counted from the left.
         tau : float, default=None
-            Which of the fitted levels; by default the one nearest 0.5.
+            Which of the fitted expectile levels; by default the one nearest 0.5.
         percentile : float, default=None
             The same, for a percentile regressor.
         name : str, default=None
@@ -180,7 +180,7 @@ class ProfileDisplay:
         if result.n_levels == 1 and caption == "mean":  # As a title, it says nothing.
             caption = ""
         if result.settings.shared:
-            caption = "All levels"
+            caption = "All curves"
         if result.solution.binding.any():
             caption += ". The profile ignores the non-crossing constraint."
         return cls(

@@ -207,7 +207,7 @@ def test_bad_categorical_features(given):
 def test_too_many_levels_are_refused_before_any_dummy_is_made():
     rows = np.arange(200_000)
     frame = pd.DataFrame({"x": rows * 1.0, "id": pd.Categorical(rows // 2)})
-    with pytest.raises(ValueError, match="100,000 levels, but the limit is 200"):
+    with pytest.raises(ValueError, match="100,000 categories, but the limit is 200"):
         Regressor().fit(frame, rows)  # Its dummies would take 160 GB.
 
 

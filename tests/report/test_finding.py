@@ -178,7 +178,7 @@ def test_lines_appear_only_where_they_mean_something():
 
 def test_shared_thresholds_stand_once():
     summary = Multi((0.2, 0.5, 0.8), shared_thresholds=True).fit(*sample(2)).summary()
-    assert summary.tables[0].title == "shared by all levels"
+    assert summary.tables[0].title == "shared by all curves"
     assert str(summary).count("x0: threshold 1") == 1
     assert len(summary.to_frame().xs("x0: threshold 1", level="parameter")) == 3
 

@@ -51,7 +51,7 @@ def test_many_levels_get_a_column_each(data):
     low, high = model.conf_int()[1, -1]
     assert table.header == ["tau = 0.3", "tau = 0.7"]
     assert table.rows[0][2] == f"{model.threshold_[1]:#.3g} ({low:#.3g} to {high:#.3g})"
-    assert str(model.test_equal_thresholds()).startswith("Null hypothesis: every level")
+    assert str(model.test_equal_thresholds()).startswith("Null hypothesis: every curve")
     with pytest.raises(ValueError, match="digits must be an integer from 1"):
         model.summary(digits=0)
 
@@ -139,18 +139,22 @@ def test_a_thin_side_warns_under_a_plain_sandwich_and_the_remedy_works(tau):
     model = Regressor(tau, cov_type="hc3").fit(X, y)
     count = np.sum((y > model.predict(X)) == (tau > 0.5))
     for work in (model.conf_int, model.threshold_confidence_set):
-        with pytest.warns(ThresholdWarning, match=f"thin side of the fit: {count} at"):
+        with pytest.warns(
+            ThresholdWarning, match=f"beyond the fitted curve: {count} at"
+        ):
             work()
     for cov_type in ("classical", "hc0"):
-        with pytest.warns(ThresholdWarning, match=r'thin side.*Use cov_type="auto"'):
+        with pytest.warns(
+            ThresholdWarning, match=r'beyond the fitted.*Use cov_type="auto"'
+        ):
             ThresholdTest(tau, cov_type=cov_type).fit(X, y)
-    with pytest.warns(ThresholdWarning, match=r"thin side.*Use a tau nearer"):
+    with pytest.warns(ThresholdWarning, match=r"beyond the fitted.*Use a tau nearer"):
         ThresholdTest(tau).fit(X, y, clusters=np.arange(200) % 40)
-    assert "thin side" in str(model.summary())
+    assert "beyond the fitted" in str(model.summary())
     ThresholdTest(tau, random_state=0).fit(X, y)
     Regressor(tau).fit(X, y).predict_band(X[:3])
     X, y = make_bent_line(5000, random_state=0)
-    assert "thin side" not in str(model.fit(X, y).summary())
+    assert "beyond the fitted" not in str(model.fit(X, y).summary())
 
 
 @pytest.mark.parametrize("tau", [0.01, 0.99])

@@ -164,7 +164,8 @@ def level_sandwich(
     root = span.factor.transform
     norms = np.sqrt(squared_norms(derivatives, curvatures))
     sizes = np.where(norms > 0, norms, 1.0)
-    undefined = np.vstack([span.factor.null_space, scores.leverage_one @ root])
+    decided_alone = scores.leverage_one @ irls_span.factor.transform
+    undefined = np.vstack([span.factor.null_space, decided_alone])
 
     imputed = dependence.imputed_scores(span, scores)
     unknown, is_imputed = _unknown(level, weights, scores, imputed is not None)

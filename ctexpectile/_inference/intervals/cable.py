@@ -121,7 +121,7 @@ class _Refitter:
         with_meat = _times(rest, self._meat)
         is_best = (ends == self.best).all(axis=1)
         error = np.sqrt(_inner(with_meat, rest).clip(1e-280))
-        error[is_best | (error[:, 0, 0] ** 2 < 1e-12 * scale[:, 0, 0] ** 2)] = np.inf
+        error[is_best | (error < 1e-6 * scale).ravel()] = np.inf
         u = _inner(rest, self._scores - _times(change, self._gram)) / error
 
         influence = _times(basis, self._influence)  # (m, k, P)
@@ -213,12 +213,9 @@ def _limits_of_ends(result: Result, confidence: float) -> Array:
     """Return the interval of each end of the transition, of shape (2, 2)."""
     best = result.solution.thresholds[0]
     if (fits := _fits(result)) is None:
-        is_known = result.is_perfect
-        return (
-            np.column_stack([best, best])
-            if is_known
-            else limits_of_ends(result.problem())
-        )
+        if result.is_perfect and sandwich_with_split_ties(result)[0].dof > 0:
+            return np.column_stack([best, best])
+        return limits_of_ends(result.problem())
     refitter, table = fits
     inside = refitter.admitted(table, confidence)
     reach = np.ptp(inside, axis=0) / 4

@@ -29,12 +29,13 @@ class AverageSlope:
 
     Attributes
     ----------
-    estimate, low, high : float, or ndarray with an entry for each level
-        With a natural logarithm as y, ``100 * (exp(estimate) - 1)`` is the average
-        percent change for each unit of x.
-    pvalue : float, or ndarray with an entry for each level
-        Against an average slope of 0: one less the confidence at which the interval
-        reaches 0. It is NaN if the shape decides the matter, or the fit is perfect.
+    estimate, low, high : float, or ndarray with an entry for each curve
+        The slope, and the ends of its interval. With a natural logarithm as y, ``100 *
+        (exp(estimate) - 1)`` is the average percent change for each unit of x.
+    pvalue : float, or ndarray with an entry for each curve
+        The p-value of an average slope of 0. It is below 0.05 exactly when the 95%
+        interval excludes 0. It is NaN if the stated shape decides the matter, or the
+        fit is perfect.
     """
 
     estimate: Any

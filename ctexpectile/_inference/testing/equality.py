@@ -58,17 +58,17 @@ def equal_thresholds(result: Result, n_jobs: int | None) -> tuple[float, float, 
 
 
 def matched_chi_square(
-    differences: Array, covariance: Array
+    differences: Array, covariance: Array, excess: float = 0.0
 ) -> tuple[float, float, float]:
     """Test that the levels' differences are 0: return the statistic, p-value and dof.
 
     Neighbouring levels are so alike that inverting the covariance S of the differences
     d would magnify its noise. Instead, d'd tr(S) / tr(S^2) is referred to a chi-square
     on tr(S)^2 / tr(S^2) degrees of freedom, which has its mean and variance
-    (Satterthwaite).
+    (Satterthwaite). ``excess`` is what d'd has of variance beyond a normal d's.
     """
     total = covariance.trace()
-    squares = (covariance**2).sum()
+    squares = (covariance**2).sum() + excess / 2
     if not squares > 0:
         return np.nan, np.nan, np.nan
     df = total**2 / squares

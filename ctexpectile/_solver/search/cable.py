@@ -158,4 +158,11 @@ def _refined(problem: Problem, ends: Array, near: Fit) -> Fit:
             bounds=(limits - origin[:, None])[free] / unit,
             options={"ftol": problem.tol / 100, "gtol": problem.tol / 100},
         )
-    return best
+    # The loss is level at an end of x, so a descent toward one stops just short of it.
+    outermost = limits.diagonal()
+    is_near = abs(best.thresholds - outermost) < unit / 100
+    if not np.ptp(best.thresholds) or not is_near[free].any():
+        return best
+    return _better(
+        problem.solve(np.where(is_near, outermost, best.thresholds), best), best
+    )
