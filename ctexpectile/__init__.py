@@ -10,7 +10,7 @@ from ctexpectile.quantile import BentLineQuantileRegressor
 from ctexpectile.regressor import BentLineExpectileRegressor
 from ctexpectile.threshold_test import ThresholdTest
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AdditiveBentLineRegressor",

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 from pathlib import Path
 
 from sphinx.application import Sphinx
@@ -60,11 +61,20 @@ sphinx_gallery_conf = {
 suppress_warnings = ["config.cache"]
 
 
-def _link_to_gallery(_: Sphinx, __: str, source: list[str]) -> None:
-    """Send links to an example on to the gallery, and offer results as downloads."""
-    source[0] = re.sub(r"\]\((\.\./benchmarks/[^)#]+)[^)]*\)", r"](path:\1)", source[0])
-    source[0] = re.sub(r"\]\(examples/(\w+)\.py\)", r"](gallery/\1.rst)", source[0])
+def _copy_results(app: Sphinx) -> None:
+    """Make the studies' results pages of the site, since Sphinx reads one folder."""
+    results = Path(app.srcdir, "results")
+    shutil.rmtree(results, ignore_errors=True)
+    shutil.copytree(Path(app.srcdir).parent / "benchmarks" / "results", results)
+
+
+def _link_within_site(_: Sphinx, __: str, source: list[str]) -> None:
+    """Point the links between the repository's files to the site's own pages."""
+    text = source[0].replace("](../benchmarks/results/", "](results/")
+    text = text.replace("](../../docs/", "](../")
+    source[0] = re.sub(r"\]\(examples/(\w+)\.py\)", r"](gallery/\1.rst)", text)
 
 
 def setup(app: Sphinx) -> None:
-    app.connect("source-read", _link_to_gallery)
+    app.connect("builder-inited", _copy_results)
+    app.connect("source-read", _link_within_site)

@@ -1,5 +1,6 @@
 """The code in the README, the manual and the examples runs and prints as shown."""
 
+import ast
 import inspect
 import os
 import re
@@ -9,7 +10,8 @@ import sys
 import pytest
 
 import ctexpectile
-from ctexpectile import datasets, metrics, plot
+from ctexpectile import datasets, metrics, plot, results
+from ctexpectile._report.checks import CHECKS
 from tests.helpers import ROOT, quiet
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -28,6 +30,7 @@ def run(folder, *arguments):
             sys.executable,
             "-Werror::UserWarning",
             "-Wignore::DeprecationWarning",
+            "-Werror::Warning:__main__",  # such as pandas' about an example's own code
             *arguments,
         ],
         cwd=folder,
@@ -69,7 +72,45 @@ def test_links_lead_somewhere_and_tables_are_filled(page):
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     names = [*ctexpectile.__all__, *datasets.__all__, *metrics.__all__, *plot.__all__]
+    names += results.__all__
     assert [name for name in names if not re.search(rf"[ .]{name}\b", text)] == []
+
+
+def test_the_page_of_warnings_has_every_code_and_quotes_real_messages():
+    page = (ROOT / "docs" / "warnings.md").read_text("utf-8")
+    quotes, codes = zip(
+        *re.findall(r'^\| "(.*?)" \|.*\| `(.*)` \|$', page, re.M), strict=True
+    )
+    nodes = [
+        node
+        for path in (ROOT / "ctexpectile").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+    ]
+    of_checks = [check.code for check in CHECKS]
+    of_notes = {
+        node.args[0].value
+        for node in nodes
+        if isinstance(node, ast.Call)
+        and getattr(node.func, "id", "") == "Note"
+        and isinstance(node.args[0], ast.Constant)
+    }
+    assert list(codes[: len(CHECKS)]) == of_checks
+    assert sorted(codes) == sorted(of_notes.union(of_checks))
+    docstrings = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}
+    messages = "\n".join(
+        str(node.value)
+        for node in nodes
+        if isinstance(node, ast.Constant) and id(node) not in docstrings
+    )
+    assert [quote for quote in quotes if quote not in messages] == []
+
+
+def test_the_citation_and_the_page_on_saving_name_this_version():
+    version = ctexpectile.__version__
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    saved = ctexpectile.ThresholdTest().fit(*datasets.make_bent_line(random_state=0))
+    row = f"| {version} | {saved.format_version_} |"
+    assert row in (ROOT / "docs" / "saving.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize(
@@ -103,9 +144,7 @@ def test_the_boys_thresholds_differ_in_the_papers_model_but_not_among_teenagers(
     data_home, tmp_path
 ):
     printed = run(tmp_path, ROOT / "docs/examples/dutch_boys.py", data_home.resolve())
-    in_window, among_teenagers = map(
-        float, re.findall(r"every level: p = (.*)", printed)
-    )
+    in_window, among_teenagers = map(float, re.findall(r"every tau: p = (.*)", printed))
     assert in_window < 0.001 < 0.05 < among_teenagers
     assert re.search(r" 3 +0.006 +3.0%", printed)
 
@@ -163,6 +202,19 @@ def test_the_ozone_example(tmp_path):
     printed = run(tmp_path, ROOT / "docs/examples/ozone.py")
     assert re.search(r"Wind: threshold 1 +8.8", printed)
     assert re.search(r"Temp: threshold 1 +74", printed)
+
+
+def test_the_tail_risk_example(tmp_path):
+    printed = run(tmp_path, ROOT / "docs/examples/tail_risk.py")
+    assert "do not reject" in printed
+    assert "The data do not place a bend for tau = 0.01 and tau = 0.05" in printed
+    assert "p would be 0.001" in printed
+
+
+def test_the_gradual_example(tmp_path):
+    printed = run(tmp_path, ROOT / "docs/examples/gradual.py")
+    assert "bends gradually, from Temperature = 15.3" in printed
+    assert "A sharp bend fits worse (p < 0.001)" in printed
 
 
 def test_the_events_example(tmp_path):

@@ -11,7 +11,7 @@ def in_words(
     null: str, alternative: str, statistic: float, df: float, pvalue: float
 ) -> str:
     """State a chi-squared test's hypotheses and its result."""
-    noun = "degree" if df == 1 else "degrees"
+    noun = "degree" if round(df, 1) == 1 else "degrees"
     p = rounding.stated(rounding.pvalue(pvalue, in_sentence=True))
     return (
         f"Null hypothesis: {null}.\nAlternative: {alternative}.\nResult: chi-square = "

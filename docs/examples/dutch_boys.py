@@ -30,18 +30,18 @@ taus = (0.05, 0.15, 0.25, 0.3, 0.4, 0.5, 0.8, 0.9, 0.95, 0.98)
 warnings.filterwarnings("ignore", ".*correlated in the order of")
 
 test = ThresholdTest(taus, random_state=0).fit(X, height)
-print(f"A bend at some level: p = {test.pvalue_:.3f}")
+print(f"A bend at some tau: p = {test.pvalue_:.3f}")
 
 
 def report(title: str, model: BentLineMultiExpectileRegressor) -> None:
-    """Print each threshold as an age, and test whether the levels differ."""
+    """Print each threshold as an age, and test whether the thresholds differ."""
     print(f"\n{title}\n tau    age at the bend (95%)   slope after it")
     ages, intervals = model.threshold_**2, model.conf_int()[:, -1] ** 2
     for k, (low, high) in enumerate(intervals):
         where = f"{ages[k]:5.1f} ({low:4.1f} to {high:4.1f})"
         print(f"{taus[k]:4.2f}    {where}    {model.slopes_[k, -1]:6.1f}")
     pvalue = model.test_equal_thresholds().pvalue
-    print(f"The same threshold at every level: p = {pvalue:.2g}")
+    print(f"The same threshold at every tau: p = {pvalue:.2g}")
 
 
 # The paper looks for the bend between the ages of 3.5 ** 2 and 4.5 ** 2.
@@ -49,7 +49,7 @@ window = BentLineMultiExpectileRegressor(taus, threshold_range=(3.5, 4.5))
 report("In the paper's window", window.fit(X, height))
 
 # One line from birth to the late teens is a rough model, and its misfit differs by
-# level. Adolescents alone put the claim to a cleaner test.
+# tau. Adolescents alone put the claim to a cleaner test.
 teens = age[:, 0] >= 13
 alone = BentLineMultiExpectileRegressor(taus)
 report("From the age of 13", alone.fit(X[teens], height[teens]))

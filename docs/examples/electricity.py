@@ -19,7 +19,7 @@ from ctexpectile.plot import BentLineDisplay
 
 days = data("fpp2", "elecdaily")
 dates = pd.date_range("2014-01-01", "2014-12-31")
-angle = 2 * np.pi * dates.dayofyear / 365
+angle = 2 * np.pi * dates.day_of_year / 365
 # Without the calendar, the errors look like a random walk, and the fit says so.
 X = days[["Temperature", "WorkDay"]].assign(
     weekday=dates.day_name(),

@@ -17,13 +17,14 @@ risk = (births["r"] / births["m"]).rename("proportion affected")
 model = BentLineExpectileRegressor(family="binomial")
 model.fit(births[["age"]], risk, sample_weight=births["m"])
 print(model.summary(), end="\n\n")
-BentLineDisplay.from_estimator(model).ax_.set_yscale("log")
+BentLineDisplay.from_estimator(model, scale="link")
 
 # %%
 # A trend, as Joinpoint reports it. These are the cases of hepatitis A in the United
 # States (Project Tycho; from the R package dslabs). The exposure is the population in
 # the weeks that were reported. With years as x, each segment's percent change is its
-# annual percent change (APC), and that of the average slope is the AAPC.
+# annual percent change (APC), and their average over the years is the AAPC. The summary
+# has both, and ``average_slope`` gives the AAPC of any other period.
 
 states = data("dslabs", "us_contagious_diseases").query("disease == 'Hepatitis A'")
 states = states.assign(exposure=states["population"] * states["weeks_reporting"] / 52)
@@ -36,7 +37,7 @@ trend = BentLineExpectileRegressor(
 )
 trend.fit(years[["year"]], rate, years["exposure"] / 1e5, time=years["year"])
 print(trend.summary(), end="\n\n")
-BentLineDisplay.from_estimator(trend).ax_.set_yscale("log")
+BentLineDisplay.from_estimator(trend, scale="link")
 
 average = trend.average_slope(1988, 2008)
 aapc, low, high = 100 * np.expm1([average.estimate, average.low, average.high])

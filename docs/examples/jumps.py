@@ -3,7 +3,7 @@ Jumps: a new law, and a change of regime
 ========================================
 
 An interrupted time series. Wearing a seat belt became compulsory in Great Britain on 31
-January 1983 (Harvey and Durbin, 1986; from R's datasets). The jump's place is known, so
+January 1983 (Harvey and Durbin, 1986; from R's datasets). The jump's date is known, so
 ``grid`` fixes it at month 170, and its size has an ordinary interval and p-value.
 """
 
@@ -29,7 +29,7 @@ print(
 BentLineDisplay.from_estimator(law, at={"month": "Jun"}, counterfactual=True)
 
 # %%
-# A jump whose place is not known: the Nile's yearly flow at Aswan (Cobb, 1978; from R's
+# A jump whose date is not known: the Nile's yearly flow at Aswan (Cobb, 1978; from R's
 # datasets). With every slope at 0 the curve is a staircase, and BIC chooses its steps.
 
 nile = data("datasets", "Nile").rename(columns={"time": "year", "value": "flow"})

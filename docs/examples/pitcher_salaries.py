@@ -25,7 +25,7 @@ folder = sys.argv[1] if len(sys.argv) > 1 else None
 X, y = fetch_pitcher_salaries(data_home=folder, return_X_y=True, as_frame=True)
 taus = (0.01, 0.02, 0.05, *np.arange(1, 10) / 10, 0.95, 0.98, 0.99)
 
-# 176 rows say little about the extreme levels. The summary's notes, printed below,
+# 176 rows say little about the far tails. The summary's notes, printed below,
 # repeat these warnings.
 warnings.simplefilter("ignore", ThresholdWarning)
 
@@ -41,11 +41,11 @@ for k, (low, high) in enumerate(np.exp(model.conf_int()[:, -1])):
 print(*(f"- {note}" for note in model.summary().notes), sep="\n")
 
 pvalue = model.test_equal_thresholds().pvalue
-print(f"\nThe same threshold at every level: p = {pvalue:.2f}")
+print(f"\nThe same threshold at every tau: p = {pvalue:.2f}")
 model.set_params(shared_thresholds=True).fit(X, y)
 years, (low, high) = np.exp(model.threshold_[0]), np.exp(model.conf_int()[0, -1])
 print(
-    f"Shared by all levels, it is at {years:.1f} years (95%: {low:.1f} to {high:.1f})."
+    f"Shared by all curves, it is at {years:.1f} years (95%: {low:.1f} to {high:.1f})."
 )
 
 # The paper's last figure: expectile curves beside quantile curves, on its grid, with

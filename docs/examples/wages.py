@@ -21,7 +21,7 @@ warnings.filterwarnings("ignore", ".*shape seems to misfit")
 
 men = data("AER", "CPS1988")
 X = men[["experience", "education", "ethnicity", "smsa", "region", "parttime"]]
-y = np.log(men["wage"])
+y = np.log(men["wage"]).rename("log wage")
 
 model = BentLineExpectileRegressor(n_thresholds=2).fit(X, y)
 print(model.summary(), end="\n\n")
