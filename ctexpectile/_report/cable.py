@@ -17,7 +17,7 @@ from ctexpectile._inference.straight_line import line_fits_as_well
 from ctexpectile._report import checks, estimates, rounding, summary
 from ctexpectile._report.curve import Curve, line_slope
 from ctexpectile._report.document import Summary
-from ctexpectile._report.finding import slope_word, subject_of
+from ctexpectile._report.finding import line_verdict, slope_word, subject_of
 from ctexpectile._report.ratios import ratio_table, with_ratios
 from ctexpectile._report.rows import (
     Reading,
@@ -136,8 +136,8 @@ def _finding(reading: Reading) -> str:
     if line_fits_as_well(result)[0]:
         slope = line_slope(reading, 0)
         return (
-            f"The data do not place a bend in {subject} against {x_name}, and a "
-            "straight line fits about as well."
+            f"The data do not place a bend in {subject} against {x_name}, and "
+            f"{line_verdict(result, 0)}."
         ) + (f" That line's {word} is {slope.in_sentence(share)}." if slope else "")
     (start, end, *turns), (first, second) = curve.rows("threshold"), curve.rows("slope")
     if not (first.excludes_zero and second.excludes_zero):  # It may not turn at all.

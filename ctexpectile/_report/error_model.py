@@ -47,9 +47,8 @@ def error_model(result: Result) -> tuple[str, ...]:
         if result.rows().ar_order != 0:
             factor = f"{scores.widening:.{1 if scores.widening < 5 else 0}f}"
             words += (
-                f" A slope change halfway along {result.features.x_name} has an "
-                f"interval about {factor} times as wide as with independent rows; "
-                "other intervals have other factors."
+                " Allowing for these errors makes the interval of a typical bend about "
+                f"{factor} times as wide as with independent rows."
             )
         if _effective_size(scores, result) < 1:
             words += (

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from ctexpectile._inference.straight_line import straight_line
 from ctexpectile._model.shape import FLAT
 from ctexpectile._report.curve import Curve
 from ctexpectile._report.rounding import percent
@@ -14,6 +15,9 @@ from ctexpectile._result import Result
 _MOST_IN_FULL = 3
 # With more curves than this, none is compared with a line, which would double the time.
 _MOST_COMPARED = 12
+# A line whose loss is so many times the bend's does not look as good in a picture, even
+# if the rows or clusters are too few to reject it.
+_MUCH_WORSE = 1.3
 
 
 def subject_of(result: Result, level: int) -> str:
@@ -37,6 +41,15 @@ def slope_word(curve: Curve) -> str:
     """Return the word for a slope, with its unit if that is not x's own."""
     words = curve.reading.per.words
     return f"slope per {words}" if words else "slope"
+
+
+def line_verdict(result: Result, level: int) -> str:
+    """Say that the thresholds are no clear gain over a straight line."""
+    if result.sample is not None:
+        line, bent = (x.mean_losses[level] for x in (straight_line(result), result))
+        if line > _MUCH_WORSE * bent and not result.perfect_levels[level]:
+            return "are too few to rule out a straight line"
+    return "a straight line fits about as well"
 
 
 def _capital(sentence: str) -> str:
@@ -83,15 +96,20 @@ def _without_a_bend(curve: Curve, share: str) -> str:
             f"{_at(result, thresholds, '')}, {subject} does not clearly {noun}."
             f"{_slopes(curve, share)}"
         )
-    first = (
-        f"The data do not place a {noun} in {subject} against {result.features.x_name}"
-    )
+    relation = f"{subject} against {result.features.x_name}"
+    first = f"The data do not place a {noun} in {relation}"
     if curve.is_straight:
-        first += ", and a straight line fits about as well"
-    if curve.is_straight and slope is not None:
-        return (
-            f"{first}. That line's {slope_word(curve)} is {slope.in_sentence(share)}."
-        )
+        # A narrow interval for a threshold presumes the bend that is in doubt.
+        is_placed = len(curve.placed) == len(thresholds) <= _MOST_IN_FULL
+        if is_placed:
+            first = f"The data do not establish a {noun} in {relation}"
+        first += f", and {line_verdict(result, curve.level)}"
+        if slope is not None:
+            first += f". That line's {slope_word(curve)} is {slope.in_sentence(share)}"
+        if is_placed:
+            first += f". If the curve does {noun}, it is {_at(result, thresholds, '')}"
+        if is_placed or slope is not None:
+            return f"{first}."
     second = f"The best fit {noun}s {_at(result, thresholds, share)}"
     if slope is not None:
         second += (

@@ -1,9 +1,11 @@
 """What jumps add to a report: where they lie, and why one may not be identified."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from ctexpectile._inference.testing.continuity import continuous_shape
 from ctexpectile._input.categories import listed
 from ctexpectile._model.matrix import squared_norms
 from ctexpectile._report.bends import has_thresholds_to_check
@@ -51,6 +53,9 @@ def continuity_hypotheses(result: Result) -> tuple[str, str]:
         places = ", ".join(map(features.axis.show, result.solution.thresholds[0]))
         bends += f", at {places}"
     where = "there" if count == 1 else "at one or more of those"
+    shape = result.layout.shape
+    if continuous_shape(shape, count) != replace(shape, jumps=False):
+        where += ". Both models have free slopes, unlike the fitted one"
     return (
         f"{subject} is continuous in {features.x_name}, with {bends}",
         f"it jumps {where}",

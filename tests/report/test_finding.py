@@ -230,3 +230,16 @@ def test_survey_weights_are_not_called_trials():
     model = Regressor(family="binomial").fit(x[:, None], y, rng.lognormal(10, 1, 300))
     assert "300 rows with weights" in str(model.summary())
     assert not re.search("trials|dispersion", str(model.summary()))
+
+
+def test_a_bend_that_few_clusters_cannot_establish_is_not_called_a_line():
+    rng = np.random.default_rng(0)
+    x, plant = np.tile(np.linspace(0, 10, 8), 4), np.arange(4).repeat(8)
+    y = np.array([1, 2, 4, 5])[plant] * (np.minimum(x, 3) - 2.4) + rng.normal(
+        0, 0.3, 32
+    )
+    model = Regressor(flat="right").fit(x[:, None], y, clusters=plant)
+    finding = model.summary().finding
+    assert Regressor(n_thresholds=0).fit(x[:, None], y).loss_ > 1.5 * model.loss_
+    assert "are too few to rule out a straight line" in finding
+    assert "about as well" not in finding

@@ -137,7 +137,7 @@ def test_a_cycle_is_named_only_if_the_residuals_have_one():
 
     assert "a cycle of about 7 steps" in errors("Temperature")
     assert "cycle" not in errors("Temperature", "WorkDay")
-    assert "A slope change halfway along Temperature has an" in errors("Temperature")
+    assert "the interval of a typical bend" in errors("Temperature")
 
 
 def test_a_verdict_that_changes_within_the_draws_error_rests_on_no_row():
