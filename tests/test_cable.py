@@ -34,7 +34,8 @@ def gradual(n=60, ends=(3, 7), sd=0.15, seed=0):
 
 
 @quiet
-@pytest.mark.parametrize("seed", range(12))
+# In the last three, the best transition is a short one beside a local minimum.
+@pytest.mark.parametrize("seed", [*range(12), 2246294, 2487792, 606076])
 def test_the_search_is_no_worse_than_a_lattice_and_the_parameters_give_the_curve(seed):
     shape, tau, x, z, y, weights = cable_sample(seed)
     X = np.column_stack([x, z])
@@ -183,6 +184,7 @@ def test_the_transition_is_in_dates_if_x_is():
 
 def test_a_transition_that_reaches_an_end_is_noted_and_the_remedy_works():
     X, y = gradual(ends=(-8, 6), sd=0.01)
+    y[0] += 0.02  # So no line at the start could fit better than the parabola.
     with pytest.warns(ThresholdWarning, match="left end.*quadratic='left'"):
         BentCableRegressor().fit(X, y)
     assert BentCableRegressor(quadratic="left").fit(X, y).summary().notes == []

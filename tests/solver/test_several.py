@@ -186,7 +186,7 @@ def test_an_extreme_x_opposite_a_flat_side_makes_no_false_proof(seed, far, flat)
 def test_sets_from_binned_rows_agree_with_those_from_all_rows(tau, monkeypatch):
     X, y = make_bent_line(1500, tau=tau, random_state=0, **ZIGZAG)
     binned = Regressor(tau, n_thresholds=3).fit(X, y).conf_int()[-3:]
-    monkeypatch.setattr(binning, "_FEWEST_ROWS", np.inf)
+    monkeypatch.setattr(binning, "FEWEST_ROWS", np.inf)
     exact = Regressor(tau, n_thresholds=3).fit(X, y).conf_int()[-3:]
     assert (abs(binned - exact) < 0.002 * np.ptp(exact, axis=1)[:, None]).all()
 

@@ -66,6 +66,8 @@ def _best_cable(problem: Problem, best: Fit, sharp: float) -> Fit:
         values.take(beside, mode="clip"),
     ]
     positions = np.unique(positions)
+    if _shape_of(problem).quadratic is None and not problem.is_perfect(best):
+        best = _better(best, _refined(problem, _rounded_off(problem, best), best))
     tried: set[tuple[float, float]] = set()
     while not problem.is_perfect(best):
         before = best
@@ -76,6 +78,20 @@ def _best_cable(problem: Problem, best: Fit, sharp: float) -> Fit:
         if best is before or problem.taus == (0.5,):
             break
     return best
+
+
+def _rounded_off(problem: Problem, sharp: Fit) -> Array:
+    """Return the best transition that is centred on a sharp bend and holds some rows.
+
+    They hold the 1, 2, 4 and so on nearest values of x. The lattice can miss these,
+    since it is coarse and keeps the sharp fit's expectile weights.
+    """
+    x, centre = problem.sample.x, sharp.thresholds[0]
+    distances = np.sort(abs(np.unique(x) - centre))
+    half_widths = distances[2 ** np.arange(int(np.log2(distances.size - 1)) + 1)]
+    pairs = (centre + half_widths[:, None] * [-1, 1]).clip(x[0], x[-1])
+    fits = [problem.solve(ends, sharp) for ends in pairs]
+    return min(fits, key=lambda fit: fit.loss).thresholds
 
 
 def limits_of_ends(problem: Problem) -> Array:
@@ -149,13 +165,15 @@ def _refined(problem: Problem, ends: Array, near: Fit) -> Fit:
     scale = np.inf
     while problem.sample.loss_floor < best.loss < scale / 100:
         origin, scale = best.thresholds, best.loss
+        bounds = (limits - origin[:, None])[free] / unit
         minimize(
             loss,
-            np.zeros(len(free)),
+            # The gradient is 0 on a limit, so the descent starts just inside.
+            np.clip(0.0, *(bounds + np.array([1e-3, -1e-3])).T),
             (origin, scale),
             method="L-BFGS-B",
             jac=True,
-            bounds=(limits - origin[:, None])[free] / unit,
+            bounds=bounds,
             options={"ftol": problem.tol / 100, "gtol": problem.tol / 100},
         )
     # The loss is level at an end of x, so a descent toward one stops just short of it.
