@@ -59,8 +59,8 @@ def _groups(count: int) -> object:
 # Each has its size, and whether one more is refused.
 _WORKS: dict[str, tuple[Callable[[int], object], int, bool]] = {
     "thresholds": (_thresholds, 50, True),
-    "levels that share a threshold": (_levels, 100, True),
-    "category levels, on a million rows": (_category, 200, True),
+    "expectiles that share a threshold": (_levels, 100, True),
+    "categories, on a million rows": (_category, 200, True),
     "grid points": (
         lambda k: Regressor(0.8, grid=k).fit(*_DATA).summary(),
         10**5,

@@ -13,6 +13,7 @@ from ctexpectile import BentLineExpectileRegressor, BentLineQuantileRegressor
 
 HEADER = ["n", "ms", "bytes a row", "the peer's ms", "times faster"]
 HEADER += ["samples where our loss is higher", "lower"]
+_IN_GAUSSIAN_FITS = "time, in Gaussian fits"
 
 
 def beside(label: str, n: int, turns: list[tuple], peak: int) -> list[object]:
@@ -35,6 +36,13 @@ def sizes(full: bool) -> list[tuple[int, int, bool]]:
     return [(n, k, has_r and n <= 20_000) for n, k in planned[: 5 if full else 1]]
 
 
+def _over_gaussian(X: np.ndarray, y: np.ndarray, turn: tuple) -> str:
+    """Return a turn's time, over that of a squared-loss fit to the same rows."""
+    return (
+        f"{turn[0] / seconds(partial(BentLineExpectileRegressor().fit, X, y), 2):.0f}"
+    )
+
+
 def links(full: bool) -> str:
     rows = []
     for name in ("events", "outcomes"):
@@ -48,8 +56,9 @@ def links(full: bool) -> str:
                 turns.append(
                     (*ours, *(in_r("segmented_glm", X, y, family) if with_r else ()))
                 )
-            rows.append(beside(family, n, turns, traced(fit)[1]))
-    return table(["family", *HEADER], rows)
+            row = beside(family, n, turns, traced(fit)[1])
+            rows.append([*row, _over_gaussian(X, y, turns[-1])])
+    return table(["family", *HEADER, _IN_GAUSSIAN_FITS], rows)
 
 
 def quantiles(full: bool) -> str:
@@ -65,5 +74,6 @@ def quantiles(full: bool) -> str:
                 ours = seconds(fit, 1), n * model.loss_
                 peer = in_r("rq_grid", drawn.X, drawn.y, tau) if with_r else ()
                 turns.append((*ours, *peer))
-            rows.append(beside(f"{tau}", n, turns, traced(fit)[1]))
-    return table(["quantile", *HEADER], rows)
+            row = beside(f"{tau}", n, turns, traced(fit)[1])
+            rows.append([*row, _over_gaussian(drawn.X, drawn.y, turns[-1])])
+    return table(["quantile", *HEADER, _IN_GAUSSIAN_FITS], rows)

@@ -28,7 +28,7 @@ from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.profile_loss import Optimum
 from ctexpectile._solver.region import Region
 from ctexpectile._solver.sample import between
-from ctexpectile._solver.search.optimise import Search, optimise
+from ctexpectile._solver.search.optimise import Search, optimise, profile_loss
 from ctexpectile._typing import Array
 
 # A threshold is tried at this many positions across its range, and at these offsets in
@@ -235,10 +235,14 @@ class Backfitting:
 def _in_present_range(
     thresholds: Array, problem: Problem, region: Region, count: int, **options: Any
 ) -> Optimum[Fit]:
-    """Search the range that holds these thresholds, and do not ask to extend it."""
-    return optimise(
-        problem, region.extended_past(thresholds), count, prove=False, **options
-    )
+    """Search the range that holds these thresholds, and do not ask to extend it.
+
+    Several thresholds get only a short search, since the last steps search in full.
+    """
+    region = region.extended_past(thresholds)
+    if count > 1:
+        return Optimum(profile_loss(problem, region).sketch(count))
+    return optimise(problem, region, count, prove=False, **options)
 
 
 def _first_step(batch: Batch, search: Backfitting, start: _State) -> _State:

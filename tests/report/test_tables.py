@@ -71,7 +71,7 @@ def test_latex_has_every_group_in_parts_that_fit_a_page():
 def test_a_ratio_near_one_or_far_from_it_can_be_read():
     def ratio(scale):
         summary = Regressor().fit(X * scale, Y).summary(exponentiate=True)
-        return next(x[1] for x in summary.tables[-1].rows if x[0] == "x0: slope 2")
+        return next(x[1] for x in summary.tables[-1].rows if x[0] == "year: slope 2")
 
     assert re.fullmatch(r"(1\.00000\d+[ (to)]+){3}", ratio(1e6))
     assert re.fullmatch(r"([1-9]\d0{2,}[ (to)]+){3}", ratio(0.025))

@@ -60,7 +60,7 @@ def orthonormalise(grams: Array, norms: Array) -> tuple[Array, Array]:
     for j in range(grams.shape[-1]):
         loadings = np.einsum("mik,mk->mi", roots[:, :j], grams[:, j])
         rest = grams[:, j, j] - np.einsum("mi,mi->m", loadings, loadings)
-        is_new = rest > _NEGLIGIBLE * norms[:, j]
+        is_new = rest > _NEGLIGIBLE * abs(norms[:, j])  # A norm of 0 may round below.
         roots[:, j] = -np.einsum("mi,mik->mk", loadings, roots[:, :j])
         roots[:, j, j] = 1.0
         roots[:, j] /= np.sqrt(np.where(is_new, rest, np.inf))[:, None]
