@@ -12,7 +12,7 @@ from benchmarks.report import run_command
 from benchmarks.timing.accuracy import accuracy, several, several_times
 from benchmarks.timing.cable import cable
 from benchmarks.timing.columns import many_columns, two_columns
-from benchmarks.timing.combinations import combinations
+from benchmarks.timing.combinations import combinations, costly_calls
 from benchmarks.timing.groups import many_groups
 from benchmarks.timing.jumps import jump_peers, jumps
 from benchmarks.timing.limits import limits
@@ -35,6 +35,7 @@ if __name__ == "__main__":
                 workers,
                 many_groups,
                 limits,
+                costly_calls,
                 combinations,
                 links,
                 quantiles,

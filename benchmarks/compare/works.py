@@ -264,7 +264,7 @@ WORKS: dict[str, tuple[int, Callable[..., Work]]] = {
 }
 
 
-def _cost(name: str, seed: int) -> float:
+def cost(name: str, seed: int) -> float:
     """Return the seconds, or for a negative seed the peak of memory."""
     work = WORKS[name][1](seed=abs(seed))
     if seed < 0:
@@ -284,4 +284,4 @@ if __name__ == "__main__":
     plt.close(BentLineDisplay.from_estimator(_fit(200, 0.5, 1, 0)()).figure_)
     for line in sys.stdin:
         seed, _, name = line.strip().partition(" ")
-        print(np.float64(_cost(name, int(seed))), flush=True)
+        print(np.float64(cost(name, int(seed))), flush=True)

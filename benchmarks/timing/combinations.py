@@ -1,5 +1,6 @@
-"""Random combinations of options on small tables: which of them make a user wait?"""
+"""Costly calls, and random combinations of options: which make a user wait?"""
 
+import re
 from time import perf_counter
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 import ctexpectile as ct
+from benchmarks.compare import works
 from benchmarks.report import table
 
 _KINDS = ("expectile", "poisson", "binomial", "quantile", "jumps", "levels", "shared")
@@ -56,6 +58,17 @@ def _work(seed: int) -> tuple[str, Any, tuple, dict[str, Any]]:
     settings = ", ".join([*(f"{k}={v}" for k, v in options.items()), *metadata])
     words = f"{kind}, {n} rows, {knots.size - 2} true bends, {settings}"
     return words, model, (X, y), metadata
+
+
+def costly_calls(full: bool) -> str:
+    pattern = (
+        "bic, |additive, |999 replicates, n = 1,000|spare|years" if full else "40 y"
+    )
+    names = [name for name in works.WORKS if re.search(pattern, name)]
+    rows = [
+        [name, f"{works.cost(name, 0):.1f}"] for name in names[: None if full else 1]
+    ]
+    return table(["work", "seconds"], rows)
 
 
 def combinations(full: bool) -> str:
