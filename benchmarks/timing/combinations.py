@@ -61,9 +61,7 @@ def _work(seed: int) -> tuple[str, Any, tuple, dict[str, Any]]:
 
 
 def costly_calls(full: bool) -> str:
-    pattern = (
-        "bic, |additive, |999 replicates, n = 1,000|spare|years" if full else "40 y"
-    )
+    pattern = "bic, |additive, |999 replicates, n = 1,000|spare|years"
     names = [name for name in works.WORKS if re.search(pattern, name)]
     rows = [
         [name, f"{works.cost(name, 0):.1f}"] for name in names[: None if full else 1]
