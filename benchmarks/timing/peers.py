@@ -53,10 +53,11 @@ Peer = Callable[[Task], Outcome]
 
 
 def ours(task: Task) -> Outcome:
+    model = BentLineExpectileRegressor(task.tau, n_thresholds=task.n_thresholds)
+    if task.trim:  # Our own trimmed range can reach one row further than the peers'.
+        model.set_params(trim=task.trim, threshold_range=tuple(task.span))
     began = perf_counter()
-    model = BentLineExpectileRegressor(
-        task.tau, n_thresholds=task.n_thresholds, trim=task.trim or "auto"
-    ).fit(task.X, task.y)
+    model.fit(task.X, task.y)
     return Outcome(perf_counter() - began, model.loss_, model.thresholds_)
 
 
