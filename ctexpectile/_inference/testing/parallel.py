@@ -89,9 +89,8 @@ def _pooled_covariance(
     pooled = differences * shares @ differences.T
     fourth = shares @ (differences**2).sum(axis=0) ** 2
     kurtosis = fourth - pooled.trace() ** 2 - 2 * (pooled**2).sum()
-    squares = each * (
-        span.leverages() - shares
-    )  # the sum of |b|^2 over a row's repeats
+    # This is |b|^2, summed over a row's repeats.
+    squares = each * (span.leverages() - shares)
     excess = kurtosis * np.sum(squares**2 * each / weights)
     gram = cross_products(span.basis * (weights * each), span.basis)
     return np.kron(pooled, gram), max(float(excess), 0.0)
