@@ -17,7 +17,7 @@ from ctexpectile._inference.straight_line import line_fits_as_well
 from ctexpectile._report import checks, estimates, rounding, summary
 from ctexpectile._report.curve import Curve, line_slope
 from ctexpectile._report.document import Summary
-from ctexpectile._report.finding import line_verdict, slope_word, subject_of
+from ctexpectile._report.finding import capital, line_verdict, slope_word, subject_of
 from ctexpectile._report.ratios import ratio_table, with_ratios
 from ctexpectile._report.rows import (
     Reading,
@@ -27,9 +27,8 @@ from ctexpectile._report.rows import (
     recorded,
 )
 from ctexpectile._report.shapes import slope_remark
+from ctexpectile._report.transition import ENDS
 from ctexpectile._result import Result
-
-_ENDS = ("start", "end")
 
 
 def summarise_cable(result: Result, options: SummaryOptions) -> Summary:
@@ -88,7 +87,7 @@ def _rows(result: Result, options: SummaryOptions) -> list[Row]:
         rows.append(Row("threshold", f"{features.x_name}: turning point", turn))
     rows = [each._replace(axis=features.axis) for each in rows]
     for k, index in enumerate(indices.slopes):
-        remarks = [f"at the {_ENDS[k]}", slope_remark(result, 0, k)]
+        remarks = [f"at the {ENDS[k]}", slope_remark(result, 0, k)]
         rows.append(row("slope", index, ", ".join(filter(None, remarks))))
     rows += [row("change", indices.changes[0]), row("intercept", indices.intercept)]
     if estimates.is_far_from_zero(result) or layout.shape.quadratic == "left":
@@ -123,7 +122,7 @@ def _heights(result: Result, confidence: float) -> list[Row]:
     numbers = np.column_stack([values, errors, values[:, None] + margins])
     return [
         Row("value", f"{features.x_name}: value at transition {end}", each)
-        for end, each in zip(_ENDS, numbers, strict=True)
+        for end, each in zip(ENDS, numbers, strict=True)
     ]
 
 
@@ -142,7 +141,7 @@ def _finding(reading: Reading) -> str:
     (start, end, *turns), (first, second) = curve.rows("threshold"), curve.rows("slope")
     if not (first.excludes_zero and second.excludes_zero):  # It may not turn at all.
         turns = []
-    subject = subject[0].upper() + subject[1:]
+    subject = capital(subject)
     slopes = (
         f"The {word} goes from {first.in_sentence()} to {second.in_sentence()}"
         + "".join(f", and is 0 at {turn.in_sentence()}" for turn in turns)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctexpectile._input.dates import Axis
 from ctexpectile._report import rounding
-from ctexpectile._report.finding import subject_of
+from ctexpectile._report.finding import capital, subject_of
 from ctexpectile._result import Result
 from ctexpectile._typing import Array
 from ctexpectile._warn import Note
@@ -87,7 +87,7 @@ def never_reached(
 
 def _opening(result: Result, level: int, caption: str) -> str:
     subject = subject_of(result, level)
-    return f"{caption}, {subject}" if caption else subject[0].upper() + subject[1:]
+    return f"{caption}, {subject}" if caption else capital(subject)
 
 
 def _restored(axis: Axis, position: float) -> Any:

@@ -52,7 +52,7 @@ def line_verdict(result: Result, level: int) -> str:
     return "a straight line fits about as well"
 
 
-def _capital(sentence: str) -> str:
+def capital(sentence: str) -> str:
     return sentence[0].upper() + sentence[1:]
 
 
@@ -81,7 +81,7 @@ def _as_a_line(curve: Curve, share: str) -> str:
     result, (slope,) = curve.result, curve.rows("slope")
     chosen = "" if result.bic is None else f"BIC finds no {result.layout.shape.noun}. "
     return (
-        f"{chosen}{_capital(_subject(result, curve.level))} is fitted as a straight "
+        f"{chosen}{capital(_subject(result, curve.level))} is fitted as a straight "
         f"line in {result.features.x_name}. Its {slope_word(curve)} is "
         f"{slope.in_sentence(share)}."
     )
@@ -143,7 +143,7 @@ def _where(curve: Curve, share: str) -> str:
     region, (low, high) = result.search_range, pairs[0][0].numbers[2:]
     if count == 1 and low <= region.low < region.high <= high:
         where += ", an interval that fills the range allowed"
-    return _capital(f"{doubt}{_subject(result, curve.level)} {where}.")
+    return capital(f"{doubt}{_subject(result, curve.level)} {where}.")
 
 
 def _change(result: Result, pairs: list[tuple[Row, Row]], share: str) -> str:

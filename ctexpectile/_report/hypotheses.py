@@ -1,6 +1,7 @@
 """Results of tests, which print their hypotheses in words."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from scipy.special import chdtrc
 
@@ -20,7 +21,23 @@ def in_words(
 
 
 @dataclass(frozen=True, repr=False)
-class EqualThresholdsResult:
+class _AcrossCurves:
+    """The outcome of a test that compares the curves of several expectile levels."""
+
+    statistic: float
+    pvalue: float
+    df: float
+    _null: ClassVar[str]
+    _alternative: ClassVar[str]
+
+    def __repr__(self) -> str:
+        return in_words(
+            self._null, self._alternative, self.statistic, self.df, self.pvalue
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class EqualThresholdsResult(_AcrossCurves):
     """The outcome of ``test_equal_thresholds``, which prints in words.
 
     Attributes
@@ -33,18 +50,12 @@ class EqualThresholdsResult:
         Satterthwaite's degrees of freedom, which need not be a whole number.
     """
 
-    statistic: float
-    pvalue: float
-    df: float
-
-    def __repr__(self) -> str:
-        null = "every curve bends at the same x"
-        alternative = "at least one differs"
-        return in_words(null, alternative, self.statistic, self.df, self.pvalue)
+    _null = "every curve bends at the same x"
+    _alternative = "at least one differs"
 
 
 @dataclass(frozen=True, repr=False)
-class EqualSlopesResult:
+class EqualSlopesResult(_AcrossCurves):
     """The outcome of ``test_equal_slopes``, which prints its hypotheses in words.
 
     Attributes
@@ -58,14 +69,8 @@ class EqualSlopesResult:
         Satterthwaite's degrees of freedom, which need not be a whole number.
     """
 
-    statistic: float
-    pvalue: float
-    df: float
-
-    def __repr__(self) -> str:
-        null = "the curves are parallel, and differ only in height"
-        alternative = "the spread or shape of y changes with x or a covariate"
-        return in_words(null, alternative, self.statistic, self.df, self.pvalue)
+    _null = "the curves are parallel, and differ only in height"
+    _alternative = "the spread or shape of y changes with x or a covariate"
 
 
 @dataclass(frozen=True, repr=False)

@@ -2,23 +2,22 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from ctexpectile._inference.cable import freed_cable
 from ctexpectile._inference.intervals.cable import cable_layout
 from ctexpectile._inference.testing.shape_check import SIGNIFICANCE
 from ctexpectile._report.rows import Reading
 from ctexpectile._report.words import About
 from ctexpectile._result import Result
+from ctexpectile._solver.sample import distinct
 
 _SIDES = ("left", "right")
-_ENDS = ("start", "end")
+ENDS = ("start", "end")
 _SUBJECTS = ("the transition's start", "the transition's end")
 
 
 def few_values(result: Result) -> Iterator[str]:
     """Yield a message if the rows, or their distinct x, are too few for the curve."""
-    layout, n_values = result.layout, np.unique(result.rows().x).size
+    layout, n_values = result.layout, distinct(result.rows().x).size
     needed = 1 + len(layout.segments.free) + layout.n_steps
     n_rows = result.rows().n_observations
     if n_values < needed:
@@ -42,7 +41,7 @@ def few_values(result: Result) -> Iterator[str]:
 
 def at_edge(result: Result) -> Iterator[About]:
     """Yield each side on which the data leave no line beside the transition."""
-    shape, values = cable_layout(result).shape, np.unique(result.rows().x)
+    shape, values = cable_layout(result).shape, distinct(result.rows().x)
     start, end = result.solution.thresholds[0]
     x_name = result.features.x_name
     for k in shape.free_ends:
@@ -59,7 +58,7 @@ def at_edge(result: Result) -> Iterator[About]:
                 remedy = "The fit is then one parabola over all of the data."
             yield About(
                 f"The transition reaches the {side} end of {x_name}, so the line on "
-                f"that side is not identified, and the transition's {_ENDS[k]} may lie "
+                f"that side is not identified, and the transition's {ENDS[k]} may lie "
                 f"further out. {remedy}",
                 _SUBJECTS[k],
             )
@@ -80,8 +79,8 @@ def open_ends(reading: Reading) -> Iterator[About]:
         limits = reading.uncertainty().hull(0, k, reading.confidence)
         if limits[k] == x[-k]:
             yield About(
-                f"The interval for the transition's {_ENDS[k]} reaches the {_SIDES[k]} "
-                f"end of {result.features.x_name}. The {_ENDS[k]} may lie beyond the "
+                f"The interval for the transition's {ENDS[k]} reaches the {_SIDES[k]} "
+                f"end of {result.features.x_name}. The {ENDS[k]} may lie beyond the "
                 "data, which do not show that the curve is straight on that side.",
                 _SUBJECTS[k],
             )

@@ -35,6 +35,7 @@ from ctexpectile._inference.intervals.uncertainty import ThresholdUncertainty
 from ctexpectile._model.cable import CableLayout
 from ctexpectile._result import Result, once
 from ctexpectile._solver.linalg import Span
+from ctexpectile._solver.sample import distinct
 from ctexpectile._solver.search.cable import limits_of_ends
 from ctexpectile._typing import Array
 
@@ -159,7 +160,7 @@ def _inner(first: Array, second: Array) -> Array:
 
 def _knots(x: Array, ends: Array) -> Array:
     """Return the distinct x, or else knots that crowd around the transition's ends."""
-    values = np.unique(x)
+    values = distinct(x)
     if values.size <= _MOST_KNOTS:
         return values
     count = _MOST_KNOTS // 8

@@ -16,6 +16,7 @@ from ctexpectile._solver.binning import FEWEST_ROWS, binned_rows
 from ctexpectile._solver.linalg import Span
 from ctexpectile._solver.problem import Fit, Problem
 from ctexpectile._solver.profile_loss import WeightedRows
+from ctexpectile._solver.sample import distinct
 from ctexpectile._typing import Array
 
 # The lattice has so many quantiles of the distinct x, and half as many even steps. More
@@ -58,7 +59,7 @@ def _better(earlier: Fit, later: Fit) -> Fit:
 
 def _best_cable(problem: Problem, best: Fit, sharp: float) -> Fit:
     """Refine the lattice's minima, and do so again if the weights have changed."""
-    values = np.unique(problem.sample.x)
+    values = distinct(problem.sample.x)
     beside = values.searchsorted(sharp) + np.arange(-_N_BESIDE_BEND, _N_BESIDE_BEND)
     positions = np.r_[
         np.quantile(values, np.linspace(0, 1, _N_QUANTILES)),
@@ -87,7 +88,7 @@ def _rounded_off(problem: Problem, sharp: Fit) -> Array:
     since it is coarse and keeps the sharp fit's expectile weights.
     """
     x, centre = problem.sample.x, sharp.thresholds[0]
-    distances = np.sort(abs(np.unique(x) - centre))
+    distances = np.sort(abs(distinct(x) - centre))
     half_widths = distances[2 ** np.arange(int(np.log2(distances.size - 1)) + 1)]
     pairs = (centre + half_widths[:, None] * [-1, 1]).clip(x[0], x[-1])
     fits = [problem.solve(ends, sharp) for ends in pairs]
