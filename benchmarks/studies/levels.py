@@ -38,7 +38,7 @@ def _joint_trial(
 ) -> list[bool]:
     X, y = Design(n=n).draw(rng, slope_change=0.0)
     errors, beyond = y - curve(X, slope_change=0.0), np.maximum(X[:, 0] - 1.5, 0)
-    if where == "every level":
+    if where == "every expectile":
         y -= strength * beyond
     else:
         # A mean-preserving spread of the positive errors leaves the mean, and every
@@ -50,7 +50,7 @@ def _joint_trial(
 
 
 def joint_power(runner: Runner) -> str:
-    cells = [("every level", 0.25, 400), ("every level", 0.5, 400)]
+    cells = [("every expectile", 0.25, 400), ("every expectile", 0.5, 400)]
     cells += [("the upper tail", 2.0, n) for n in (400, 1600, 6400)]
     shares = runner.run(_joint_trial, cells, 1000).mean(axis=1)
     rows = labelled(cells, shares)

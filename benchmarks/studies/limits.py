@@ -17,23 +17,28 @@ from ctexpectile import (
     ThresholdTest,
 )
 
+_COV_TYPES = ("hc0", "hc3", "auto")
 
-def _thin_trial(rng: np.random.Generator, *design: object) -> list[float]:
+
+def _thin_trial(rng: np.random.Generator, *design: object) -> list[list[float]]:
+    """Return a row for each sandwich.
+
+    It has the mean count of rows above the two fitted curves, whether the test rejects
+    a straight line, and whether each interval covers, with the threshold's last.
+    """
     cell = Design(*design)
-    X, y = cell.draw(rng)
-    model = BentLineExpectileRegressor(cell.tau).fit(X, y)
-    outcome = [np.sum(y > model.predict(X)), *covers(model.conf_int(), TRUTH)]
-    X, y = cell.draw(rng, slope_change=0.0)
-    line = BentLineExpectileRegressor(cell.tau, n_thresholds=0).fit(X, y)
-    tests = [
-        ThresholdTest(cell.tau, cov_type=kind, random_state=rng)
-        for kind in ("hc0", "hc3", "auto")
-    ]
-    return [
-        *outcome,
-        np.sum(y > line.predict(X)),
-        *(t.fit(X, y).pvalue_ <= 0.05 for t in tests),
-    ]
+    bent, straight = cell.draw(rng), cell.draw(rng, slope_change=0.0)
+    line = BentLineExpectileRegressor(cell.tau, n_thresholds=0).fit(*straight)
+    above_line = np.sum(straight[1] > line.predict(straight[0]))
+    outcomes = []
+    for cov_type in _COV_TYPES:
+        model = BentLineExpectileRegressor(cell.tau, cov_type=cov_type).fit(*bent)
+        above_bend = np.sum(bent[1] > model.predict(bent[0]))
+        test = ThresholdTest(cell.tau, cov_type=cov_type, random_state=rng)
+        rejects = test.fit(*straight).pvalue_ <= 0.05
+        hits = covers(model.conf_int(), TRUTH)
+        outcomes.append([(above_line + above_bend) / 2, rejects, *hits])
+    return outcomes
 
 
 def thin_side(runner: Runner) -> str:
@@ -43,23 +48,16 @@ def thin_side(runner: Runner) -> str:
     )
     results = runner.run(_thin_trial, cells, 200)
     # A cell is filed under its mean count: within one, the count follows the outcome.
-    counts, rows = results[..., [0, 6]].mean(axis=(1, 2)), []
+    counts, rows = results[..., 0].mean(axis=(1, 2)), []
     for low, high in pairwise([0, 5, 10, 15, 20, 30, 50, 200]):
         chosen = results[(low <= counts) & (counts < high)]
         if len(chosen):
             shares = chosen.mean(axis=(0, 1))
-            rows.append(
-                [
-                    f"{low} to {high}",
-                    len(chosen),
-                    shares[5],
-                    shares[1:5].min(),
-                    *shares[7:],
-                ]
-            )
+            figures = [shares[:, -1], shares[:, 2:-1].min(axis=1), shares[:, 1]]
+            triples = [", ".join(f"{share:.3f}" for share in f) for f in figures]
+            rows.append([f"{low} to {high}", len(chosen), *triples])
     header = ["rows beyond the curve", "designs", "t", "lowest other parameter"]
-    tests = ["test size, hc0", "test size, hc3", "test size, default"]
-    return table([*header, *tests], rows)
+    return table([*header, "test size"], rows)
 
 
 def _covariates_trial(
@@ -68,11 +66,10 @@ def _covariates_trial(
     """Return the rows above the curve, then the hits of its threshold and its band."""
     design = percentiles.Design("normal", "growing", n, n_covariates)
     X, y = design.draw(rng, n)
+    below = stats.norm.cdf(expectile_of("norm", 0.95))
     model, share = {
-        "expectile": (
-            BentLineExpectileRegressor(0.95),
-            stats.norm.cdf(expectile_of("norm", 0.95)),
-        ),
+        "expectile": (BentLineExpectileRegressor(0.95), below),
+        "expectile, hc3": (BentLineExpectileRegressor(0.95, cov_type="hc3"), below),
         "percentile": (BentLinePercentileRegressor([90]), 0.9),
         "quantile": (BentLineQuantileRegressor(0.9), 0.9),
     }[kind]
@@ -88,7 +85,7 @@ def _covariates_trial(
 
 def many_covariates(runner: Runner) -> str:
     sizes = [(200, 0), (800, 10), (200, 5), (800, 20), (200, 10), (200, 20)]
-    kinds = ("expectile", "percentile", "quantile")
+    kinds = ("expectile", "expectile, hc3", "percentile", "quantile")
     cells = [(kind, *size) for kind in kinds for size in sizes]
     means = runner.run(_covariates_trial, cells, 400).mean(axis=1)
     rows = [

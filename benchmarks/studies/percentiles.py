@@ -148,5 +148,8 @@ def percentile_rival(runner: Runner) -> str:
         ]
         rows.append([*design, *ratios, *seconds[:2], f"{seconds[0] / seconds[2]:.1f}"])
     header = ["loss, here", "loss, quantile regression", "seconds, here"]
-    header += ["seconds, quantile regression", "time over a fit at the levels found"]
+    header += [
+        "seconds, quantile regression",
+        "time over a fit at the values of tau found",
+    ]
     return table([*_HEADER, *header], rows)

@@ -93,7 +93,7 @@ def _test_trial(rng: np.random.Generator, name: str, n: int, tau: float) -> list
 
 def series_tests(runner: Runner) -> str:
     shares = np.nanmean(runner.run(_test_trial, CELLS, 400), axis=1)
-    header = ["size, CUSUM", "size, lr", "power, CUSUM", "power, lr"]
+    header = ["size, CUSUM", "size, sup-F", "power, CUSUM", "power, sup-F"]
     return table([*_HEADER, *header], _paired(CELLS, shares))
 
 
@@ -180,7 +180,7 @@ def series_cost(runner: Runner) -> str:
     """Measure the power that ``time`` loses on a bend weak enough to show it."""
     cells = list(product((120, 400), (0.5, 0.8)))
     shares = runner.run(_weak_trial, cells, 400).mean(axis=1)
-    return table(["n", "tau", "power, CUSUM", "power, lr"], _paired(cells, shares))
+    return table(["n", "tau", "power, CUSUM", "power, sup-F"], _paired(cells, shares))
 
 
 def _others_trial(rng: np.random.Generator, name: str, n: int) -> list:
