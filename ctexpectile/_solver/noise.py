@@ -69,11 +69,17 @@ class NoisePattern(NamedTuple):
 
 
 def noise_pattern(
-    sample: Sample, squares: Array, counts: Array, covariates: Matrix | None = None
+    sample: Sample,
+    squares: Array,
+    counts: Array,
+    covariates: Matrix | None = None,
+    *,
+    cosines: bool = True,
 ) -> NoisePattern:
     """Estimate how the noise's variance changes by row, from the squared residuals.
 
-    ``counts`` says how many observations of the noise each row is worth.
+    ``counts`` says how many observations of the noise each row is worth. Without
+    ``cosines``, the noise can only rise or fall steadily with x.
 
     The sandwich adds each row's own evidence to the model, but a quantile's density has
     the model alone. So it passes ``covariates``, in which log v is then linear too.
@@ -100,7 +106,7 @@ def noise_pattern(
     for _ in range(_N_WIDENINGS):
         steady = replace(steady, prior_sds=np.hypot(prior_sds, mode.coef))
         mode = steady.mode(mode.coef)
-    coef = _with_cosines(steady, mode, shares[::step]).coef
+    coef = _with_cosines(steady, mode, shares[::step]).coef if cosines else mode.coef
     logs = coef[: len(predictors)] @ predictors
     for order, of_cosine in enumerate(coef[len(predictors) :], 1):
         logs += of_cosine * _cosine(order, shares)

@@ -5,7 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
+from ctexpectile._inference.covariance import moderation
 from ctexpectile._inference.testing import sup_f
+from ctexpectile._solver.noise import NoisePattern
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.exceptions import ThresholdWarning
 from tests.helpers import Regressor, ThresholdTest, quiet
@@ -49,6 +51,48 @@ def test_process_and_draws_match_refits_to_flipped_scores(tau, options):
     flipped = rng.choice([-1, 1], (6000, 60)) * scores / (1 - leverage)
     draws = ratios(design, hinges, flipped).max(axis=1)
     assert stats.ks_2samp(test.null_distribution_, draws).pvalue > 0.001
+
+
+def test_flipped_sizes_are_the_errors_expected_squares_given_the_residuals(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = np.sort(rng.lognormal(size=25))
+    variances = (1 + x) ** 2
+    y = x + np.sqrt(variances) * rng.normal(size=25)
+    pattern = NoisePattern(variances, 0.0)
+    monkeypatch.setattr(moderation, "noise_pattern", lambda *_, **__: pattern)
+    grid = np.quantile(x, [0.2, 0.5, 0.8, 0.9])
+    test = lr(grid=grid, n_resamples=20_000).fit(x[:, None], y)
+    # Condition the normal errors on the contrasts that a straight line leaves.
+    design = np.column_stack([x**0, x])
+    contrasts = linalg.null_space(design.T)
+    cross = variances[:, None] * contrasts
+    precision = np.linalg.inv(contrasts.T @ cross)
+    observed = contrasts.T @ y
+    scale = observed @ precision @ observed / 23
+    means = cross @ precision @ observed
+    hidden = scale * (variances - np.diag(cross @ precision @ cross.T))
+    flipped = rng.choice([-1, 1], (20_000, 25)) * np.sqrt(means**2 + hidden)
+    draws = ratios(design, np.maximum(x[:, None] - grid, 0), flipped).max(axis=1)
+    assert stats.ks_2samp(test.null_distribution_, draws).pvalue > 0.001
+
+
+@quiet
+def test_noisy_rows_far_out_in_x_do_not_pass_for_a_bend():
+    rng = np.random.default_rng(0)
+    test, pvalues = lr(n_resamples=99), []
+    for _ in range(200):
+        x = rng.lognormal(size=300)
+        y = (1 + x) * (1 + 0.5 * rng.normal(size=300))
+        pvalues.append(test.fit(x[:, None], y).pvalue_)
+    assert np.mean(np.array(pvalues) <= 0.05) < 0.085
+
+
+@quiet
+def test_a_clear_bend_in_the_last_three_rows_does_not_pass_for_noise():
+    x = np.arange(100.0)
+    noise = 0.3 * np.random.default_rng(0).normal(size=(20, 100))
+    samples = np.maximum(x - 96, 0) * 5 / 3 + noise
+    assert all(lr(n_resamples=199).fit(x[:, None], y).pvalue_ < 0.05 for y in samples)
 
 
 def test_at_the_mean_the_statistic_is_the_sup_f():
@@ -147,15 +191,19 @@ def line_with_an_outlier(seed, error):
 @quiet
 @pytest.mark.parametrize("method", ["cusum", "lr"])
 def test_a_verdict_that_rests_on_one_row_names_it(method):
-    def notes(error):
+    def verdicts(error):
         test = ThresholdTest(method=method, n_resamples=199, random_state=0)
         fits = (test.fit(*line_with_an_outlier(seed, error)) for seed in range(20))
-        return [" ".join(each.summary().notes) for each in fits]
+        return [(each.pvalue_, " ".join(each.summary().notes)) for each in fits]
 
-    found = notes(10)
-    assert sum("one outlying row, at position 0 (x0 = 10," in x for x in found) >= 17
-    assert not any("Use method" in each for each in found)
-    assert not any("outlying" in each for each in notes(0))
+    pvalues, notes = zip(*verdicts(10), strict=True)
+    named = np.array(["one outlying row, at position 0 (x0 = 10," in x for x in notes])
+    rejected = np.array(pvalues) < 0.05
+    assert named[rejected].all()
+    # Sup-F can take that row for noise, and then has no false verdict to explain.
+    assert named.sum() >= 17 if method == "cusum" else rejected.sum() >= 10
+    assert not any("Use method" in each for each in notes)
+    assert not any("outlying" in each for _, each in verdicts(0))
 
 
 @quiet

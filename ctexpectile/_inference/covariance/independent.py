@@ -18,10 +18,10 @@ from ctexpectile._inference.covariance.interface import (
 )
 from ctexpectile._inference.covariance.moderation import (
     POOLED_DOF,
-    PRIOR_DOF,
     WeightedFit,
     classical_rows,
     moderated_rows,
+    sign_flip_rows,
     unexplained_shares,
 )
 from ctexpectile._model.matrix import Covariates, Matrix, cross_products
@@ -63,7 +63,7 @@ class Independent:
         scores = weigh(residuals, span.weights)
         if self.repeats is not None:
             scores /= np.sqrt(self.repeats)
-        if cov_type in ("classical", *PRIOR_DOF):
+        if cov_type in ("classical", "auto", "sign flips"):
             return self._modelled(span, residuals, scores, cov_type)
         remaining = unexplained_shares(self.sample, span)
         alone = np.flatnonzero(remaining == 0)
@@ -92,10 +92,10 @@ class Independent:
         fit = WeightedFit(self.sample, span, residuals)
         if cov_type == "classical":
             rows = classical_rows(fit, fit.scores)
+        elif cov_type == "sign flips":
+            rows = sign_flip_rows(fit)
         else:
-            rows = moderated_rows(
-                fit, fit.scores, fit.mean_residuals, PRIOR_DOF[cov_type]
-            )
+            rows = moderated_rows(fit, fit.scores, fit.mean_residuals)
         return Scores(
             np.sqrt(weigh(rows.variances, self.repeats)),
             no_directions,

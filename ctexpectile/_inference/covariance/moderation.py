@@ -36,9 +36,8 @@ from ctexpectile._typing import Array
 # A smaller value would let hc3 divide rounding errors by 1 - leverage.
 LEVERAGE_TOLERANCE = 1e-9
 # The model's weight, in rows. More shortens the intervals on few rows, and is slower to
-# follow noise that the model does not describe. A test that flips the scores' signs is
-# exact given their own sizes, and needs the model only where the fit hides those.
-PRIOR_DOF = {"auto": 4.0, "sign flips": 1.0}
+# follow noise that the model does not describe.
+_PRIOR_DOF = 4.0
 # Stands for infinitely many degrees of freedom, where those would give 0 / 0.
 POOLED_DOF = 1e12
 # The model's own error takes no quantity below so many degrees of freedom. That error
@@ -133,12 +132,36 @@ def classical_rows(fit: WeightedFit, scores: Array) -> RowModel:
     return RowModel(k * unit, dof, POOLED_DOF)
 
 
-def moderated_rows(
-    fit: WeightedFit,
-    scores: Array,
-    mean_residuals: Array,
-    prior_dof: float = PRIOR_DOF["auto"],
-) -> RowModel:
+def sign_flip_rows(fit: WeightedFit) -> RowModel:
+    """Return the squared sizes of the scores, for a test that flips their signs.
+
+    Such a test is exact given the sizes of the errors e themselves, part of which the
+    fit hides. For normal errors with the variances k sigma^2 of the noise's pattern,
+
+        E(e^2 | residuals) = r^2 + h k sigma^2,
+
+    where r and h are the residual and the leverage under the weights 1 / sigma^2.
+    Unweighted residuals would not do: a noisy row far out in x draws the line to
+    itself, and so looks quieter than it is.
+
+    ``fit`` is the least-squares fit of the null model, so its residuals hold any bend.
+    The pattern has no cosines, which would take a bend near an end of x for noise.
+    """
+    sample = fit.sample
+    squares = _divided(fit.residuals**2, fit.one_less_h)
+    if not squares.any():
+        return RowModel(squares, np.inf, 0.0)
+    counts = weigh(weigh(fit.one_less_h, sample.repeats), sample.noise_information)
+    pattern = noise_pattern(sample, squares, counts, cosines=False).variances
+    span = Span(fit.span.basis, weigh(1 / pattern, sample.repeats))
+    r, one_less_h = span.project_out(fit.residuals), unexplained_shares(sample, span)
+    counts = weigh(weigh(one_less_h, sample.repeats), sample.noise_information)
+    k = np.average(_divided(r**2, one_less_h) / pattern, weights=counts)
+    squared_errors = r**2 + (1 - one_less_h) * k * pattern
+    return RowModel(sample.observation_weights**2 * squared_errors, np.inf, 0.0)
+
+
+def moderated_rows(fit: WeightedFit, scores: Array, mean_residuals: Array) -> RowModel:
     """Return the moderated variances and curvatures, by the module's three steps.
 
     ``scores`` and ``mean_residuals`` are the fit's own, or for a series what is left of
@@ -147,7 +170,7 @@ def moderated_rows(
     sample, one_less_g = fit.sample, fit.one_less_g
     u = _divided(scores**2, one_less_g)
     if not u.any():
-        return RowModel(u, np.inf, prior_dof)
+        return RowModel(u, np.inf, _PRIOR_DOF)
     rows_left = weigh(one_less_g, sample.repeats)
     counts = weigh(rows_left, sample.noise_information)
     pattern = noise_pattern(sample, _divided(mean_residuals**2, one_less_g), counts)
@@ -155,17 +178,17 @@ def moderated_rows(
     v *= np.average(u / v, weights=counts)
     rho = np.average(fit.omega, weights=sample.repeats) / fit.omega.max()
     information = rho * weigh(one_less_g, sample.noise_information)
-    own_share = information / (information + prior_dof * (1 - one_less_g) + 1e-300)
+    own_share = information / (information + _PRIOR_DOF * (1 - one_less_g) + 1e-300)
     variances = own_share * u + (1 - own_share) * v
     dof = _dof(
         weigh(fit.omega, sample.noise_information), rows_left, pattern.trend_variance
     )
     unevenness = float(pattern.variances.mean() * np.mean(1 / pattern.variances))
     if fit.is_mean:
-        return RowModel(variances, dof, prior_dof, unevenness)
+        return RowModel(variances, dof, _PRIOR_DOF, unevenness)
     curvatures = _curvatures(fit, own_share, counts)
     shifts = _outward_shifts(fit, np.sqrt(pattern.variances))
-    return RowModel(variances, dof, prior_dof, unevenness, curvatures, shifts)
+    return RowModel(variances, dof, _PRIOR_DOF, unevenness, curvatures, shifts)
 
 
 def _curvatures(fit: WeightedFit, own_share: Array, counts: Array) -> Array:

@@ -31,9 +31,9 @@ class Outcome(NamedTuple):
 def _cov_type_of_draws(null: Result, method: str) -> str:
     """Return the kind of scores that the draws use.
 
-    Sup-F cannot do without a correction for leverage, and moderates the scores less
-    than CUSUM does. Clusters have no model of the noise, so ``"auto"`` corrects them
-    for leverage under both tests.
+    Sup-F cannot do without a correction for leverage. It flips signs, so it needs the
+    size of each row's own error, where CUSUM needs that error's variance. Clusters have
+    no model of the noise, so ``"auto"`` corrects them for leverage under both tests.
     """
     cov_type = null.settings.cov_type
     if cov_type == "auto" and null.rows().clusters is not None:
