@@ -118,6 +118,14 @@ def _divided(values: Array, remaining: Array) -> Array:
     return values / np.where(remaining > 0, remaining, np.inf)
 
 
+def _noise_counts(sample: Sample, shares: Array) -> Array:
+    """Return each row's weight in an estimate of the noise.
+
+    That is its share in one observation, times its repeats and its noise information.
+    """
+    return weigh(weigh(shares, sample.repeats), sample.noise_information)
+
+
 def classical_rows(fit: WeightedFit, scores: Array) -> RowModel:
     """Return the classical variances V = k w of the scores, for noise of one size.
 
@@ -151,11 +159,11 @@ def sign_flip_rows(fit: WeightedFit) -> RowModel:
     squares = _divided(fit.residuals**2, fit.one_less_h)
     if not squares.any():
         return RowModel(squares, np.inf, 0.0)
-    counts = weigh(weigh(fit.one_less_h, sample.repeats), sample.noise_information)
+    counts = _noise_counts(sample, fit.one_less_h)
     pattern = noise_pattern(sample, squares, counts, cosines=False).variances
     span = Span(fit.span.basis, weigh(1 / pattern, sample.repeats))
     r, one_less_h = span.project_out(fit.residuals), unexplained_shares(sample, span)
-    counts = weigh(weigh(one_less_h, sample.repeats), sample.noise_information)
+    counts = _noise_counts(sample, one_less_h)
     k = np.average(_divided(r**2, one_less_h) / pattern, weights=counts)
     squared_errors = r**2 + (1 - one_less_h) * k * pattern
     return RowModel(sample.observation_weights**2 * squared_errors, np.inf, 0.0)
@@ -171,8 +179,7 @@ def moderated_rows(fit: WeightedFit, scores: Array, mean_residuals: Array) -> Ro
     u = _divided(scores**2, one_less_g)
     if not u.any():
         return RowModel(u, np.inf, _PRIOR_DOF)
-    rows_left = weigh(one_less_g, sample.repeats)
-    counts = weigh(rows_left, sample.noise_information)
+    counts = _noise_counts(sample, one_less_g)
     pattern = noise_pattern(sample, _divided(mean_residuals**2, one_less_g), counts)
     v = sample.observation_weights**2 * pattern.variances
     v *= np.average(u / v, weights=counts)
@@ -180,6 +187,7 @@ def moderated_rows(fit: WeightedFit, scores: Array, mean_residuals: Array) -> Ro
     information = rho * weigh(one_less_g, sample.noise_information)
     own_share = information / (information + _PRIOR_DOF * (1 - one_less_g) + 1e-300)
     variances = own_share * u + (1 - own_share) * v
+    rows_left = weigh(one_less_g, sample.repeats)
     dof = _dof(
         weigh(fit.omega, sample.noise_information), rows_left, pattern.trend_variance
     )
@@ -218,7 +226,7 @@ def _outward_shifts(fit: WeightedFit, deviations: Array) -> Array:
     """
     sample = fit.sample
     k = np.where(fit.one_less_h > 0, _divided(fit.one_less_g, fit.one_less_h), 1.0)
-    weights = weigh(weigh(fit.omega, sample.repeats), sample.noise_information)
+    weights = _noise_counts(sample, fit.omega)
     scores = weights * fit.residuals / deviations
     steps = [scores @ (k**power - 1) / weights.sum() for power in (0.5, 1.0)]
     return np.outer(deviations, steps)
