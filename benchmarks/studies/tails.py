@@ -29,6 +29,7 @@ _PATTERNS = {
     "fan": lambda x: 0.4 + 0.1 * x,
     "only the mean bends": lambda x: 0.5 + 0.25 * np.maximum(x - 6, 0),
     "noisy ends": lambda x: 0.2 + 0.06 * (x - 5) ** 2,
+    "dilutions": lambda x: 0.1 * x,
     "quiet plateau, 0.1": lambda x: np.where(x < 6, 1, 0.1),
     "quiet plateau, 0.01": lambda x: np.where(x < 6, 1, 0.01),
 }
@@ -67,6 +68,8 @@ class Tail(NamedTuple):
         normals = rng.normal(size=n)
         if pattern == "noisy ends":
             x, threshold = np.linspace(0, 10, n), 5.3
+        if pattern == "dilutions":
+            x, threshold = np.geomspace(10 / 2 ** (n - 1), 10, n), 2.5
         if pattern.startswith("quiet plateau"):
             slope, options = -change, {"flat": "right"}
         if extra.endswith("covariates"):
@@ -131,6 +134,11 @@ PATTERNS = [
         for deviation in (0.1, 0.01)
         for tau, extra in ((0.5, ""), (0.9, ""), (0.5, "quantile"))
     ),
+]
+DILUTIONS = [
+    Tail("normal", "dilutions", n, 0.5, extra)
+    for n in (8, 12)
+    for extra in ("", "precision weights")
 ]
 _HEADER = ["noise", "pattern", "n", "tau", "with"]
 
@@ -220,4 +228,4 @@ def pattern_intervals(runner: Runner) -> str:
 
 
 def pattern_tests(runner: Runner) -> str:
-    return _tests(runner, PATTERNS)
+    return _tests(runner, PATTERNS + DILUTIONS)

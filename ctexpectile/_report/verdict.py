@@ -13,11 +13,18 @@ from ctexpectile._report.shapes import describe
 from ctexpectile._result import Evidence, Result
 from ctexpectile._warn import Note
 
+_NAMES = {"cusum": "CUSUM", "lr": "sup-F"}
 _TITLES = {"cusum": "Weighted CUSUM test", "lr": "Sup-F test"}
-# Above this sup-F statistic, a CUSUM test that does not reject is warned of. On a few
-# rows some hinge often removes most of the loss by chance, but seldom with so large an
-# F. A smaller value would warn of more of those.
+# A test that does not reject is warned of if a bend removes more than this share of the
+# loss, with a large F. On a few rows some hinge often removes so much by chance, but
+# seldom with so large an F. Smaller values would warn of more of those.
+_LARGE_SHARES = {"cusum": 0.5, "lr": 0.2}
 _LARGE_F = 15.0
+_WHY_MISSED = {
+    "cusum": 'It has little power on few rows, or near an end of x. Use method="lr".',
+    "lr": "It has little power on very few rows, or where a few rows have most of the "
+    "noise. If the noise's size changes with x, pass 1 / variance as sample_weight.",
+}
 # Two p-values differ by more than the draws' own error if they are so many standard
 # errors apart. Fewer would report verdicts that another seed would change as well.
 _ERRORS_APART = 2.0
@@ -42,11 +49,10 @@ class Trial(NamedTuple):
 
     @property
     def misses_strong_bend(self) -> bool:
-        """Whether CUSUM does not reject where sup-F probably would."""
+        """Whether the test does not reject, although a bend would fit far better."""
         return (
-            self.evidence.method == "cusum"
-            and self.bent is None  # Both tests otherwise draw from that fit's scores.
-            and self.found.share_removed > 0.5
+            self.bent is None  # Only the null fit's scores swell with a bend.
+            and self.found.share_removed > _LARGE_SHARES[self.evidence.method]
             and self.found.ratio > _LARGE_F
             and self.least_pvalue <= self.evidence.significance
             and not self.rejects
@@ -90,10 +96,10 @@ def about_test(trial: Trial, on_one_row: Sequence[Note]) -> Iterator[Note]:
     if trial.misses_strong_bend and not on_one_row:
         yield Note(
             "low-power",
-            f"The CUSUM test does not reject, although a {null.layout.shape.noun} "
-            f"would remove {min(found.share_removed, 0.99):.0%} of the loss or more. "
-            "It has little "
-            'power on few rows, or near an end of x. Use method="lr".',
+            f"The {_NAMES[evidence.method]} test does not reject, although a "
+            f"{null.layout.shape.noun} would remove "
+            f"{min(found.share_removed, 0.99):.0%} of the loss or more. "
+            + _WHY_MISSED[evidence.method],
         )
     is_wild = evidence.method == "lr" and trial.bent is None
     if is_wild and trial.least_pvalue > evidence.significance and not trial.rejects:

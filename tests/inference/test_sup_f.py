@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
+from sklearn.datasets import load_breast_cancer
 
 from ctexpectile._inference.covariance import moderation
 from ctexpectile._inference.testing import sup_f
 from ctexpectile._solver.noise import NoisePattern
+from ctexpectile._solver.sample import Sample
 from ctexpectile.datasets import make_bent_line
 from ctexpectile.exceptions import ThresholdWarning
 from tests.helpers import Regressor, ThresholdTest, quiet
@@ -76,6 +78,44 @@ def test_flipped_sizes_are_the_errors_expected_squares_given_the_residuals(monke
     assert stats.ks_2samp(test.null_distribution_, draws).pvalue > 0.001
 
 
+@pytest.mark.parametrize("n_values", [1, 2, 3, 12])
+@pytest.mark.parametrize("frequency", [False, True])
+def test_pseudo_residuals_are_those_of_a_line_through_each_neighbourhood(
+    n_values, frequency
+):
+    rng = np.random.default_rng(0)
+    values = np.sort(rng.lognormal(size=n_values))
+    x = np.sort(np.append(values, rng.choice(values, 6)))
+    y, weights = rng.normal(size=x.size), rng.integers(1, 4, x.size) * 1.0
+    sample = Sample(x, np.empty((0, x.size)), y, weights, 0.0, frequency=frequency)
+    expected = []
+    for i, rank in enumerate(values.searchsorted(x)):
+        near = np.isin(x, values[max(min(rank - 1, n_values - 3), 0) :][:3])
+        design = np.column_stack([x**0, x])
+        inverse = np.linalg.pinv(design.T @ (design * (near * weights)[:, None]), 1e-12)
+        hat = design[i] @ inverse @ design.T * near * weights
+        remaining = 1 - hat[i] / (weights[i] if frequency else 1)
+        expected.append((y[i] - hat @ y) ** 2 / remaining if remaining > 1e-8 else 0)
+    found = moderation._squared_pseudo_residuals(sample, y)
+    assert_allclose(found, expected, rtol=1e-6, atol=1e-12)
+
+
+@quiet
+def test_proportional_noise_in_a_short_dilution_series_seldom_passes_for_a_bend():
+    x = 2.0 ** np.arange(8)
+    samples = x * (1 + 0.1 * np.random.default_rng(0).normal(size=(300, 8)))
+    test = lr(n_resamples=199)
+    # The size is about 0.09. With a pattern from the line's own residuals it is 0.2.
+    assert np.mean([test.fit(x[:, None], y).pvalue_ <= 0.05 for y in samples]) < 0.13
+
+
+def test_a_bend_hidden_by_a_few_noisy_rows_is_warned_of_and_weights_reveal_it():
+    radius, area = load_breast_cancer().data[:, [10, 13]].T
+    with pytest.warns(ThresholdWarning, match="sup-F test does not reject.*weight"):
+        assert lr().fit(radius[:, None], area).pvalue_ > 0.05
+    assert lr().fit(radius[:, None], area, radius**-2).pvalue_ < 0.01
+
+
 @quiet
 def test_noisy_rows_far_out_in_x_do_not_pass_for_a_bend():
     rng = np.random.default_rng(0)
@@ -111,6 +151,27 @@ def test_the_gaussian_limit_agrees_with_the_flips(monkeypatch, tau, clusters):
     critical = [np.quantile(t.null_distribution_, [0.5, 0.95]) for t in (flips, limit)]
     # Normal multipliers have the heavier tails, so the limit errs on the safe side.
     assert_allclose(critical[1] / critical[0], 1.04, atol=0.08)
+
+
+@quiet
+@pytest.mark.parametrize("design", ["rows", "clusters", "repeats"])
+def test_a_few_rows_with_most_of_the_loss_keep_their_signs_among_thousands(
+    monkeypatch, design
+):
+    rng = np.random.default_rng(1)
+    x = rng.lognormal(size=4200)
+    X, y = x[:, None], x**2 + rng.normal(size=4200)
+    test, metadata = lr(n_resamples=2000), {}
+    if design == "clusters":
+        metadata["clusters"] = rng.permutation(4200) // 2
+    if design == "repeats":
+        test.set_params(weight_type="frequency")
+        metadata["sample_weight"] = np.arange(4200) % 2 + 1
+    largest = test.fit(X, y, **metadata).null_distribution_
+    assert test.pvalue_ < 0.01
+    monkeypatch.setattr(sup_f, "_MOST_UNITS_TO_FLIP", 4200)
+    every = test.fit(X, y, **metadata).null_distribution_
+    assert stats.ks_2samp(largest, every).pvalue > 0.001
 
 
 def test_frequency_weights_equal_repeated_rows():
@@ -191,19 +252,15 @@ def line_with_an_outlier(seed, error):
 @quiet
 @pytest.mark.parametrize("method", ["cusum", "lr"])
 def test_a_verdict_that_rests_on_one_row_names_it(method):
-    def verdicts(error):
+    def notes(error):
         test = ThresholdTest(method=method, n_resamples=199, random_state=0)
         fits = (test.fit(*line_with_an_outlier(seed, error)) for seed in range(20))
-        return [(each.pvalue_, " ".join(each.summary().notes)) for each in fits]
+        return [" ".join(each.summary().notes) for each in fits]
 
-    pvalues, notes = zip(*verdicts(10), strict=True)
-    named = np.array(["one outlying row, at position 0 (x0 = 10," in x for x in notes])
-    rejected = np.array(pvalues) < 0.05
-    assert named[rejected].all()
-    # Sup-F can take that row for noise, and then has no false verdict to explain.
-    assert named.sum() >= 17 if method == "cusum" else rejected.sum() >= 10
-    assert not any("Use method" in each for each in notes)
-    assert not any("outlying" in each for _, each in verdicts(0))
+    found = notes(10)
+    assert sum("one outlying row, at position 0 (x0 = 10," in x for x in found) >= 17
+    assert not any("Use method" in each for each in found)
+    assert not any("outlying" in each for each in notes(0))
 
 
 @quiet

@@ -114,9 +114,6 @@ class Clustered:
         left = self.sample.n_observations - n_parameters
         return self.n_clusters - 1 if left > 0 else left
 
-    def process_terms(self, processes: list[HingeProcess], hinges: Hinges) -> Array:
-        return np.vstack(list(self._process_batches(processes, hinges)))
-
     def process_covariance(
         self, processes: list[HingeProcess], hinges: Hinges
     ) -> Array:

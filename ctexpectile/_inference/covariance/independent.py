@@ -139,10 +139,6 @@ class Independent:
         left = self.sample.n_observations - n_parameters
         return np.inf if left > 0 and cov_type == "hc0" else left
 
-    def process_terms(self, processes: list[HingeProcess], hinges: Hinges) -> Array:
-        rows = np.arange(self.n_terms)
-        return np.hstack([each.by_unit(hinges, rows, rows) for each in processes])
-
     def process_covariance(
         self, processes: list[HingeProcess], hinges: Hinges
     ) -> Array:

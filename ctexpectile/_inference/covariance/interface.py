@@ -178,9 +178,6 @@ class Dependence(Protocol):
     def dof(self, n_parameters: int, cov_type: str) -> float:
         """Return the degrees of freedom of Student's quantile; infinite for normal."""
 
-    def process_terms(self, processes: list[HingeProcess], hinges: Hinges) -> Array:
-        """Return the processes' terms side by side, with a row for each unit."""
-
     def process_covariance(
         self, processes: list[HingeProcess], hinges: Hinges
     ) -> Array:

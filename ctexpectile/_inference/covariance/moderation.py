@@ -140,6 +140,34 @@ def classical_rows(fit: WeightedFit, scores: Array) -> RowModel:
     return RowModel(k * unit, dof, POOLED_DOF)
 
 
+def _squared_pseudo_residuals(sample: Sample, residuals: Array) -> Array:
+    """Return r^2 / (1 - h) for each row, from a line through its neighbourhood alone.
+
+    That is the row's own value of x and the two nearest in rank. Without ties or
+    weights, these are the pseudo-residuals of Gasser, Sroka and Jennen-Steinmetz
+    (1986). With under three values of x, each has its own mean in place of the line.
+    """
+    is_new = np.append(True, sample.x[1:] > sample.x[:-1])
+    values, codes = sample.x[is_new], is_new.cumsum() - 1
+    totals = np.bincount(codes, sample.row_weights)
+    means = np.bincount(codes, sample.row_weights * residuals) / totals
+    fitted, unit_leverages = means, 1 / totals
+    if values.size >= 3:
+        each = np.arange(values.size)
+        near = each.clip(1, values.size - 2) + np.array([[-1], [0], [1]])
+        left, middle, right = values[near]
+        # This is the one contrast of the three means that is 0 on every line.
+        contrast = np.array([right - middle, left - right, middle - left])
+        contrast /= right - left
+        contrast /= np.sqrt((contrast**2 / totals[near]).sum(axis=0))
+        own = contrast[each - near[0], each] / totals
+        fitted = means - own * (contrast * means[near]).sum(axis=0)
+        unit_leverages = unit_leverages - own**2
+    remaining = 1 - sample.observation_weights * unit_leverages[codes]
+    remaining[remaining < LEVERAGE_TOLERANCE] = 0.0
+    return _divided((residuals - fitted[codes]) ** 2, remaining)
+
+
 def sign_flip_rows(fit: WeightedFit) -> RowModel:
     """Return the squared sizes of the scores, for a test that flips their signs.
 
@@ -152,13 +180,15 @@ def sign_flip_rows(fit: WeightedFit) -> RowModel:
     Unweighted residuals would not do: a noisy row far out in x draws the line to
     itself, and so looks quieter than it is.
 
-    ``fit`` is the least-squares fit of the null model, so its residuals hold any bend.
-    The pattern has no cosines, which would take a bend near an end of x for noise.
+    ``fit`` is the least-squares fit of the null model. Its residuals hold any bend, and
+    at the quiet rows, the error that the noisy ones put into the line. So the pattern
+    is fitted to the pseudo-residuals, which hold neither. It has no cosines, since
+    neighbouring pseudo-residuals share their errors, and would pass for a wave.
     """
     sample = fit.sample
-    squares = _divided(fit.residuals**2, fit.one_less_h)
-    if not squares.any():
-        return RowModel(squares, np.inf, 0.0)
+    if not (fit.residuals * fit.one_less_h).any():
+        return RowModel(np.zeros_like(fit.residuals), np.inf, 0.0)
+    squares = _squared_pseudo_residuals(sample, fit.residuals)
     counts = _noise_counts(sample, fit.one_less_h)
     pattern = noise_pattern(sample, squares, counts, cosines=False).variances
     span = Span(fit.span.basis, weigh(1 / pattern, sample.repeats))

@@ -333,9 +333,6 @@ class Serial:
     def dof(self, n_parameters: int, cov_type: str) -> float:
         return self.n_terms - n_parameters
 
-    def process_terms(self, processes: list[HingeProcess], hinges: Hinges) -> Array:
-        return np.vstack(list(self._process_batches(processes, hinges))[::-1])
-
     def process_covariance(
         self, processes: list[HingeProcess], hinges: Hinges
     ) -> Array:

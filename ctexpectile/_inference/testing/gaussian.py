@@ -49,11 +49,11 @@ def gaussian_suprema(
     """
     variances = np.maximum(covariance.diagonal(), 0.0).reshape(n_levels, -1)
     scales = np.sqrt(variances.max(axis=1))
-    root = _square_root(covariance, scales.repeat(variances.shape[1]))
+    root = square_root(covariance, scales.repeat(variances.shape[1]))
     return drawing.run(_draw_batch, root, n_levels, n_parts, dof), scales
 
 
-def _square_root(covariance: Array, scales: Array) -> Array:
+def square_root(covariance: Array, scales: Array) -> Array:
     """Return a lower triangular factor of a covariance that is singular to rounding.
 
     A tiny ridge and Cholesky give a factor that moves continuously with the data,

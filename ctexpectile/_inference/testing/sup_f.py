@@ -13,9 +13,11 @@ together, and the ratio is Chow's, not divided by the number of those variables.
 Its null law comes from a wild bootstrap. A draw gives each unit's scores, corrected for
 leverage, a random sign (Rademacher weights) and computes the whole ratio again. So a
 strong bend, which swells the null model's residuals, swells both parts of each draw's
-ratio, and not the critical value. With many units the denominator hardly varies, and
-the numerator is drawn from its Gaussian law. A quantile's scores are skewed, so theirs
-are standardised Bernoulli weights.
+ratio. A quantile's scores are skewed, so their weights are standardised Bernoulli.
+
+With very many units, only the largest get a sign each. The sum over all the others is
+drawn from its Gaussian limit, so that a draw's cost does not grow with n. That limit
+would not do for the largest: where x is skewed, a few of them can hold most of L.
 """
 
 from typing import NamedTuple
@@ -24,14 +26,20 @@ import numpy as np
 
 from ctexpectile._inference.covariance.dependence import Dependence
 from ctexpectile._inference.covariance.interface import bernoulli_weights
-from ctexpectile._inference.testing.gaussian import Drawing, gaussian_suprema
+from ctexpectile._inference.testing.gaussian import (
+    Drawing,
+    gaussian_suprema,
+    square_root,
+)
 from ctexpectile._inference.testing.null import (
     Draws,
     NullLevel,
     NullScores,
     by_candidate,
 )
+from ctexpectile._model.matrix import squared_norms, sum_by
 from ctexpectile._parallel import Batch
+from ctexpectile._solver.linalg import weigh
 from ctexpectile._typing import Array
 
 # A hinge is dropped if projection leaves less than this share of its squared norm. A
@@ -39,9 +47,10 @@ from ctexpectile._typing import Array
 _NEGLIGIBLE = 1e-8
 # The floor on (L - g) / L, near rounding error. It keeps F finite for a perfect fit.
 _LEAST_LEFT = 1e-12
-# With more rows or clusters, the draws come from the Gaussian limit. That is a little
-# conservative, but its cost does not grow with n, as the wild bootstrap's does.
+# Up to so many rows or clusters all get a sign of their own. More slow each draw.
 _MOST_UNITS_TO_FLIP = 2000
+# Of more than those, only so many do. No other then holds over 0.5% of a level's loss.
+_N_LARGEST = 200
 
 
 def _per_norm(level: NullLevel) -> Array:
@@ -82,82 +91,107 @@ def process(scores: NullScores) -> Array:
 
 def draws(scores: NullScores, drawing: Drawing) -> Draws:
     """Return draws of the statistic. Their median makes the levels comparable."""
-    dependence, levels = scores.dependence, scores.levels
-    per_norm = np.concatenate([_per_norm(level) for level in levels])
-    dofs = np.array([_dof(scores, level) for level in levels])
-    if dependence.is_modelled:
-        # The bent fit's scores do not swell with the bend, so g(t) itself can be drawn.
-        left = 1 - shares_removed(scores)
-        losses = np.maximum(left, _LEAST_LEFT) * [level.loss for level in levels]
-        units = dofs / np.maximum(losses, 1e-280)
-        suprema = _gaussian_drops(scores, per_norm, drawing) * units[:, None]
-        return Draws(suprema, np.median(suprema, axis=1))
-    losses = np.array([_drawn_loss(level, dependence) for level in levels])
-    if dependence.n_terms > _MOST_UNITS_TO_FLIP:
-        drops = _gaussian_drops(scores, per_norm, drawing)
-        suprema = np.array(list(map(_ratio, drops, losses, dofs)))
+    if scores.dependence.is_modelled:
+        suprema = _modelled_draws(scores, drawing)
     else:
-        terms = dependence.process_terms(
-            [level.terms for level in levels], scores.hinges
-        )
-        hinge_terms = np.split(terms * per_norm, len(levels), axis=1)
-        null_terms = [
-            np.asarray(dependence.terms(level.span.basis, level.terms.scores)).T
-            for level in levels
-        ]
-        flips = [
-            _Flips(*each, scores.n_parts)
-            for each in zip(hinge_terms, null_terms, losses, dofs, strict=True)
-        ]
-        suprema = drawing.run(_flip_batch, dependence.repeats, scores.chance, flips)
-        _floor_pvalues(suprema, process(scores).max(axis=1), dependence)
+        suprema = _wild_draws(scores, drawing)
+        _floor_pvalues(suprema, process(scores).max(axis=1), scores.dependence)
     return Draws(suprema, np.median(suprema, axis=1))
 
 
-def _gaussian_drops(scores: NullScores, per_norm: Array, drawing: Drawing) -> Array:
-    """Return each level's Gaussian draws of the greatest drop in the loss, g(t)."""
-    covariance = scores.covariance() * np.outer(per_norm, per_norm)
-    return (
-        gaussian_suprema(
-            covariance, len(scores.levels), scores.n_parts, scores.dof, drawing
-        )[0]
-        ** 2
+def _covariance(scores: NullScores) -> Array:
+    """Return the covariance of <s, M h> / |M h|, over all levels and candidates."""
+    per_norm = np.concatenate([_per_norm(level) for level in scores.levels])
+    return scores.covariance() * np.outer(per_norm, per_norm)
+
+
+def _modelled_draws(scores: NullScores, drawing: Drawing) -> Array:
+    """Draw from a model of the bent fit's scores.
+
+    Those do not swell with the bend, so g(t) alone is drawn, from its Gaussian law.
+    """
+    levels = scores.levels
+    roots, _ = gaussian_suprema(
+        _covariance(scores), len(levels), scores.n_parts, scores.dof, drawing
     )
+    left = np.maximum(1 - shares_removed(scores), _LEAST_LEFT)
+    losses = np.maximum(left * [level.loss for level in levels], 1e-280)
+    dofs = np.array([_dof(scores, level) for level in levels])
+    return np.asarray(roots**2 * (dofs / losses)[:, None])
 
 
-def _drawn_loss(level: NullLevel, dependence: Dependence) -> float:
-    """Return the loss of the corrected scores, which no flip of signs changes."""
-    losses = level.terms.scores.values**2 / level.span.weights
-    return float(
-        losses.sum() if dependence.repeats is None else losses @ dependence.repeats
-    )
+class _Terms(NamedTuple):
+    """What one level's draws need. The arrays have a row for each multiplier."""
 
-
-class _Flips(NamedTuple):
-    """What one level's sign-flip draws need. The terms have a row for each unit."""
-
-    hinge_terms: Array
-    null_terms: Array
-    loss: float
+    of_hinges: Array  # terms of <s, M h> / |M h|
+    of_null: Array  # terms of s against the null model's basis, for the flipped units
+    loss: float  # |s|^2, less what the null model removes from the other units
     dof: float
     n_parts: int
 
-    def suprema(self, signs: Array) -> Array:
-        drop = by_candidate((signs @ self.hinge_terms) ** 2, self.n_parts).max(axis=1)
-        refitted = self.loss - ((signs @ self.null_terms) ** 2).sum(axis=1)
-        return _ratio(drop, np.maximum(refitted, _LEAST_LEFT * self.loss), self.dof)
+    def suprema(self, multipliers: Array) -> Array:
+        drops = by_candidate((multipliers @ self.of_hinges) ** 2, self.n_parts)
+        signs = multipliers[:, : len(self.of_null)]
+        refitted = self.loss - ((signs @ self.of_null) ** 2).sum(axis=1)
+        loss = np.maximum(refitted, _LEAST_LEFT * self.loss)
+        return _ratio(drops.max(axis=1), loss, self.dof)
 
 
-def _flip_batch(
-    batch: Batch, repeats: Array | None, chance: float, levels: list[_Flips]
+def _wild_draws(scores: NullScores, drawing: Drawing) -> Array:
+    """Draw by the wild bootstrap, with normal multipliers for any unflipped units."""
+    dependence, levels = scores.dependence, scores.levels
+    rows, codes = _flipped_rows(scores)
+    of_hinges = np.hstack(
+        [x.terms.by_unit(scores.hinges, rows, codes) * _per_norm(x) for x in levels]
+    )
+    if len(of_hinges) < dependence.n_terms:
+        whole = _covariance(scores)
+        scales = np.sqrt(whole.diagonal().clip(0.0))
+        of_others = square_root(whole - of_hinges.T @ of_hinges, scales).T
+        of_hinges = np.vstack([of_hinges, of_others])
+    terms = []
+    for level, own in zip(levels, np.hsplit(of_hinges, len(levels)), strict=True):
+        basis, drawn = level.span.basis, level.terms.scores
+        of_null = sum_by(codes, basis[:, rows] * drawn.values[rows]).T
+        removed = squared_norms(dependence.terms(basis, drawn), None).sum()
+        loss = _row_losses(level, dependence).sum() - (removed - (of_null**2).sum())
+        terms.append(_Terms(own, of_null, loss, _dof(scores, level), scores.n_parts))
+    repeats = None if dependence.repeats is None else dependence.repeats[rows]
+    return drawing.run(_wild_batch, repeats, scores.chance, terms)
+
+
+def _row_losses(level: NullLevel, dependence: Dependence) -> Array:
+    """Return each row's part of the corrected scores' loss, which no flip changes."""
+    return weigh(level.terms.scores.values**2 / level.span.weights, dependence.repeats)
+
+
+def _flipped_rows(scores: NullScores) -> tuple[Array, Array]:
+    """Return the rows of the units that get a sign, and their ascending codes."""
+    dependence, clusters = scores.dependence, scores.sample.clusters
+    units = np.arange(dependence.n_terms) if clusters is None else clusters
+    is_flipped = np.full(dependence.n_terms, dependence.n_terms <= _MOST_UNITS_TO_FLIP)
+    if not is_flipped.any():
+        for level in scores.levels:
+            losses = np.bincount(units, _row_losses(level, dependence))
+            is_flipped[losses.argpartition(-_N_LARGEST)[-_N_LARGEST:]] = True
+    rows = np.flatnonzero(is_flipped[units])
+    rows = rows[units[rows].argsort(kind="stable")]
+    return rows, np.unique(units[rows], return_inverse=True)[1]
+
+
+def _wild_batch(
+    batch: Batch, repeats: Array | None, chance: float, levels: list[_Terms]
 ) -> Array:
     generator = batch.generator()
-    shape = (len(batch), len(levels[0].hinge_terms))
+    n_signs = len(levels[0].of_null)
+    shape = (len(batch), n_signs)
     if repeats is None and chance == 0.5:
         signs = 2.0 * generator.integers(2, size=shape) - 1
     else:
         signs = bernoulli_weights(generator, repeats, chance, shape)
-    return np.array([level.suprema(signs) for level in levels])
+    n_normals = len(levels[0].of_hinges) - n_signs
+    multipliers = np.hstack([signs, generator.standard_normal((len(batch), n_normals))])
+    return np.array([level.suprema(multipliers) for level in levels])
 
 
 def _floor_pvalues(suprema: Array, observed: Array, dependence: Dependence) -> None:
